@@ -1,0 +1,1 @@
+"""Users' series as checked arrays, and what a fit remembers of them."""

@@ -1,0 +1,1 @@
+"""Predictive distributions: families, and mixtures of their members."""

@@ -1,0 +1,176 @@
+"""Families of distributions. Every method takes the parameters of many members and works on all at once."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from bctx_fast._distributions.special import t_log_density, t_mean_size
+from bctx_fast._jit import jit
+from bctx_fast._types import Floats, Parameters
+
+
+class Family(ABC):
+    discrete = False
+
+    @abstractmethod
+    def mean(self, p: Parameters) -> Floats: ...
+
+    @abstractmethod
+    def variance(self, p: Parameters) -> Floats: ...
+
+    @abstractmethod
+    def log_density(self, x: Floats, p: Parameters) -> Floats: ...
+
+    @abstractmethod
+    def cdf(self, x: Floats, p: Parameters) -> Floats: ...
+
+    @abstractmethod
+    def quantile(self, q: Any, p: Parameters) -> Floats: ...
+
+    def lower_mean(self, x: Floats, p: Parameters) -> Floats:
+        """E[X; X <= x]: the integral of the quantile function, its points crowded into the tail."""
+        mass = self.cdf(x, p)
+        points, weights = np.polynomial.legendre.leggauss(64)
+        total = np.zeros(len(x))
+        for point, weight in zip((points + 1) / 2, weights / 2, strict=True):
+            total += weight * 4 * point**3 * self.quantile(np.maximum(mass * point**4, 1e-300), p)
+        return mass * total
+
+
+class StudentT(Family):
+    """Parameters loc, scale and df (infinite for the normal), and optionally skew.
+
+    With a skew s, the half below loc is stretched by 1 - s and the half above it by 1 + s.
+    """
+
+    def mean(self, p: Parameters) -> Floats:
+        # Where df <= 1 there is no mean, and the centre of symmetry stands in for it.
+        return p["loc"] + p["scale"] * _skew_shift(p["skew"], p["df"]) if "skew" in p else p["loc"]
+
+    def variance(self, p: Parameters) -> Floats:
+        variance = _t_variance(p["scale"], p["df"])
+        if "skew" in p:
+            return variance * (1 + 3 * p["skew"] ** 2) - (self.mean(p) - p["loc"]) ** 2
+        return variance
+
+    def log_density(self, x: Floats, p: Parameters) -> Floats:
+        return _t_log_densities(self._standard(x, p)[0], p["scale"], p["df"])
+
+    def cdf(self, x: Floats, p: Parameters) -> Floats:
+        from scipy.special import stdtr
+
+        z, stretch = self._standard(x, p)
+        tail = stretch * stdtr(p["df"], -np.abs(z))
+        return np.where(z < 0, tail, 1 - tail)
+
+    def quantile(self, q: Any, p: Parameters) -> Floats:
+        from scipy.special import stdtrit
+
+        skew = p.get("skew", 0.0)
+        side = np.where(q < (1 - skew) / 2, -1.0, 1.0)
+        stretch = 1 + side * skew
+        return p["loc"] - side * stretch * p["scale"] * stdtrit(
+            p["df"], np.where(side < 0, q, 1 - q) / stretch
+        )
+
+    def lower_mean(self, x: Floats, p: Parameters) -> Floats:
+        z, stretch = self._standard(x, p)
+        has_mean = p["df"] > 1
+        df = np.where(has_mean, p["df"], 2.0)
+        # E[T; T > |z|], scaled to the half that x lies in.
+        tail = stretch**2 * (1 + z * z / df) / (1 - 1 / df) * np.exp(_t_log_densities(z, np.ones(len(z)), df))
+        about_loc = np.where(z < 0, 0.0, self.mean(p) - p["loc"]) - p["scale"] * tail
+        return np.where(has_mean, p["loc"] * self.cdf(x, p) + about_loc, -np.inf)
+
+    @staticmethod
+    def _standard(x: Floats, p: Parameters) -> tuple[Floats, Any]:
+        z = (x - p["loc"]) / p["scale"]
+        if "skew" not in p:
+            return z, 1.0
+        stretch = 1 + np.where(z < 0, -p["skew"], p["skew"])
+        return z / stretch, stretch
+
+
+@jit()
+def _t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:
+    out = np.empty(len(z))
+    for i in range(len(z)):
+        out[i] = t_log_density(z[i], df[i]) - math.log(scale[i])
+    return out
+
+
+@jit()
+def _t_variance(scale: Floats, df: Floats) -> Floats:
+    out = np.empty(len(df))
+    for i in range(len(df)):
+        out[i] = scale[i] ** 2 / (1 - 2 / df[i]) if df[i] > 2 else np.inf
+    return out
+
+
+@jit()
+def _skew_shift(skew: Floats, df: Floats) -> Floats:
+    out = np.empty(len(df))
+    size = 0.0
+    for i in range(len(df)):
+        if i == 0 or df[i] != df[i - 1]:
+            size = t_mean_size(df[i])
+        out[i] = 2 * skew[i] * size
+    return out
+
+
+class Categorical(Family):
+    """One parameter, p: a row of probabilities over the increasing values of `support`."""
+
+    discrete = True
+
+    def __init__(self, support: Floats) -> None:
+        self.support = support
+
+    def mean(self, p: Parameters) -> Floats:
+        return p["p"] @ self.support
+
+    def variance(self, p: Parameters) -> Floats:
+        return np.sum(p["p"] * (self.support - self.mean(p)[:, None]) ** 2, axis=1)
+
+    def log_density(self, x: Floats, p: Parameters) -> Floats:
+        symbol = np.searchsorted(self.support, x).clip(max=len(self.support) - 1)
+        with np.errstate(divide="ignore"):
+            return np.log(p["p"][np.arange(len(x)), symbol] * (self.support[symbol] == x))
+
+    def cdf(self, x: Floats, p: Parameters) -> Floats:
+        return np.sum(p["p"], axis=1, where=self.support <= x[:, None])
+
+    def quantile(self, q: Any, p: Parameters) -> Floats:
+        return self.support[np.sum(np.cumsum(p["p"], axis=1)[:, :-1] < np.reshape(q, (-1, 1)), axis=1)]
+
+    def lower_mean(self, x: Floats, p: Parameters) -> Floats:
+        return np.sum(p["p"] * self.support, axis=1, where=self.support <= x[:, None])
+
+
+class SciPyFamily(Family):
+    """A family from scipy.stats, with the parameters under SciPy's names."""
+
+    def __init__(self, family: Any) -> None:
+        self._family = family
+        self.discrete = hasattr(family, "logpmf")
+
+    def mean(self, p: Parameters) -> Floats:
+        mean = self._family.mean(**p)
+        return (
+            mean if np.isfinite(mean).all() else np.where(np.isfinite(mean), mean, self._family.median(**p))
+        )
+
+    def variance(self, p: Parameters) -> Floats:
+        variance = self._family.var(**p)
+        return np.where(np.isnan(variance), np.inf, variance)
+
+    def log_density(self, x: Floats, p: Parameters) -> Floats:
+        return (self._family.logpmf if self.discrete else self._family.logpdf)(x, **p)
+
+    def cdf(self, x: Floats, p: Parameters) -> Floats:
+        return self._family.cdf(x, **p)
+
+    def quantile(self, q: Any, p: Parameters) -> Floats:
+        return self._family.ppf(q, **p)

@@ -1,0 +1,173 @@
+"""A mixture distribution for each of many steps."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast._distributions.families import Categorical, Family
+from bctx_fast._jit import jit
+from bctx_fast._types import Floats, Ints, Parameters
+
+# A weight below exp(-37) cannot change a probability held in a double.
+_NEGLIGIBLE = -37.0
+
+
+def join_parameters(parts: Sequence[Parameters]) -> Parameters:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+class Mixture(NamedTuple):
+    """Component i belongs to step `steps[i]`, of n. Each step's weights sum to 1, up to rounding."""
+
+    family: Family
+    n: int
+    steps: Ints
+    log_weights: Floats
+    parameters: Parameters
+
+    @classmethod
+    def of(cls, family: Family, log_weights: Floats, parameters: Parameters) -> "Mixture":
+        """From a table of weights with a row for each step."""
+        n, width = log_weights.shape
+        steps = np.zeros(width, np.int32) if n == 1 else np.arange(n, dtype=np.int32).repeat(width)
+        return cls(family, n, steps, log_weights.ravel(), parameters)
+
+    @classmethod
+    def chain(cls, parts: Sequence["Mixture"]) -> "Mixture":
+        """The steps of each part in turn."""
+        starts = np.cumsum([0, *(part.n for part in parts)]).tolist()
+        shifted = [
+            part._replace(steps=part.steps + start) for part, start in zip(parts, starts, strict=False)
+        ]
+        return cls._pool(shifted)._replace(n=starts[-1])
+
+    @classmethod
+    def blend(cls, parts: Sequence["Mixture"], log_weights: Floats) -> "Mixture":
+        """A mixture of mixtures over the same steps; `log_weights` has a row for each part."""
+        weighted = zip(parts, log_weights, strict=True)
+        return cls._pool(
+            [part._replace(log_weights=part.log_weights + w[part.steps]) for part, w in weighted]
+        )
+
+    @classmethod
+    def _pool(cls, parts: Sequence["Mixture"]) -> "Mixture":
+        return parts[0]._replace(
+            steps=np.concatenate([part.steps for part in parts]),
+            log_weights=np.concatenate([part.log_weights for part in parts]),
+            parameters=join_parameters([part.parameters for part in parts]),
+        )
+
+    def above(self, log_weight: float) -> "Mixture":
+        kept = np.flatnonzero(self.log_weights > log_weight)
+        parameters = {name: values[kept] for name, values in self.parameters.items()}
+        return self._replace(
+            steps=self.steps[kept], log_weights=self.log_weights[kept], parameters=parameters
+        )
+
+    def compact(self) -> "Mixture":
+        """The same probabilities from fewer components. Far-tail densities and variances may differ."""
+        if not isinstance(self.family, Categorical):
+            return self.above(_NEGLIGIBLE)
+        columns = [self._average(np.ascontiguousarray(column)) for column in self.parameters["p"].T]
+        return Mixture.of(self.family, np.zeros((self.n, 1)), {"p": np.column_stack(columns)})
+
+    def mean(self) -> Floats:
+        return self._average(self.family.mean(self.parameters))
+
+    def variance(self, mean: Floats) -> Floats:
+        apart = self.family.mean(self.parameters) - mean[self.steps]
+        return self._average(self.family.variance(self.parameters) + apart * apart)
+
+    def log_density(self, x: Floats) -> Floats:
+        return self.mix_log_densities(self.family.log_density(x[self.steps], self.parameters))
+
+    def mix_log_densities(self, log_densities: Floats) -> Floats:
+        return _log_average(self.steps, self.log_weights, log_densities, self.n)
+
+    def cdf(self, x: Floats) -> Floats:
+        return self._average(self.family.cdf(x[self.steps], self.parameters))
+
+    def quantile(self, q: float) -> Floats:
+        """Newton's method, falling back on bisection between the components' own quantiles."""
+        lean = self.compact()
+        own = lean.family.quantile(q, lean.parameters)
+        low, high = np.full(self.n, np.inf), np.full(self.n, -np.inf)
+        np.minimum.at(low, lean.steps, own)
+        np.maximum.at(high, lean.steps, own)
+        if lean.family.discrete:
+            return lean._whole_quantile(q, low, high)
+        x = lean._at_heaviest(own)
+        for _ in range(400):
+            excess = lean.cdf(x) - q
+            low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
+            with np.errstate(all="ignore"):
+                newton = x - excess * np.exp(-lean.log_density(x))
+            settled = (np.abs(excess) <= 1e-13 * q) | (newton == x) | (np.nextafter(low, np.inf) >= high)
+            if settled.all():
+                break
+            x = np.where(settled, x, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
+        return x
+
+    def tail_mean(self, q: float) -> Floats:
+        """The mean of the lowest share q of each distribution."""
+        x, lean = self.quantile(q), self.compact()
+        lower = lean._average(lean.family.lower_mean(x[lean.steps], lean.parameters))
+        return (lower + x * (q - lean.cdf(x))) / q
+
+    def sample_first(self, size: int, rng: np.random.Generator) -> Floats:
+        """Draws from a mixture of one step."""
+        weights = np.exp(self.log_weights)
+        chosen = rng.choice(len(weights), size, p=weights / weights.sum())
+        parameters = {name: values[chosen] for name, values in self.parameters.items()}
+        return self.family.quantile(rng.uniform(1e-300, 1, size), parameters)
+
+    def _average(self, values: Floats) -> Floats:
+        return _average(self.steps, self.log_weights, values, self.n)
+
+    def _at_heaviest(self, values: Floats) -> Floats:
+        heaviest = np.full(self.n, -np.inf)
+        np.maximum.at(heaviest, self.steps, self.log_weights)
+        chosen = self.log_weights == heaviest[self.steps]
+        out = np.empty(self.n)
+        out[self.steps[chosen]] = values[chosen]
+        return out
+
+    def _whole_quantile(self, q: float, low: Floats, high: Floats) -> Floats:
+        while (low < high).any():
+            middle = np.floor((low + high) / 2)
+            reached = self.cdf(middle) >= q
+            low, high = np.where(reached, low, np.minimum(middle + 1, high)), np.where(reached, middle, high)
+        return high
+
+
+@jit()
+def _average(steps: Ints, log_weights: Floats, values: Floats, n: int) -> Floats:
+    # Dividing by the total matters: weights off by 1e-10 would move a price near 1e9 by 0.1.
+    sums, totals = np.zeros(n), np.zeros(n)
+    for i in range(len(steps)):
+        if log_weights[i] > -100.0:
+            weight = math.exp(log_weights[i])
+            sums[steps[i]] += weight * values[i]
+            totals[steps[i]] += weight
+        elif math.isinf(values[i]) and log_weights[i] > -np.inf:
+            sums[steps[i]] += values[i]
+    for step in range(n):
+        sums[step] /= totals[step]
+    return sums
+
+
+@jit()
+def _log_average(steps: Ints, log_weights: Floats, log_values: Floats, n: int) -> Floats:
+    peaks, sums = np.full(n, -np.inf), np.zeros(n)
+    for i in range(len(steps)):
+        peaks[steps[i]] = max(peaks[steps[i]], log_weights[i] + log_values[i])
+    for i in range(len(steps)):
+        gap = log_weights[i] + log_values[i] - peaks[steps[i]]
+        if gap > -40.0:
+            sums[steps[i]] += math.exp(gap)
+    for step in range(n):
+        if sums[step] > 0:
+            peaks[step] += math.log(sums[step])
+    return peaks

@@ -1,0 +1,45 @@
+"""Special functions for kernels, faster than the C library's where arguments are large."""
+
+import math
+
+from bctx_fast._jit import jit
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+@jit(inline=True)
+def log_gamma(x: float) -> float:
+    if x < 12.0:
+        return math.lgamma(x)
+    r = 1.0 / x
+    s = r * r
+    stirling = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
+    return (x - 0.5) * math.log(x) - x + 0.5 * LOG_2PI + stirling
+
+
+@jit(inline=True)
+def t_log_peak(df: float) -> float:
+    """Log density of Student's t at 0. The series avoids a difference of two large log gammas."""
+    if df < 40.0:
+        return math.lgamma(0.5 * (df + 1)) - math.lgamma(0.5 * df) - 0.5 * math.log(df * math.pi)
+    r = 1.0 / df
+    s = r * r
+    return -0.5 * LOG_2PI - r * (1 / 4 - s * (1 / 24 - s * (1 / 20 - s * (17 / 112))))
+
+
+@jit(inline=True)
+def t_log_density(z: float, df: float) -> float:
+    if df == math.inf:
+        return -0.5 * (LOG_2PI + z * z)
+    u = z * z / df
+    if u < 1e-3:
+        log_term = u * (1 - u * (1 / 2 - u * (1 / 3 - u * (1 / 4 - u * (1 / 5)))))
+    else:
+        log_term = math.log1p(u)
+    return t_log_peak(df) - 0.5 * (df + 1) * log_term
+
+
+@jit(inline=True)
+def t_mean_size(df: float) -> float:
+    """E|T|, for df above 1."""
+    return 2 * math.exp(t_log_peak(df)) / (1 - 1 / df)

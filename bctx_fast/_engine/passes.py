@@ -1,0 +1,119 @@
+"""The weighting and maximising passes, and the weights of the nodes on a path."""
+
+import math
+
+import numpy as np
+
+from bctx_fast._jit import jit
+from bctx_fast._types import Floats, Ints
+
+# Columns of a node's scores. GAIN is log Pm less that of an empty subtree at the same level, and BELOW
+# is the sum of the children's log Pw, so a row of zeros is a correct empty node.
+PE, PW, GAIN, BELOW = range(4)
+# Columns of a level's rules: log prior of stopping and of splitting, log Pm of an empty subtree,
+# and log Pm of one that is made to split.
+STOP, SPLIT, EMPTY, EMPTY_SPLIT = range(4)
+# A tie prunes, and rounding must not break one.
+TIE = 1e-10
+
+
+def tree_rules(m: int, depth: int, beta: float | None) -> Floats:
+    """The tree prior by level. The default beta is within rounding of 1 for many symbols, so use logs."""
+    split = (1 - m) * math.log(2) if beta is None else math.log1p(-beta)
+    stop = math.log1p(-(2.0 ** (1 - m))) if beta is None else math.log(beta)
+    rules = [(0.0, -math.inf, 0.0, -math.inf)]
+    for _ in range(depth):
+        empty_split = split + m * rules[-1][EMPTY]
+        rules.append((stop, split, max(stop, empty_split), empty_split))
+    return np.array(rules[::-1])
+
+
+@jit(inline=True)
+def log_add(a: float, b: float) -> float:
+    gap = -abs(a - b)
+    if not gap > -40.0:
+        return max(a, b)
+    # log is twice as fast as log1p, and only the absolute error counts here.
+    return max(a, b) + math.log(1.0 + math.exp(gap))
+
+
+@jit(inline=True)
+def _refresh_node(children: Ints, scores: Floats, rules: Floats, node: int, level: int) -> None:
+    below = gain = 0.0
+    for symbol in range(children.shape[1]):
+        child = np.uint32(children[node, symbol])
+        below += scores[child, PW]
+        gain += scores[child, GAIN]
+    stop = rules[level, STOP] + scores[node, PE]
+    scores[node, BELOW] = below
+    scores[node, PW] = log_add(stop, rules[level, SPLIT] + below)
+    scores[node, GAIN] = max(stop, rules[level, EMPTY_SPLIT] + gain) - rules[level, EMPTY]
+
+
+@jit()
+def refresh(children: Ints, level: Ints, scores: Floats, rules: Floats, nodes: Ints) -> None:
+    """Run both passes over `nodes` (in ascending order), whose log Pe has changed."""
+    for position in range(len(nodes) - 1, -1, -1):
+        node = np.uint32(nodes[position])
+        _refresh_node(children, scores, rules, node, np.uint32(level[node]))
+
+
+@jit(inline=True)
+def stop_margin(children: Ints, scores: Floats, rules: Floats, node: int, level: int) -> float:
+    """How much better the best tree that stops here is than the best that splits."""
+    split = rules[level, EMPTY_SPLIT]
+    for symbol in range(children.shape[1]):
+        split += scores[children[node, symbol], GAIN]
+    return rules[level, STOP] + scores[node, PE] - split
+
+
+@jit()
+def weigh_paths(
+    children: Ints, scores: Floats, rules: Floats, paths: Ints, use_map: bool, log_weights: Floats
+) -> None:
+    """Log posterior that each node of a path is the state; with `use_map`, all on the MAP state."""
+    for t in range(len(paths)):
+        _weigh_path(children, scores, rules, paths, t, use_map, log_weights)
+
+
+@jit(inline=True)
+def _weigh_path(
+    children: Ints, scores: Floats, rules: Floats, paths: Ints, t: int, use_map: bool, log_weights: Floats
+) -> None:
+    reached = 0.0
+    for level in range(paths.shape[1]):
+        node = np.uint32(paths[t, level])
+        if not use_map:
+            reached -= scores[node, PW]
+            log_weights[t, level] = reached + scores[node, PE] + rules[level, STOP]
+            reached += scores[node, BELOW] + rules[level, SPLIT]
+        elif reached == 0.0 and stop_margin(children, scores, rules, node, level) >= -TIE:
+            log_weights[t, level] = 0.0
+            reached = -np.inf
+        else:
+            log_weights[t, level] = -np.inf
+
+
+@jit()
+def walk(
+    children: Ints,
+    scores: Floats,
+    rules: Floats,
+    paths: Ints,
+    gains: Floats,
+    block: int,
+    use_map: bool,
+    log_weights: Floats,
+    log_evidence: Floats,
+) -> None:
+    """Weigh each step's path, and after every `block` steps add their `gains` to log Pe."""
+    for first in range(0, len(paths), block):
+        last = min(first + block, len(paths))
+        for t in range(first, last):
+            _weigh_path(children, scores, rules, paths, t, use_map, log_weights)
+            log_evidence[t] = scores[paths[t, 0], PW]
+        for t in range(first, last):
+            for level in range(paths.shape[1] - 1, -1, -1):
+                node = np.uint32(paths[t, level])
+                scores[node, PE] += gains[t, level]
+                _refresh_node(children, scores, rules, node, np.uint32(level))

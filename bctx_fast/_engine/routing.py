@@ -1,0 +1,132 @@
+"""Kernels that take values to their nodes.
+
+Node 0 stands for every unseen context: its children are itself and its statistics stay zero, so a
+lookup needs no branch. The root is node 1, and a child always comes after its parent.
+A symbol array starts with `depth` symbols of context: value t is routed by symbols[t : t + depth],
+read from the right.
+"""
+
+import numpy as np
+
+from bctx_fast._jit import jit
+from bctx_fast._types import Ints, Symbols
+
+UNSEEN = 0
+ROOT = 1
+
+
+@jit(inline=True)
+def descend(
+    children: Ints, parent: Ints, level: Ints, size: int, symbols: Symbols, end: int, node: int, last: int
+) -> tuple[int, int]:
+    """Follow the context before `end` from `node` down to level `last`, making nodes on the way."""
+    for step in range(level[node] + 1, last + 1):
+        symbol = symbols[end - step]
+        child = children[node, symbol]
+        if child == UNSEEN:
+            child = size
+            size += 1
+            children[node, symbol] = child
+            parent[child] = node
+            level[child] = step
+        node = child
+    return node, size
+
+
+@jit()
+def route(
+    children: Ints,
+    parent: Ints,
+    level: Ints,
+    size: int,
+    symbols: Symbols,
+    shortcuts: Ints,
+    reach: int,
+    leaves: Ints,
+    start: int,
+) -> tuple[int, int]:
+    """Fill leaves[start:], and return the new size and how far it got before room ran out.
+
+    `shortcuts` remembers the node of each context of `reach` symbols, by a rolling code.
+    """
+    depth = len(symbols) - len(leaves)
+    m, span = children.shape[1], len(shortcuts)
+    full = len(parent) - depth
+    oldest, newest = symbols[depth - reach :], symbols[depth:]
+    code = 0
+    for t in range(start, start + reach):
+        code = code * m + oldest[t]
+    for t in range(np.uint64(start), np.uint64(len(leaves))):
+        node = shortcuts[np.uint64(code)]
+        if node == UNSEEN or reach < depth:
+            if size > full:
+                return size, np.int64(t)  # type: ignore[return-value]
+            end = np.int64(t) + depth
+            if node == UNSEEN:
+                node, size = descend(children, parent, level, size, symbols, end, ROOT, reach)
+                shortcuts[code] = node
+            node, size = descend(children, parent, level, size, symbols, end, node, depth)
+        leaves[t] = node
+        code = code * m + (np.int64(newest[t]) - np.int64(oldest[t]) * span)  # type: ignore[assignment]
+    return size, len(leaves)
+
+
+@jit()
+def look_up(children: Ints, symbols: Symbols, paths: Ints) -> None:
+    """The nodes on each value's path, root first, leaving the trie as it is."""
+    depth = paths.shape[1] - 1
+    for t in range(len(paths)):
+        node = ROOT
+        paths[t, 0] = node
+        for step in range(1, depth + 1):
+            node = children[node, symbols[t + depth - step]]
+            paths[t, step] = node
+
+
+@jit()
+def climb(parent: Ints, leaves: Ints, paths: Ints) -> None:
+    """The nodes on each leaf's path, root first."""
+    for t in range(len(leaves)):
+        node = leaves[t]
+        for step in range(paths.shape[1] - 1, -1, -1):
+            paths[t, step] = node
+            node = parent[node]
+
+
+@jit()
+def sum_children(children: Ints, nodes: Ints, table: Ints) -> None:
+    """Make each inner node's row the sum of its children's. `nodes` is in ascending order."""
+    for position in range(len(nodes) - 1, -1, -1):
+        node = nodes[position]
+        empty = True
+        for symbol in range(children.shape[1]):
+            child = children[node, symbol]
+            if child == UNSEEN:
+                continue
+            if empty:
+                for column in range(table.shape[1]):
+                    table[node, column] = table[child, column]
+            else:
+                for column in range(table.shape[1]):
+                    table[node, column] += table[child, column]
+            empty = False
+
+
+@jit()
+def group_rows(parent: Ints, size: int, leaves: Ints) -> tuple[Ints, Ints, Ints]:
+    """Sort rows by context, so that each node's rows are order[start : start + count]."""
+    count = np.zeros(size, np.int64)
+    for leaf in leaves:
+        count[leaf] += 1
+    for node in range(size - 1, ROOT, -1):
+        count[parent[node]] += count[node]
+    start = np.zeros(size, np.int64)
+    free = np.zeros(size, np.int64)
+    for node in range(ROOT + 1, size):
+        start[node] = free[node] = free[parent[node]]
+        free[parent[node]] += count[node]
+    order = np.empty(len(leaves), np.int64)
+    for row, leaf in enumerate(leaves):
+        order[free[leaf]] = row
+        free[leaf] += 1
+    return order, start, count

@@ -1,0 +1,340 @@
+"""Statistics, log Pe, predictives and simulation for the AR base.
+
+A row is (1, exog, lags, y), k numbers in all. A node's statistics are the packed lower triangle of the
+sum of its rows' outer products, which holds the count, S3, s2 and s1. With the prior's added, one
+LDL' factorisation gives everything: the first k - 1 pivots multiply to det A, and the last is D_s.
+
+Kernels that run once a node or a row branch on k, so that common sizes get unrolled loops.
+"""
+
+import math
+
+import numpy as np
+
+from bctx_fast._distributions.special import LOG_2PI, log_gamma, t_log_density
+from bctx_fast._engine.draws import draw_state, gamma, normal, scramble, symbol_of
+from bctx_fast._engine.passes import PE
+from bctx_fast._jit import jit
+from bctx_fast._types import Floats, Ints, Symbols
+
+# Entries of `noise`. VARIANCE is 0 unless it is known, and INTERCEPT is 1 or 0.
+TAU, LAM, VARIANCE, INTERCEPT, SCALE = range(5)
+# Rows of `basis`: a row v becomes mixing @ ((v - anchor) * unit) + offset, and the mixing matrix follows.
+ANCHOR, UNIT, OFFSET, MIXING = range(4)
+BLOCK = 256
+_REMEMBERED_COUNTS = 32
+
+
+@jit()
+def design(window: Floats, exog: Floats, basis: Floats, start: int, n: int, columns: Floats) -> None:
+    """Rows start..start+n, as columns[:k, :n]; columns[k] is the value of y that would make its entry 0."""
+    k = basis.shape[1]
+    n_exog = exog.shape[1]
+    order = k - n_exog - 2
+    for i in range(n):
+        columns[0, i] = 1.0
+        columns[k, i] = 0.0
+    for j in range(1, k):
+        anchor, unit, column = basis[ANCHOR, j], basis[UNIT, j], columns[j]
+        if j <= n_exog:
+            for i in range(n):
+                column[i] = (exog[start + i, j - 1] - anchor) * unit
+        else:
+            values = window[start + order - (0 if j == k - 1 else j - n_exog) :]
+            for i in range(n):
+                column[i] = (values[i] - anchor) * unit
+    if len(basis) > MIXING:
+        for j in range(k - 1, 0, -1):
+            column = columns[k if j == k - 1 else j]
+            for earlier in range(j):
+                weight = basis[MIXING + j, earlier] if earlier else basis[OFFSET, j]
+                other = columns[earlier]
+                for i in range(n):
+                    column[i] += weight * other[i]
+    anchor, unit = basis[ANCHOR, k - 1], basis[UNIT, k - 1]
+    target, rest = columns[k - 1], columns[k]
+    for i in range(n):
+        target[i] += rest[i]
+        rest[i] = anchor - rest[i] / unit
+
+
+@jit(inline=True)
+def add_row(stats: Floats, node: int, columns: Floats, i: int, sign: float, k: int) -> None:
+    node, i = np.uint32(node), np.uint32(i)  # type: ignore[assignment]
+    for a in range(k):
+        value = sign * columns[a, i]
+        for b in range(a + 1):
+            stats[node, a * (a + 1) // 2 + b] += value * columns[b, i]
+
+
+@jit(inline=True)
+def _add_block(stats: Floats, leaves: Ints, columns: Floats, k: int) -> None:
+    for i in range(len(leaves)):
+        add_row(stats, leaves[i], columns, i, 1.0, k)
+
+
+@jit()
+def accumulate(window: Floats, exog: Floats, basis: Floats, leaves: Ints, stats: Floats) -> None:
+    k = basis.shape[1]
+    columns = np.empty((k + 1, min(len(leaves), BLOCK + 8)))
+    for start in range(0, len(leaves), BLOCK):
+        block = leaves[start : start + BLOCK]
+        design(window, exog, basis, start, len(block), columns)
+        if k == 3:
+            _add_block(stats, block, columns, 3)
+        elif k == 4:
+            _add_block(stats, block, columns, 4)
+        elif k == 5:
+            _add_block(stats, block, columns, 5)
+        elif k == 7:
+            _add_block(stats, block, columns, 7)
+        else:
+            _add_block(stats, block, columns, k)
+
+
+@jit(inline=True)
+def factorise(stats: Floats, node: int, prior: Floats, intercept: float, factor: Floats, k: int) -> None:
+    """Fill `factor`: a k x k table with L below its diagonal and the pivots on it, then k inverse pivots.
+
+    `prior` is the factor of an empty node, then the prior's packed statistics.
+    Without an intercept the constant column only counts rows, and an inverse pivot of 0 leaves it out.
+    """
+    if stats[node, 0] == 0:
+        for a in range(k * k + k):
+            factor[a] = prior[a]
+        return
+    for a in range(k):
+        for b in range(a + 1):
+            packed = a * (a + 1) // 2 + b
+            entry = rest = stats[node, packed] + prior[k * k + k + packed]
+            for c in range(b):
+                rest -= factor[c * k + a] * factor[b * k + c]
+            if b < a:
+                factor[b * k + a] = rest
+                factor[a * k + b] = rest * factor[k * k + b]
+            elif a == k - 1:
+                factor[a * k + a] = max(rest, 0.0)
+            else:
+                # Data only raises a pivot; the floors stop rounding from making one negative.
+                pivot = max(rest, prior[a * k + a], 1e-16 * entry)
+                factor[a * k + a] = pivot
+                factor[k * k + a] = (1.0 if a else intercept) / pivot
+
+
+@jit(inline=True)
+def log_pe(n: float, log_det_ratio: float, misfit: float, noise: Floats, by_count: float) -> float:
+    """`by_count` is `count_term(n, noise)`, and `log_det_ratio` is log det(I + Sigma0 S3)."""
+    if noise[VARIANCE] > 0:
+        return by_count - 0.5 * (log_det_ratio + misfit / noise[VARIANCE])
+    return by_count - 0.5 * log_det_ratio - (noise[TAU] + 0.5 * n) * math.log(noise[LAM] + 0.5 * misfit)
+
+
+@jit()
+def count_term(n: float, noise: Floats) -> float:
+    """The part of log Pe that depends on the count alone."""
+    per_value = 0.5 * LOG_2PI + math.log(noise[SCALE])
+    if noise[VARIANCE] > 0:
+        return -n * (per_value + 0.5 * math.log(noise[VARIANCE]))
+    tau = noise[TAU]
+    return log_gamma(tau + 0.5 * n) - log_gamma(tau) + tau * math.log(noise[LAM]) - n * per_value
+
+
+@jit(inline=True)
+def remembered_count_term(n: float, noise: Floats, memo: Floats) -> float:
+    """Most nodes are small, and share a few counts. `memo` starts as zeros."""
+    if n >= len(memo):
+        return count_term(n, noise)
+    if memo[int(n)] == 0:
+        memo[int(n)] = count_term(n, noise)
+    return memo[int(n)]
+
+
+@jit(inline=True)
+def _score(stats: Floats, nodes: Ints, prior: Floats, noise: Floats, scores: Floats, k: int) -> None:
+    factor, memo = np.empty(k * k + k), np.zeros(_REMEMBERED_COUNTS)
+    for position in range(len(nodes)):
+        node = np.uint32(nodes[position])
+        factorise(stats, node, prior, noise[INTERCEPT], factor, k)
+        log_det, ratio = 0.0, 1.0
+        for a in range(0 if noise[INTERCEPT] else 1, k - 1):
+            ratio *= factor[a * k + a] * prior[k * k + a]
+            if ratio > 1e40:
+                log_det, ratio = log_det + math.log(ratio), 1.0
+        n = stats[node, 0]
+        by_count = remembered_count_term(n, noise, memo)
+        scores[node, PE] = log_pe(n, log_det + math.log(ratio), factor[k * k - 1], noise, by_count)
+
+
+@jit()
+def score(stats: Floats, nodes: Ints, prior: Floats, noise: Floats, scores: Floats, k: int) -> None:
+    if k == 3:
+        _score(stats, nodes, prior, noise, scores, 3)
+    elif k == 4:
+        _score(stats, nodes, prior, noise, scores, 4)
+    else:
+        _score(stats, nodes, prior, noise, scores, k)
+
+
+@jit(inline=True)
+def _visit(
+    stats: Floats,
+    paths: Ints,
+    columns: Floats,
+    first: int,
+    last: int,
+    prior: Floats,
+    noise: Floats,
+    report: bool,
+    learn: bool,
+    plug_in: bool,
+    out: Floats,
+    factor: Floats,
+    k: int,
+) -> None:
+    """Steps first..last: `report` writes their predictives, and `learn` their gains and statistics."""
+    width, solved = paths.shape[1], k * k + k
+    known = noise[VARIANCE] > 0
+    for t in range(first, last):
+        for level in range(width):
+            node, slot = np.uint32(paths[t, level]), np.uint64(t * width + level)
+            factorise(stats, node, prior, noise[INTERCEPT], factor, k)
+            leverage = fitted = 0.0
+            for a in range(k - 1):
+                rest = columns[a, t]
+                for b in range(a):
+                    rest -= factor[a * k + b] * factor[solved + b]
+                factor[solved + a] = rest
+                leverage += rest * rest * factor[k * k + a]
+                fitted += factor[(k - 1) * k + a] * rest
+            df = math.inf if known else 2 * noise[TAU] + stats[node, 0]
+            squares = 2 * noise[LAM] + factor[k * k - 1]
+            scale = math.sqrt((noise[VARIANCE] if known else squares / df) * (1 + leverage))
+            if report:
+                out[0, slot] = columns[k, t] + noise[SCALE] * fitted
+                if plug_in:
+                    out[1, slot] = noise[SCALE] * math.sqrt(noise[VARIANCE] if known else squares / (df + 2))
+                    out[2, slot] = math.inf
+                else:
+                    out[1, slot] = noise[SCALE] * scale
+                    out[2, slot] = df
+            if learn:
+                z = (columns[k - 1, t] - fitted) / scale
+                out[3, slot] = t_log_density(z, df) - math.log(noise[SCALE] * scale)
+                add_row(stats, node, columns, t, 1.0, k)
+
+
+@jit()
+def walk(
+    window: Floats,
+    exog: Floats,
+    basis: Floats,
+    stats: Floats,
+    paths: Ints,
+    prior: Floats,
+    noise: Floats,
+    block: int,
+    plug_in: bool,
+    out: Floats,
+) -> None:
+    """Write loc, scale, df and the gain in log Pe to the rows of `out`. A block of 0 takes nothing in."""
+    n, k = len(paths), basis.shape[1]
+    columns, factor = np.empty((k + 1, n)), np.empty(k * k + 2 * k)
+    design(window, exog, basis, 0, n, columns)
+    # With a block of 1 the predictive is the gain, so one sweep does both jobs.
+    sweeps, stride = (2, block) if block > 1 else (1, n)
+    for first in range(0, n, stride):
+        last = min(first + stride, n)
+        for sweep in range(sweeps):
+            report, learn = sweep == 0, block == 1 or sweep == 1
+            if k == 4:
+                _visit(
+                    stats, paths, columns, first, last, prior, noise, report, learn, plug_in, out, factor, 4
+                )
+            else:
+                _visit(
+                    stats, paths, columns, first, last, prior, noise, report, learn, plug_in, out, factor, k
+                )
+
+
+@jit()
+def _draw_parameters(
+    stats: Floats,
+    node: int,
+    prior: Floats,
+    noise: Floats,
+    basis: Floats,
+    key: np.uint64,
+    plug_in: bool,
+    factor: Floats,
+    out: Floats,
+) -> None:
+    """Coefficients on the anchored and scaled row, then the noise's deviation."""
+    k = basis.shape[1]
+    factorise(stats, node, prior, noise[INTERCEPT], factor, k)
+    shape, rate = noise[TAU] + 0.5 * stats[node, 0], noise[LAM] + 0.5 * factor[k * k - 1]
+    if noise[VARIANCE] > 0:
+        deviation = math.sqrt(noise[VARIANCE])
+    else:
+        deviation = math.sqrt(rate / (shape + 1 if plug_in else gamma(scramble(key, k), shape)))
+    for a in range(k - 2, -1, -1):
+        out[a] = factor[(k - 1) * k + a]
+        if not plug_in:
+            out[a] += deviation * math.sqrt(factor[k * k + a]) * normal(scramble(key, a))
+        for b in range(a + 1, k - 1):
+            out[a] -= factor[b * k + a] * out[b]
+    if len(basis) > MIXING:
+        out[k - 1] = -1.0
+        for a in range(k - 1):
+            for b in range(a + 1, k):
+                out[a] += out[b] * (basis[MIXING + b, a] if a else basis[OFFSET, b])
+    out[k - 1] = deviation
+
+
+@jit()
+def simulate(
+    children: Ints,
+    scores: Floats,
+    rules: Floats,
+    stats: Floats,
+    prior: Floats,
+    noise: Floats,
+    basis: Floats,
+    recent: Floats,
+    exog: Floats,
+    cuts: Floats,
+    symbols: Symbols,
+    given_context: bool,
+    keys: Ints,
+    use_map: bool,
+    ceiling: float,
+    samples: Floats,
+    loc: Floats,
+    scale: Floats,
+) -> None:
+    """Turn the standard normals in `samples` into paths."""
+    k, depth, order, n_exog = basis.shape[1], len(rules) - 1, len(recent), exog.shape[1]
+    anchor, unit = basis[ANCHOR, k - 1], basis[UNIT, k - 1]
+    values, factor = np.empty(order + samples.shape[1]), np.empty(k * k + k)
+    for lag in range(order):
+        values[lag] = (recent[lag] - anchor) * unit
+    drawn, drawn_keys = np.empty((64, k)), np.zeros(64, np.uint64)
+    for path in range(len(samples)):
+        path_key = keys[0 if use_map else path]
+        for t in range(samples.shape[1]):
+            node, _, key = draw_state(children, scores, rules, symbols, depth + t, path_key, use_map)
+            slot = key % np.uint64(64)
+            if drawn_keys[slot] != key:
+                _draw_parameters(stats, node, prior, noise, basis, key, use_map, factor, drawn[slot])
+                drawn_keys[slot] = key
+            mean = drawn[slot, 0]
+            for j in range(1, n_exog + 1):
+                mean += drawn[slot, j] * (exog[t, j - 1] - basis[ANCHOR, j]) * basis[UNIT, j]
+            for lag in range(1, order + 1):
+                mean += drawn[slot, n_exog + lag] * values[order + t - lag]
+            limit = ceiling * min(unit, 1.0)
+            mean = min(max(mean, -limit), limit)
+            values[order + t] = mean + drawn[slot, k - 1] * samples[path, t]
+            samples[path, t] = anchor + noise[SCALE] * values[order + t]
+            loc[path, t], scale[path, t] = anchor + noise[SCALE] * mean, noise[SCALE] * drawn[slot, k - 1]
+            if not given_context:
+                symbols[depth + t] = symbol_of(cuts, samples[path, t])

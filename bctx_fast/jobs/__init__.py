@@ -1,0 +1,1 @@
+"""Work that runs models: backtests, searches, batches, comparisons, simulation."""

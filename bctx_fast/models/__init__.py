@@ -1,0 +1,1 @@
+"""Models: frozen, hashable descriptions that hold no data."""

@@ -1,0 +1,53 @@
+"""BCT-AR."""
+
+from dataclasses import dataclass
+
+from bctx_fast._core import Core
+from bctx_fast._data.alphabet import Alphabet
+from bctx_fast._data.series import Observed
+from bctx_fast.bases.ar.nodes import ARNodes
+from bctx_fast.bases.ar.system import NO_EXOG, build_system
+from bctx_fast.bases.ar.units import resolve_prior
+from bctx_fast.models.base import Model
+from bctx_fast.priors import Prior
+from bctx_fast.quantizers import Thresholds, resolve_thresholds
+
+
+@dataclass(frozen=True)
+class BCTAR(Model):
+    """A context tree with an autoregression in each state.
+
+    order: the number of lags.
+    depth: how many past symbols a state may read.
+    thresholds: a number, a sequence or `Quantiles`; None is the median of the fitted data.
+    prior: `NormalInverseGamma` or `KnownVariance`; None is a default that is free of units.
+    beta: the prior probability that a node is a leaf; None is 1 - 2^(1-m) for m symbols.
+    ties: whether a value equal to a threshold takes the "upper" or the "lower" symbol.
+    """
+
+    order: int = 2
+    depth: int = 10
+    thresholds: Thresholds = None
+    intercept: bool = True
+    prior: Prior | None = None
+    beta: float | None = None
+    ties: str = "upper"
+
+    _takes_exog = True
+    _takes_streams = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.prior, Prior | None):
+            raise ValueError(f"prior must be NormalInverseGamma, KnownVariance or None, not {self.prior!r}.")
+
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Core:
+        return self._blank(data).train(data, hold_back)
+
+    def _blank(self, data: Observed) -> Core:
+        prior = resolve_prior(self.prior, data.values, data.exog, self.intercept)
+        exog = NO_EXOG if data.exog is None else data.exog
+        system = build_system(prior, self.order, self.intercept, data.values, exog)
+        nodes = ARNodes(self.order, self.intercept, list(data.exog_names), prior, system)
+        thresholds = resolve_thresholds(self.thresholds, data.signal)
+        return Core(nodes, thresholds, self.ties, self.depth, self.beta)

@@ -1,0 +1,89 @@
+"""Thresholds, and the symbols they make."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bctx_fast import _checks
+from bctx_fast._runtime import warn
+from bctx_fast._types import Floats, Symbols
+
+
+def _increasing(name: str, values: Any) -> tuple[float, ...]:
+    if isinstance(values, numbers.Real) or getattr(values, "ndim", 1) == 0:
+        values = [np.asarray(values).item()]
+    if isinstance(values, str) or not hasattr(values, "__iter__"):
+        raise ValueError(f"{name} must be a number or a sequence of numbers, not {values!r}.")
+    checked = tuple(_checks.real(f"Each of the {name}", value) for value in values)
+    if not checked:
+        raise ValueError(f"{name} is empty. Give at least one; for a model with no states, use depth=0.")
+    _checks.whole(f"The number of {name}", len(checked), 1, _checks.MAX_SYMBOLS - 1)
+    for earlier, later in pairwise(checked):
+        if later == earlier:
+            raise ValueError(f"{name} has {later:g} repeated. Give each once.")
+        if later < earlier:
+            raise ValueError(
+                f"{name} are unsorted: {later:g} follows {earlier:g}. Put them in increasing order."
+            )
+    return checked
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """Thresholds at these quantiles of the fitted data, such as `Quantiles([1/3, 2/3])`."""
+
+    levels: Sequence[float]
+
+    def __post_init__(self) -> None:
+        levels = _increasing("quantiles", self.levels)
+        object.__setattr__(self, "levels", tuple(_checks.probability("A quantile", q) for q in levels))
+
+
+Thresholds = float | Sequence[float] | Quantiles | None
+
+
+def checked_thresholds(thresholds: Any) -> tuple[float, ...] | Quantiles | None:
+    if thresholds is None or isinstance(thresholds, Quantiles):
+        return thresholds
+    return _increasing("thresholds", thresholds)
+
+
+def resolve_thresholds(thresholds: Any, signal: Floats) -> tuple[float, ...]:
+    """Checked thresholds as numbers, taking any quantiles from `signal`."""
+    if thresholds is None:
+        return (_median(signal),)
+    if not isinstance(thresholds, Quantiles):
+        return thresholds
+    values = np.unique(np.quantile(signal, thresholds.levels))
+    if len(values) < len(thresholds.levels):
+        warn(
+            f"Some quantiles tie and were merged: {len(thresholds.levels)} of them gave "
+            f"{len(values)} thresholds. Give thresholds as numbers to choose them yourself."
+        )
+    return tuple(values.tolist())
+
+
+def _median(signal: Floats) -> float:
+    """Several times faster than np.median, which partitions at three places."""
+    middle = len(signal) // 2
+    parted = np.partition(signal, middle)
+    return float(parted[middle] if len(signal) % 2 else (parted[:middle].max() + parted[middle]) / 2)
+
+
+def cuts_of(thresholds: Sequence[float], ties: str) -> Floats:
+    """Values at or above which the symbol rises: "above c" is "at or above the next float"."""
+    cuts = np.array(thresholds, np.float64)
+    return np.nextafter(cuts, np.inf) if ties == "lower" else cuts
+
+
+def quantize(cuts: Floats, signal: Floats) -> Symbols:
+    if len(cuts) > 16:
+        return np.searchsorted(cuts, signal, side="right").astype(np.uint8)
+    symbols = (signal >= cuts[0]).view(np.uint8)
+    for position in range(1, len(cuts)):
+        symbols += (signal >= cuts[position]).view(np.uint8)
+    return symbols

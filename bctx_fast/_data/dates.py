@@ -79,7 +79,7 @@ def continued(recent: Any, n: int, guess: bool) -> Any:
     if freq is None and guess and len(recent) > 1 and not is_intraday(recent):
         days = recent.tz_localize(None).normalize()
         if (days[1:] - days[:-1]).min() == pd.Timedelta(days=1):
-            freq = "B" if (recent.dayofweek < 5).all() else "D"
+            freq = "B" if (recent.day_of_week < 5).all() else "D"
     if freq is None:
         return None
     return pd.date_range(recent[-1], periods=n + 1, freq=freq, name=recent.name, unit=recent.unit)[1:]

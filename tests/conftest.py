@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The published data, which the project does not ship."""
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("../shared/data is absent")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def paper_series(shared):
+    return lambda name: np.loadtxt(next(shared.glob(f"replication/*/data/{name}.txt")))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def y():
+    import bctx_fast as bx
+
+    return bx.simulate("sim1", 400, seed=1)
+
+
+@pytest.fixture
+def dated(y):
+    import pandas as pd
+
+    return pd.Series(y, pd.bdate_range("2020-01-01", periods=len(y)), name="close")

@@ -1,0 +1,141 @@
+"""Bad input names its cause and changes nothing; unusual input just works."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import bctx_fast as bx
+from bctx_fast import _core
+
+
+def with_value(y, position, value):
+    y = y.copy()
+    y[position] = value
+    return y
+
+
+def on_days(y, days):
+    return pd.Series(y, pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D"))
+
+
+BAD_SERIES = {
+    "NaN at position 17": lambda y: with_value(with_value(y, 0, np.nan), 17, np.nan),
+    "infinity at position 399": lambda y: with_value(y, 399, -np.inf),
+    "NaN at position 5": lambda y: np.ma.masked_array(y, np.arange(len(y)) == 5),
+    "past the limit": lambda y: 1e200 * y,
+    "two dimensions": lambda y: y.reshape(-1, 2),
+    "text at position 2": lambda y: [1.0, 2.0, "3", *y],
+    "is text": lambda y: "prices.csv",
+    "complex": lambda y: y + 1j,
+    "dates or times": lambda y: np.arange(400).astype("datetime64[D]"),
+    "out of order at position 1": lambda y: on_days(y, -np.arange(400)),
+    "day 2020-01-09 is repeated": lambda y: on_days(y, with_value(np.arange(400), 9, 8)),
+    "is repeated": lambda y: on_days(y, with_value(np.arange(400), 9, 8) + 2 / 3).tz_localize("US/Eastern"),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_SERIES)
+def test_bad_data_is_refused_and_leaves_a_fit_as_it_was(cause, y):
+    bad, fit = BAD_SERIES[cause](y), bx.BCTAR().fit(y)
+    with pytest.raises(ValueError, match=cause):
+        bx.BCTAR().fit(bad)
+    before = pickle.dumps(fit)
+    with pytest.raises(ValueError, match=cause.split(" at ")[0]):
+        fit.update(bad)
+    assert pickle.dumps(fit) == before
+
+
+@pytest.mark.parametrize(("data", "cause"), [([], "Too few"), ([np.nan] * 30, "Too few"), (range(10), "Too few"), ([2] * 50, "constant")])
+def test_a_series_must_be_long_enough_and_vary(data, cause):
+    with pytest.raises(ValueError, match=cause):
+        bx.BCTAR().fit(data)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"thresholds": [1, 0]}, "unsorted"),
+        ({"thresholds": [1, 1]}, "repeated"),
+        ({"thresholds": [np.nan]}, "finite"),
+        ({"thresholds": range(256)}, "limit"),
+        ({"depth": 10**9}, "limit"),
+        ({"order": 257}, "limit"),
+        ({"order": 1.5}, "whole"),
+        ({"depth": -1}, "at least 0"),
+        ({"beta": 1}, "between 0 and 1"),
+        ({"ties": "up"}, "one of"),
+        ({"prior": (1, 1)}, "prior must"),
+    ],
+)
+def test_bad_settings_are_refused(settings, cause):
+    with pytest.raises(ValueError, match=cause):
+        bx.BCTAR(**settings)
+
+
+def test_bad_priors_and_companions_are_refused(y):
+    for cause, call in {
+        "positive": lambda: bx.NormalInverseGamma(1, 1, cov=[[1, 2], [2, 1]]),
+        "3 coefficients": lambda: bx.BCTAR(prior=bx.KnownVariance(1, [0, 0])).fit(y),
+        "rows for": lambda: bx.BCTAR().fit(y, exog=y[1:]),
+        "context has NaN": lambda: bx.BCTAR().fit(y, context=with_value(y, 9, np.nan)),
+        "different index": lambda: bx.BCTAR().fit(pd.Series(y), exog=pd.Series(y)[::-1]),
+        "hold_back": lambda: bx.BCTAR().fit(y, hold_back=3),
+        "without that exog": lambda: bx.BCTAR().fit(y).update(1.0, exog=1.0),
+        "limit": lambda: bx.BCTAR().fit(y).forecast(10**6),
+    }.items():
+        with pytest.raises(ValueError, match=cause):
+            call()
+
+
+def test_too_many_nodes_are_refused_before_they_are_made(rng, monkeypatch):
+    y = rng.normal(size=400_000)
+    fit = bx.BCTAR(depth=256).fit(y[:300])
+    monkeypatch.setattr(_core.Trie, "reserve", lambda *_: pytest.fail("allocated"))
+    for call in (fit.model.fit, fit.update):
+        with pytest.raises(ValueError, match="nodes"):
+            call(y)
+    assert fit.nobs == 44
+
+
+def test_an_interrupted_update_leaves_the_fit_as_it_was(y, rng, monkeypatch):
+    fit, calls = bx.BCTAR().fit(y), iter(range(2, -1, -1))
+    before = pickle.dumps(fit)
+
+    def interrupt():
+        if next(calls) == 0:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(_core, "checkpoint", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fit.update(rng.normal(size=200_000))
+    assert pickle.dumps(fit) == before
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        list,
+        lambda y: y.astype(np.int16),
+        lambda y: y.astype(np.float32),
+        lambda y: y.astype(">f8"),
+        lambda y: y.repeat(2)[::2],
+        lambda y: np.frombuffer(y.tobytes()),
+        lambda y: np.r_[np.nan, y, np.nan, np.nan],
+        lambda y: pd.Series([None, *y], dtype="Int64"),
+        lambda y: pl.Series([None, *y]),
+        lambda y: on_days(y, np.arange(400)).tz_localize("Europe/Berlin"),
+    ],
+)
+def test_other_forms_of_the_same_numbers_give_the_same_fit(convert, y):
+    y = (100 * y).round()
+    assert bx.BCTAR().fit(convert(y)).log_evidence == bx.BCTAR().fit(y).log_evidence
+
+
+def test_doubtful_thresholds_warn(y):
+    with pytest.warns(UserWarning, match="symbol 2 unused"):
+        bx.BCTAR(thresholds=[0, 99]).fit(y)
+    with pytest.warns(UserWarning, match="merged"):
+        assert bx.BCTAR(thresholds=bx.Quantiles([0.45, 0.5])).fit(y.round()).thresholds == (0.0,)

@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from bctx_fast.jobs.backtest import backtest as backtest
     from bctx_fast.jobs.simulate import simulate as simulate
     from bctx_fast.models.ar import BCTAR as BCTAR
+    from bctx_fast.models.arch import BCTARCH as BCTARCH
     from bctx_fast.models.custom import BCTX as BCTX
     from bctx_fast.models.discrete import BCT as BCT
+    from bctx_fast.models.volatility import BCTVolatility as BCTVolatility
     from bctx_fast.priors import KnownVariance as KnownVariance
     from bctx_fast.priors import NormalInverseGamma as NormalInverseGamma
     from bctx_fast.quantizers import Quantiles as Quantiles
@@ -25,6 +27,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "BCT": "models.discrete",
     "BCTAR": "models.ar",
+    "BCTARCH": "models.arch",
+    "BCTVolatility": "models.volatility",
     "BCTX": "models.custom",
     "BaseModel": "bases.custom",
     "Fit": "fit",

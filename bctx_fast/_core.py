@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._checks import MAX_NODES, MAX_TREE_BYTES
+from bctx_fast import _checks
 from bctx_fast._data.series import Observed
 from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._engine.census import Census, most_nodes
 from bctx_fast._engine.routing import ROOT
 from bctx_fast._engine.trie import Trie
 from bctx_fast._runtime import checkpoint
@@ -29,6 +28,17 @@ class Steps(NamedTuple):
     log_density: Floats
     # The evidence of what had been taken in before each step.
     log_evidence: Floats
+
+
+class Outlook(NamedTuple):
+    """A checked request for a forecast, with any future exog and context."""
+
+    horizon: int
+    paths: int
+    use_map: bool
+    seed: Any
+    exog: Floats | None
+    context: Floats | None
 
 
 class Core:
@@ -101,19 +111,11 @@ class Core:
             self._score(nodes[max(0, stop - _SCORED_TOGETHER) : stop])
 
     def check_room(self, data: Observed) -> None:
-        """Refuse, before allocating, values that would take the trie past its limits."""
-        trie = self.trie
-        limit = min(MAX_NODES, MAX_TREE_BYTES // (self.nodes.bytes_per_node + 4 * trie.m + 38))
-        n = len(data.values)
-        if trie.size + n * trie.depth <= limit or most_nodes(trie.m, trie.depth, self.nobs + n) <= limit:
-            return
-        census, scout = Census(trie.depth), self.scout()
-        for chunk in _chunks(data, CHUNK):
-            if trie.size + census.add(scout._advance(chunk)[1]) > limit:
-                raise ValueError(
-                    f"With depth {trie.depth} and {trie.m} symbols, these values would pass the limit of "
-                    f"{limit:,} nodes for this model. Use a smaller depth, a lower order or fewer thresholds."
-                )
+        def symbols() -> Iterator[Symbols]:
+            scout = self.scout()
+            return (scout._advance(chunk)[1] for chunk in _chunks(data, CHUNK))
+
+        self.trie.check_room(len(data.values), self.nobs, self.nodes.bytes_per_node, symbols)
 
     def _advance(self, data: Observed) -> tuple[Any, Symbols]:
         """Move the lags and the context past these values; returns their rows and symbols."""
@@ -129,17 +131,20 @@ class Core:
             return []
         return [s for s, child in enumerate(first_steps) if not child and s not in self.recent_symbols]
 
-    def predict_next(self, exog: Floats | None, use_map: bool) -> Mixture:
-        return self._mixture(self.trie.look_up(self.recent_symbols, 1), self.nodes.upcoming(exog), use_map)
+    def look_forward(self, outlook: Outlook) -> tuple[Mixture, Paths | None]:
+        """The exact next step, and simulated paths if there are more steps."""
+        rows = self.nodes.upcoming(None if outlook.exog is None else outlook.exog[:1])
+        first = self._mixture(self.trie.look_up(self.recent_symbols, 1), rows, outlook.use_map)
+        return first, self.simulate(outlook) if outlook.horizon > 1 and outlook.paths else None
 
     def _mixture(self, paths: Ints, rows: Any, use_map: bool) -> Mixture:
         return Mixture.of(
             self.nodes.family, self.trie.weigh(paths, use_map), self.nodes.predict(paths, rows, use_map)
         )
 
-    def simulate(
-        self, paths: int, horizon: int, use_map: bool, rng: np.random.Generator, exog: Any, context: Any
-    ) -> Paths:
+    def simulate(self, outlook: Outlook) -> Paths:
+        horizon, paths, use_map, seed, exog, context = outlook
+        rng = _checks.generator(seed)
         symbols = np.concatenate((self.recent_symbols, np.zeros(horizon, np.uint8)))
         if context is not None:
             symbols[self.trie.depth :][: len(context)] = quantize(self.cuts, context)

@@ -1,11 +1,13 @@
 """Several context trees averaged by their evidence, behind the interface of one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bctx_fast._core import Core, Steps
+from bctx_fast import _checks
+from bctx_fast._core import Core, Outlook, Steps
 from bctx_fast._data.series import Observed
+from bctx_fast._distributions.families import Categorical
 from bctx_fast._distributions.mixture import Mixture, join_parameters
 from bctx_fast._runtime import checkpoint
 from bctx_fast._types import Floats
@@ -16,6 +18,29 @@ def normalised(log_weights: Floats) -> Floats:
     """Log probabilities along the first axis."""
     shifted = log_weights - log_weights.max(axis=0)
     return shifted - np.log(np.exp(shifted).sum(axis=0))
+
+
+def average_outlook(members: Iterable[Core], log_joint: Floats, outlook: Outlook) -> tuple[Mixture, Paths | None]:
+    """Meets each member once, so they may be made one at a time. Paths are shared out by weight."""
+    log_weights, rng = normalised(log_joint), _checks.generator(outlook.seed)
+    shares = rng.multinomial(outlook.paths, np.exp(log_weights)).tolist()
+    firsts, parts = [], []
+    for member, share in zip(members, shares, strict=True):
+        checkpoint()
+        first, paths = member.look_forward(outlook._replace(paths=share, seed=rng))
+        firsts.append(first)
+        parts += [paths] if paths else []
+    first = Mixture.blend(firsts, log_weights[:, None])
+    if not parts:
+        return first, None
+    # Shuffled, so that any subset of the paths is a fair sample.
+    order = rng.permutation(outlook.paths)
+    samples = np.concatenate([part.samples for part in parts])[order]
+    if isinstance(first.family, Categorical):
+        sizes = [len(part.samples) for part in parts]
+        return first, Paths(samples, {"p": np.average([part.parameters["p"] for part in parts], 0, sizes)})
+    parameters = join_parameters([part.parameters for part in parts])
+    return first, Paths(samples, {name: values[order] for name, values in parameters.items()})
 
 
 class Ensemble:
@@ -62,32 +87,10 @@ class Ensemble:
         for member in self.members:
             member.absorb(data)
 
-    def predict_next(self, exog: Floats | None, use_map: bool) -> Mixture:
-        if use_map:
-            return self.lead.predict_next(exog, True)
-        parts = [member.predict_next(exog, False) for member in self.members]
-        return Mixture.blend(parts, normalised(self.log_joint())[:, None])
-
-    def simulate(
-        self, paths: int, horizon: int, use_map: bool, rng: np.random.Generator, exog: Floats, context: Floats
-    ) -> Paths:
-        if use_map:
-            return self.lead.simulate(paths, horizon, True, rng, exog, context)
-        weights = np.exp(normalised(self.log_joint()))
-        shares = rng.multinomial(paths, weights / weights.sum()).tolist()
-        parts = []
-        for member, share in zip(self.members, shares, strict=True):
-            if share:
-                checkpoint()
-                parts.append(member.simulate(share, horizon, False, rng, exog, context))
-        # Shuffled, so that any subset of the paths is a fair sample.
-        order = rng.permutation(paths)
-        samples = np.concatenate([part.samples for part in parts])[order]
-        if "p" in parts[0].parameters and self.lead.additive:
-            taken = [share for share in shares if share]
-            return Paths(samples, {"p": np.average([part.parameters["p"] for part in parts], 0, taken)})
-        parameters = join_parameters([part.parameters for part in parts])
-        return Paths(samples, {name: values[order] for name, values in parameters.items()})
+    def look_forward(self, outlook: Outlook) -> tuple[Mixture, Paths | None]:
+        if outlook.use_map:
+            return self.lead.look_forward(outlook)
+        return average_outlook(self.members, self.log_joint(), outlook)
 
     def walk(self, data: Observed, block: int, use_map: bool) -> Steps:
         return self._blend([member.walk(data, block, use_map) for member in self.members], use_map)

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from bctx_fast import _checks
-from bctx_fast._core import Core
+from bctx_fast._core import Core, Outlook
 from bctx_fast._data.alphabet import Alphabet
 from bctx_fast._data.history import History
 from bctx_fast._data.series import Observed, as_exog, as_vector, check_finite, gather
-from bctx_fast._distributions.mixture import join_parameters
+from bctx_fast._distributions.mixture import Mixture, join_parameters
 from bctx_fast._engine import search
 from bctx_fast._engine.search import Context
 from bctx_fast._ensemble import Ensemble, normalised
 from bctx_fast._types import Floats, Parameters
+from bctx_fast.bases.nodes import Paths
 from bctx_fast.forecast import Forecast, SymbolForecast
 from bctx_fast.trees import Tree, parse_tree, state_name
 
@@ -198,28 +199,26 @@ class Fit:
         A fit with exog needs a future row for each step, and one with a context series needs its
         next horizon - 1 values.
         """
-        use_map = _checks.one_of("method", method, METHODS) == "map"
-        horizon, paths = _checks.whole("horizon", horizon, 1), _checks.whole("paths", paths, 1)
-        _checks.simulation_size(paths, horizon)
-        exog, context = self._future("forecast", horizon, exog, context)
-        first = self._core.predict_next(None if exog is None else exog[:1], use_map)
-        simulated = None
-        if horizon > 1:
-            simulated = self._core.simulate(paths, horizon, use_map, _checks.generator(seed), exog, context)
-        forecast = Forecast(first, simulated, self._history.frontier, (paths, seed))
+        outlook = self._outlook(horizon, method, paths, seed, exog, context)
+        return self._forecast(outlook, *self._core.look_forward(outlook))
+
+    def _forecast(self, outlook: Outlook, first: Mixture, paths: Paths | None) -> Forecast:
+        forecast = Forecast(first, paths, self._history.frontier, (outlook.paths, outlook.seed))
         return forecast if self._alphabet is None else SymbolForecast(forecast, self._alphabet)
 
     def simulate(self, n: int, seed: Any = None, *, exog: Any = None, context: Any = None) -> Any:
         """One path of n values from the MAP tree and its estimates, carrying on from the series."""
-        n = _checks.whole("n", n, 1, _checks.MAX_SIMULATED)
-        future = self._future("simulate", n, exog, context)
-        path = self._core.simulate(1, n, True, _checks.generator(seed), *future).samples[0]
+        outlook = self._outlook(_checks.whole("n", n, 1), "map", 1, seed, exog, context)
+        path = self._core.lead.simulate(outlook).samples[0]
         if np.abs(path).max() > _checks.MAX_MAGNITUDE:
             raise ValueError("The MAP model is explosive, and this path overflowed. Simulate fewer values.")
         return path if self._alphabet is None else self._alphabet.decode(path)
 
-    def _future(self, action: str, steps: int, exog: Any, context: Any) -> tuple[Any, Any]:
-        self._check_companions(action, exog, context, self._history.has_context and steps > 1)
+    def _outlook(self, horizon: int, method: str, paths: int, seed: Any, exog: Any, context: Any) -> Outlook:
+        use_map = _checks.one_of("method", method, METHODS) == "map"
+        steps, paths = _checks.whole("horizon", horizon, 1), _checks.whole("paths", paths, 1)
+        _checks.simulation_size(paths, steps)
+        self._check_companions("a forecast", exog, context, self._history.has_context and steps > 1)
         if exog is not None:
             exog = as_exog(exog, steps, self._history.exog_names)[0]
         if context is not None:
@@ -230,7 +229,7 @@ class Fit:
                 )
         if exog is not None or context is not None:
             check_finite(Observed(np.zeros(0), exog, context))
-        return exog, context
+        return Outlook(steps, paths, use_map, seed, exog, context)
 
     def state_sequence(self) -> Any:
         """The MAP state of each scored value: a Series if the data was one, and otherwise an array."""

@@ -21,7 +21,6 @@ def _increasing(name: str, values: Any) -> tuple[float, ...]:
     checked = tuple(_checks.real(f"Each of the {name}", value) for value in values)
     if not checked:
         raise ValueError(f"{name} is empty. Give at least one; for a model with no states, use depth=0.")
-    _checks.whole(f"The number of {name}", len(checked), 1, _checks.MAX_SYMBOLS - 1)
     for earlier, later in pairwise(checked):
         if later == earlier:
             raise ValueError(f"{name} has {later:g} repeated. Give each once.")
@@ -47,9 +46,11 @@ Thresholds = float | Sequence[float] | Quantiles | None
 
 
 def checked_thresholds(thresholds: Any) -> tuple[float, ...] | Quantiles | None:
-    if thresholds is None or isinstance(thresholds, Quantiles):
-        return thresholds
-    return _increasing("thresholds", thresholds)
+    if thresholds is None:
+        return None
+    checked = thresholds if isinstance(thresholds, Quantiles) else _increasing("thresholds", thresholds)
+    _checks.whole("The number of thresholds", len(getattr(checked, "levels", checked)), 1, _checks.MAX_SYMBOLS - 1)
+    return checked
 
 
 def resolve_thresholds(thresholds: Any, signal: Floats) -> tuple[float, ...]:

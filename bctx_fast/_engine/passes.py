@@ -1,6 +1,7 @@
 """The weighting and maximising passes, and the weights of the nodes on a path."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,6 +18,7 @@ STOP, SPLIT, EMPTY, EMPTY_SPLIT = range(4)
 TIE = 1e-10
 
 
+@lru_cache(maxsize=256)
 def tree_rules(m: int, depth: int, beta: float | None) -> Floats:
     """The tree prior by level. The default beta is within rounding of 1 for many symbols, so use logs."""
     split = (1 - m) * math.log(2) if beta is None else math.log1p(-beta)
@@ -117,3 +119,18 @@ def walk(
                 node = np.uint32(paths[t, level])
                 scores[node, PE] += gains[t, level]
                 _refresh_node(children, scores, rules, node, np.uint32(level))
+
+
+@jit()
+def evidences(children: Ints, level: Ints, log_pe: Floats, rules: Floats) -> Floats:
+    """The weighting pass for each column of `log_pe`, down to the depth of `rules`."""
+    log_pw = np.zeros(log_pe.shape)
+    for node in range(len(log_pe) - 1, 0, -1):
+        if level[node] >= len(rules):
+            continue
+        for column in range(log_pe.shape[1]):
+            split = rules[level[node], SPLIT]
+            for symbol in range(children.shape[1]):
+                split += log_pw[np.uint32(children[node, symbol]), column]
+            log_pw[node, column] = log_add(rules[level[node], STOP] + log_pe[node, column], split)
+    return log_pw[1].copy()

@@ -1,18 +1,18 @@
 """The flat trie and its scores."""
 
-from functools import lru_cache
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
+from bctx_fast._checks import MAX_NODES, MAX_TREE_BYTES
 from bctx_fast._engine import passes, routing
-from bctx_fast._engine.census import most_nodes
+from bctx_fast._engine.census import Census, most_nodes
 from bctx_fast._engine.routing import ROOT
 from bctx_fast._types import Floats, Ints, Symbols
 
 _MOST_SHORTCUTS = 1 << 20
 _MOST_RESERVED_LINKS = 1 << 23
-_rules = lru_cache(maxsize=256)(passes.tree_rules)
 
 
 def grown(table: Any, rows: int) -> Any:
@@ -29,7 +29,7 @@ class Trie:
 
     def __init__(self, m: int, depth: int, beta: float | None) -> None:
         self.depth = depth
-        self.rules = _rules(m, depth, beta)
+        self.rules = passes.tree_rules(m, depth, beta)
         self.size = ROOT + 1
         self.children = np.zeros((self.size, m), np.int32)
         self.parent = np.zeros(self.size, np.int32)
@@ -51,6 +51,18 @@ class Trie:
     @property
     def log_evidence(self) -> float:
         return float(self.scores[ROOT, passes.PW])
+
+    def check_room(self, n: int, held: int, base_bytes: int, symbols: Callable[[], Iterable[Symbols]]) -> None:
+        """Refuse, before allocating, n more values that would take the trie past its limits."""
+        limit = min(MAX_NODES, MAX_TREE_BYTES // (base_bytes + 4 * self.m + 38))
+        if self.size + n * self.depth <= limit or most_nodes(self.m, self.depth, held + n) <= limit:
+            return
+        census = Census(self.depth)
+        if any(self.size + census.add(chunk) > limit for chunk in symbols()):
+            raise ValueError(
+                f"With depth {self.depth} and {self.m} symbols, these values would pass the limit of "
+                f"{limit:,} nodes for this model. Use a smaller depth, a lower order or fewer thresholds."
+            )
 
     def reserve(self, rows: int) -> None:
         self.children, self.parent = grown(self.children, rows), grown(self.parent, rows)

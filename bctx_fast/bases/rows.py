@@ -1,7 +1,7 @@
 """Base models without sufficient statistics, whose nodes re-read their own rows."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,10 +25,10 @@ class RowNodes(Nodes):
         self.leaves = np.zeros(0, np.int32)
         self.counts = np.zeros(ROOT + 1, np.int64)
 
-    def signal(self, y: Floats, rows: Rows) -> Floats:
+    def signal(self, y: Floats, rows: Any) -> Floats:
         return rows.signal
 
-    def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
+    def add(self, trie: Trie, leaves: Ints, rows: Any) -> None:
         self.tables.append(rows.table)
         self.leaves = np.concatenate((self.leaves, leaves))
 

@@ -12,6 +12,7 @@ from bctx_fast._data.history import History
 from bctx_fast._data.series import Observed, check_length, check_varies, observe
 from bctx_fast._ensemble import Ensemble
 from bctx_fast._runtime import Progress, warn
+from bctx_fast._types import Floats
 from bctx_fast.fit import Fit
 from bctx_fast.quantizers import checked_thresholds
 
@@ -101,6 +102,10 @@ class Model(ABC):
 
     def _least_hold_back(self, n: int) -> int:
         return max(getattr(self, "depth", 0), getattr(self, "order", 0))
+
+    def _signal(self, data: Observed) -> Floats:
+        """The values that this model quantises."""
+        return data.signal
 
     def _review(self, core: Core) -> None:
         if unused := core.unused_symbols():

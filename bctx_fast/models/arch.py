@@ -1,0 +1,38 @@
+"""BCT-ARCH, as published."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from bctx_fast import _checks
+from bctx_fast.bases.variance.errors import Errors
+from bctx_fast.bases.variance.nodes import VarianceNodes
+from bctx_fast.models.returns import ReturnsModel
+from bctx_fast.quantizers import Thresholds
+
+
+@dataclass(frozen=True)
+class BCTARCH(ReturnsModel):
+    """A context tree with a zero-mean ARCH model in each state, for returns.
+
+    dist: "normal", or "t" for Student errors.
+    df: the degrees of freedom; None estimates them from the training data.
+    scale: the deviation that sets the floor on the variance; None is that of the training data.
+
+    The other settings are as for `BCTAR`.
+    """
+
+    order: int = 5
+    depth: int = 5
+    thresholds: Thresholds = (0.0,)
+    dist: str = "normal"
+    beta: float | None = None
+    ties: str = "lower"
+    _: KW_ONLY
+    df: float | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        _checks.one_of("dist", self.dist, ("normal", "t"))
+        super().__post_init__()
+
+    def _blank_nodes(self, unit: float, df: float) -> tuple[VarianceNodes, tuple[bool, bool]]:
+        return VarianceNodes(self.order, unit, Errors(df)), (False, False)

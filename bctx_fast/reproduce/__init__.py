@@ -1,0 +1,1 @@
+"""Rebuilding the paper's results from its authors' data."""

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from bctx_fast.fit import Fit as Fit
     from bctx_fast.forecast import Forecast as Forecast
     from bctx_fast.jobs.backtest import backtest as backtest
+    from bctx_fast.jobs.many import fit_many as fit_many
+    from bctx_fast.jobs.select import select as select
     from bctx_fast.jobs.simulate import simulate as simulate
     from bctx_fast.models.ar import BCTAR as BCTAR
     from bctx_fast.models.arch import BCTARCH as BCTARCH
@@ -38,6 +40,8 @@ _HOMES = {
     "Quantiles": "quantizers",
     "Tree": "trees",
     "backtest": "jobs.backtest",
+    "fit_many": "jobs.many",
+    "select": "jobs.select",
     "simulate": "jobs.simulate",
 }
 __all__ = list(_HOMES)

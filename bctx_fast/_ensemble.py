@@ -33,14 +33,11 @@ def average_outlook(members: Iterable[Core], log_joint: Floats, outlook: Outlook
     first = Mixture.blend(firsts, log_weights[:, None])
     if not parts:
         return first, None
-    # Shuffled, so that any subset of the paths is a fair sample.
-    order = rng.permutation(outlook.paths)
-    samples = np.concatenate([part.samples for part in parts])[order]
+    samples = np.concatenate([part.samples for part in parts])
     if isinstance(first.family, Categorical):
         sizes = [len(part.samples) for part in parts]
         return first, Paths(samples, {"p": np.average([part.parameters["p"] for part in parts], 0, sizes)})
-    parameters = join_parameters([part.parameters for part in parts])
-    return first, Paths(samples, {name: values[order] for name, values in parameters.items()})
+    return first, Paths(samples, join_parameters([part.parameters for part in parts]))
 
 
 class Ensemble:

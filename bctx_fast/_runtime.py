@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -68,6 +68,11 @@ class Progress:
             self._show()
         if self._bar is not None:
             self._bar.update(self._task, completed=self._done)
+
+    def track(self, items: Iterable[Any]) -> Iterator[Any]:
+        for item in items:
+            yield item
+            self.advance()
 
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:

@@ -85,10 +85,11 @@ class Forecast(Predictions):
         future = self._frontier.future(self.horizon)
         return pd.RangeIndex(1, self.horizon + 1, name="step") if future is None else future
 
-    @property
+    @cached_property
     def samples(self) -> Any:
         """Simulated values: a row for each path and a column for each step."""
-        return self._values
+        # Paths come grouped by candidate. Shuffled, any subset of them is a fair sample.
+        return np.random.default_rng(0).permutation(self._values)
 
     @cached_property
     def _values(self) -> Floats:
@@ -231,9 +232,9 @@ class SymbolForecast(Forecast):
         """The likeliest label at each step."""
         return self._alphabet.decode(self._alphabet.support[self.probabilities.argmax(axis=1)])
 
-    @property
+    @cached_property
     def samples(self) -> Any:
-        return self._alphabet.decode(self._values)
+        return self._alphabet.decode(super().samples)
 
     @property
     def explosive(self) -> Floats:

@@ -56,7 +56,7 @@ def checked_thresholds(thresholds: Any) -> tuple[float, ...] | Quantiles | None:
 def resolve_thresholds(thresholds: Any, signal: Floats) -> tuple[float, ...]:
     """Checked thresholds as numbers, taking any quantiles from `signal`."""
     if thresholds is None:
-        return (_median(signal),)
+        return (float(median(signal)),)
     if not isinstance(thresholds, Quantiles):
         return thresholds
     values = np.unique(np.quantile(signal, thresholds.levels))
@@ -68,11 +68,11 @@ def resolve_thresholds(thresholds: Any, signal: Floats) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _median(signal: Floats) -> float:
-    """Several times faster than np.median, which partitions at three places."""
-    middle = len(signal) // 2
+def median(signal: Floats) -> Floats:
+    """Along the last axis. Several times faster than np.median, which partitions at three places."""
+    middle, odd = divmod(signal.shape[-1], 2)
     parted = np.partition(signal, middle)
-    return float(parted[middle] if len(signal) % 2 else (parted[:middle].max() + parted[middle]) / 2)
+    return parted[..., middle] if odd else (parted[..., :middle].max(axis=-1) + parted[..., middle]) / 2
 
 
 def cuts_of(thresholds: Sequence[float], ties: str) -> Floats:

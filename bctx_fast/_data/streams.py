@@ -90,5 +90,7 @@ def join(parts: list[Observed]) -> Observed:
     )
     assert values is not None
     values.flags.writeable = False
-    labels = None if first.labels is None else first.labels.append([part.labels for part in parts[1:]])
+    labels = first.labels
+    if labels is not None and len(parts) > 1:
+        labels = labels.append([part.labels for part in parts[1:]])
     return first._replace(values=values, exog=exog, context=context, labels=labels)

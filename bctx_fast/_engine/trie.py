@@ -1,5 +1,6 @@
 """The flat trie and its scores."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -22,6 +23,11 @@ def grown(table: Any, rows: int) -> Any:
     larger = np.zeros((rows, *table.shape[1:]), table.dtype)
     larger[: len(table)] = table
     return larger
+
+
+def shortcut_reach(m: int, depth: int, n: int) -> int:
+    """How many symbols a table of shortcuts may cover, for its size to follow n."""
+    return min(depth, int(math.log(min(2 * n, _MOST_SHORTCUTS), m)))
 
 
 class Trie:
@@ -74,9 +80,7 @@ class Trie:
             # Zero pages cost nothing until they are touched, and copying to grow does.
             likely = min(most_nodes(self.m, self.depth, n), _MOST_RESERVED_LINKS // self.m)
             self.reserve(ROOT + likely + self.depth)
-        reach, room = 0, min(2 * n, _MOST_SHORTCUTS)
-        while reach < self.depth and self.m ** (reach + 1) <= room:
-            reach += 1
+        reach = shortcut_reach(self.m, self.depth, n)
         return np.zeros(self.m**reach, np.int32), reach
 
     def route(self, symbols: Symbols, shortcuts: Ints, reach: int) -> Ints:

@@ -145,10 +145,15 @@ def warn_of_failures(outcomes: Mapping[Any, Outcome]) -> None:
         )
 
 
-def series_items(data: Any, exog: Any, context: Any) -> tuple[dict[Any, Any], list[int]]:
-    """(y, exog, context) by name, and each series' length."""
+def series_items(data: Any, exog: Any, context: Any, trim: bool = False) -> tuple[dict[Any, Any], list[int]]:
+    """(y, exog, context) by name, and each series' length. `trim` drops a wide frame's padding."""
     series = named_series(data)
     items = {name: (y, companions(exog, name), companions(context, name)) for name, y in series.items()}
+    if trim and not isinstance(data, Mapping) and "unique_id" not in data.columns:
+        for name, y in series.items():
+            present = y.notna().to_numpy()
+            rows = slice(present.argmax(), len(y) - present[::-1].argmax() if present.any() else 0)
+            items[name] = tuple(None if part is None else getattr(part, "iloc", part)[rows] for part in items[name])
     return items, [len(y) if hasattr(y, "__len__") else 1 for y in series.values()]
 
 

@@ -1,6 +1,7 @@
 """Other methods, run forward one step at a time with no look-ahead."""
 
 import warnings
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -28,17 +29,17 @@ def garch_run(
     # Its optimiser works best on returns in per cent, whose variance is near 1.
     unit = float(y[:test_start].std())
     volatility, asymmetry = GARCH_FAMILY[name]
+    build = partial(arch_model, mean=mean, lags=int(mean == "AR"), vol=volatility, o=asymmetry, dist=dist, rescale=False)
     densities, quantiles, alphas = [], [], (0.01, 0.05)
     for start in range(test_start, len(y), refit_every):
         x = y[: start + refit_every] / unit
-        model = arch_model(
-            x, mean=mean, lags=int(mean == "AR"), vol=volatility, o=asymmetry, dist=dist, rescale=False
-        )
+        model = build(x[:start])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            fitted = model.fit(last_obs=start, disp="off", show_warning=False)
-            ahead = fitted.forecast(horizon=1, start=start - 1)
-        center, variance = (table.to_numpy()[:-1, 0] for table in (ahead.mean, ahead.variance))
+            fitted = model.fit(disp="off", show_warning=False)
+            # Filtering with fixed parameters gives the one-step forecasts.
+            filtered = build(x).fix(fitted.params)
+        center, variance = (x - filtered.resid)[start:], filtered.conditional_volatility[start:] ** 2
         shape = fitted.params.to_numpy()[len(fitted.params) - model.distribution.num_params :]
         densities.append(
             model.distribution.loglikelihood(shape, x[start:] - center, variance, individual=True)

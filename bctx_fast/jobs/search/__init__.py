@@ -1,0 +1,1 @@
+"""Searching thresholds, orders, depths, betas and priors by evidence."""

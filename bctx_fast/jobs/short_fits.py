@@ -1,0 +1,101 @@
+"""The fast path of `fit_many`: short AR fits that share one kernel call and one block of memory."""
+
+import math
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from bctx_fast._core import Core
+from bctx_fast._data.history import History
+from bctx_fast._data.series import Observed, gather
+from bctx_fast._engine.census import most_nodes
+from bctx_fast._engine.passes import tree_rules
+from bctx_fast._engine.trie import shortcut_reach
+from bctx_fast._types import Floats
+from bctx_fast.bases.ar.batch import fit_batch
+from bctx_fast.bases.ar.kernels import ANCHOR, SCALE
+from bctx_fast.bases.ar.nodes import ARNodes
+from bctx_fast.bases.ar.system import System, noise_array, plain_basis, prior_arrays
+from bctx_fast.fit import Fit
+from bctx_fast.models.ar import BCTAR
+from bctx_fast.priors import DEFAULT_PRIOR, NormalInverseGamma
+from bctx_fast.quantizers import Quantiles, cuts_of, median, resolve_thresholds
+
+_LONGEST = 50_000
+_MOST_BYTES = 1 << 28
+
+
+def fit_short_series(model: Any, items: list[Any], hold_back: int | None, keep_data: bool) -> dict[int, Fit]:
+    """Fits by position in `items`. Any series that is not plain, or not sound, is left for `model.fit`."""
+    if type(model) is not BCTAR or isinstance(model.thresholds, Quantiles):
+        return {}
+    prior, least = model.prior or DEFAULT_PRIOR, model._least_hold_back(0)
+    hold_back = least if hold_back is None else hold_back
+    if not isinstance(prior, NormalInverseGamma) or type(hold_back) is not int or hold_back < least:
+        return {}
+    series = {}
+    for position, (y, exog, context) in enumerate(items):
+        try:
+            if exog is None and context is None and hold_back + 2 < len(y) <= _LONGEST:
+                series[position] = gather(y, None, None)
+        except (ValueError, TypeError):
+            continue
+    try:
+        cores = _cores(model, prior, list(series.values()), hold_back) if series else []
+    except ValueError:  # A prior that does not suit the model: each series reports it.
+        return {}
+    return {
+        position: Fit(model, core, History(data, keep_data), None)
+        for (position, data), core in zip(series.items(), cores, strict=False)
+        if core is not None and not core.unused_symbols()
+    }
+
+
+def _cores(model: BCTAR, prior: NormalInverseGamma, series: list[Observed], hold_back: int) -> list[Core | None]:
+    order, depth, intercept, count = model.order, model.depth, model.intercept, len(series)
+    m, k = 2 if model.thresholds is None else len(np.atleast_1d(model.thresholds)) + 1, order + 2  # type: ignore[arg-type]
+    lengths = [len(data.values) for data in series]
+    rows = sum(most_nodes(m, depth, n) + 1 for n in lengths) + depth
+    shapes = [((rows, k * (k + 1) // 2), "f8"), ((rows, 4), "f8"), ((rows, m), "i4"), ((rows,), "i4"), ((rows,), "i2")]
+    sizes = [math.prod(shape) * int(kind[1]) for shape, kind in shapes]
+    if sum(sizes) > _MOST_BYTES:
+        return []
+    # One large block gets huge pages, where many small ones would spend their time in page faults.
+    blocks = np.split(np.zeros(sum(sizes), np.uint8), list(accumulate(sizes[:-1])))
+    stats, scores, children, parent, level = (b.view(kind).reshape(shape) for b, (shape, kind) in zip(blocks, shapes, strict=True))
+    values, ends = np.concatenate([data.values for data in series]), [0, *accumulate(lengths)]
+    thresholds = _thresholds(model, values, ends)
+    stand_in = replace(prior, center=prior.center or 0.0, scale=prior.scale or 1.0)
+    bases = np.tile(plain_basis(stand_in, order, 0), (count, 1, 1))
+    noises, symbols = np.tile(noise_array(stand_in, intercept), (count, 1)), np.empty(len(values), np.uint8)
+    root, packed = prior_arrays(prior, order, 0, intercept)
+    taken = fit_batch(
+        values, np.array(ends), hold_back, np.array([prior.center is None, prior.scale is None]),
+        cuts_of(thresholds, model.ties), tree_rules(m, depth, model.beta), root, packed, bases, noises,
+        np.array([shortcut_reach(m, depth, n) for n in lengths]), children, parent, level, scores, stats, symbols,
+    ).tolist()  # fmt: skip
+
+    def wrap(i: int, own: slice) -> Core:
+        resolved = replace(prior, center=float(bases[i, ANCHOR, -1]), scale=float(noises[i, SCALE]))
+        nodes = ARNodes(order, intercept, [], resolved, System(bases[i], packed, noises[i]))
+        nodes.stats, nodes.memory = stats[own], values[ends[i + 1] - order : ends[i + 1]].copy()
+        core = Core(nodes, thresholds[i], model.ties, depth, model.beta)
+        trie, core.nobs = core.trie, lengths[i] - hold_back
+        trie.children, trie.parent, trie.level, trie.scores = children[own], parent[own], level[own], scores[own]
+        trie.size, core.recent_symbols = taken[i], symbols[ends[i + 1] - depth : ends[i + 1]].copy()
+        return core
+
+    return [wrap(i, slice(end - taken[i], end)) if taken[i] else None for i, end in enumerate(accumulate(taken))]
+
+
+def _thresholds(model: BCTAR, values: Floats, ends: list[int]) -> list[Any]:
+    """Each series' thresholds. Medians of equally long series take one call."""
+    count = len(ends) - 1
+    if model.thresholds is not None:
+        return [model.thresholds] * count
+    with np.errstate(invalid="ignore"):
+        if ends == list(range(0, len(values) + 1, ends[1])):
+            return [(value,) for value in median(values.reshape(count, -1)).tolist()]
+        return [resolve_thresholds(None, values[ends[i] : ends[i + 1]]) for i in range(count)]

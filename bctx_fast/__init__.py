@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bctx_fast.jobs.simulate import simulate as simulate
     from bctx_fast.models.ar import BCTAR as BCTAR
     from bctx_fast.models.arch import BCTARCH as BCTARCH
+    from bctx_fast.models.auto import AutoBCTAR as AutoBCTAR
     from bctx_fast.models.custom import BCTX as BCTX
     from bctx_fast.models.discrete import BCT as BCT
     from bctx_fast.models.volatility import BCTVolatility as BCTVolatility
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "AutoBCTAR": "models.auto",
     "BCT": "models.discrete",
     "BCTAR": "models.ar",
     "BCTARCH": "models.arch",

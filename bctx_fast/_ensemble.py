@@ -20,7 +20,9 @@ def normalised(log_weights: Floats) -> Floats:
     return shifted - np.log(np.exp(shifted).sum(axis=0))
 
 
-def average_outlook(members: Iterable[Core], log_joint: Floats, outlook: Outlook) -> tuple[Mixture, Paths | None]:
+def average_outlook(
+    members: Iterable[Core], log_joint: Floats, outlook: Outlook
+) -> tuple[Mixture, Paths | None]:
     """Meets each member once, so they may be made one at a time. Paths are shared out by weight."""
     log_weights, rng = normalised(log_joint), _checks.generator(outlook.seed)
     shares = rng.multinomial(outlook.paths, np.exp(log_weights)).tolist()

@@ -1,5 +1,6 @@
 """Priors for the AR base model."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ def _frozen(name: str, value: Any, most_dimensions: int) -> Any:
     """A number, or nested tuples of them, so that the prior can be hashed."""
     if isinstance(value, float):
         return _checks.real(name, value)
+    if type(value) is tuple and all(type(entry) is float and math.isfinite(entry) for entry in value):
+        return value
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or array.ndim > most_dimensions or not np.isfinite(array).all():
         shapes = "a number, a vector or a matrix" if most_dimensions == 2 else "a number or a vector"
@@ -23,10 +26,11 @@ def _frozen(name: str, value: Any, most_dimensions: int) -> Any:
 def _check_coefficients(prior: Any) -> None:
     object.__setattr__(prior, "mean", _frozen("mean", prior.mean, 1))
     object.__setattr__(prior, "cov", _frozen("cov", prior.cov, 2))
-    cov = np.asarray(prior.cov)
-    if cov.ndim < 2:
-        definite = bool((cov > 0).all())
+    variances = prior.cov if isinstance(prior.cov, tuple) else (prior.cov,)
+    if not variances or isinstance(variances[0], float):
+        definite = all(variance > 0 for variance in variances)
     else:
+        cov = np.array(prior.cov)
         symmetric = cov.shape == cov.T.shape and np.allclose(cov, cov.T, atol=0)
         definite = symmetric and bool(np.linalg.eigvalsh(cov)[0] > 0)
     if not definite:

@@ -49,7 +49,9 @@ def checked_thresholds(thresholds: Any) -> tuple[float, ...] | Quantiles | None:
     if thresholds is None:
         return None
     checked = thresholds if isinstance(thresholds, Quantiles) else _increasing("thresholds", thresholds)
-    _checks.whole("The number of thresholds", len(getattr(checked, "levels", checked)), 1, _checks.MAX_SYMBOLS - 1)
+    _checks.whole(
+        "The number of thresholds", len(getattr(checked, "levels", checked)), 1, _checks.MAX_SYMBOLS - 1
+    )
     return checked
 
 

@@ -58,7 +58,9 @@ class Trie:
     def log_evidence(self) -> float:
         return float(self.scores[ROOT, passes.PW])
 
-    def check_room(self, n: int, held: int, base_bytes: int, symbols: Callable[[], Iterable[Symbols]]) -> None:
+    def check_room(
+        self, n: int, held: int, base_bytes: int, symbols: Callable[[], Iterable[Symbols]]
+    ) -> None:
         """Refuse, before allocating, n more values that would take the trie past its limits."""
         limit = min(MAX_NODES, MAX_TREE_BYTES // (base_bytes + 4 * self.m + 38))
         if self.size + n * self.depth <= limit or most_nodes(self.m, self.depth, held + n) <= limit:

@@ -153,7 +153,9 @@ def series_items(data: Any, exog: Any, context: Any, trim: bool = False) -> tupl
         for name, y in series.items():
             present = y.notna().to_numpy()
             rows = slice(present.argmax(), len(y) - present[::-1].argmax() if present.any() else 0)
-            items[name] = tuple(None if part is None else getattr(part, "iloc", part)[rows] for part in items[name])
+            items[name] = tuple(
+                None if part is None else getattr(part, "iloc", part)[rows] for part in items[name]
+            )
     return items, [len(y) if hasattr(y, "__len__") else 1 for y in series.values()]
 
 

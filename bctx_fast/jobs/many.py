@@ -7,7 +7,16 @@ from typing import Any, Self
 from bctx_fast import _checks
 from bctx_fast.fit import METHODS, Fit
 from bctx_fast.forecast import Forecast
-from bctx_fast.jobs.batch import Outcome, Results, attempt, companions, run_batches, series_items, stack, warn_of_failures
+from bctx_fast.jobs.batch import (
+    Outcome,
+    Results,
+    attempt,
+    companions,
+    run_batches,
+    series_items,
+    stack,
+    warn_of_failures,
+)
 from bctx_fast.jobs.short_fits import fit_short_series
 from bctx_fast.models.base import Model, checked_model
 
@@ -58,7 +67,9 @@ class ManyFits(Results):
         _checks.one_of("method", method, METHODS)
         _checks.simulation_size(_checks.whole("paths", paths, 1), _checks.whole("horizon", horizon, 1))
         request = (horizon, method, paths, _checks.whole("seed", seed, 0))
-        items = {name: (fit, companions(exog, name), companions(context, name)) for name, fit in self.fits.items()}
+        items = {
+            name: (fit, companions(exog, name), companions(context, name)) for name, fit in self.fits.items()
+        }
         shared, sizes = (request, _checks.probability("level", level)), [paths * horizon // 10] * len(items)
         outcomes = run_batches(_forecast_each, items, sizes, shared, "Forecasting", n_jobs, executor)
         warn_of_failures(outcomes)
@@ -69,7 +80,10 @@ class ManyFits(Results):
         import pandas as pd
 
         trees = {name: fit.map_tree() for name, fit in self.fits.items()}
-        rows = [(name, fit.nobs, fit.log_evidence, trees[name].states, trees[name].posterior) for name, fit in self.fits.items()]
+        rows = [
+            (name, fit.nobs, fit.log_evidence, trees[name].states, trees[name].posterior)
+            for name, fit in self.fits.items()
+        ]
         return pd.DataFrame(rows, columns=["unique_id", "nobs", "log_evidence", "states", "posterior"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -124,7 +138,15 @@ def fit_many(
     executor: a `concurrent.futures` executor or a Dask client, in place of threads.
     """
     items, sizes = series_items(data, exog, context)
-    outcomes = run_batches(_fit_each, items, sizes, (checked_model(model), hold_back, _checks.flag("keep_data", keep_data)), "Fitting", n_jobs, executor)
+    outcomes = run_batches(
+        _fit_each,
+        items,
+        sizes,
+        (checked_model(model), hold_back, _checks.flag("keep_data", keep_data)),
+        "Fitting",
+        n_jobs,
+        executor,
+    )
     warn_of_failures(outcomes)
     return ManyFits(outcomes)
 
@@ -132,7 +154,9 @@ def fit_many(
 def _fit_each(model: Model, hold_back: int | None, keep_data: bool, items: list[Any]) -> list[Outcome]:
     ready = fit_short_series(model, items, hold_back, keep_data)
     return [
-        Outcome(ready[position], None, []) if position in ready else attempt(model.fit, *item, hold_back, keep_data)
+        Outcome(ready[position], None, [])
+        if position in ready
+        else attempt(model.fit, *item, hold_back, keep_data)
         for position, item in enumerate(items)
     ]
 

@@ -60,14 +60,24 @@ class Selection:
             for name, (values, rows, shown) in columns.items()
             if shown
         }
-        scores = {"log_evidence": self._log_evidence[self._ranking], "posterior": self._posterior[self._ranking]}
+        scores = {
+            "log_evidence": self._log_evidence[self._ranking],
+            "posterior": self._posterior[self._ranking],
+        }
         return pd.DataFrame(table | scores).rename_axis("candidate")
 
     def to_frame(self) -> Any:
         return self.table.copy()
 
     def forecast(
-        self, horizon: int = 1, method: str = "average", paths: int = 10_000, seed: Any = 0, *, exog: Any = None, context: Any = None
+        self,
+        horizon: int = 1,
+        method: str = "average",
+        paths: int = 10_000,
+        seed: Any = 0,
+        *,
+        exog: Any = None,
+        context: Any = None,
     ) -> Forecast:
         """The forecast averaged over candidates and their trees; with "map", the best candidate's MAP tree."""
         searcher = self._searcher
@@ -119,8 +129,17 @@ def select(
     Returns a `Selection`, or for many series (as in `fit_many`) their `Results`.
     """
     if not hasattr(checked_model(model), "beta"):
-        raise ValueError(f"{type(model).__name__} searches inside its own fit. Call fit, or select with BCTAR.")
-    axes = {"orders": orders, "grid": grid, "n_thresholds": n_thresholds, "depths": depths, "betas": betas, "priors": priors}
+        raise ValueError(
+            f"{type(model).__name__} searches inside its own fit. Call fit, or select with BCTAR."
+        )
+    axes = {
+        "orders": orders,
+        "grid": grid,
+        "n_thresholds": n_thresholds,
+        "depths": depths,
+        "betas": betas,
+        "priors": priors,
+    }
     if is_many(y):
         return run_many(select, model, y, exog, context, axes | {"hold_back": hold_back}, n_jobs, executor)
     alphabet = model._alphabet([y])

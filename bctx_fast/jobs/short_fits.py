@@ -53,18 +53,28 @@ def fit_short_series(model: Any, items: list[Any], hold_back: int | None, keep_d
     }
 
 
-def _cores(model: BCTAR, prior: NormalInverseGamma, series: list[Observed], hold_back: int) -> list[Core | None]:
+def _cores(
+    model: BCTAR, prior: NormalInverseGamma, series: list[Observed], hold_back: int
+) -> list[Core | None]:
     order, depth, intercept, count = model.order, model.depth, model.intercept, len(series)
     m, k = 2 if model.thresholds is None else len(np.atleast_1d(model.thresholds)) + 1, order + 2  # type: ignore[arg-type]
     lengths = [len(data.values) for data in series]
     rows = sum(most_nodes(m, depth, n) + 1 for n in lengths) + depth
-    shapes = [((rows, k * (k + 1) // 2), "f8"), ((rows, 4), "f8"), ((rows, m), "i4"), ((rows,), "i4"), ((rows,), "i2")]
+    shapes = [
+        ((rows, k * (k + 1) // 2), "f8"),
+        ((rows, 4), "f8"),
+        ((rows, m), "i4"),
+        ((rows,), "i4"),
+        ((rows,), "i2"),
+    ]
     sizes = [math.prod(shape) * int(kind[1]) for shape, kind in shapes]
     if sum(sizes) > _MOST_BYTES:
         return []
     # One large block gets huge pages, where many small ones would spend their time in page faults.
     blocks = np.split(np.zeros(sum(sizes), np.uint8), list(accumulate(sizes[:-1])))
-    stats, scores, children, parent, level = (b.view(kind).reshape(shape) for b, (shape, kind) in zip(blocks, shapes, strict=True))
+    stats, scores, children, parent, level = (
+        b.view(kind).reshape(shape) for b, (shape, kind) in zip(blocks, shapes, strict=True)
+    )
     values, ends = np.concatenate([data.values for data in series]), [0, *accumulate(lengths)]
     thresholds = _thresholds(model, values, ends)
     stand_in = replace(prior, center=prior.center or 0.0, scale=prior.scale or 1.0)
@@ -83,11 +93,18 @@ def _cores(model: BCTAR, prior: NormalInverseGamma, series: list[Observed], hold
         nodes.stats, nodes.memory = stats[own], values[ends[i + 1] - order : ends[i + 1]].copy()
         core = Core(nodes, thresholds[i], model.ties, depth, model.beta)
         trie, core.nobs = core.trie, lengths[i] - hold_back
-        trie.children, trie.parent, trie.level, trie.scores = children[own], parent[own], level[own], scores[own]
+        trie.children, trie.parent, trie.level, trie.scores = (
+            children[own],
+            parent[own],
+            level[own],
+            scores[own],
+        )
         trie.size, core.recent_symbols = taken[i], symbols[ends[i + 1] - depth : ends[i + 1]].copy()
         return core
 
-    return [wrap(i, slice(end - taken[i], end)) if taken[i] else None for i, end in enumerate(accumulate(taken))]
+    return [
+        wrap(i, slice(end - taken[i], end)) if taken[i] else None for i, end in enumerate(accumulate(taken))
+    ]
 
 
 def _thresholds(model: BCTAR, values: Floats, ends: list[int]) -> list[Any]:

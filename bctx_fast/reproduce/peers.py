@@ -29,7 +29,9 @@ def garch_run(
     # Its optimiser works best on returns in per cent, whose variance is near 1.
     unit = float(y[:test_start].std())
     volatility, asymmetry = GARCH_FAMILY[name]
-    build = partial(arch_model, mean=mean, lags=int(mean == "AR"), vol=volatility, o=asymmetry, dist=dist, rescale=False)
+    build = partial(
+        arch_model, mean=mean, lags=int(mean == "AR"), vol=volatility, o=asymmetry, dist=dist, rescale=False
+    )
     densities, quantiles, alphas = [], [], (0.01, 0.05)
     for start in range(test_start, len(y), refit_every):
         x = y[: start + refit_every] / unit

@@ -71,7 +71,15 @@ def fit_batch(
         leaves, shortcuts = np.empty(len(y) - hold_back, np.int32), np.zeros(m ** reaches[i], np.int32)
         links, own_stats, own_scores = children[used:], stats[used:], scores[used:]
         sizes[i] = route(
-            links, parent[used:], level[used:], ROOT + 1, own_symbols[hold_back - depth :], shortcuts, reaches[i], leaves, 0
+            links,
+            parent[used:],
+            level[used:],
+            ROOT + 1,
+            own_symbols[hold_back - depth :],
+            shortcuts,
+            reaches[i],
+            leaves,
+            0,
         )[0]
         accumulate(y[hold_back - (k - 2) :], no_exog, basis, leaves, own_stats)
         nodes = np.empty(sizes[i] - ROOT, np.int32)

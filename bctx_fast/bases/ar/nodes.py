@@ -10,7 +10,7 @@ from bctx_fast._engine.routing import ROOT
 from bctx_fast._engine.trie import Trie
 from bctx_fast._types import Floats, Ints, Parameters
 from bctx_fast.bases.ar import kernels
-from bctx_fast.bases.ar.kernels import ANCHOR, LAM, MIXING, SCALE, TAU, UNIT, VARIANCE
+from bctx_fast.bases.ar.kernels import ANCHOR, INTERCEPT, LAM, MIXING, SCALE, TAU, UNIT, VARIANCE
 from bctx_fast.bases.ar.system import NO_EXOG, System, plain_basis, user_order
 from bctx_fast.bases.nodes import CEILING, AdditiveNodes, Estimate, Journey, Paths
 from bctx_fast.priors import Prior
@@ -108,37 +108,43 @@ class ARNodes(AdditiveNodes):
         coefficients = center + math.sqrt(variance) * root @ rng.standard_normal(root.shape[1])
         return dict(zip(self._names(), [*coefficients, variance], strict=True))
 
-    def posterior(self, node: int) -> Posterior:
-        """In the data's units and the user's order."""
-        k, n_exog = self.basis.shape[1], len(self.exog_names)
-        factor = _factor_of(self.stats, node, self.packed_prior, self.noise, k)
+    def _regressions(self, node: int) -> tuple[Floats, Floats, float, float]:
+        """Each column less its regression on the earlier ones, the inverse pivots, and the variance's posterior."""
+        k = self.basis.shape[1]
+        factor = np.zeros(k * k + k)
+        kernels.factorise(self.stats, node, self.packed_prior, self.noise[INTERCEPT], factor, k)
         table = factor[: k * k].reshape(k, k)
-        # Row j of `residuals` is column j less its regression on the earlier ones, in the prior's units.
         residuals = np.eye(k) if len(self.basis) == MIXING else self.basis[MIXING:].copy()
         for j in range(1, k):
             residuals[j] -= table[j, :j] @ residuals[:j]
+        return (
+            residuals,
+            factor[k * k : -1],
+            self.noise[TAU] + self.stats[node, 0] / 2,
+            self.noise[LAM] + table[-1, -1] / 2,
+        )
+
+    def standard_estimates(self, node: int) -> tuple[Floats, float]:
+        """The coefficients and the variance, in the prior's units."""
+        residuals, _, shape, rate = self._regressions(node)
+        return -residuals[-1, user_order(self.order, len(self.exog_names), self.intercept)], rate / shape
+
+    def posterior(self, node: int) -> Posterior:
+        """In the data's units and the user's order."""
+        residuals, inverse_pivots, shape, rate = self._regressions(node)
+        n_exog = len(self.exog_names)
         plain = plain_basis(self.prior, self.order, n_exog)
         residuals *= plain[UNIT]
         residuals[:, 0] -= residuals @ plain[ANCHOR]
         columns, scale = user_order(self.order, n_exog, self.intercept), self.noise[SCALE]
-        return Posterior(
-            -scale * residuals[-1, columns],
-            residuals[:-1, columns].T * np.sqrt(factor[k * k : -1]),
-            self.noise[TAU] + self.stats[node, 0] / 2,
-            scale**2 * (self.noise[LAM] + table[-1, -1] / 2),
-        )
+        root = residuals[:-1, columns].T * np.sqrt(inverse_pivots)
+        return Posterior(-scale * residuals[-1, columns], root, shape, scale**2 * rate)
 
     def _names(self) -> list[str]:
         lags = [f"lag{lag}" for lag in range(1, self.order + 1)]
         own = {"count", "const", "variance", *lags}
         exog = [f"exog_{name}" if name in own else name for name in self.exog_names]
         return ["const"] * self.intercept + lags + exog + ["variance"]
-
-
-def _factor_of(stats: Floats, node: int, prior: Floats, noise: Floats, k: int) -> Floats:
-    factor = np.zeros(k * k + k)
-    kernels.factorise(stats, node, prior, noise[kernels.INTERCEPT], factor, k)
-    return factor
 
 
 class DifferencedARNodes(ARNodes):

@@ -30,7 +30,9 @@ class Scorer(NamedTuple):
     excess: Floats
 
     @classmethod
-    def of(cls, shared: System, prior: Prior, orders: Sequence[int], n_exog: int, intercept: bool) -> "Scorer":
+    def of(
+        cls, shared: System, prior: Prior, orders: Sequence[int], n_exog: int, intercept: bool
+    ) -> "Scorer":
         """`prior` is for the largest order that `shared` holds, and its cov is diagonal."""
         top = shared.basis.shape[1] - n_exog - 2
         sizes = np.array(orders) + n_exog + 1
@@ -52,9 +54,13 @@ class Layout(NamedTuple):
     bin_starts: Ints
 
     @classmethod
-    def of(cls, y: Floats, exog: Floats, signal: Floats, cuts: Floats, order: int, depth: int, hold_back: int) -> "Layout":
+    def of(
+        cls, y: Floats, exog: Floats, signal: Floats, cuts: Floats, order: int, depth: int, hold_back: int
+    ) -> "Layout":
         # NumPy sorts 16-bit keys by radix.
-        bins = np.searchsorted(cuts, signal[hold_back - depth :], "right").astype(np.min_scalar_type(len(cuts)))
+        bins = np.searchsorted(cuts, signal[hold_back - depth :], "right").astype(
+            np.min_scalar_type(len(cuts))
+        )
         starts = np.append(0, np.bincount(bins, minlength=len(cuts) + 1).cumsum())
         window, by_bin = np.array(y[hold_back - order :]), np.argsort(bins, kind="stable")
         return cls(window, exog[hold_back:], depth, bins.astype(np.int32), by_bin, starts)
@@ -66,7 +72,9 @@ class Sweep:
     def __init__(self, layout: Layout, scorers: Sequence[Scorer]) -> None:
         self.layout, self.scorers, self.basis = layout, scorers, scorers[0].system.basis
         k, n = self.basis.shape[1], len(layout.bins) - layout.depth
-        self._unmixing = np.zeros(k) if len(self.basis) == MIXING else _last_row_of_inverse(self.basis[MIXING:])
+        self._unmixing = (
+            np.zeros(k) if len(self.basis) == MIXING else _last_row_of_inverse(self.basis[MIXING:])
+        )
         self._floors = np.min([_floors(scorer.system, k) for scorer in scorers], axis=0)
         self._stale, self._rows = np.zeros(n, bool), np.empty(n, np.int64)
         self._points: Sequence[int] = ()
@@ -79,9 +87,15 @@ class Sweep:
             return
         layout, starts = self.layout, self.layout.bin_starts
         symbol_of_bin = np.searchsorted(points, np.arange(len(starts) - 1)).astype(np.uint8)
-        spans = [(starts[min(pair) + 1], starts[max(pair) + 1]) for pair in zip(points, self._points, strict=False)]
+        spans = [
+            (starts[min(pair) + 1], starts[max(pair) + 1]) for pair in zip(points, self._points, strict=False)
+        ]
         moved = layout.depth * sum(stop - start for start, stop in spans)
-        if len(points) != len(self._points) or _MOVE_COST * moved > len(self._rows) or self.trie.size > self._most:
+        if (
+            len(points) != len(self._points)
+            or _MOVE_COST * moved > len(self._rows)
+            or self.trie.size > self._most
+        ):
             self._rebuild(symbol_of_bin[layout.bins], len(points) + 1)
         elif moved:
             self._move(np.concatenate([layout.by_bin[start:stop] for start, stop in spans]), symbol_of_bin)
@@ -102,22 +116,38 @@ class Sweep:
         self.stats, self._peaks = np.zeros((self.trie.size, k * (k + 1) // 2)), np.zeros((0, k))
         for start in range(0, n, _CHUNK):
             checkpoint()
-            kernels.accumulate(window[start:], exog[start:], self.basis, self._leaves[start : start + _CHUNK], self.stats)
+            kernels.accumulate(
+                window[start:], exog[start:], self.basis, self._leaves[start : start + _CHUNK], self.stats
+            )
         # Nodes that empty stay in the trie; past this size it pays to start again.
         self._most = 3 * self.trie.size // 2 + 256
 
     def _move(self, values: Ints, symbol_of_bin: Symbols) -> None:
         (window, exog, depth, bins, *_), trie = self.layout, self.trie
-        rows = self._rows[: sweep_kernels.relabel(values, bins, symbol_of_bin, self.symbols, depth, self._stale, self._rows)]
+        rows = self._rows[
+            : sweep_kernels.relabel(values, bins, symbol_of_bin, self.symbols, depth, self._stale, self._rows)
+        ]
         trie.reserve(trie.size + most_nodes(trie.m, depth, len(rows)))
         targets = np.empty(len(rows), np.int32)
         trie.size = sweep_kernels.reroute(
-            trie.children, trie.parent, trie.level, trie.size, self.symbols, depth, *self._shortcuts, rows, targets
+            trie.children,
+            trie.parent,
+            trie.level,
+            trie.size,
+            self.symbols,
+            depth,
+            *self._shortcuts,
+            rows,
+            targets,
         )
         if len(self._peaks) < trie.size:
-            self.stats, self._peaks = (grown(table, max(trie.size, self._most)) for table in (self.stats, self._peaks))
+            self.stats, self._peaks = (
+                grown(table, max(trie.size, self._most)) for table in (self.stats, self._peaks)
+            )
         sweep_kernels.move(window, exog, self.basis, rows, targets, self._leaves, self.stats, self._peaks)
-        sweep_kernels.mend(window, exog, self.basis, self._floors, trie.size, self._leaves, self.stats, self._peaks)
+        sweep_kernels.mend(
+            window, exog, self.basis, self._floors, trie.size, self._leaves, self.stats, self._peaks
+        )
 
     def log_pe(self) -> Floats:
         """A row for each node, and a column for each order of each scorer."""
@@ -125,7 +155,14 @@ class Sweep:
             columns = [np.zeros((self.trie.size, len(scorer.sizes))) for scorer in self.scorers]
             for (system, sizes, excess), out in zip(self.scorers, columns, strict=True):
                 sweep_kernels.score_orders(
-                    self.stats, self.trie.children, system.prior, system.noise, self._unmixing, sizes, excess, out
+                    self.stats,
+                    self.trie.children,
+                    system.prior,
+                    system.noise,
+                    self._unmixing,
+                    sizes,
+                    excess,
+                    out,
                 )
             self._log_pe = columns[0] if len(columns) == 1 else np.hstack(columns)
         return self._log_pe
@@ -153,7 +190,10 @@ class Sweep:
 
 
 def sweep_evidences(
-    layout: Layout, scorers: Sequence[Scorer], shapes: Sequence[tuple[int, float | None]], choices: Sequence[Sequence[int]]
+    layout: Layout,
+    scorers: Sequence[Scorer],
+    shapes: Sequence[tuple[int, float | None]],
+    choices: Sequence[Sequence[int]],
 ) -> Floats:
     """`Sweep.evidences` at each choice of grid positions in turn."""
     sweep, found = Sweep(layout, scorers), []

@@ -15,7 +15,9 @@ _RUN = 64
 
 
 @jit()
-def relabel(values: Ints, bins: Ints, symbol_of_bin: Symbols, symbols: Symbols, depth: int, stale: Ints, rows: Ints) -> int:
+def relabel(
+    values: Ints, bins: Ints, symbol_of_bin: Symbols, symbols: Symbols, depth: int, stale: Ints, rows: Ints
+) -> int:
     """Give these values their new symbols. Lists the rows whose context changed, and returns their number."""
     count = 0
     for position in values:
@@ -31,7 +33,16 @@ def relabel(values: Ints, bins: Ints, symbol_of_bin: Symbols, symbols: Symbols, 
 
 @jit()
 def reroute(
-    children: Ints, parent: Ints, level: Ints, size: int, symbols: Symbols, depth: int, shortcuts: Ints, reach: int, rows: Ints, leaves: Ints
+    children: Ints,
+    parent: Ints,
+    level: Ints,
+    size: int,
+    symbols: Symbols,
+    depth: int,
+    shortcuts: Ints,
+    reach: int,
+    rows: Ints,
+    leaves: Ints,
 ) -> int:
     """The new leaf of each of `rows`, with `shortcuts` as for `route`. Returns the trie's new size."""
     m, code = children.shape[1], 0
@@ -50,7 +61,9 @@ def reroute(
 
 
 @jit(inline=True)
-def _move_run(stats: Floats, peaks: Floats, rows: Ints, targets: Ints, leaves: Ints, columns: Floats, k: int) -> None:
+def _move_run(
+    stats: Floats, peaks: Floats, rows: Ints, targets: Ints, leaves: Ints, columns: Floats, k: int
+) -> None:
     for i in range(len(rows)):
         old = np.uint32(leaves[rows[i]])
         for a in range(k):
@@ -62,7 +75,14 @@ def _move_run(stats: Floats, peaks: Floats, rows: Ints, targets: Ints, leaves: I
 
 @jit()
 def move(
-    window: Floats, exog: Floats, basis: Floats, rows: Ints, targets: Ints, leaves: Ints, stats: Floats, peaks: Floats
+    window: Floats,
+    exog: Floats,
+    basis: Floats,
+    rows: Ints,
+    targets: Ints,
+    leaves: Ints,
+    stats: Floats,
+    peaks: Floats,
 ) -> None:
     """Take each of `rows` from its leaf to its target. `peaks` keeps each leaf's largest sums of squares."""
     k = basis.shape[1]
@@ -81,7 +101,14 @@ def move(
 
 @jit()
 def mend(
-    window: Floats, exog: Floats, basis: Floats, floors: Floats, size: int, leaves: Ints, stats: Floats, peaks: Floats
+    window: Floats,
+    exog: Floats,
+    basis: Floats,
+    floors: Floats,
+    size: int,
+    leaves: Ints,
+    stats: Floats,
+    peaks: Floats,
 ) -> None:
     """Sum afresh the leaves where subtraction has cancelled. `floors` is what the prior adds to each square."""
     k = basis.shape[1]
@@ -101,7 +128,15 @@ def mend(
 
 @jit(inline=True)
 def _score_orders(
-    stats: Floats, children: Ints, prior: Floats, noise: Floats, unmixing: Floats, sizes: Ints, excess: Floats, out: Floats, k: int
+    stats: Floats,
+    children: Ints,
+    prior: Floats,
+    noise: Floats,
+    unmixing: Floats,
+    sizes: Ints,
+    excess: Floats,
+    out: Floats,
+    k: int,
 ) -> None:
     factor, memo, log_dets, misfits = np.empty(k * k + k), np.zeros(32), np.zeros(k), np.empty(k)
     for node in range(len(out) - 1, 0, -1):
@@ -129,12 +164,21 @@ def _score_orders(
             log_dets[a + 1] = log_det
         by_count = remembered_count_term(n, noise, memo)
         for column, size in enumerate(sizes):
-            out[node, column] = log_pe(n, log_dets[size], max(misfits[size] - excess[column], 0.0), noise, by_count)
+            out[node, column] = log_pe(
+                n, log_dets[size], max(misfits[size] - excess[column], 0.0), noise, by_count
+            )
 
 
 @jit()
 def score_orders(
-    stats: Floats, children: Ints, prior: Floats, noise: Floats, unmixing: Floats, sizes: Ints, excess: Floats, out: Floats
+    stats: Floats,
+    children: Ints,
+    prior: Floats,
+    noise: Floats,
+    unmixing: Floats,
+    sizes: Ints,
+    excess: Floats,
+    out: Floats,
 ) -> None:
     """Log Pe of each node with only the first sizes[j] columns as regressors. `out` starts as zeros.
 

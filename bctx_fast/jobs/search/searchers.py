@@ -33,7 +33,12 @@ class Searcher:
     """Fits each candidate on its own."""
 
     def __init__(self, space: Space, data: Observed, hold_back: int, alphabet: Alphabet | None) -> None:
-        self.space, self.data, self.hold_back, self.alphabet = space, data._replace(labels=None), hold_back, alphabet
+        self.space, self.data, self.hold_back, self.alphabet = (
+            space,
+            data._replace(labels=None),
+            hold_back,
+            alphabet,
+        )
         self._settings: dict[int, dict[str, Any]] = {}
         if isinstance(space.model, ReturnsModel):
             # The errors depend on the order alone, so estimate them once for each.
@@ -45,7 +50,9 @@ class Searcher:
         positions = list(np.ndindex(self.space.shape))
         size = max(1, min(_FIT_WORK // len(self.data.values), len(positions) // 8))
         tasks = [(self, positions[start : start + size]) for start in range(0, len(positions), size)]
-        return np.concatenate(run_tasks(_fit_each, tasks, "Searching", n_jobs, executor)).reshape(self.space.shape)
+        return np.concatenate(run_tasks(_fit_each, tasks, "Searching", n_jobs, executor)).reshape(
+            self.space.shape
+        )
 
     def cores(self, positions: Sequence[Position]) -> Iterator[Core]:
         """The fit of each of these candidates. Each may be used only until the next is asked for."""
@@ -72,7 +79,11 @@ class SweepSearcher(Searcher):
         for number, given in enumerate(space.priors):
             prior = resolve_prior(given, data.values, data.exog, model.intercept)
             group = self._groups.setdefault(plain_basis(prior, top, exog.shape[1]).tobytes(), {})
-            shared = next(iter(group.values())).system if group else build_system(prior, top, model.intercept, data.values, exog)
+            shared = (
+                next(iter(group.values())).system
+                if group
+                else build_system(prior, top, model.intercept, data.values, exog)
+            )
             group[number] = Scorer.of(shared, prior, space.orders, exog.shape[1], model.intercept)
 
     def _layout(self) -> Layout:
@@ -84,7 +95,10 @@ class SweepSearcher(Searcher):
         size = min(_LONGEST_SWEEP, max(-(-len(choices) // _SWEEPS), _SWEEP_WORK // len(self.data.values)))
         found = np.empty(space.shape)
         for group in self._groups.values():
-            tasks = [(layout, list(group.values()), shapes, choices[i : i + size]) for i in range(0, len(choices), size)]
+            tasks = [
+                (layout, list(group.values()), shapes, choices[i : i + size])
+                for i in range(0, len(choices), size)
+            ]
             parts = run_tasks(sweep_evidences, tasks, "Searching", n_jobs, executor)
             found[:, :, :, list(group)] = np.concatenate(parts).reshape(*space.shape[:3], len(group), -1)
         return found
@@ -117,4 +131,6 @@ class SweepSearcher(Searcher):
 def searcher_for(space: Space, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Searcher:
     # A full prior covariance does not nest: dropping a lag changes the others' precision.
     nested = all(np.ndim(getattr(prior, "cov", 1.0)) < 2 for prior in space.priors)
-    return (SweepSearcher if isinstance(space.model, BCTAR) and nested else Searcher)(space, data, hold_back, alphabet)
+    return (SweepSearcher if isinstance(space.model, BCTAR) and nested else Searcher)(
+        space, data, hold_back, alphabet
+    )

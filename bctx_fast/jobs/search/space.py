@@ -57,7 +57,9 @@ class Space(NamedTuple):
         for name in ("mean", "cov"):
             value = np.array(getattr(given, name))
             if value.ndim and len(value) < dropped.stop:
-                raise ValueError(f"The prior's {name} has {len(value)} entries. Size it for the largest order, {top}.")
+                raise ValueError(
+                    f"The prior's {name} has {len(value)} entries. Size it for the largest order, {top}."
+                )
             for axis in range(value.ndim):
                 value = np.delete(value, dropped, axis)
             cut[name] = value
@@ -85,8 +87,15 @@ def _options(model: Any, setting: str | None, plural: str, given: Any, default: 
 
 def _grid(grid: Any, signal: Floats) -> Floats:
     if grid is None or isinstance(grid, numbers.Integral):
-        points = _checks.whole("grid, as a number of points,", _DEFAULT_POINTS if grid is None else grid, 1, _checks.MAX_CANDIDATES)
-        return np.unique(np.quantile(np.sort(signal), np.linspace(10, 90, points) / 100 if points > 1 else 0.5))
+        points = _checks.whole(
+            "grid, as a number of points,",
+            _DEFAULT_POINTS if grid is None else grid,
+            1,
+            _checks.MAX_CANDIDATES,
+        )
+        return np.unique(
+            np.quantile(np.sort(signal), np.linspace(10, 90, points) / 100 if points > 1 else 0.5)
+        )
     if isinstance(grid, Quantiles):
         return np.unique(np.quantile(np.sort(signal), grid.levels))
     values = np.atleast_1d(as_floats(grid, "grid"))
@@ -96,7 +105,14 @@ def _grid(grid: Any, signal: Floats) -> Floats:
 
 
 def build_space(
-    model: Any, signal: Callable[[], Floats], orders: Any, grid: Any, n_thresholds: Any, depths: Any, betas: Any, priors: Any
+    model: Any,
+    signal: Callable[[], Floats],
+    orders: Any,
+    grid: Any,
+    n_thresholds: Any,
+    depths: Any,
+    betas: Any,
+    priors: Any,
 ) -> Space:
     others = (
         sorted(_options(model, "depth", "depths", depths)),
@@ -104,7 +120,12 @@ def build_space(
         _options(model, prior_setting(model), "priors", priors),
         sorted(_options(model, "order", "orders", orders, _DEFAULT_ORDERS)),
     )
-    counts = sorted({_checks.whole("n_thresholds", n, 0, _checks.MAX_SYMBOLS - 1) for n in np.ravel(n_thresholds).tolist()})
+    counts = sorted(
+        {
+            _checks.whole("n_thresholds", n, 0, _checks.MAX_SYMBOLS - 1)
+            for n in np.ravel(n_thresholds).tolist()
+        }
+    )
     if not hasattr(model, "thresholds"):
         _options(model, None, "grid", grid)
         return Space(model, np.zeros(0), [()], *others)

@@ -48,7 +48,10 @@ def test_bad_data_is_refused_and_leaves_a_fit_as_it_was(cause, y):
     assert pickle.dumps(fit) == before
 
 
-@pytest.mark.parametrize(("data", "cause"), [([], "Too few"), ([np.nan] * 30, "Too few"), (range(10), "Too few"), ([2] * 50, "constant")])
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [([], "Too few"), ([np.nan] * 30, "Too few"), (range(10), "Too few"), ([2] * 50, "constant")],
+)
 def test_a_series_must_be_long_enough_and_vary(data, cause):
     with pytest.raises(ValueError, match=cause):
         bx.BCTAR().fit(data)

@@ -24,11 +24,20 @@ def small_case(seed, m, depth, beta, n, order=1, ties="upper"):
     thresholds = np.linspace(-1, 1, m + 1)[1:-1].round(1).tolist()
     model = bx.BCTAR(order, depth, thresholds, prior=bx.NormalInverseGamma(1.5, 0.4), beta=beta, ties=ties)
     z, contexts = naive.regressors(y, order, 4), naive.contexts(y, thresholds, depth, 4, ties)[:-1]
-    oracle = naive.enumerate_trees(lambda r: naive.ar_log_pe(y[4:][r], z[r], 1.5, 0.4), contexts, m, depth, beta)
+    oracle = naive.enumerate_trees(
+        lambda r: naive.ar_log_pe(y[4:][r], z[r], 1.5, 0.4), contexts, m, depth, beta
+    )
     return model.fit(y, hold_back=4), *oracle
 
 
-@given(st.integers(0, 999), SHAPES, BETAS, st.integers(1, 30), st.integers(0, 3), st.sampled_from(["upper", "lower"]))
+@given(
+    st.integers(0, 999),
+    SHAPES,
+    BETAS,
+    st.integers(1, 30),
+    st.integers(0, 3),
+    st.sampled_from(["upper", "lower"]),
+)
 def test_evidence_and_best_trees_match_enumeration(seed, shape, beta, n, order, ties):
     fit, evidence, posteriors = small_case(seed, *shape, beta, n, order, ties)
     assert fit.log_evidence == pytest.approx(evidence, rel=1e-10)
@@ -79,7 +88,11 @@ def test_discrete_model_matches_enumeration(seed, shape, beta, concentration):
     symbols = np.random.default_rng(seed).integers(0, m, 30)
     contexts = naive.contexts(symbols, range(1, m), depth, depth)[:-1]
     evidence, posteriors = naive.enumerate_trees(
-        lambda rows: naive.categorical_log_pe(symbols[depth:][rows], m, concentration), contexts, m, depth, beta
+        lambda rows: naive.categorical_log_pe(symbols[depth:][rows], m, concentration),
+        contexts,
+        m,
+        depth,
+        beta,
     )
     fit = bx.BCT(depth, m, concentration, beta).fit(symbols)
     assert fit.log_evidence == pytest.approx(evidence, rel=1e-10)

@@ -10,7 +10,11 @@ if TYPE_CHECKING:
     from bctx_fast.bases.custom import BaseModel as BaseModel
     from bctx_fast.fit import Fit as Fit
     from bctx_fast.forecast import Forecast as Forecast
+    from bctx_fast.io.reading import read_series as read_series
+    from bctx_fast.io.saving import load as load
     from bctx_fast.jobs.backtest import backtest as backtest
+    from bctx_fast.jobs.compare import compare as compare
+    from bctx_fast.jobs.compare import diebold_mariano as diebold_mariano
     from bctx_fast.jobs.many import fit_many as fit_many
     from bctx_fast.jobs.select import select as select
     from bctx_fast.jobs.simulate import simulate as simulate
@@ -42,7 +46,11 @@ _HOMES = {
     "Quantiles": "quantizers",
     "Tree": "trees",
     "backtest": "jobs.backtest",
+    "compare": "jobs.compare",
+    "diebold_mariano": "jobs.compare",
     "fit_many": "jobs.many",
+    "load": "io.saving",
+    "read_series": "io.reading",
     "select": "jobs.select",
     "simulate": "jobs.simulate",
 }

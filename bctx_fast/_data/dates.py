@@ -75,7 +75,9 @@ def continued(recent: Any, n: int, guess: bool) -> Any:
         return pd.RangeIndex(int(recent[-1]) + step, int(recent[-1]) + step * (n + 1), step, name=recent.name)
     if not isinstance(recent, pd.DatetimeIndex):
         return None
-    freq = recent.freq or (pd.DatetimeIndex(recent, freq="infer").freq if len(recent) > 5 and recent.is_unique else None)
+    freq = recent.freq or (
+        pd.DatetimeIndex(recent, freq="infer").freq if len(recent) > 5 and recent.is_unique else None
+    )
     if freq is None and guess and len(recent) > 1 and not is_intraday(recent):
         days = recent.tz_localize(None).normalize()
         if (days[1:] - days[:-1]).min() == pd.Timedelta(days=1):

@@ -1,0 +1,87 @@
+"""What a command prints and writes."""
+
+import json
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bctx_fast.cli.inputs import Loaded
+from bctx_fast.report.text import figure, printable
+
+_option = partial(typer.Option, rich_help_panel="Output", show_default=False)
+Save = Annotated[str | None, _option(help="Save the fit to this file.")]
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, and null stands for it."""
+    if isinstance(value, dict):
+        return {str(key): _plain(part) for key, part in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else figure(value)
+
+
+def check_destination(path: str | None, *inputs: str) -> None:
+    """Before the work, so that a slip costs neither time nor data."""
+    if path is None:
+        return
+    target = Path(path).expanduser()
+    if target.is_dir() or not target.parent.is_dir():
+        raise ValueError(
+            f"Cannot write {path!r}: it is a folder, or its folder does not exist. Choose another place."
+        )
+    if target.is_file() and any(Path(source).is_file() and target.samefile(source) for source in inputs):
+        raise ValueError(f"{path!r} is an input, and writing would replace it. Choose another name.")
+
+
+@dataclass
+class OutputOptions:
+    as_json: Annotated[bool, _option("--json", help="Print one JSON object.")] = False
+    output: Annotated[str | None, _option(help="Write the full table to this CSV file.")] = None
+    plot: Annotated[str | None, _option(help="Draw a picture to this .png, .svg or .pdf file.")] = None
+
+    def check(self, *inputs: str) -> None:
+        for path in (self.output, self.plot):
+            check_destination(path, *inputs)
+        if self.plot is not None:
+            from bctx_fast.report.canvas import picture_format
+
+            picture_format(self.plot)
+
+    def write(self, table: Callable[[], Any], draw: Callable[[], Any] | None, index: bool = True) -> None:
+        if self.plot is not None:
+            if draw is None:
+                raise ValueError("--plot draws one series. Choose it with a single --column.")
+            from bctx_fast.report.canvas import save_picture
+
+            save_picture(draw(), self.plot)
+        if self.output is not None:
+            from bctx_fast.io.atomic import write_csv
+
+            write_csv(table(), self.output, index)
+
+    def show(self, record: Callable[[], dict[str, Any]], text: Callable[[], Any]) -> int:
+        print(json.dumps(_plain(record()), allow_nan=False) if self.as_json else text())
+        return 0
+
+    def show_many(
+        self, loaded: Loaded, records: Callable[[], dict[str, Any]], table: Callable[[], Any]
+    ) -> int:
+        from bctx_fast.report.text import table_text
+
+        self.show(
+            lambda: {"series": records(), "errors": loaded.errors}, lambda: table_text(table(), index=False)
+        )
+        for name, error in loaded.errors.items():
+            print(printable(f"bctx: {name} failed: {error}"), file=sys.stderr)
+        return 1 if loaded.errors else 0

@@ -1,0 +1,31 @@
+"""What a user can say about a file, where it does not speak for itself."""
+
+from dataclasses import dataclass
+
+from bctx_fast import _checks
+
+TRANSFORMS = ("diff", "log", "logreturn", "return")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    date_column: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    # What an earlier file of the same series turned out to use. These settle only what is ambiguous.
+    usual_date_order: str | None = None
+    usual_decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("date_order", ("dmy", "mdy", "ymd")), ("decimal", (".", ","))):
+            if getattr(self, name) is not None:
+                _checks.one_of(name, getattr(self, name), choices)
+        if self.separator is not None:
+            separator = _SEPARATOR_NAMES.get(self.separator, self.separator)
+            if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
+                raise ValueError(f"separator must be one character, 'tab' or 'space', not {separator!r}.")
+            object.__setattr__(self, "separator", separator)

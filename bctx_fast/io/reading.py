@@ -1,0 +1,280 @@
+"""Reading series from files as providers export them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bctx_fast._data.dates import is_intraday, show
+from bctx_fast._runtime import warn
+from bctx_fast.io import columns
+from bctx_fast.io.date_columns import parse_counted_time, parse_dates
+from bctx_fast.io.layout import EMPTY, NUMBER, TEXT, is_comment, kind_of
+from bctx_fast.io.numbers import marks_that_read, parse_numbers, telling_marks
+from bctx_fast.io.options import ReadOptions
+from bctx_fast.io.tables import open_table
+from bctx_fast.io.transforms import transformed
+
+_TELLING_ROWS = 1000
+
+
+def read_series(
+    path: Any,
+    column: str | int | None = None,
+    *,
+    transform: str | None = None,
+    date_column: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Any:
+    """One column of a text, Parquet, .xlsx or .npy file as a pandas Series, oldest first.
+
+    path: a path, an open file, or "-" for standard input.
+    column: a name, or a number from 1; needed only if there are several.
+    transform: "diff", "log", "logreturn" or "return".
+
+    The other arguments settle what a file leaves ambiguous; an error says when one is needed, under
+    the name of its command-line flag. Rows that are dropped or ignored are counted in a warning.
+    """
+    options = ReadOptions(date_column, date_order, decimal, separator, encoding, sheet)
+    reader = Reader(path, options, None if column is None else [column])
+    return transformed(reader.series(reader.chosen[0]), transform)
+
+
+class Reader:
+    """The chosen columns of one file. With `wanted` None there must be only one, unless `every` is set."""
+
+    def __init__(
+        self,
+        source: Any,
+        options: ReadOptions,
+        wanted: list[Any] | None,
+        every: bool = False,
+        id_column: str | None = None,
+    ) -> None:
+        self.options = options
+        self.table = open_table(source, options, str(wanted[0]) if wanted else None)
+        layout = self.table.layout
+        self.chosen = [columns.find_column(layout, name, "--column") for name in wanted or ()]
+        if id_column is None and every and ["unique_id"] in layout.names:
+            id_column = "unique_id"
+        self.ids = None if id_column is None else columns.find_column(layout, id_column, "--id-column")
+        taken = [] if self.ids is None else [self.ids]
+        self.clock = columns.find_clock(layout, options.date_column, self.chosen + taken)
+        if not self.chosen:
+            self.chosen = columns.value_columns(layout, (*self.clock.columns, *taken))
+            if len(self.chosen) > 1 and (not every or taken):
+                raise ValueError(
+                    f"Several columns hold numbers. Choose one with --column: {columns.listing(layout, self.chosen)}."
+                )
+        self.cells = self.table.fetch(sorted({0, *self.chosen, *self.clock.columns, *taken}))
+        self.date_order = self.decimal = self.stamps = None
+        if self.clock.columns:
+            self.date_cells, *others = (self.cells[j] for j in self.clock.columns)
+            if others:
+                parts = [
+                    pc.fill_null(pc.cast(cells, pa.string()), "") for cells in (self.date_cells, *others)
+                ]
+                self.date_cells = pc.utf8_trim(pc.binary_join_element_wise(*parts, self.clock.joint), "-Q ")
+            if self.clock.unit:
+                self.stamps = parse_counted_time(
+                    self.date_cells, self.clock.unit, self._mark(self.clock.columns[0])
+                ).stamps
+            else:
+                self.stamps, self.date_order = parse_dates(
+                    self.date_cells, options.date_order, options.usual_date_order
+                )
+
+    def name(self, j: int) -> str:
+        return columns.title(self.table.layout, j)
+
+    def series(self, j: int) -> Any:
+        rows, values = self._records(j)
+        return self._ordered(j, rows, values, self.name(j))
+
+    def makers(self) -> dict[str, Callable[[], Any]]:
+        """A function that gives each series, by name, so that a bad one fails alone."""
+        if self.ids is None:
+            return {self.name(j): partial(self.series, j) for j in self.chosen}
+        rows, values = self._records(j := self.chosen[0])
+        ids = pd.Series(pc.cast(self.cells[self.ids], pa.string()).to_numpy(zero_copy_only=False)[rows])
+        groups = ids.groupby(ids, sort=False).indices
+        return {name: partial(self._ordered, j, rows[own], values[own], name) for name, own in groups.items()}
+
+    def frame(self) -> Any:
+        """The chosen columns side by side, in the file's order. Each must have a value in every row."""
+        found = {j: self._records(j) for j in self.chosen}
+        every_row = np.unique(np.concatenate([rows for rows, _ in found.values()]))
+        for j, (rows, _) in found.items():
+            if len(rows) < len(every_row):
+                raise self._not_a_number(j, int(np.setdiff1d(every_row, rows)[0]))
+        return pd.DataFrame({self.name(j): values for j, (_, values) in found.items()})
+
+    def _mark(self, j: int) -> str:
+        """The decimal mark: from the column, then the other columns, then the file's conventions."""
+        cells, layout = self.cells[j], self.table.layout
+        if self.options.decimal or not pa.types.is_string(cells.type):
+            return self.options.decimal or "."
+        marks, example = telling_marks(cells[:_TELLING_ROWS])
+        if len(marks) > 1 and len(cells) > _TELLING_ROWS:
+            marks, example = telling_marks(cells)
+        if len(marks) > 1 and example is not None:
+            numeric = [k for k in range(layout.width) if layout.kinds[k] == NUMBER]
+            others = [marks_that_read(row[k]) for row in layout.records for k in numeric]
+            marks = {mark for found in others if len(found) == 1 for mark in found} or marks
+        if len(marks) == 1:
+            self.decimal = marks.pop()  # type: ignore[assignment]
+            return str(self.decimal)
+        dotted_dates = any("." in layout.records[0][k][:6] for k in self.clock.columns)
+        if example is None or self.options.usual_decimal:
+            return self.options.usual_decimal or "."
+        if "," not in example and self.table.separator != ";" and not dotted_dates:
+            return "."
+        raise ValueError(
+            f"In numbers such as {example!r}, the mark may be a decimal or may group thousands. "
+            "Name the decimal mark with --decimal . or --decimal ,"
+        )
+
+    def _line(self, row: int) -> str:
+        return f"{'line' if self.table.separator else 'row'} {self.table.first_line + row}"
+
+    def _records(self, j: int) -> tuple[Any, Any]:
+        """The rows of the table that have a value, and those values."""
+        values, missing, percent = parse_numbers(self.cells[j], self._mark(j))
+        is_record = ~np.isnan(values) if self.stamps is None else np.asarray(self.stamps.notna())
+        is_record[self._end(j, is_record) :] = False
+        for row in self.table.overlong or ():
+            if is_record[row]:
+                raise ValueError(
+                    f"There are more cells in {self._line(row)} than the table has columns. Put quotes around any that hold the separator."
+                )
+        if (unread := is_record & np.isnan(values) & ~missing).any():
+            raise self._not_a_number(j, int(unread.argmax()))
+        rows = np.flatnonzero(is_record & ~missing)
+        if not len(rows):
+            raise ValueError(f"Column {self.name(j)!r} has no values. Choose another with --column.")
+        if dropped := int(is_record.sum()) - len(rows):
+            warn(f"Dropped {dropped:,} row{'s' * (dropped > 1)} with no value in {self.name(j)!r}.")
+        if percent[rows].any():
+            if (plain := ~percent[rows] & (values[rows] != 0)).any():
+                raise ValueError(
+                    f"Column {self.name(j)!r} is in per cent, but not in {self._line(rows[plain.argmax()])}. Write all alike."
+                )
+            warn(f"Column {self.name(j)!r} is in per cent, and is read as written: 1.5% is 1.5.")
+        return rows, values[rows]
+
+    def _text(self, cells: Any, row: int) -> str:
+        cell = cells[row].as_py()
+        return "" if cell is None else str(cell)
+
+    def _not_a_number(self, j: int, row: int) -> ValueError:
+        cell = self._text(self.cells[j], row)
+        if kind_of(cell) == EMPTY:
+            return ValueError(
+                f"Column {self.name(j)!r} has no value (NaN) in {self._line(row)}, and no date marks it as a holiday. Fill or delete that row."
+            )
+        remedy = (
+            "Its decimal mark differs from the others'; correct it, or use --decimal."
+            if marks_that_read(cell)
+            else "Correct it, or leave it empty."
+        )
+        return ValueError(
+            f"{cell[:40]!r} in {self._line(row)} of column {self.name(j)!r} is not a finite number. {remedy}"
+        )
+
+    def _end(self, j: int, is_record: Any) -> int:
+        """Where the table stops. Inside it, only blank lines, comments and repeats of the header may stand."""
+        records = np.flatnonzero(is_record)
+        first, last = (records[0], records[-1]) if len(records) else (len(is_record), -1)
+        keys, names = self.cells[j] if self.stamps is None else self.date_cells, self.table.layout.names
+        after_gap = False
+        for row in np.flatnonzero(~is_record).tolist():
+            lead, key, value = (self._text(cells, row) for cells in (self.cells[0], keys, self.cells[j]))
+            after_gap = after_gap and not is_record[row - 1]
+            if (
+                is_comment(lead)
+                or (not (lead or key or value) and self.table.separator is not None)
+                or (value in names[j] and kind_of(value) == TEXT and not after_gap)
+            ):
+                after_gap = after_gap or not (lead or value)
+                continue
+            if (
+                kind_of(key) == EMPTY
+                and kind_of(value) == EMPTY
+                and (
+                    self.stamps is not None
+                    or not first < row < last
+                    or not (lead or pa.types.is_floating(keys.type))
+                )
+            ):
+                after_gap = True
+                continue
+            misspelt = (
+                (key[:1].isdigit() or key.lstrip("+-").lower() in ("inf", "infinity"))
+                and (kind_of(value) == NUMBER or self.stamps is None)
+                and " " not in key[:6]
+            )
+            if row > last and not (misspelt and not after_gap):
+                second = (
+                    sum(
+                        kind_of(self._text(self.cells[j], r)) == NUMBER
+                        for r in range(row, min(row + 20, len(keys)))
+                    )
+                    > 3
+                )
+                warn(
+                    f"Read the first table, and ignored {'a second one' if second else 'the notes'} from {self._line(row)} on."
+                )
+                return row
+            following = records[np.searchsorted(records, row)] if row < last else row
+            has_header = any(kind_of(self._text(self.cells[j], r)) == TEXT for r in range(row, following))
+            if after_gap and has_header and not misspelt and row > first:
+                if value in names[j] and self._carries_on(records, row):
+                    continue
+                warn(f"Read the first table, and ignored a second one from {self._line(row)} on.")
+                return row
+            if self.stamps is None:
+                raise self._not_a_number(j, row)
+            raise ValueError(
+                f"{key[:40]!r} in {self._line(row)} is not a date like the others. Correct it, or check --date-order."
+            )
+        return len(is_record)
+
+    def _carries_on(self, records: Any, row: int) -> bool:
+        """Whether the dates after a repeated header continue those before it, as in joined downloads."""
+        at = np.searchsorted(records, row)
+        if self.stamps is None:
+            return False
+        start, before, after = (self.stamps[records[n]] for n in (0, at - 1, at))
+        return bool(start <= before < after or start >= before > after)
+
+    def _ordered(self, j: int, rows: Any, values: Any, name: str) -> Any:
+        label = None if name == str(j + 1) else name
+        if self.stamps is None:
+            if columns.is_counter(self.table.layout, 0) and j != 0:
+                counts = parse_numbers(self.cells[0], ".").values[rows]
+                values = values[::-1] if counts[0] > counts[-1] else values
+            return pd.Series(values, name=label)
+        index = self.stamps[rows].rename(self.table.layout.names[self.clock.columns[0]][0])
+        if index[0] > index[-1]:
+            rows, values, index = rows[::-1], values[::-1], index[::-1]
+        if not index.is_monotonic_increasing:
+            at = int(np.argmax(index[1:] < index[:-1])) + 1
+            raise ValueError(
+                f"Dates are out of order at {self._line(rows[at])}: {show(index[at])} is next to {show(index[at - 1])}. "
+                "Sort the file by date, or check --date-order; for several series in one column, use --id-column."
+            )
+        if (repeats := index[1:] == index[:-1]).any() and not is_intraday(index):
+            at = int(repeats.argmax()) + 1
+            raise ValueError(
+                f"The day {show(index[at])} is repeated in {self._line(rows[at])}. Keep one row for each day; "
+                "for several series in one column, use --id-column."
+            )
+        return pd.Series(np.ascontiguousarray(values), index, name=label)

@@ -1,0 +1,52 @@
+"""The pictures of a fit."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from bctx_fast import _checks
+from bctx_fast.fit import Fit
+from bctx_fast.report.canvas import BLUE, GREY, RED, axes, plain
+from bctx_fast.report.diagnostics import autocorrelations, in_sample_pit
+from bctx_fast.report.series_plots import plot_states, plot_volatility
+from bctx_fast.report.tree_plot import plot_tree
+
+
+def plot_diagnostics(fit: Fit, ax: Any) -> Any:
+    if ax is not None and np.size(ax) != 4:
+        raise ValueError("The diagnostics have four panels. Give four Axes, or none.")
+    residuals, pit = np.asarray(fit.residuals()), in_sample_pit(fit)
+    p_values = fit.diagnostics(min(10, max(1, len(pit) // 4)))["p_value"]
+    grid = plt.subplots(2, 2, figsize=(10, 6.5), layout="constrained")[1] if ax is None else ax
+    trace, histogram, *correlograms = map(axes, np.ravel(grid))
+    trace.plot(residuals, color=GREY, linewidth=0.5)
+    name = "" if fit._history.name is None else f"{fit._history.name}: "
+    trace.set(title=plain(f"{name}standardised residuals"), xlabel="position")
+    histogram.hist(pit, 20, (0, 1), density=True, color=BLUE, rwidth=0.92)
+    histogram.axhline(1, color=RED, linewidth=1)
+    histogram.set(
+        title=f"PIT, flat if the errors fit (p = {p_values['PIT']:.2g})",
+        xlabel="probability of a lower value",
+    )
+    lags = min(20, len(pit) // 2)
+    panels = (("residuals", residuals, "Ljung-Box"), ("squares", residuals**2, "ARCH-LM"))
+    for panel, (what, values, test) in zip(correlograms, panels, strict=True):
+        panel.axhspan(-1.96 / len(pit) ** 0.5, 1.96 / len(pit) ** 0.5, color="#e5e5e5")
+        panel.bar(np.arange(1, lags + 1), autocorrelations(values, lags), 0.6, color=BLUE)
+        panel.xaxis.get_major_locator().set_params(integer=True)
+        panel.set(title=f"autocorrelation of {what} ({test} p = {p_values[test]:.2g})", xlabel="lag")
+        panel.title.set_fontsize(11)
+    return trace
+
+
+KINDS = {
+    "tree": plot_tree,
+    "states": plot_states,
+    "volatility": plot_volatility,
+    "diagnostics": plot_diagnostics,
+}
+
+
+def plot_fit(fit: Fit, kind: str, ax: Any) -> Any:
+    return KINDS[_checks.one_of("kind", kind, KINDS)](fit, ax)  # type: ignore[operator]

@@ -1,0 +1,78 @@
+"""The MAP tree, with each state's meaning and parameters."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from bctx_fast.fit import Fit
+from bctx_fast.report.canvas import COLOURS, GREY, axes, plain
+from bctx_fast.report.summary import estimates_only
+from bctx_fast.report.words import meaning, state_label, symbol_key, symbol_words
+from bctx_fast.trees import parse_state
+
+_MOST_STATES = 40
+_MOST_ESTIMATES = 12
+
+
+def plot_tree(fit: Fit, ax: Any) -> Any:
+    tree, words = fit.map_tree(), symbol_words(fit)
+    params = fit.params(tree)
+    title = f"Most probable tree (posterior {tree.posterior:.3g})"
+    if len(params) > _MOST_STATES:
+        title += f": the {_MOST_STATES} fullest of {len(params):,} states"
+        params = params.nlargest(_MOST_STATES, "count").sort_index()
+    leaves = [parse_state(state, len(words)) for state in params.index]
+    depth, estimates = max(map(len, leaves)), estimates_only(params).iloc[:, :_MOST_ESTIMATES]
+    ax = axes(ax, (8.5 + 0.75 * min(depth, 8), 1.5 + 0.85 * len(leaves)))
+
+    def place(node: tuple[int, ...]) -> tuple[int, float]:
+        return len(node), float(
+            np.mean([row for row, leaf in enumerate(leaves) if leaf[: len(node)] == node])
+        )
+
+    for node in sorted({leaf[:length] for leaf in leaves for length in range(1, len(leaf) + 1)}):
+        (x0, y0), (x1, y1) = place(node[:-1]), place(node)
+        ax.plot([x0, x0, x1], [y0, y1, y1], color=GREY, linewidth=1.2)
+        ax.plot(x0, y0, "o", color=GREY, markersize=5, zorder=3)
+        ax.annotate(
+            plain(words[node[-1]]),
+            (x1 - 0.55, y1),
+            (0, 3),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8,
+        )
+    for row, (state, leaf) in enumerate(zip(params.index, leaves, strict=True)):
+        colour = COLOURS[row % len(COLOURS)]
+        ax.plot([len(leaf), depth + 0.15], [row, row], ":", color=colour, linewidth=1)
+        ax.plot(len(leaf), row, "o", color=colour, markersize=10, zorder=4)
+        heading = f"{state_label(state)}: {meaning(fit, state)} ({params['count'].iloc[row]:,} values)"
+        figures = "   ".join(f"{name}\u00a0{value:.3g}" for name, value in estimates.iloc[row].items())
+        anchor = (depth + 0.25, row)
+        ax.annotate(
+            plain(heading),
+            anchor,
+            (0, 3),
+            textcoords="offset points",
+            color=colour,
+            weight="bold",
+            fontsize=10,
+        )
+        lines = "\n".join(map(plain, textwrap.wrap(figures, 95)))
+        ax.annotate(lines, anchor, (0, -2), textcoords="offset points", va="top", fontsize=9)
+    ax.set(xlim=(-0.3, depth + 10 * max(1, depth / 8)), ylim=(len(leaves) - 0.3, -0.6))
+    ax.axis("off")
+    name = "" if fit._history.name is None else f"{fit._history.name}: "
+    key = textwrap.shorten(f"Branches go back in time from the left. {symbol_key(fit)}", 130)
+    ax.set_title(plain(name + title), loc="left", pad=20)
+    ax.annotate(
+        plain(key),
+        (0, 1),
+        (0, 5),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        fontsize=9,
+        color="#555555",
+    )
+    return ax

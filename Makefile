@@ -15,8 +15,8 @@ lint: .venv/tools
 	$(BIN)/mypy
 
 bench: .venv/tools
-	$(BIN)/asv machine --yes >/dev/null
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/asv run --python=same --show-stderr $(ASV)
+	cd asv_benchmarks && ../$(BIN)/asv machine --yes >/dev/null
+	cd asv_benchmarks && OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../$(BIN)/asv run --python=same --show-stderr $(ASV)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

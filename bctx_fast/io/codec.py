@@ -96,7 +96,9 @@ class Encoder:
         if isinstance(value, BaseModel):
             return {"is": "base", "name": type(value).__name__}
         if is_pandas(value, "Index"):
-            return {"is": "index", "name": self(value.name), **self._index(value)}
+            from bctx_fast.io.index_codec import index_parts
+
+            return {"is": "index", "parts": self(index_parts(value))}
         if isinstance(value, dt.date):
             return {"is": "time" if isinstance(value, dt.datetime) else "day", "text": value.isoformat()}
         raise ValueError(
@@ -108,35 +110,6 @@ class Encoder:
         self._write(array.reshape(-1).view(np.uint8))
         start, self._offset = self._offset, self._offset + array.nbytes
         return {"is": "array", "dtype": array.dtype.str, "shape": array.shape, "offset": start}
-
-    def _index(self, index: Any) -> dict[str, Any]:
-        if is_pandas(index, "RangeIndex"):
-            return {"range": [index.start, index.stop, index.step]}
-        if is_pandas(index, "PeriodIndex"):
-            return {"periods": self(index.asi8), "freq": index.freqstr}
-        if is_pandas(index, "DatetimeIndex"):
-            # A custom calendar's holidays are not in its name, and the name alone would be another calendar.
-            freq = None if hasattr(index.freq, "holidays") and index.freq.holidays else index.freqstr
-            return {
-                "stamps": self(index.asi8),
-                "unit": index.unit,
-                "zone": _zone_name(index.tz),
-                "freq": freq,
-            }
-        if is_pandas(index, "TimedeltaIndex"):
-            return {"spans": self(index.asi8), "unit": index.unit}
-        if isinstance(index.dtype, np.dtype) and index.dtype.str in _DTYPES:
-            return {"numbers": self(index.to_numpy())}
-        return {"labels": self(index.tolist())}
-
-
-def _zone_name(zone: Any) -> str | None:
-    if zone is None:
-        return None
-    if file := getattr(zone, "_filename", None):  # A dateutil zone knows only its file.
-        return str(file).rpartition("zoneinfo/")[2]
-    offset = zone.utcoffset(None)
-    return str(zone if offset is None else dt.timezone(offset))
 
 
 class Decoder:
@@ -195,21 +168,9 @@ class Decoder:
         return self._base
 
     def _read_index(self, value: Any) -> Any:
-        import pandas as pd
+        from bctx_fast.io.index_codec import index_from
 
-        if "range" in value:
-            index = pd.RangeIndex(*value["range"])
-        elif "periods" in value:
-            index = pd.PeriodIndex.from_ordinals(self(value["periods"]), freq=value["freq"])
-        elif "stamps" in value:
-            index = pd.DatetimeIndex(self(value["stamps"]).view(f"M8[{value['unit']}]"))
-            index = index.tz_localize("UTC").tz_convert(value["zone"]) if value["zone"] else index
-            index = pd.DatetimeIndex(index, freq=value["freq"]) if value["freq"] else index
-        elif "spans" in value:
-            index = pd.TimedeltaIndex(self(value["spans"]).view(f"m8[{value['unit']}]"))
-        else:
-            index = pd.Index(self(value["numbers"] if "numbers" in value else value["labels"]))
-        return index if value["name"] is None else index.rename(self(value["name"]))
+        return index_from(self(value["parts"]))
 
 
 class MissingBase(ValueError):

@@ -18,6 +18,8 @@ _TIME_NAME = re.compile(
     r"(?:^|[^a-z])(?:date|datetime|time|timestamp|day|month|year|quarter|week|period|ds|datum|zeit|jahr|fecha|data|unix|epoch)s?(?:$|[^a-z])"
     "|date$|\u65e5\u4ed8|\u65e5\u671f|\u0434\u0430\u0442\u0430"
 )
+# Alone on the first line, these are a bad value and not a name.
+_SPOILT_NUMBER = r"(?i)[-+]?inf(inity)?|#[A-Z/0]+[!?]|#+|\S{1,8} ?[-+]?\d+[.,]\d+"
 EMPTY, NUMBER, DATE, TIME, TEXT = range(5)
 
 
@@ -125,6 +127,8 @@ def find_layout(rows: list[list[str]]) -> Layout:
             return kinds[i][key] == DATE or (rows[i][key][:1].isdigit() and NUMBER in kinds[i][key + 1 :])
         data = [kind for kind, expected in zip(kinds[i], usual, strict=False) if expected != TEXT]
         if kinds[i][key] == TEXT:
+            if width == 1 and re.fullmatch(_SPOILT_NUMBER, rows[i][key]):
+                return True
             return re.match(r"[-+]?\d\S*$", rows[i][key]) is not None and (width == 1 or NUMBER in data)
         return NUMBER in data and not (kinds[i][key] == EMPTY and key_is_full and key == 0 and width > 1)
 
@@ -143,7 +147,10 @@ def find_layout(rows: list[list[str]]) -> Layout:
             and TEXT in kinds[filled[n]]
         ):
             break
-    first = filled[start]
+    # A row just like the others is data even above a header: two downloads were joined.
+    data_columns = [j for j in range(width) if usual[j] in (NUMBER, DATE)]
+    alike = (i for i in bulk if len(data_columns) > 1 and all(kinds[i][j] == usual[j] for j in data_columns))
+    first = min(filled[start], next(alike, len(rows)))
     records = [
         row + [""] * (width - len(row))
         for row in (rows[i] for i, flag in zip(filled, flags, strict=True) if flag and i >= first)

@@ -13,7 +13,8 @@ from bctx_fast._data.dates import is_intraday, show
 from bctx_fast._runtime import warn
 from bctx_fast.io import columns
 from bctx_fast.io.date_columns import parse_counted_time, parse_dates
-from bctx_fast.io.layout import EMPTY, NUMBER, TEXT, is_comment, kind_of
+from bctx_fast.io.extent import Rows, cell_text, find_extent
+from bctx_fast.io.layout import EMPTY, NUMBER, kind_of
 from bctx_fast.io.numbers import marks_that_read, parse_numbers, telling_marks
 from bctx_fast.io.options import ReadOptions
 from bctx_fast.io.tables import open_table
@@ -170,12 +171,8 @@ class Reader:
             warn(f"Column {self.name(j)!r} is in per cent, and is read as written: 1.5% is 1.5.")
         return rows, values[rows]
 
-    def _text(self, cells: Any, row: int) -> str:
-        cell = cells[row].as_py()
-        return "" if cell is None else str(cell)
-
     def _not_a_number(self, j: int, row: int) -> ValueError:
-        cell = self._text(self.cells[j], row)
+        cell = cell_text(self.cells[j], row)
         if kind_of(cell) == EMPTY:
             return ValueError(
                 f"Column {self.name(j)!r} has no value (NaN) in {self._line(row)}, and no date marks it as a holiday. Fill or delete that row."
@@ -190,70 +187,22 @@ class Reader:
         )
 
     def _end(self, j: int, is_record: Any) -> int:
-        """Where the table stops. Inside it, only blank lines, comments and repeats of the header may stand."""
-        records = np.flatnonzero(is_record)
-        first, last = (records[0], records[-1]) if len(records) else (len(is_record), -1)
-        keys, names = self.cells[j] if self.stamps is None else self.date_cells, self.table.layout.names
-        after_gap = False
-        for row in np.flatnonzero(~is_record).tolist():
-            lead, key, value = (self._text(cells, row) for cells in (self.cells[0], keys, self.cells[j]))
-            after_gap = after_gap and not is_record[row - 1]
-            if (
-                is_comment(lead)
-                or (not (lead or key or value) and self.table.separator is not None)
-                or (value in names[j] and kind_of(value) == TEXT and not after_gap)
-            ):
-                after_gap = after_gap or not (lead or value)
-                continue
-            if (
-                kind_of(key) == EMPTY
-                and kind_of(value) == EMPTY
-                and (
-                    self.stamps is not None
-                    or not first < row < last
-                    or not (lead or pa.types.is_floating(keys.type))
-                )
-            ):
-                after_gap = True
-                continue
-            misspelt = (
-                (key[:1].isdigit() or key.lstrip("+-").lower() in ("inf", "infinity"))
-                and (kind_of(value) == NUMBER or self.stamps is None)
-                and " " not in key[:6]
-            )
-            if row > last and not (misspelt and not after_gap):
-                second = (
-                    sum(
-                        kind_of(self._text(self.cells[j], r)) == NUMBER
-                        for r in range(row, min(row + 20, len(keys)))
-                    )
-                    > 3
-                )
-                warn(
-                    f"Read the first table, and ignored {'a second one' if second else 'the notes'} from {self._line(row)} on."
-                )
-                return row
-            following = records[np.searchsorted(records, row)] if row < last else row
-            has_header = any(kind_of(self._text(self.cells[j], r)) == TEXT for r in range(row, following))
-            if after_gap and has_header and not misspelt and row > first:
-                if value in names[j] and self._carries_on(records, row):
-                    continue
-                warn(f"Read the first table, and ignored a second one from {self._line(row)} on.")
-                return row
-            if self.stamps is None:
-                raise self._not_a_number(j, row)
+        keys = self.cells[j] if self.stamps is None else self.date_cells
+        extent = find_extent(
+            Rows(self.cells[0], keys, self.cells[j], self.table.layout.names[j], self.stamps), is_record
+        )
+        if extent.faulty and self.stamps is None:
+            raise self._not_a_number(j, extent.stop)
+        if extent.faulty:
             raise ValueError(
-                f"{key[:40]!r} in {self._line(row)} is not a date like the others. Correct it, or check --date-order."
+                f"{cell_text(keys, extent.stop)[:40]!r} in {self._line(extent.stop)} is not a date like the others. "
+                "Correct it, or check --date-order."
             )
-        return len(is_record)
-
-    def _carries_on(self, records: Any, row: int) -> bool:
-        """Whether the dates after a repeated header continue those before it, as in joined downloads."""
-        at = np.searchsorted(records, row)
-        if self.stamps is None:
-            return False
-        start, before, after = (self.stamps[records[n]] for n in (0, at - 1, at))
-        return bool(start <= before < after or start >= before > after)
+        if extent.blanks:
+            warn(f"Dropped {extent.blanks:,} blank row{'s' * (extent.blanks > 1)} between the values.")
+        if extent.notice:
+            warn(f"{extent.notice}, from {self._line(extent.stop)} on.")
+        return extent.stop
 
     def _ordered(self, j: int, rows: Any, values: Any, name: str) -> Any:
         label = None if name == str(j + 1) else name

@@ -89,7 +89,7 @@ def as_utf8(data: bytes, encoding: str | None, expected: str | None) -> bytes:
     encoding = encoding or _detect(data, expected)
     try:
         if encoding != "utf-8" or not data.isascii():
-            data = data.decode(encoding).replace("\ufeff", "").encode()
+            data = _narrowed(data.decode(encoding).replace("\ufeff", "")).encode()
     except (UnicodeError, LookupError):
         raise ValueError(f"The file is not {encoding} text. Name its encoding with --encoding.") from None
     data = data.rstrip(b"\x1a\x00")
@@ -98,6 +98,13 @@ def as_utf8(data: bytes, encoding: str | None, expected: str | None) -> bytes:
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
+
+
+def _narrowed(text: str) -> str:
+    """East Asian input methods type digits and their punctuation at full width."""
+    if not re.search("[\uff10-\uff19]", text):
+        return text
+    return re.sub("[\uff0b\uff0d-\uff1a]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
 
 
 def _detect(data: bytes, expected: str | None) -> str:

@@ -48,7 +48,7 @@ def meaning(fit: Fit, state: str) -> str:
     oldest_first = [words[symbol] for symbol in reversed(parse_state(state, len(words)))]
     n = len(oldest_first)
     if n == 0:
-        return "always: the past makes no states"
+        return "one state for all values"
     subject = (
         f"the last {_COUNTS[n] if n < len(_COUNTS) else f'{n} '}{_noun(fit)}{'s were' if n > 1 else ' was'}"
     )

@@ -54,9 +54,13 @@ def garch_run(
 def _best_by_aicc(models: list[Any], **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return min(
-            (model.fit(**options) for model in models), key=lambda fit: np.nan_to_num(fit.aicc, nan=np.inf)
-        )
+        fits = [model.fit(**options) for model in models]
+    return min(fits, key=lambda fit: (_has_unit_root(fit), np.nan_to_num(fit.aicc, nan=np.inf)))
+
+
+def _has_unit_root(fit: Any) -> bool:
+    """Such an ARIMA estimate sits on a boundary, and forecasts erratically."""
+    return bool((np.abs([*getattr(fit, "arroots", ()), *getattr(fit, "maroots", ())]) < 1.01).any())
 
 
 def arima_forecasts(y: Floats, test_start: int) -> Floats:

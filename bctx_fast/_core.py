@@ -89,7 +89,14 @@ class Core:
         """Add each value to its deepest node, then score the nodes above those again."""
         trie, n = self.trie, len(data.values)
         self.check_room(data)
-        rescore_all = self.nobs == 0 or (self.additive and n > 1 and n * trie.depth > trie.size)
+        if n == 1 and self.nobs:
+            rows, symbols = self._advance(data)
+            leaves = trie.route(symbols, np.zeros(1, np.int32), 0)
+            self.nodes.add(trie, leaves, rows)
+            self._score(trie.paths_to(leaves)[0])
+            self.nobs += 1
+            return
+        rescore_all = self.nobs == 0 or (self.additive and n * trie.depth > trie.size)
         shortcuts, reach = trie.prepare(n)
         reached = []
         for chunk in _chunks(data, CHUNK):

@@ -105,7 +105,7 @@ class Forecast(Predictions):
 
     @cached_property
     def variance(self) -> Floats:  # type: ignore[override]
-        first = self._first.variance(self.mean[:1])
+        first = self._first.moments()[1]
         return first if self._paths is None else np.append(first, self._later[1])
 
     @property
@@ -224,8 +224,7 @@ class SymbolForecast(Forecast):
         if self._paths is not None:
             self.probabilities = np.vstack([self.probabilities, self._paths.parameters["p"][1:]])
         self._steps = Mixture.of(self._first.family, np.zeros((self.horizon, 1)), {"p": self.probabilities})
-        self.mean = self._steps.mean()
-        self.variance = self._steps.variance(self.mean)
+        self.mean, self.variance = self._steps.moments()
 
     @property
     def mode(self) -> Any:

@@ -84,8 +84,8 @@ def cuts_of(thresholds: Sequence[float], ties: str) -> Floats:
 
 
 def quantize(cuts: Floats, signal: Floats) -> Symbols:
-    if len(cuts) > 16:
-        return np.searchsorted(cuts, signal, side="right").astype(np.uint8)
+    if len(cuts) > 16 or len(signal) < 16:
+        return cuts.searchsorted(signal, "right").astype(np.uint8)
     symbols = (signal >= cuts[0]).view(np.uint8)
     for position in range(1, len(cuts)):
         symbols += (signal >= cuts[position]).view(np.uint8)

@@ -76,9 +76,10 @@ class Mixture(NamedTuple):
     def mean(self) -> Floats:
         return self._average(self.family.mean(self.parameters))
 
-    def variance(self, mean: Floats) -> Floats:
-        apart = self.family.mean(self.parameters) - mean[self.steps]
-        return self._average(self.family.variance(self.parameters) + apart * apart)
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance."""
+        family, parameters = self.family, self.parameters
+        return _moments(self.steps, self.log_weights, family.mean(parameters), family.variance(parameters), self.n)
 
     def log_density(self, x: Floats) -> Floats:
         return self.mix_log_densities(self.family.log_density(x[self.steps], self.parameters))
@@ -143,19 +144,42 @@ class Mixture(NamedTuple):
 
 
 @jit()
-def _average(steps: Ints, log_weights: Floats, values: Floats, n: int) -> Floats:
-    # Dividing by the total matters: weights off by 1e-10 would move a price near 1e9 by 0.1.
-    sums, totals = np.zeros(n), np.zeros(n)
+def _weights(steps: Ints, log_weights: Floats, n: int) -> Floats:
+    """Weights that sum to 1 at each step: ones off by 1e-10 would move a price near 1e9 by 0.1."""
+    weights, totals = np.empty(len(steps)), np.zeros(n)
     for i in range(len(steps)):
-        if log_weights[i] > -100.0:
-            weight = math.exp(log_weights[i])
-            sums[steps[i]] += weight * values[i]
-            totals[steps[i]] += weight
-        elif math.isinf(values[i]) and log_weights[i] > -np.inf:
-            sums[steps[i]] += values[i]
+        # The smallest stay above 0, so that an infinite variance still counts.
+        tiny = 1e-300 if log_weights[i] > -np.inf else 0.0
+        weights[i] = math.exp(log_weights[i]) if log_weights[i] > -100.0 else tiny
+        totals[np.uint32(steps[i])] += weights[i]
     for step in range(n):
-        sums[step] /= totals[step]
+        totals[step] = 1 / totals[step]
+    for i in range(len(steps)):
+        weights[i] *= totals[np.uint32(steps[i])]
+    return weights
+
+
+@jit(inline=True)
+def _weighted_sums(steps: Ints, weights: Floats, values: Floats, n: int) -> Floats:
+    sums = np.zeros(n)
+    for i in range(len(steps)):
+        if weights[i] > 1e-200 or (weights[i] > 0 and math.isinf(values[i])):
+            sums[np.uint32(steps[i])] += weights[i] * values[i]
     return sums
+
+
+@jit()
+def _average(steps: Ints, log_weights: Floats, values: Floats, n: int) -> Floats:
+    return _weighted_sums(steps, _weights(steps, log_weights, n), values, n)
+
+
+@jit()
+def _moments(steps: Ints, log_weights: Floats, means: Floats, variances: Floats, n: int) -> tuple[Floats, Floats]:
+    weights, squares = _weights(steps, log_weights, n), np.empty(len(steps))
+    mean = _weighted_sums(steps, weights, means, n)
+    for i in range(len(steps)):
+        squares[i] = variances[i] + (means[i] - mean[np.uint32(steps[i])]) ** 2
+    return mean, _weighted_sums(steps, weights, squares, n)
 
 
 @jit()

@@ -31,11 +31,13 @@ def t_log_peak(df: float) -> float:
 def t_log_density(z: float, df: float) -> float:
     if df == math.inf:
         return -0.5 * (LOG_2PI + z * z)
-    u = z * z / df
-    if u < 1e-3:
-        log_term = u * (1 - u * (1 / 2 - u * (1 / 3 - u * (1 / 4 - u * (1 / 5)))))
+    # log(1 + z^2 / df) is 2 atanh(r), whose series is quick for the small r of a well-filled node.
+    r = z * z / (2 * df + z * z)
+    if r < 0.02:
+        s = r * r
+        log_term = 2 * r * (1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9)))))
     else:
-        log_term = math.log1p(u)
+        log_term = math.log(1 + z * z / df)
     return t_log_peak(df) - 0.5 * (df + 1) * log_term
 
 

@@ -35,8 +35,11 @@ def log_add(a: float, b: float) -> float:
     gap = -abs(a - b)
     if not gap > -40.0:
         return max(a, b)
+    share = math.exp(gap)
+    if gap < -7.0:
+        return max(a, b) + share * (1 - share * (1 / 2 - share * (1 / 3 - share / 4)))
     # log is twice as fast as log1p, and only the absolute error counts here.
-    return max(a, b) + math.log(1.0 + math.exp(gap))
+    return max(a, b) + math.log(1.0 + share)
 
 
 @jit(inline=True)

@@ -109,8 +109,6 @@ class Trie:
 
     def nodes_above(self, leaves: Ints) -> Ints:
         """These leaves and all their ancestors, in ascending order."""
-        if len(leaves) == 1:
-            return self.paths_to(leaves)[0]
         return np.unique(self.paths_to(np.unique(leaves)))
 
     def all_nodes(self) -> Ints:

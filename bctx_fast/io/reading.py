@@ -123,7 +123,8 @@ class Reader:
         cells, layout = self.cells[j], self.table.layout
         if self.options.decimal or not pa.types.is_string(cells.type):
             return self.options.decimal or "."
-        marks, example = telling_marks(cells[:_TELLING_ROWS])
+        # A copy, as a slice would bring the whole column's bytes with it.
+        marks, example = telling_marks(pa.concat_arrays([cells[:_TELLING_ROWS]]))
         if len(marks) > 1 and len(cells) > _TELLING_ROWS:
             marks, example = telling_marks(cells)
         if len(marks) > 1 and example is not None:

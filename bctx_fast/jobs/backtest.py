@@ -34,8 +34,7 @@ class Backtest(Predictions):
         with Progress("Backtesting", len(self.actual)) as progress:
             for mixture, log_density, _ in steps:
                 rows = slice(done, done := done + mixture.n)
-                self.mean[rows] = mean = mixture.mean()
-                self.variance[rows], self.log_density[rows] = mixture.variance(mean), log_density
+                (self.mean[rows], self.variance[rows]), self.log_density[rows] = mixture.moments(), log_density
                 self._parts.append(mixture.compact())
                 progress.advance(mixture.n)
 

@@ -77,34 +77,37 @@ def _cores(
     )
     values, ends = np.concatenate([data.values for data in series]), [0, *accumulate(lengths)]
     thresholds = _thresholds(model, values, ends)
+    cuts = cuts_of(thresholds, model.ties)
     stand_in = replace(prior, center=prior.center or 0.0, scale=prior.scale or 1.0)
     bases = np.tile(plain_basis(stand_in, order, 0), (count, 1, 1))
     noises, symbols = np.tile(noise_array(stand_in, intercept), (count, 1)), np.empty(len(values), np.uint8)
     root, packed = prior_arrays(prior, order, 0, intercept)
     taken = fit_batch(
         values, np.array(ends), hold_back, np.array([prior.center is None, prior.scale is None]),
-        cuts_of(thresholds, model.ties), tree_rules(m, depth, model.beta), root, packed, bases, noises,
+        cuts, tree_rules(m, depth, model.beta), root, packed, bases, noises,
         np.array([shortcut_reach(m, depth, n) for n in lengths]), children, parent, level, scores, stats, symbols,
     ).tolist()  # fmt: skip
 
+    blank = Core(ARNodes(order, intercept, [], prior, System(bases[0], packed, noises[0])), thresholds[0], model.ties, depth, model.beta)
+
     def wrap(i: int, own: slice) -> Core:
-        resolved = replace(prior, center=float(bases[i, ANCHOR, -1]), scale=float(noises[i, SCALE]))
-        nodes = ARNodes(order, intercept, [], resolved, System(bases[i], packed, noises[i]))
-        nodes.stats, nodes.memory = stats[own], values[ends[i + 1] - order : ends[i + 1]].copy()
-        core = Core(nodes, thresholds[i], model.ties, depth, model.beta)
-        trie, core.nobs = core.trie, lengths[i] - hold_back
-        trie.children, trie.parent, trie.level, trie.scores = (
-            children[own],
-            parent[own],
-            level[own],
-            scores[own],
-        )
-        trie.size, core.recent_symbols = taken[i], symbols[ends[i + 1] - depth : ends[i + 1]].copy()
-        return core
+        end = ends[i + 1]
+        resolved = _like(prior, center=float(bases[i, ANCHOR, -1]), scale=float(noises[i, SCALE]))
+        nodes = _like(blank.nodes, prior=resolved, basis=bases[i], noise=noises[i], stats=stats[own], memory=values[end - order : end].copy())
+        trie = _like(blank.trie, size=taken[i], children=children[own], parent=parent[own], level=level[own], scores=scores[own])
+        recent = symbols[end - depth : end].copy()
+        return _like(blank, nodes=nodes, trie=trie, thresholds=thresholds[i], cuts=cuts[i], recent_symbols=recent, nobs=lengths[i] - hold_back)
 
     return [
         wrap(i, slice(end - taken[i], end)) if taken[i] else None for i, end in enumerate(accumulate(taken))
     ]
+
+
+def _like(template: Any, **changes: Any) -> Any:
+    """A shallow copy with changes. Constructors would repeat their checks and allocations under the GIL."""
+    twin = object.__new__(type(template))
+    vars(twin).update(vars(template), **changes)
+    return twin
 
 
 def _thresholds(model: BCTAR, values: Floats, ends: list[int]) -> list[Any]:

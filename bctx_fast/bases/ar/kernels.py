@@ -193,11 +193,12 @@ def _visit(
 ) -> None:
     """Steps first..last: `report` writes their predictives, and `learn` their gains and statistics."""
     width, solved = paths.shape[1], k * k + k
-    known = noise[VARIANCE] > 0
-    for t in range(first, last):
+    tau, lam, variance, intercept, unit = noise[TAU], noise[LAM], noise[VARIANCE], noise[INTERCEPT], noise[SCALE]
+    # Unsigned indices spare Numba's check for negative ones.
+    for t in range(np.uint64(first), np.uint64(last)):
         for level in range(width):
-            node, slot = np.uint32(paths[t, level]), np.uint64(t * width + level)
-            factorise(stats, node, prior, noise[INTERCEPT], factor, k)
+            node, slot = np.uint32(paths[t, level]), np.uint64(np.int64(t) * width + level)
+            factorise(stats, node, prior, intercept, factor, k)
             leverage = fitted = 0.0
             for a in range(k - 1):
                 rest = columns[a, t]
@@ -206,20 +207,18 @@ def _visit(
                 factor[solved + a] = rest
                 leverage += rest * rest * factor[k * k + a]
                 fitted += factor[(k - 1) * k + a] * rest
-            df = math.inf if known else 2 * noise[TAU] + stats[node, 0]
-            squares = 2 * noise[LAM] + factor[k * k - 1]
-            scale = math.sqrt((noise[VARIANCE] if known else squares / df) * (1 + leverage))
+            df = math.inf if variance > 0 else 2 * tau + stats[node, 0]
+            squares = 2 * lam + factor[k * k - 1]
+            scale = math.sqrt((variance if variance > 0 else squares / df) * (1 + leverage))
             if report:
-                out[0, slot] = columns[k, t] + noise[SCALE] * fitted
+                out[0, slot] = columns[k, t] + unit * fitted
                 if plug_in:
-                    out[1, slot] = noise[SCALE] * math.sqrt(noise[VARIANCE] if known else squares / (df + 2))
+                    out[1, slot] = unit * math.sqrt(variance if variance > 0 else squares / (df + 2))
                     out[2, slot] = math.inf
                 else:
-                    out[1, slot] = noise[SCALE] * scale
-                    out[2, slot] = df
+                    out[1, slot], out[2, slot] = unit * scale, df
             if learn:
-                z = (columns[k - 1, t] - fitted) / scale
-                out[3, slot] = t_log_density(z, df) - math.log(noise[SCALE] * scale)
+                out[3, slot] = t_log_density((columns[k - 1, t] - fitted) / scale, df) - math.log(unit * scale)
                 add_row(stats, node, columns, t, 1.0, k)
 
 

@@ -16,6 +16,9 @@ from bctx_fast.bases.nodes import CEILING, AdditiveNodes, Estimate, Journey, Pat
 from bctx_fast.priors import Prior
 
 
+_UNKNOWN = np.zeros(1)
+
+
 class Rows(NamedTuple):
     # The values, after the `order` that come before them.
     window: Floats
@@ -54,6 +57,9 @@ class ARNodes(AdditiveNodes):
         window = np.concatenate((self.memory, y))
         self.memory = window[len(y) :].copy()
         return Rows(window, NO_EXOG if exog is None else exog)
+
+    def upcoming(self, exog: Floats | None) -> Rows:
+        return Rows(np.concatenate((self.memory, _UNKNOWN)), NO_EXOG if exog is None else exog)
 
     def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
         self.make_room(trie)
@@ -166,6 +172,9 @@ class DifferencedARNodes(ARNodes):
         window = np.concatenate((self.memory[:-1], y - levels))
         self.memory = np.concatenate((window[len(y) :], y[-1:]))
         return Rows(window, NO_EXOG if exog is None else exog, levels)
+
+    def upcoming(self, exog: Floats | None) -> Rows:
+        return AdditiveNodes.upcoming(self, exog)
 
     def signal(self, y: Floats, rows: Rows) -> Floats:
         return rows.window[self.order :]

@@ -73,6 +73,4 @@ def generator(seed: Any) -> Any:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
-        raise ValueError(
-            f"seed must be a whole number from 0 up, a Generator or None, not {seed!r}."
-        ) from None
+        raise ValueError(f"seed must be a whole number from 0 up, a Generator or None, not {seed!r}.") from None

@@ -42,9 +42,7 @@ class Outlook(NamedTuple):
 
 
 class Core:
-    def __init__(
-        self, nodes: Nodes, thresholds: tuple[float, ...], ties: str, depth: int, beta: float | None
-    ) -> None:
+    def __init__(self, nodes: Nodes, thresholds: tuple[float, ...], ties: str, depth: int, beta: float | None) -> None:
         self.nodes, self.thresholds, self.ties = nodes, thresholds, ties
         self.cuts = cuts_of(thresholds, ties)
         self.trie = Trie(len(thresholds) + 1, depth, beta)
@@ -145,9 +143,7 @@ class Core:
         return first, self.simulate(outlook) if outlook.horizon > 1 and outlook.paths else None
 
     def _mixture(self, paths: Ints, rows: Any, use_map: bool) -> Mixture:
-        return Mixture.of(
-            self.nodes.family, self.trie.weigh(paths, use_map), self.nodes.predict(paths, rows, use_map)
-        )
+        return Mixture.of(self.nodes.family, self.trie.weigh(paths, use_map), self.nodes.predict(paths, rows, use_map))
 
     def simulate(self, outlook: Outlook) -> Paths:
         horizon, paths, use_map, seed, exog, context = outlook

@@ -20,9 +20,7 @@ def normalised(log_weights: Floats) -> Floats:
     return shifted - np.log(np.exp(shifted).sum(axis=0))
 
 
-def average_outlook(
-    members: Iterable[Core], log_joint: Floats, outlook: Outlook
-) -> tuple[Mixture, Paths | None]:
+def average_outlook(members: Iterable[Core], log_joint: Floats, outlook: Outlook) -> tuple[Mixture, Paths | None]:
     """Meets each member once, so they may be made one at a time. Paths are shared out by weight."""
     log_weights, rng = normalised(log_joint), _checks.generator(outlook.seed)
     shares = rng.multinomial(outlook.paths, np.exp(log_weights)).tolist()
@@ -103,7 +101,5 @@ class Ensemble:
         if use_map:
             log_weights = np.where(np.arange(len(parts))[:, None] == log_joint.argmax(axis=0), 0.0, -np.inf)
         mixture = Mixture.blend([part.mixture for part in parts], log_weights)
-        log_density = np.logaddexp.reduce(
-            log_weights + np.array([part.log_density for part in parts]), axis=0
-        )
+        log_density = np.logaddexp.reduce(log_weights + np.array([part.log_density for part in parts]), axis=0)
         return Steps(mixture, log_density, np.logaddexp.reduce(log_joint, axis=0))

@@ -40,9 +40,7 @@ def jit(*, inline: bool = False, reorder: bool = False) -> Callable[[Kernel], Ke
 @cache
 def _callee_stamp(module: str) -> int:
     """A checksum of the files whose kernels `module` imports, directly or not."""
-    imported = {
-        value.py_func.__module__ for value in vars(sys.modules[module]).values() if hasattr(value, "py_func")
-    }
+    imported = {value.py_func.__module__ for value in vars(sys.modules[module]).values() if hasattr(value, "py_func")}
     stamp = 0
     for name in sorted(imported - {module}):
         source = Path(str(sys.modules[name].__file__)).read_bytes()

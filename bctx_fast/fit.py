@@ -42,9 +42,7 @@ class Fit:
     Where a model averages several candidates, trees and parameters are those of the likeliest.
     """
 
-    def __init__(
-        self, model: "Model", core: Core | Ensemble, history: History, alphabet: Alphabet | None
-    ) -> None:
+    def __init__(self, model: "Model", core: Core | Ensemble, history: History, alphabet: Alphabet | None) -> None:
         self.model = model
         self._core, self._history, self._alphabet = core, history, alphabet
         # How the command line read the series, so that it can read more in the same way.
@@ -84,9 +82,7 @@ class Fit:
     def unconverged(self) -> list[str]:
         """The contexts of the nodes whose estimate stopped at the cap on steps."""
         lead = self._core.lead
-        return sorted(
-            state_name(search.context_of(lead.trie, node), lead.trie.m) for node in lead.nodes.unconverged()
-        )
+        return sorted(state_name(search.context_of(lead.trie, node), lead.trie.m) for node in lead.nodes.unconverged())
 
     def candidates(self) -> Any:
         """The models that this fit averages, with their posterior, best first."""
@@ -157,16 +153,10 @@ class Fit:
         """Append one value or many, in place. Dated values already held are skipped; revised ones are refused."""
         history = self._history
         self._check_companions("update", exog, context, history.has_context)
-        if (
-            isinstance(values, float)
-            and exog is context is self._alphabet
-            and abs(values) <= _checks.MAX_MAGNITUDE
-        ):
+        if isinstance(values, float) and exog is context is self._alphabet and abs(values) <= _checks.MAX_MAGNITUDE:
             data = Observed(np.array([values]))
         else:
-            data = check_finite(
-                history.unseen(gather(values, exog, context, self._alphabet, history.exog_names))
-            )
+            data = check_finite(history.unseen(gather(values, exog, context, self._alphabet, history.exog_names)))
         if n := len(data.values):
             core = self._core if self._core.additive and n <= _IN_PLACE else self._core.copy()
             core.absorb(data)
@@ -224,9 +214,7 @@ class Fit:
         if context is not None:
             context = as_vector(context, "context", self._alphabet)
             if len(context) not in (steps - 1, steps):
-                raise ValueError(
-                    f"context has {len(context)} values, and {steps} steps need the next {steps - 1}."
-                )
+                raise ValueError(f"context has {len(context)} values, and {steps} steps need the next {steps - 1}.")
         if exog is not None or context is not None:
             check_finite(Observed(np.zeros(0), exog, context))
         return Outlook(steps, paths, use_map, seed, exog, context)
@@ -234,9 +222,7 @@ class Fit:
     def state_sequence(self) -> Any:
         """The MAP state of each scored value: a Series if the data was one, and otherwise an array."""
         lead = self._core.lead
-        nodes = np.concatenate(
-            [nodes for nodes, _ in lead.replay(self._history.everything("state_sequence"))]
-        )
+        nodes = np.concatenate([nodes for nodes, _ in lead.replay(self._history.everything("state_sequence"))])
         distinct, codes = np.unique(nodes, return_inverse=True)
         names = [state_name(search.context_of(lead.trie, node), lead.trie.m) for node in distinct.tolist()]
         return self._labelled(np.array(names, object)[codes], "state")
@@ -245,9 +231,7 @@ class Fit:
         """Each scored value less its mean, over its deviation, under its MAP state's estimates."""
         family = self._core.lead.nodes.family
         values, parameters = self._in_sample("residuals")
-        return self._labelled(
-            (values - family.mean(parameters)) / np.sqrt(family.variance(parameters)), "residual"
-        )
+        return self._labelled((values - family.mean(parameters)) / np.sqrt(family.variance(parameters)), "residual")
 
     def diagnostics(self, lags: int = 10) -> Any:
         """Ljung-Box, ARCH-LM and PIT tests of the residuals. A small p-value speaks against the model."""

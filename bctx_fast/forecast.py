@@ -73,9 +73,7 @@ class Forecast(Predictions):
         self.horizon = 1 if paths is None else paths.samples.shape[1]
 
     def __repr__(self) -> str:
-        return (
-            f"Forecast(horizon={self.horizon}, mean={np.array2string(self.mean, precision=4, threshold=8)})"
-        )
+        return f"Forecast(horizon={self.horizon}, mean={np.array2string(self.mean, precision=4, threshold=8)})"
 
     @property
     def index(self) -> Any:
@@ -165,14 +163,8 @@ class Forecast(Predictions):
         A forecast of one step takes any number of points.
         """
         points = np.atleast_1d(self._as_points(x))
-        if (
-            points.ndim > 1
-            or np.isnan(points).any()
-            or (self.horizon > 1 and len(points) not in (1, self.horizon))
-        ):
-            raise ValueError(
-                f"x must be one number, or {self.horizon} of them (one for each step), and not NaN."
-            )
+        if points.ndim > 1 or np.isnan(points).any() or (self.horizon > 1 and len(points) not in (1, self.horizon)):
+            raise ValueError(f"x must be one number, or {self.horizon} of them (one for each step), and not NaN.")
         if self._paths is None:
             return Mixture.chain([self._first] * len(points)).log_density(points)
         points = np.broadcast_to(points, self.horizon).copy()
@@ -257,8 +249,6 @@ class SymbolForecast(Forecast):
     def to_frame(self, level: float = 0.95) -> Any:
         import pandas as pd
 
-        frame = pd.DataFrame(
-            self.probabilities, self.index, [f"p({label})" for label in self._alphabet.labels]
-        )
+        frame = pd.DataFrame(self.probabilities, self.index, [f"p({label})" for label in self._alphabet.labels])
         frame.insert(0, "mode", self.mode)
         return frame

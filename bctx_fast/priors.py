@@ -34,9 +34,7 @@ def _check_coefficients(prior: Any) -> None:
         symmetric = cov.shape == cov.T.shape and np.allclose(cov, cov.T, atol=0)
         definite = symmetric and bool(np.linalg.eigvalsh(cov)[0] > 0)
     if not definite:
-        raise ValueError(
-            "The prior's cov must be positive: variances above 0, or a positive definite matrix."
-        )
+        raise ValueError("The prior's cov must be positive: variances above 0, or a positive definite matrix.")
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,7 @@ def _increasing(name: str, values: Any) -> tuple[float, ...]:
         if later == earlier:
             raise ValueError(f"{name} has {later:g} repeated. Give each once.")
         if later < earlier:
-            raise ValueError(
-                f"{name} are unsorted: {later:g} follows {earlier:g}. Put them in increasing order."
-            )
+            raise ValueError(f"{name} are unsorted: {later:g} follows {earlier:g}. Put them in increasing order.")
     return checked
 
 
@@ -49,9 +47,8 @@ def checked_thresholds(thresholds: Any) -> tuple[float, ...] | Quantiles | None:
     if thresholds is None:
         return None
     checked = thresholds if isinstance(thresholds, Quantiles) else _increasing("thresholds", thresholds)
-    _checks.whole(
-        "The number of thresholds", len(getattr(checked, "levels", checked)), 1, _checks.MAX_SYMBOLS - 1
-    )
+    count = len(checked.levels if isinstance(checked, Quantiles) else checked)
+    _checks.whole("The number of thresholds", count, 1, _checks.MAX_SYMBOLS - 1)
     return checked
 
 

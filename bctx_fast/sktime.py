@@ -61,9 +61,7 @@ class BCTForecaster(BaseForecaster):
         "capability:update": True,
     }
 
-    def __init__(
-        self, model: Model | None = None, method: str = "average", paths: int = 10_000, seed: int = 0
-    ) -> None:
+    def __init__(self, model: Model | None = None, method: str = "average", paths: int = 10_000, seed: int = 0) -> None:
         self.model, self.method, self.paths, self.seed = model, method, paths, seed
         super().__init__()
         if not getattr(model, "_takes_exog", True):

@@ -41,10 +41,7 @@ def score(prior: bx.NormalInverseGamma | None) -> dict[str, float]:
 
 settings = product([(1.5, 0.1), (1.5, 0.5), (1.5, 1.5), (3.0, 2.0)], [0.1, 0.3, 1.0, 10.0])
 table = pd.DataFrame(
-    {
-        (*noise, cov): score(bx.NormalInverseGamma(*noise, cov=cov, center=None, scale=None))
-        for noise, cov in settings
-    }
+    {(*noise, cov): score(bx.NormalInverseGamma(*noise, cov=cov, center=None, scale=None)) for noise, cov in settings}
 ).T
 table = (table - pd.Series(score(None))).rename_axis(["tau", "lam", "cov"])
 print(table.assign(mean=table.mean(axis=1), worst=table.min(axis=1)).round(2).to_string())

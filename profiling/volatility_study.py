@@ -27,11 +27,7 @@ OURS = {
     "BCTARCH-t": bx.BCTARCH(dist="t"),
 }
 SIX = {f"{name}-{dist}": (name, dist) for name in GARCH_FAMILY for dist in ("normal", "t")}
-FAIR = {
-    f"{name}-skewt, {mean} mean": (name, "skewt", mean)
-    for name in GARCH_FAMILY
-    for mean in ("Constant", "AR")
-}
+FAIR = {f"{name}-skewt, {mean} mean": (name, "skewt", mean) for name in GARCH_FAMILY for mean in ("Constant", "AR")}
 
 
 def returns(prices: pd.Series) -> np.ndarray:

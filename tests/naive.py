@@ -67,9 +67,7 @@ def known_variance_log_pe(y, z, variance, mean=0.0, cov=1.0):
 
 def exact_ar_log_pe(y, z, tau, lam, cov=1.0):
     """The same, with the sums and the elimination in rational arithmetic."""
-    rows = [
-        [Fraction(value) for value in (*regressor, target)] for regressor, target in zip(z, y, strict=True)
-    ]
+    rows = [[Fraction(value) for value in (*regressor, target)] for regressor, target in zip(z, y, strict=True)]
     k, n = z.shape[1], len(y)
     gram = [[sum(row[a] * row[b] for row in rows) for b in range(k + 1)] for a in range(k + 1)]
     log_det = 0.0

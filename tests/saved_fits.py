@@ -28,9 +28,7 @@ def make_fits():
     days = pd.Series(y, pd.bdate_range("2024-01-01", periods=70, tz="Europe/London"), name="close")
     return {
         "ar": bx.BCTAR(2, 3).fit(days),
-        "ar, lean": bx.BCTAR(1, 2, bx.Quantiles([0.3, 0.7]), False, bx.KnownVariance(0.5)).fit(
-            days, keep_data=False
-        ),
+        "ar, lean": bx.BCTAR(1, 2, bx.Quantiles([0.3, 0.7]), False, bx.KnownVariance(0.5)).fit(days, keep_data=False),
         "ar, exog": bx.BCTAR(1, 2).fit(y, np.cos(y), np.roll(y, 1)),
         "ar, whitened": bx.BCTAR(1, 2, prior=bx.NormalInverseGamma(1, 1)).fit(
             pd.Series(1e6 + y, pd.period_range("2000Q1", periods=70))
@@ -66,9 +64,7 @@ def carry_on(fit):
 
 if __name__ == "__main__":
     fits = make_fits()
-    ManyFits({name: Outcome(fit, None, []) for name, fit in fits.items()}).save(
-        FIXTURES / f"format-{VERSION}.bctx"
-    )
+    ManyFits({name: Outcome(fit, None, []) for name, fit in fits.items()}).save(FIXTURES / f"format-{VERSION}.bctx")
     (FIXTURES / f"format-{VERSION}.json").write_text(
         json.dumps({name: carry_on(fit) for name, fit in fits.items()}, indent=1) + "\n"
     )

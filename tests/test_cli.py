@@ -26,9 +26,7 @@ def bctx(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def prices(dated, tmp_path):
-    frame = pd.DataFrame({"Open": 1.0, "Close": (100 * np.exp(dated.cumsum() / 50)).round(4)}).rename_axis(
-        "Date"
-    )
+    frame = pd.DataFrame({"Open": 1.0, "Close": (100 * np.exp(dated.cumsum() / 50)).round(4)}).rename_axis("Date")
     frame.to_csv(tmp_path / "prices.csv")
     return frame
 
@@ -57,13 +55,9 @@ def test_commands_agree_with_the_library(bctx, prices, flags, model):
         f"prices.csv --column Close --transform logreturn {flags}",
     )
     assert bctx(f"fit {common} --json")["log_evidence"] == pytest.approx(model.fit(returns).log_evidence)
-    assert bctx(f"forecast {common} --horizon 3 --json")["mean"] == pytest.approx(
-        model.fit(returns).forecast(3).mean
-    )
+    assert bctx(f"forecast {common} --horizon 3 --json")["mean"] == pytest.approx(model.fit(returns).forecast(3).mean)
     scored = bctx(f"backtest {common} --test-start 2021-07-01 --refit-every 5 --json")
-    assert scored["log_score"] == pytest.approx(
-        bx.backtest(model, returns, "2021-07-01", refit_every=5).log_score
-    )
+    assert scored["log_score"] == pytest.approx(bx.backtest(model, returns, "2021-07-01", refit_every=5).log_score)
 
 
 @pytest.mark.parametrize(
@@ -172,9 +166,7 @@ def test_many_fits_in_a_long_file_append_together(bctx, prices):
 
 
 def test_compare_ranks_scores_and_tests_backtests(bctx, prices, shared):
-    found = bctx(
-        "compare --higher-is-better --plot ranks.svg --json", shared / "replication/table3_published.csv"
-    )
+    found = bctx("compare --higher-is-better --plot ranks.svg --json", shared / "replication/table3_published.csv")
     assert round(found["ranks"]["BCT-ARCH"], 2) == 1.67
     runs = []
     for depth in (0, 5):
@@ -201,6 +193,9 @@ def test_reproduce_writes_csv_and_one_self_contained_report(bctx, shared, tmp_pa
 
 
 def test_help_answers_without_numba():
-    code = "import sys; from bctx_fast.cli import run; run(['--help']); run(['fit', '-h']); print({'numba', 'pandas'} & set(sys.modules))"
+    code = (
+        "import sys; from bctx_fast.cli import run; run(['--help']); run(['fit', '-h']);"
+        "print({'numba', 'pandas'} & set(sys.modules))"
+    )
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "reproduce" in printed and printed.endswith("set()\n")

@@ -35,9 +35,7 @@ def test_diebold_mariano(y):
 
     tree, line = bx.backtest(bx.BCTAR(thresholds=0), y), bx.backtest(bx.BCTAR(depth=0), y)
     result = bx.diebold_mariano(tree, line.to_frame())
-    assert (result.statistic, result.p_value) == pytest.approx(
-        stats.ttest_rel(line.log_density, tree.log_density)
-    )
+    assert (result.statistic, result.p_value) == pytest.approx(stats.ttest_rel(line.log_density, tree.log_density))
     gaps = (tree.actual - tree.mean) ** 2 - (line.actual - line.mean) ** 2
     robust = OLS(gaps, np.ones(200)).fit(cov_type="HAC", cov_kwds={"maxlags": 3, "use_correction": True})
     assert bx.diebold_mariano(tree, line, "squared", 3).statistic == pytest.approx(robust.tvalues[0])

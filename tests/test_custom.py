@@ -23,9 +23,10 @@ class Counts(bx.BaseModel):
 
     def score(self, y, z, parent):
         shape, rate = 1 + y.sum(), self.rate + len(y)
-        return np.log(self.rate) + special.gammaln(shape) - shape * np.log(rate) - special.gammaln(
-            y + 1
-        ).sum(), (shape, rate)
+        return np.log(self.rate) + special.gammaln(shape) - shape * np.log(rate) - special.gammaln(y + 1).sum(), (
+            shape,
+            rate,
+        )
 
     def predictive(self, state, z):
         return {"n": state[0], "p": state[1] / (state[1] + 1)}
@@ -45,13 +46,9 @@ def test_the_documented_model_equals_the_built_in_one(y):
     own, built_in = model.fit(y[:30]).update(y[30:]), BUILT_IN.fit(y)
     assert own.log_evidence == pytest.approx(built_in.log_evidence)
     assert [t.states for t in own.top_trees(3)] == [t.states for t in built_in.top_trees(3)]
-    assert own.forecast().expected_shortfall(0.05) == pytest.approx(
-        built_in.forecast().expected_shortfall(0.05)
-    )
+    assert own.forecast().expected_shortfall(0.05) == pytest.approx(built_in.forecast().expected_shortfall(0.05))
     assert own.forecast(4).mean == pytest.approx(built_in.forecast(4).mean, abs=0.02)
-    assert bx.backtest(model, y[:40], 12).log_density == pytest.approx(
-        bx.backtest(BUILT_IN, y[:40], 12).log_density
-    )
+    assert bx.backtest(model, y[:40], 12).log_density == pytest.approx(bx.backtest(BUILT_IN, y[:40], 12).log_density)
     found = bx.select(model, y, grid=3).table["log_evidence"]
     assert found.to_numpy() == pytest.approx(bx.select(BUILT_IN, y, [2], 3).table["log_evidence"].to_numpy())
 

@@ -40,9 +40,7 @@ def test_states_and_residuals_follow_the_map_tree(dated):
     assert set(states) == set(params.index)
     rows = params.loc[states]
     means = np.sum(rows[["const", "lag1", "lag2"]].to_numpy() * naive.regressors(y, 2, 10)[:-1], axis=1)
-    assert fit.residuals().to_numpy() == pytest.approx(
-        (y[10:] - means) / np.sqrt(rows["variance"].to_numpy())
-    )
+    assert fit.residuals().to_numpy() == pytest.approx((y[10:] - means) / np.sqrt(rows["variance"].to_numpy()))
 
 
 def test_past_ten_symbols_commas_separate_them():
@@ -148,9 +146,7 @@ def test_many_steps_from_the_map_tree_follow_the_recursion():
     assert total.volatility == pytest.approx(deviation, rel=0.01)
     assert (total.value_at_risk(0.05) + mean.cumsum()) / deviation == pytest.approx(1.645, abs=0.03)
     assert (total.expected_shortfall(0.05) + mean.cumsum()) / deviation == pytest.approx(2.063, abs=0.03)
-    assert total.log_density(mean.cumsum()) == pytest.approx(
-        -np.log(deviation * np.sqrt(2 * np.pi)), abs=0.03
-    )
+    assert total.log_density(mean.cumsum()) == pytest.approx(-np.log(deviation * np.sqrt(2 * np.pi)), abs=0.03)
 
 
 @pytest.mark.parametrize("prior", [None, bx.NormalInverseGamma(0.5, 0.1, cov=30)])

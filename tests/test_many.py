@@ -143,9 +143,7 @@ def test_ctrl_c_stops_a_search_that_shows_progress(n_jobs):
     """The search would run for many minutes, and the process cannot end before its threads do."""
     pty = pytest.importorskip("pty")
     leader, follower = pty.openpty()
-    code = (
-        f"import bctx_fast as bx; bx.select(bx.BCTAR(), bx.simulate('sim1', 30_000), None, 600, 2, {n_jobs})"
-    )
+    code = f"import bctx_fast as bx; bx.select(bx.BCTAR(), bx.simulate('sim1', 30_000), None, 600, 2, {n_jobs})"
     child = subprocess.Popen(
         [sys.executable, "-c", "import signal; signal.signal(2, signal.default_int_handler);" + code],
         stderr=follower,
@@ -203,9 +201,7 @@ def test_streams_of_symbols_dates_and_exog(dated, short_prefix):
     )
     exog = dated.shift(1).abs().fillna(0)
     fit = MODEL.fit({"y": dated[i : i + 70], "exog": exog[i : i + 70]} for i in range(0, 400, 70))
-    assert fit.log_evidence == pytest.approx(
-        MODEL.fit(dated[:100], exog[:100]).update(dated, exog).log_evidence
-    )
+    assert fit.log_evidence == pytest.approx(MODEL.fit(dated[:100], exog[:100]).update(dated, exog).log_evidence)
     assert fit.forecast(exog=0).index[0] > dated.index[-1]
 
 

@@ -31,9 +31,7 @@ def readers_folder(tmp_path, monkeypatch):
     )
     prices[:690].to_csv("prices.csv")
     prices[685:].to_csv("new.csv")
-    pd.DataFrame({"series": list("abc"), "ours": [3.5, 2, 4], "theirs": [1, 2.5, 3]}).to_csv(
-        "scores.csv", index=False
-    )
+    pd.DataFrame({"series": list("abc"), "ours": [3.5, 2, 4], "theirs": [1, 2.5, 3]}).to_csv("scores.csv", index=False)
 
 
 @pytest.mark.parametrize(
@@ -55,16 +53,12 @@ def test_links_between_pages_lead_somewhere():
 
 def test_the_reference_names_every_public_name_and_member():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    members = [
-        name for kind in (bx.Fit, bx.Forecast) for name, _ in inspect.getmembers(kind) if name[0] != "_"
-    ]
+    members = [name for kind in (bx.Fit, bx.Forecast) for name, _ in inspect.getmembers(kind) if name[0] != "_"]
     assert [name for name in (*bx.__all__, *members) if not re.search(rf"\b{name}\b", reference)] == []
 
 
 def python(code, **options):
-    return subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True, **options
-    ).stdout
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True, **options).stdout
 
 
 def test_a_second_process_compiles_nothing_and_needs_no_pandas():
@@ -95,7 +89,5 @@ def test_the_wheel_runs_the_demo_where_no_cache_can_be_written(tmp_path):
         "XDG_CACHE_HOME": blocked,
         "NUMBA_CACHE_DIR": "",
     }
-    printed = python(
-        "import bctx_fast.cli as c; print(c.__file__); c.run(['demo'])", cwd=tmp_path, env=environment
-    )
+    printed = python("import bctx_fast.cli as c; print(c.__file__); c.run(['demo'])", cwd=tmp_path, env=environment)
     assert printed.startswith(str(site)) and "Kupiec" in printed

@@ -41,9 +41,7 @@ def test_ar_evidence_tree_and_scores(name, paper_series):
     assert fit.map_tree().posterior == pytest.approx(posterior, abs=1e-6)
     start, *scores = SCORES[name]
     run = bx.backtest(model, y, start)
-    assert [bx.backtest(model, y, start, "map").mse, run.mse, run.log_score] == pytest.approx(
-        scores, rel=1e-9
-    )
+    assert [bx.backtest(model, y, start, "map").mse, run.mse, run.log_score] == pytest.approx(scores, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ARCH_TREES)

@@ -104,10 +104,9 @@ def test_any_mix_of_conventions(spelling, marks, separator, currency, encoding, 
         "Year,Month,Day,Close\n" + BODY.replace("-0", ",").replace("-3", ",3").replace("-1", ",1"),
         "time,Close\n" + "\n".join(f"{day.value // 10**9},{v}" for day, v in zip(DAYS, VALUES, strict=True)),
         "Date,Close\n"
-        + "\n".join(
-            f"{(day - pd.Timestamp('1899-12-30')).days},{v}" for day, v in zip(DAYS, VALUES, strict=True)
-        ),
-        "Datum;Kurs\n30. J\u00e4nner 2024;1.234,5\n31. Jan. 2024;(2,25)\n1. Februar 2024;1,0M\n2 f\u00e9vr. 2024;,125\n13 feb 2024;+17",
+        + "\n".join(f"{(day - pd.Timestamp('1899-12-30')).days},{v}" for day, v in zip(DAYS, VALUES, strict=True)),
+        "Datum;Kurs\n30. J\u00e4nner 2024;1.234,5\n31. Jan. 2024;(2,25)\n1. Februar 2024;1,0M\n2 f\u00e9vr. "
+        "2024;,125\n13 feb 2024;+17",
         BODY.translate({code: code + 0xFEE0 for code in map(ord, "0123456789.")}),
         gzip.compress(BODY.encode(), mtime=0),
     ],
@@ -148,9 +147,7 @@ def test_periods_start_on_their_first_day(cells, first):
 
 
 def test_ticks_keep_their_times_and_their_order():
-    series = read(
-        "Date,Time,Bid\n01.03.2024,09:30:01.5,3.5\n01.03.2024,09:30:00,2.5\n01.03.2024,09:30:00,1.5"
-    )
+    series = read("Date,Time,Bid\n01.03.2024,09:30:01.5,3.5\n01.03.2024,09:30:00,2.5\n01.03.2024,09:30:00,1.5")
     assert (series.tolist(), series.index[-1]) == ([1.5, 2.5, 3.5], pd.Timestamp("2024-03-01 09:30:01.5"))
     shifted = read("t,y\n2024-10-27 02:30+02:00,1.5\n2024-10-27 02:15+01:00,2.5")
     assert shifted.index[1] == pd.Timestamp("2024-10-27 01:15", tz="UTC")
@@ -199,7 +196,9 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(text, message, options
 
 
 def test_several_tickers_need_their_full_name():
-    text = "Price,Close,Close,Low,High\nTicker,SPY,QQQ,SPY,SPY\nDate,,,,\n2024-01-01,1.5,2.5,1,2\n2024-01-02,3.5,4.5,3,4"
+    text = (
+        "Price,Close,Close,Low,High\nTicker,SPY,QQQ,SPY,SPY\nDate,,,,\n2024-01-01,1.5,2.5,1,2\n2024-01-02,3.5,4.5,3,4"
+    )
     with pytest.raises(ValueError, match="'Close SPY', 'Close QQQ'"):
         read(text, "Close")
     assert read(text, "Close QQQ").tolist() == read(text, "QQQ").tolist() == [2.5, 4.5]
@@ -287,5 +286,5 @@ def test_transforms():
     }
     for transform, values in expected.items():
         assert read("2\n4\n3", transform=transform).to_numpy() == pytest.approx(values)
-    with pytest.raises(ValueError, match="above 0.*2024-01-31"):
+    with pytest.raises(ValueError, match=r"above 0.*2024-01-31"):
         read(BODY, transform="logreturn")

@@ -35,9 +35,7 @@ def test_diagnostics_match_statsmodels_and_notice_a_wrong_model():
     y = bx.simulate("arch_b", 3000, seed=0)
     wrong = bx.BCTAR(depth=0).fit(y)
     table = wrong.diagnostics(5)[["statistic", "p_value"]]
-    assert table.loc["Ljung-Box"].to_numpy() == pytest.approx(
-        acorr_ljungbox(wrong.residuals(), [5]).iloc[0].to_numpy()
-    )
+    assert table.loc["Ljung-Box"].to_numpy() == pytest.approx(acorr_ljungbox(wrong.residuals(), [5]).iloc[0].to_numpy())
     assert table.loc["ARCH-LM"].to_numpy() == pytest.approx(tuple(het_arch(wrong.residuals(), 5))[:2])
     assert table.loc["ARCH-LM", "p_value"] < 1e-4
     assert bx.BCTARCH(2).fit(y).diagnostics()["p_value"].min() > 0.01

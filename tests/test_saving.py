@@ -33,9 +33,7 @@ def test_every_format_still_opens(version):
     assert list(fits) == list(expected)
     for name, fit in fits.items():
         *figures, label = carry_on(fit)
-        assert figures == pytest.approx(
-            expected[name][:-1], rel=1e-4 if name in ("arch", "volatility") else 1e-8
-        )
+        assert figures == pytest.approx(expected[name][:-1], rel=1e-4 if name in ("arch", "volatility") else 1e-8)
         assert label == expected[name][-1]
 
 
@@ -44,9 +42,7 @@ def test_every_format_still_opens(version):
     [
         pd.date_range("2024-03-30", periods=60, freq="h", tz="dateutil/Europe/Paris"),
         pd.date_range("2024-01-01T00:00+05:30", periods=60, freq="ME", name="when"),
-        pd.bdate_range(
-            "2024-01-01", periods=60, freq="C", weekmask="Sun Mon Tue Wed Thu", holidays=["2024-03-26"]
-        ),
+        pd.bdate_range("2024-01-01", periods=60, freq="C", weekmask="Sun Mon Tue Wed Thu", holidays=["2024-03-26"]),
         pd.date_range("2024-01-15", periods=60, freq=pd.DateOffset(months=1)),
         pd.timedelta_range(0, periods=60, freq="s"),
         pd.Index([f"row {i}" for i in range(60)]),
@@ -68,12 +64,7 @@ def test_many_fits_keep_their_names_and_errors(y, tmp_path):
     many.save(tmp_path / "many.bctx")
     loaded = bx.load(tmp_path / "many.bctx")
     assert loaded.errors == many.errors
-    assert (
-        loaded.update({7: [0.5]})
-        .forecast(2)
-        .to_frame()
-        .equals(many.update({7: [0.5]}).forecast(2).to_frame())
-    )
+    assert loaded.update({7: [0.5]}).forecast(2).to_frame().equals(many.update({7: [0.5]}).forecast(2).to_frame())
 
 
 def test_a_cut_or_corrupt_file_is_refused(y, tmp_path):
@@ -97,7 +88,7 @@ def test_a_cut_or_corrupt_file_is_refused(y, tmp_path):
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     with zipfile.ZipFile(tmp_path / "new.bctx", "w") as archive:
         archive.writestr("manifest.json", json.dumps({"format": "bctx-fast", "version": VERSION + 1}))
-    with pytest.raises(ValueError, match="newer.*Upgrade"):
+    with pytest.raises(ValueError, match=r"newer.*Upgrade"):
         bx.load(tmp_path / "new.bctx")
 
 
@@ -108,6 +99,9 @@ def test_a_failed_or_killed_write_leaves_the_old_file_whole(y, tmp_path):
     with pytest.raises(ValueError, match="Cannot save the name"):
         bx.BCTAR().fit(pd.Series(y, name=object())).save(file)
     assert list(tmp_path.iterdir()) == [file]
-    code = "import os, sys, zipfile, bctx_fast as bx; zipfile.ZipFile.writestr = lambda *_: os._exit(9); bx.load(sys.argv[1]).update(1.0).save(sys.argv[1])"
+    code = (
+        "import os, sys, zipfile, bctx_fast as bx; zipfile.ZipFile.writestr = lambda *_: os._exit(9);"
+        "bx.load(sys.argv[1]).update(1.0).save(sys.argv[1])"
+    )
     assert subprocess.run([sys.executable, "-c", code, file], check=False).returncode == 9
     assert file.read_bytes() == before

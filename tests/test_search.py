@@ -61,9 +61,7 @@ def test_auto_finds_a_season(rng):
 
 def test_auto_updates_as_it_backtests_and_is_free_of_scale(y):
     fit, run = bx.AutoBCTAR().fit(y[:300]), bx.backtest(bx.AutoBCTAR(), y, 300)
-    assert bx.AutoBCTAR().fit(2.0**40 * y[:300]).forecast().mean == pytest.approx(
-        2.0**40 * fit.forecast().mean
-    )
+    assert bx.AutoBCTAR().fit(2.0**40 * y[:300]).forecast().mean == pytest.approx(2.0**40 * fit.forecast().mean)
     before = fit.log_evidence
     assert fit.update(y[300:-1]).forecast().mean[0] == pytest.approx(run.mean[-1])
     assert fit.update(y[-1]).log_evidence - before == pytest.approx(run.log_score)

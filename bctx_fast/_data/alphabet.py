@@ -40,9 +40,7 @@ def checked_alphabet(alphabet: Any) -> tuple[Any, ...]:
         raise ValueError(f"alphabet must be a number of symbols or a sequence of labels, not {alphabet!r}.")
     labels = tuple(map(_plain, sorted(alphabet) if isinstance(alphabet, set | frozenset) else alphabet))
     if len(labels) > MAX_SYMBOLS:
-        raise ValueError(
-            f"The alphabet passes the limit of {MAX_SYMBOLS} symbols. For real values use BCTAR."
-        )
+        raise ValueError(f"The alphabet passes the limit of {MAX_SYMBOLS} symbols. For real values use BCTAR.")
     if len(set(labels)) < max(2, len(labels)):
         raise ValueError(f"An alphabet needs at least two labels, each given once, not {labels!r}.")
     return labels

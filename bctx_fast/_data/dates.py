@@ -17,9 +17,7 @@ def checked_index(index: Any) -> Any:
     if not is_dated(index):
         return index
     if index.hasnans:
-        raise ValueError(
-            f"The date at position {index.isna().argmax()} is missing. Drop that row or date it."
-        )
+        raise ValueError(f"The date at position {index.isna().argmax()} is missing. Drop that row or date it.")
     if not index.is_monotonic_increasing:
         at = int(np.argmax(index[1:] < index[:-1])) + 1
         raise ValueError(
@@ -37,9 +35,7 @@ def checked_index(index: Any) -> Any:
 
 def _as_dates(index: Any) -> Any:
     kind = index.inferred_type
-    if kind in ("date", "datetime", "datetime64") or (
-        kind == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all()
-    ):
+    if kind in ("date", "datetime", "datetime64") or (kind == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all()):
         for utc in (False, True):
             try:
                 return pd.DatetimeIndex(pd.to_datetime(index, utc=utc, format="ISO8601"), name=index.name)

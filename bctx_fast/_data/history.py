@@ -111,9 +111,7 @@ class History:
             labels = self.labels[0].append(self._filler()) if self.frontier.unlabelled else self.labels[0]
             labels = labels[len(labels) - block.shape[1] :]
         exog = np.ascontiguousarray(block[1 : 1 + len(self.exog_names)].T) if self.exog_names else None
-        return Observed(
-            block[0], exog, block[-1] if self.has_context else None, labels, self.name, self.exog_names
-        )
+        return Observed(block[0], exog, block[-1] if self.has_context else None, labels, self.name, self.exog_names)
 
     def everything(self, needed_by: str) -> Observed:
         if not self.complete:
@@ -141,9 +139,7 @@ class History:
         zone, own_zone = getattr(labels, "tz", None), getattr(own, "tz", None)
         periods_differ = own.dtype.kind != "M" and labels.dtype != own.dtype
         if type(labels) is not type(own) or (zone is None) != (own_zone is None) or periods_differ:
-            raise ValueError(
-                f"The new dates are {labels.dtype}, but the fit's are {own.dtype}. Convert them first."
-            )
+            raise ValueError(f"The new dates are {labels.dtype}, but the fit's are {own.dtype}. Convert them first.")
         return labels if zone is None else labels.tz_convert(own_zone)
 
     def _repeats(self, data: Observed) -> int:

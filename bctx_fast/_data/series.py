@@ -32,12 +32,8 @@ class Observed(NamedTuple):
 
     def part(self, start: int, stop: int | None = None) -> "Observed":
         rows = slice(start, stop)
-        exog, context, labels = (
-            None if a is None else a[rows] for a in (self.exog, self.context, self.labels)
-        )
-        return Observed(
-            self.values[rows], exog, context, labels, self.name, self.exog_names, self.skipped + start
-        )
+        exog, context, labels = (None if a is None else a[rows] for a in (self.exog, self.context, self.labels))
+        return Observed(self.values[rows], exog, context, labels, self.name, self.exog_names, self.skipped + start)
 
 
 def is_pandas(value: Any, *kinds: str) -> bool:
@@ -49,9 +45,7 @@ def is_pandas(value: Any, *kinds: str) -> bool:
 def as_floats(data: Any, what: str = "The series") -> Floats:
     """Any array-like of numbers as float64, with missing values as NaN."""
     if isinstance(data, str | bytes):
-        raise ValueError(
-            f"{what} is text. Give numbers; read_series(path) reads a file, and BCT takes symbols."
-        )
+        raise ValueError(f"{what} is text. Give numbers; read_series(path) reads a file, and BCT takes symbols.")
     if isinstance(data, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(data), np.nan, as_floats(data.data, what))
     try:
@@ -64,9 +58,7 @@ def as_floats(data: Any, what: str = "The series") -> Floats:
         kind = "complex numbers" if array.dtype.kind == "c" else "dates or times"
         raise ValueError(f"{what} holds {kind}. Give real numbers; dates belong in a pandas index.")
     items = np.asarray(data, object).ravel()
-    return np.array([_as_float(item, position, what) for position, item in enumerate(items)]).reshape(
-        array.shape
-    )
+    return np.array([_as_float(item, position, what) for position, item in enumerate(items)]).reshape(array.shape)
 
 
 def _as_float(item: Any, position: int, what: str) -> float:
@@ -97,9 +89,7 @@ def as_exog(exog: Any, rows: int, known: tuple[str, ...] | None = None) -> tuple
         columns = [exog.name] if known is None else known
     table = as_floats(exog, "exog")
     if table.ndim > 2:
-        raise ValueError(
-            f"exog has {table.ndim} dimensions. Give a row for each time and a column for each regressor."
-        )
+        raise ValueError(f"exog has {table.ndim} dimensions. Give a row for each time and a column for each regressor.")
     if table.ndim < 2:
         table = table.reshape((1, -1) if rows == 1 else (-1, 1))
     plain_names = tuple(f"exog{j + 1}" for j in range(table.shape[1]))
@@ -111,9 +101,7 @@ def as_exog(exog: Any, rows: int, known: tuple[str, ...] | None = None) -> tuple
     if known is not None:
         by_name = columns is not None and known != plain_names
         if len(names) != len(known) or (by_name and set(names) != set(known)):
-            raise ValueError(
-                f"exog has the columns {list(names)}, but the fit has {list(known)}. Give the same."
-            )
+            raise ValueError(f"exog has the columns {list(names)}, but the fit has {list(known)}. Give the same.")
         table, names = table[:, [names.index(name) for name in known]] if by_name else table, known
     return np.require(table, requirements=["C", "W"]), names
 
@@ -126,9 +114,7 @@ def gather(
     labels = y.index if is_pandas(y, "Series") else None
     for what, other in (("exog", exog), ("context", context)):
         if labels is not None and is_pandas(other, "Series", "DataFrame") and not other.index.equals(labels):
-            raise ValueError(
-                f"{what} has a different index from the series. Align them with {what}.reindex(y.index)."
-            )
+            raise ValueError(f"{what} has a different index from the series. Align them with {what}.reindex(y.index).")
     names: tuple[str, ...] = ()
     if exog is not None:
         exog, names = as_exog(exog, len(values), exog_names)
@@ -157,7 +143,7 @@ def complete_span(data: Observed) -> tuple[int, int]:
     start, stop = 0, len(data.values)
     for _, array in _arrays(data):
         if len(array) and (np.isnan(array[0]).any() or np.isnan(array[-1]).any()):
-            present = ~np.isnan(array.reshape(len(array), -1)).any(axis=1)
+            present: Any = ~np.isnan(array.reshape(len(array), -1)).any(axis=1)
             if not present.any():
                 return 0, 0
             start, stop = (
@@ -176,12 +162,8 @@ def check_finite(data: Observed) -> Observed:
         if data.labels is not None and data.labels.dtype.kind != "i":
             where += f" ({data.labels[spot[0]]})"
         if np.isfinite(value):
-            raise ValueError(
-                f"{what} has {value:g} at {where}, past the limit of {MAX_MAGNITUDE:g}. Rescale it."
-            )
-        raise ValueError(
-            f"{what} has {'NaN' if np.isnan(value) else 'infinity'} at {where}. Drop or fill that value."
-        )
+            raise ValueError(f"{what} has {value:g} at {where}, past the limit of {MAX_MAGNITUDE:g}. Rescale it.")
+        raise ValueError(f"{what} has {'NaN' if np.isnan(value) else 'infinity'} at {where}. Drop or fill that value.")
     return data
 
 
@@ -206,6 +188,4 @@ def check_varies(values: Floats) -> None:
     if spread == 0:
         raise ValueError(f"The series is constant (every value is {values[0]:g}). Give one that varies.")
     if spread < 1 / MAX_MAGNITUDE:
-        raise ValueError(
-            f"The series varies by only {spread:g}, under the limit of {1 / MAX_MAGNITUDE:g}. Rescale it."
-        )
+        raise ValueError(f"The series varies by only {spread:g}, under the limit of {1 / MAX_MAGNITUDE:g}. Rescale it.")

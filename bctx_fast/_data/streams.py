@@ -40,9 +40,7 @@ def checked_chunks(chunks: Iterator[tuple[Any, Any, Any]], encode: Encoder | Non
     position, gap = 0, None
     previous: Observed | None = None
     for chunk in chunks:
-        data = gather(*chunk, encode, previous.exog_names or None if previous else None)._replace(
-            skipped=position
-        )
+        data = gather(*chunk, encode, previous.exog_names or None if previous else None)._replace(skipped=position)
         position += len(data.values)
         start, stop = complete_span(data)
         if stop > start:
@@ -58,9 +56,7 @@ def checked_chunks(chunks: Iterator[tuple[Any, Any, Any]], encode: Encoder | Non
 
 def _check_follows(previous: Observed, data: Observed) -> None:
     if any((a is None) != (b is None) for a, b in zip(previous[1:4], data[1:4], strict=True)):
-        raise ValueError(
-            f"The chunk at position {data.skipped} differs from the last in its exog, context or index."
-        )
+        raise ValueError(f"The chunk at position {data.skipped} differs from the last in its exog, context or index.")
     if data.labels is not None:
         from bctx_fast._data.dates import checked_index
 
@@ -72,7 +68,8 @@ def _check_follows(previous: Observed, data: Observed) -> None:
 
 def split_prefix(chunks: Iterator[Observed]) -> tuple[Observed, Iterator[Observed] | None]:
     """The first PREFIX values, however they were chunked, and the rest if there is any."""
-    parts, room = [], PREFIX
+    parts: list[Observed] = []
+    room = PREFIX
     for chunk in chunks:
         if len(chunk.values) > room:
             return join([*parts, chunk.part(0, room)]), chain([chunk.part(room)], chunks)
@@ -85,8 +82,7 @@ def split_prefix(chunks: Iterator[Observed]) -> tuple[Observed, Iterator[Observe
 def join(parts: list[Observed]) -> Observed:
     first = parts[0]
     values, exog, context = (
-        None if first[field] is None else np.concatenate([part[field] for part in parts])
-        for field in range(3)
+        None if first[field] is None else np.concatenate([part[field] for part in parts]) for field in range(3)
     )
     assert values is not None
     values.flags.writeable = False

@@ -71,9 +71,7 @@ class StudentT(Family):
         skew = p.get("skew", 0.0)
         side = np.where(q < (1 - skew) / 2, -1.0, 1.0)
         stretch = 1 + side * skew
-        return p["loc"] - side * stretch * p["scale"] * stdtrit(
-            p["df"], np.where(side < 0, q, 1 - q) / stretch
-        )
+        return p["loc"] - side * stretch * p["scale"] * stdtrit(p["df"], np.where(side < 0, q, 1 - q) / stretch)
 
     def lower_mean(self, x: Floats, p: Parameters) -> Floats:
         z, stretch = self._standard(x, p)
@@ -158,9 +156,7 @@ class SciPyFamily(Family):
 
     def mean(self, p: Parameters) -> Floats:
         mean = self._family.mean(**p)
-        return (
-            mean if np.isfinite(mean).all() else np.where(np.isfinite(mean), mean, self._family.median(**p))
-        )
+        return mean if np.isfinite(mean).all() else np.where(np.isfinite(mean), mean, self._family.median(**p))
 
     def variance(self, p: Parameters) -> Floats:
         variance = self._family.var(**p)

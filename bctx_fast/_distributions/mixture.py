@@ -38,18 +38,14 @@ class Mixture(NamedTuple):
     def chain(cls, parts: Sequence["Mixture"]) -> "Mixture":
         """The steps of each part in turn."""
         starts = np.cumsum([0, *(part.n for part in parts)]).tolist()
-        shifted = [
-            part._replace(steps=part.steps + start) for part, start in zip(parts, starts, strict=False)
-        ]
+        shifted = [part._replace(steps=part.steps + start) for part, start in zip(parts, starts, strict=False)]
         return cls._pool(shifted)._replace(n=starts[-1])
 
     @classmethod
     def blend(cls, parts: Sequence["Mixture"], log_weights: Floats) -> "Mixture":
         """A mixture of mixtures over the same steps; `log_weights` has a row for each part."""
         weighted = zip(parts, log_weights, strict=True)
-        return cls._pool(
-            [part._replace(log_weights=part.log_weights + w[part.steps]) for part, w in weighted]
-        )
+        return cls._pool([part._replace(log_weights=part.log_weights + w[part.steps]) for part, w in weighted])
 
     @classmethod
     def _pool(cls, parts: Sequence["Mixture"]) -> "Mixture":
@@ -62,9 +58,7 @@ class Mixture(NamedTuple):
     def above(self, log_weight: float) -> "Mixture":
         kept = np.flatnonzero(self.log_weights > log_weight)
         parameters = {name: values[kept] for name, values in self.parameters.items()}
-        return self._replace(
-            steps=self.steps[kept], log_weights=self.log_weights[kept], parameters=parameters
-        )
+        return self._replace(steps=self.steps[kept], log_weights=self.log_weights[kept], parameters=parameters)
 
     def compact(self) -> "Mixture":
         """The same probabilities from fewer components. Far-tail densities and variances may differ."""

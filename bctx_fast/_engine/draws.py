@@ -25,7 +25,7 @@ def scramble(key: np.uint64, salt: int) -> np.uint64:
 
 @jit(inline=True)
 def uniform(key: np.uint64) -> float:
-    return (np.int64(key >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+    return (np.int64(key >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @jit()

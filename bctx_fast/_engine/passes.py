@@ -73,9 +73,7 @@ def stop_margin(children: Ints, scores: Floats, rules: Floats, node: int, level:
 
 
 @jit()
-def weigh_paths(
-    children: Ints, scores: Floats, rules: Floats, paths: Ints, use_map: bool, log_weights: Floats
-) -> None:
+def weigh_paths(children: Ints, scores: Floats, rules: Floats, paths: Ints, use_map: bool, log_weights: Floats) -> None:
     """Log posterior that each node of a path is the state; with `use_map`, all on the MAP state."""
     for t in range(len(paths)):
         _weigh_path(children, scores, rules, paths, t, use_map, log_weights)

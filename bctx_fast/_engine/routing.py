@@ -67,7 +67,7 @@ def route(
                 shortcuts[code] = node
             node, size = descend(children, parent, level, size, symbols, end, node, depth)
         leaves[t] = node
-        code = code * m + (np.int64(newest[t]) - np.int64(oldest[t]) * span)  # type: ignore[assignment]
+        code = code * m + (np.int64(newest[t]) - np.int64(oldest[t]) * span)
     return size, len(leaves)
 
 

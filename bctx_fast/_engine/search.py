@@ -53,9 +53,7 @@ def best_trees(trie: Trie) -> Iterator[list[Context]]:
             heapq.heappush(queue, (cost + price, next(arrival), (*reversals, context)))
 
 
-def _best_tree_with(
-    trie: Trie, reversals: tuple[Context, ...]
-) -> tuple[list[Context], list[tuple[Context, float]]]:
+def _best_tree_with(trie: Trie, reversals: tuple[Context, ...]) -> tuple[list[Context], list[tuple[Context, float]]]:
     prices = []
 
     def stops(context: Context, node: int) -> bool:

@@ -58,9 +58,7 @@ class Trie:
     def log_evidence(self) -> float:
         return float(self.scores[ROOT, passes.PW])
 
-    def check_room(
-        self, n: int, held: int, base_bytes: int, symbols: Callable[[], Iterable[Symbols]]
-    ) -> None:
+    def check_room(self, n: int, held: int, base_bytes: int, symbols: Callable[[], Iterable[Symbols]]) -> None:
         """Refuse, before allocating, n more values that would take the trie past its limits."""
         limit = min(MAX_NODES, MAX_TREE_BYTES // (base_bytes + 4 * self.m + 38))
         if self.size + n * self.depth <= limit or most_nodes(self.m, self.depth, held + n) <= limit:
@@ -125,7 +123,5 @@ class Trie:
     def walk(self, paths: Ints, gains: Floats, block: int, use_map: bool) -> tuple[Floats, Floats]:
         """Each step's log weights and the evidence it saw, taking in `gains` after each block."""
         log_weights, evidence = np.empty(paths.shape), np.empty(len(paths))
-        passes.walk(
-            self.children, self.scores, self.rules, paths, gains, block, use_map, log_weights, evidence
-        )
+        passes.walk(self.children, self.scores, self.rules, paths, gains, block, use_map, log_weights, evidence)
         return log_weights, evidence

@@ -66,9 +66,7 @@ class CategoricalNodes(AdditiveNodes):
         from scipy.special import betaincinv
 
         weights = self.stats[node] + self.prior
-        lower, upper = (
-            betaincinv(weights, weights.sum() - weights, (1 + side * level) / 2) for side in (-1, 1)
-        )
+        lower, upper = (betaincinv(weights, weights.sum() - weights, (1 + side * level) / 2) for side in (-1, 1))
         return dict(zip(self._names(), map(Estimate, weights / weights.sum(), lower, upper), strict=True))
 
     def draw(self, node: int, seen: int, rng: np.random.Generator) -> dict[str, float]:

@@ -135,9 +135,7 @@ class CustomNodes(RowNodes):
             values[:, order + t] = np.clip(new, -CEILING, CEILING)
             if not journey.given_context:
                 symbols[:, trie.depth + t] = quantize(journey.cuts, values[:, order + t])
-        return Paths(
-            values[:, order:], {name: np.column_stack([p[name] for p in steps]) for name in steps[0]}
-        )
+        return Paths(values[:, order:], {name: np.column_stack([p[name] for p in steps]) for name in steps[0]})
 
     def estimates(self, node: int, seen: int, level: float) -> dict[str, Estimate]:
         rng = np.random.default_rng(0)
@@ -157,9 +155,7 @@ class CustomNodes(RowNodes):
     def _regressors(self, lags: Floats, exog: Floats | None) -> Floats:
         z = np.asarray(self.base.regressors(lags, exog), np.float64)
         if z.ndim != 2 or len(z) != len(lags):
-            raise ValueError(
-                f"{self.description}.regressors must give {len(lags)} rows, not shape {z.shape}."
-            )
+            raise ValueError(f"{self.description}.regressors must give {len(lags)} rows, not shape {z.shape}.")
         return z
 
     def _predictives(self, groups: list[tuple[Any, Ints]], z: Floats) -> Parameters:

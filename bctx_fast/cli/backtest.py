@@ -59,8 +59,6 @@ def command(
     if loaded.many:
         out.write(result.to_frame, None, index=False)
         table = pd.DataFrame([{"unique_id": name} | scores(run) for name, run in result.items()])
-        return out.show_many(
-            loaded, lambda: {name: record(run) for name, run in result.items()}, lambda: table
-        )
+        return out.show_many(loaded, lambda: {name: record(run) for name, run in result.items()}, lambda: table)
     out.write(result.to_frame, lambda: result.plot(alpha))
     return out.show(lambda: record(result), lambda: backtest_text(result, alpha))

@@ -20,21 +20,15 @@ def _table(path: str, wanted: list[str] | None, decimal: str | None) -> Any:
 def command(
     file: Annotated[str, typer.Argument(help="Scores: a row for each series, a column for each method.")],
     out: OutputOptions,
-    other: Annotated[
-        str | None, typer.Argument(help="With a second file, both are backtests' --output.")
-    ] = None,
+    other: Annotated[str | None, typer.Argument(help="With a second file, both are backtests' --output.")] = None,
     higher: Annotated[
         bool | None,
         typer.Option("--higher-is-better/--lower-is-better", help="Needed for scores.", show_default=False),
     ] = None,
     level: Annotated[float, typer.Option(help="The confidence of the Nemenyi test.")] = 0.90,
     loss: Annotated[str, typer.Option(help="For two backtests: log, squared or absolute.")] = "log",
-    column: Annotated[
-        list[str] | None, typer.Option(help="A method to include; repeat it. Default: all.")
-    ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(help="The decimal mark, if the numbers leave it open.")
-    ] = None,
+    column: Annotated[list[str] | None, typer.Option(help="A method to include; repeat it. Default: all.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if the numbers leave it open.")] = None,
 ) -> int:
     """Rank methods across series (Friedman, Nemenyi), or test two backtests (Diebold-Mariano)."""
     import pandas as pd
@@ -43,11 +37,10 @@ def command(
     if other is not None:
         if out.plot is not None:
             raise ValueError("--plot draws ranks, and two backtests have none. Leave it out.")
-        runs = (
-            _table(path, ["actual", "log_density" if loss == "log" else "mean"], decimal)
-            for path in (file, other)
+        first, second = (
+            _table(path, ["actual", "log_density" if loss == "log" else "mean"], decimal) for path in (file, other)
         )
-        test = asdict(bx.diebold_mariano(*runs, loss=loss))
+        test = asdict(bx.diebold_mariano(first, second, loss))
         out.write(lambda: pd.DataFrame([test]), None, index=False)
         lower = "neither" if not test["mean_difference"] else file if test["mean_difference"] < 0 else other
         return out.show(lambda: test, lambda: facts_text(test | {f"lower {loss} loss": lower}))

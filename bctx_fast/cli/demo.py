@@ -14,9 +14,7 @@ _TEST_YEARS, _TEST_DAYS = 100, 1000
 def command(out: OutputOptions) -> int:
     """Fit real series, explain their states and score their forecasts."""
     out.check()
-    print(
-        "The first run compiles the kernels, which can take a minute; later runs load them.", file=sys.stderr
-    )
+    print("The first run compiles the kernels, which can take a minute; later runs load them.", file=sys.stderr)
     import numpy as np
     from arch.data import sp500
     from statsmodels.datasets import sunspots
@@ -33,10 +31,10 @@ def command(out: OutputOptions) -> int:
     parts = [
         f"1. A fit, to the sunspot series that statsmodels ships\n\n{fit.summary()}",
         f"2. Its forecast, averaged over all trees, with 95% intervals\n\n{table_text(forecast)}",
-        f"3. Its score: mean squared error of the last {_TEST_YEARS} years, each forecast from earlier years\n\n{facts_text(errors)}",
-        f"4. Risk: BCTVolatility on the S&P 500 daily returns that arch ships, in per cent\n\n{backtest_text(run, 0.01)}",
+        f"3. Its score: mean squared error of the last {_TEST_YEARS} years, each forecast from earlier "
+        f"years\n\n{facts_text(errors)}",
+        "4. Risk: BCTVolatility on the S&P 500 daily returns that arch ships, in per "
+        f"cent\n\n{backtest_text(run, 0.01)}",
         "Try your own: bctx fit prices.csv --column Close --transform logreturn --model volatility",
     ]
-    return out.show(
-        lambda: fit_record(fit) | {"mse": errors, "log_score": run.log_score}, lambda: "\n\n".join(parts)
-    )
+    return out.show(lambda: fit_record(fit) | {"mse": errors, "log_score": run.log_score}, lambda: "\n\n".join(parts))

@@ -62,7 +62,5 @@ def command(
     if save is not None:
         result.save(save)
     if loaded.many:
-        return out.show_many(
-            loaded, lambda: {name: fit_record(fit) for name, fit in result.items()}, result.to_frame
-        )
+        return out.show_many(loaded, lambda: {name: fit_record(fit) for name, fit in result.items()}, result.to_frame)
     return out.show(lambda: fit_record(result), result.summary)

@@ -51,9 +51,7 @@ def command(
         loaded, added = _appended(result, append, reading)
         save = save or (file if added else None)
     elif append is not None:
-        raise ValueError(
-            "--append goes with a saved fit. Make one first, with bctx fit FILE --save NAME.bctx."
-        )
+        raise ValueError("--append goes with a saved fit. Make one first, with bctx fit FILE --save NAME.bctx.")
     else:
         description, loaded = model.build(), reading.read(file)
         result = fitted(loaded, description, work)
@@ -95,9 +93,7 @@ def command(
             lambda: {name: record(result[name], t) for name, t in tables.items()},
             lambda: stack(tables),
         )
-    return out.show(
-        lambda: record(result, table), lambda: table_text(table.drop(columns="variance", errors="ignore"))
-    )
+    return out.show(lambda: record(result, table), lambda: table_text(table.drop(columns="variance", errors="ignore")))
 
 
 def _appended(saved: Any, path: str | None, reading: InputOptions) -> tuple[Loaded, int]:

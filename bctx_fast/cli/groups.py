@@ -9,7 +9,8 @@ from typing import Any
 
 def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
     """Show Typer each field of a dataclass parameter as an option of its own."""
-    parameters, groups = [], {}
+    parameters: list[inspect.Parameter] = []
+    groups = {}
     for parameter in inspect.signature(command).parameters.values():
         if dataclasses.is_dataclass(parameter.annotation):
             groups[parameter.name] = kind = parameter.annotation
@@ -37,9 +38,7 @@ def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
         for part in text.replace(",", " ").split():
             low, dash, high = part.replace("..", "-").partition("-")
             found += (
-                range(int(low), min(int(high), int(low) + 1000) + 1)
-                if kind is int and dash and low
-                else [kind(part)]
+                range(int(low), min(int(high), int(low) + 1000) + 1) if kind is int and dash and low else [kind(part)]
             )
     except ValueError:
         raise ValueError(f"{flag} takes numbers separated by commas, not {text!r}.") from None

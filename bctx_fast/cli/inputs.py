@@ -11,9 +11,7 @@ import typer
 from bctx_fast._runtime import warn
 
 _option = partial(typer.Option, rich_help_panel="Reading", show_default=False)
-File = Annotated[
-    str, typer.Argument(help="Text, Parquet, .xlsx or .npy; - is standard input.", show_default=False)
-]
+File = Annotated[str, typer.Argument(help="Text, Parquet, .xlsx or .npy; - is standard input.", show_default=False)]
 _MANY = ("column", "all_columns", "id_column", "transform")
 
 
@@ -58,12 +56,8 @@ class Loaded:
 
 @dataclass
 class InputOptions:
-    column: Annotated[
-        list[str] | None, _option(help="A name, or a number from 1. Repeat it for many series.")
-    ] = None
-    all_columns: Annotated[
-        bool, _option("--all-columns", help="Take each column of numbers as a series.")
-    ] = False
+    column: Annotated[list[str] | None, _option(help="A name, or a number from 1. Repeat it for many series.")] = None
+    all_columns: Annotated[bool, _option("--all-columns", help="Take each column of numbers as a series.")] = False
     id_column: Annotated[str | None, _option(help="The column that names the series of a long file.")] = None
     transform: Annotated[str | None, _option(help="diff, log, logreturn or return.")] = None
     date_column: Annotated[str | None, _option(help="The column of dates, or none.")] = None
@@ -100,9 +94,9 @@ class InputOptions:
 @dataclass
 class WorkOptions:
     jobs: Annotated[int, typer.Option(help="Threads; -1 is one for each core.", rich_help_panel="Work")] = -1
-    scheduler: Annotated[
-        str | None, typer.Option(help="The address of a Dask scheduler.", rich_help_panel="Work")
-    ] = None
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.", rich_help_panel="Work")] = (
+        None
+    )
 
     @contextmanager
     def workers(self) -> Iterator[dict[str, Any]]:
@@ -116,8 +110,6 @@ class WorkOptions:
         try:
             client = Client(self.scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
-            raise ValueError(
-                f"No Dask scheduler answers at {self.scheduler!r} ({error}). Check the address."
-            ) from None
+            raise ValueError(f"No Dask scheduler answers at {self.scheduler!r} ({error}). Check the address.") from None
         with client:
             yield {"n_jobs": self.jobs, "executor": client}

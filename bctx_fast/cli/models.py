@@ -28,9 +28,7 @@ class ModelOptions:
     thresholds: Annotated[list[str] | None, _option(help="Such as 0 or -0.5,0.5 (ar: the median).")] = None
     quantiles: Annotated[str | None, _option(help="Thresholds as quantiles, such as 0.33,0.67.")] = None
     intercept: Annotated[bool | None, _option("--intercept/--no-intercept", help="For ar.")] = None
-    tau: Annotated[float | None, _option(help="With --lam: an inverse-gamma prior in the data's units.")] = (
-        None
-    )
+    tau: Annotated[float | None, _option(help="With --lam: an inverse-gamma prior in the data's units.")] = None
     lam: Annotated[float | None, _option(help="See --tau.")] = None
     variance: Annotated[float | None, _option(help="A known noise variance, for ar.")] = None
     dist: Annotated[str | None, _option(help="Errors: normal, t, or for volatility skewt.")] = None
@@ -43,9 +41,7 @@ class ModelOptions:
     def build(self) -> Any:
         name = _checks.one_of("--model", self.model or "ar", _MODELS)
         kind = getattr(bx, _MODELS[name])
-        settings = {
-            field: getattr(self, field) for field in ("order", "depth", "intercept", "dist", "beta", "ties")
-        }
+        settings = {field: getattr(self, field) for field in ("order", "depth", "intercept", "dist", "beta", "ties")}
         settings |= {"thresholds": self._thresholds(), "prior": self._prior()}
         settings = {field: value for field, value in settings.items() if value is not None}
         if stray := set(settings) - {field.name for field in dataclasses.fields(kind)}:

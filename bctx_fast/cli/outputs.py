@@ -37,9 +37,7 @@ def check_destination(path: str | None, *inputs: str) -> None:
         return
     target = Path(path).expanduser()
     if target.is_dir() or not target.parent.is_dir():
-        raise ValueError(
-            f"Cannot write {path!r}: it is a folder, or its folder does not exist. Choose another place."
-        )
+        raise ValueError(f"Cannot write {path!r}: it is a folder, or its folder does not exist. Choose another place.")
     if target.is_file() and any(Path(source).is_file() and target.samefile(source) for source in inputs):
         raise ValueError(f"{path!r} is an input, and writing would replace it. Choose another name.")
 
@@ -74,14 +72,10 @@ class OutputOptions:
         print(json.dumps(_plain(record()), allow_nan=False) if self.as_json else text())
         return 0
 
-    def show_many(
-        self, loaded: Loaded, records: Callable[[], dict[str, Any]], table: Callable[[], Any]
-    ) -> int:
+    def show_many(self, loaded: Loaded, records: Callable[[], dict[str, Any]], table: Callable[[], Any]) -> int:
         from bctx_fast.report.text import table_text
 
-        self.show(
-            lambda: {"series": records(), "errors": loaded.errors}, lambda: table_text(table(), index=False)
-        )
+        self.show(lambda: {"series": records(), "errors": loaded.errors}, lambda: table_text(table(), index=False))
         for name, error in loaded.errors.items():
             print(printable(f"bctx: {name} failed: {error}"), file=sys.stderr)
         return 1 if loaded.errors else 0

@@ -22,9 +22,7 @@ def command(
 
     sections, report = reproduce(data_dir, output, peer_refit), output / "report.html"
     return OutputOptions(as_json).show(
-        lambda: (
-            {"report": str(report)} | {s.name: s.table.reset_index().to_dict("records") for s in sections}
-        ),
+        lambda: {"report": str(report)} | {s.name: s.table.reset_index().to_dict("records") for s in sections},
         lambda: (
             "".join(f"{s.title}\n{table_text(s.table)}\n\n" for s in sections)
             + f"Wrote {report}, and a CSV file for each table."

@@ -24,9 +24,7 @@ def _grid(text: str | None) -> Any:
     ends, counts = numbers("--grid", span.replace(":", ",")), numbers("--grid", count, int)
     if len(ends) != 2 or len(counts) != 1:
         raise ValueError(f"--grid takes LOW:HIGH:POINTS, not {text!r}.")
-    return np.linspace(
-        ends[0], ends[1], _checks.whole("--grid's points", counts[0], 1, _checks.MAX_CANDIDATES)
-    )
+    return np.linspace(ends[0], ends[1], _checks.whole("--grid's points", counts[0], 1, _checks.MAX_CANDIDATES))
 
 
 def command(
@@ -36,9 +34,7 @@ def command(
     out: OutputOptions,
     work: WorkOptions,
     orders: Annotated[str | None, typer.Option(help="Such as 1-5 (the default) or 1,2,4.")] = None,
-    grid: Annotated[
-        str | None, typer.Option(help="A number of percentiles (17), a list, or LOW:HIGH:POINTS.")
-    ] = None,
+    grid: Annotated[str | None, typer.Option(help="A number of percentiles (17), a list, or LOW:HIGH:POINTS.")] = None,
     n_thresholds: Annotated[str, typer.Option(help="How many thresholds to choose, such as 2 or 1-2.")] = "1",
     depths: Annotated[str | None, typer.Option(help="Depths to search too.")] = None,
     betas: Annotated[str | None, typer.Option(help="Betas to search too.")] = None,
@@ -69,11 +65,9 @@ def command(
     if save is not None:
         for name, selection in found.items():
             remember(selection.fit, loaded.raw[name], loaded.sources[name])
-        (
-            ManyFits({name: Outcome(s.fit, None, []) for name, s in found.items()})
-            if loaded.many
-            else result.fit
-        ).save(save)
+        (ManyFits({name: Outcome(s.fit, None, []) for name, s in found.items()}) if loaded.many else result.fit).save(
+            save
+        )
 
     def record(selection: Any) -> dict[str, Any]:
         rows, tree = selection.table.to_dict("records"), selection.fit.map_tree()
@@ -81,9 +75,7 @@ def command(
 
     if loaded.many:
         best = {name: selection.table.head(1) for name, selection in found.items()}
-        return out.show_many(
-            loaded, lambda: {name: record(s) for name, s in found.items()}, lambda: stack(best)
-        )
+        return out.show_many(loaded, lambda: {name: record(s) for name, s in found.items()}, lambda: stack(best))
     heading = f"The best {min(top, len(result.table))} of {len(result.table):,} candidates"
     return out.show(
         lambda: record(result),

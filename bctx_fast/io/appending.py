@@ -73,12 +73,7 @@ def _joined(fit: Fit, raw: Any, last_raw: float | None, transform: str | None) -
             f"The value for {show(last)} was revised: the fit read {last_raw}, and the new file has "
             f"{same_day.iloc[0]}. Fit the revised file again."
         )
-    if (
-        transform in (None, "log")
-        or raw.index[0] <= last < raw.index[-1]
-        and len(same_day)
-        or raw.index[-1] <= last
-    ):
+    if transform in (None, "log") or (raw.index[0] <= last < raw.index[-1] and len(same_day)) or raw.index[-1] <= last:
         return raw
     return pd.concat([pd.Series([_needed(last_raw)], labels[-1:]), raw[raw.index > last]])
 
@@ -90,6 +85,4 @@ def _digest(raw: Any) -> str:
 def _seen(raw: Any, files: list[list[Any]]) -> int:
     """Without dates, a file is known by its values: the longest earlier file that this one starts with."""
     comparable = [file for file in files[:-1] if file[0] >= _DISTINCTIVE] + files[-1:]
-    return max(
-        (n for n, digest in comparable if n <= len(raw) and _digest(raw.iloc[:n]) == digest), default=0
-    )
+    return max((n for n, digest in comparable if n <= len(raw) and _digest(raw.iloc[:n]) == digest), default=0)

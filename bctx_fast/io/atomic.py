@@ -28,9 +28,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         draft.replace(target)
     except OSError as error:
-        raise ValueError(
-            f"Cannot write {str(path)!r}: {error.strerror or error}. Choose another place."
-        ) from None
+        raise ValueError(f"Cannot write {str(path)!r}: {error.strerror or error}. Choose another place.") from None
     finally:
         if draft is not None and draft.exists():
             draft.unlink()

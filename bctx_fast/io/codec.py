@@ -83,7 +83,7 @@ class Encoder:
         if isinstance(value, np.ndarray):
             return self._array(value)
         if type(value) in _TAGS:
-            state = value._asdict() if isinstance(value, tuple) else value.__getstate__() or {}
+            state = value._asdict() if hasattr(value, "_asdict") else value.__getstate__() or {}
             # A user's own states are any objects at all; loading makes them again from the rows.
             state = state | {"states": []} if isinstance(value, CustomNodes) else state
             return {"is": _TAGS[type(value)], "state": {name: self(part) for name, part in state.items()}}
@@ -101,9 +101,7 @@ class Encoder:
             return {"is": "index", "parts": self(index_parts(value))}
         if isinstance(value, dt.date):
             return {"is": "time" if isinstance(value, dt.datetime) else "day", "text": value.isoformat()}
-        raise ValueError(
-            f"Cannot save the name or label {value!r}. Use text, numbers, dates or tuples of them."
-        )
+        raise ValueError(f"Cannot save the name or label {value!r}. Use text, numbers, dates or tuples of them.")
 
     def _array(self, array: Any) -> dict[str, Any]:
         array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
@@ -128,7 +126,7 @@ class Decoder:
 
     def _build(self, kind: Any, state: dict[str, Any]) -> Any:
         if dataclasses.is_dataclass(kind) or issubclass(kind, tuple):
-            return kind(**state)  # type: ignore[operator]
+            return kind(**state)
         built = object.__new__(kind)
         vars(built).update(state)
         if kind is Core:
@@ -162,9 +160,7 @@ class Decoder:
 
     def _read_base(self, value: Any) -> BaseModel:
         if self._base is None:
-            raise MissingBase(
-                f"This fit has a base model of your own. Give it: load(path, base={value['name']}(...))."
-            )
+            raise MissingBase(f"This fit has a base model of your own. Give it: load(path, base={value['name']}(...)).")
         return self._base
 
     def _read_index(self, value: Any) -> Any:
@@ -205,6 +201,4 @@ def _score_again(core: Core) -> None:
     saved, nodes.base = core.log_evidence, nodes.base.prepare(nodes.training)
     core._score(core.trie.all_nodes())
     if not math.isclose(core.log_evidence, saved, rel_tol=1e-6, abs_tol=0.01):
-        raise MissingBase(
-            "This base model gives another evidence than the saved one. Give it with the same settings."
-        )
+        raise MissingBase("This base model gives another evidence than the saved one. Give it with the same settings.")

@@ -105,11 +105,7 @@ def _numeric_clock(layout: Layout, j: int, told: bool) -> Clock | None:
     unit = counted_time(values)
     if unit == "D" and not told and not re.search("dat|fecha", " ".join(layout.names[j]).lower()):
         return None
-    return (
-        Clock((j,), unit=unit)
-        if unit and (named or (leads and unit != "D" and layout.names[j] == ["1"]))
-        else None
-    )
+    return Clock((j,), unit=unit) if unit and (named or (leads and unit != "D" and layout.names[j] == ["1"])) else None
 
 
 def find_clock(layout: Layout, wanted: str | None, values: list[int]) -> Clock:
@@ -173,7 +169,5 @@ def value_columns(layout: Layout, taken: tuple[int, ...]) -> list[int]:
     # A series may start after the rows that were sampled.
     late = [j for j in range(layout.width) if layout.kinds[j] == EMPTY and layout.names[j] != [str(j + 1)]]
     if not found and not late:
-        raise ValueError(
-            "The file has no column of numbers beside its dates. Check its separator and decimal mark."
-        )
+        raise ValueError("The file has no column of numbers beside its dates. Check its separator and decimal mark.")
     return found or late

@@ -33,9 +33,7 @@ def parse_dates(cells: Any, order: str | None, usual_order: str | None) -> Dates
     for unit in ("us", "ns"):
         try:
             return Dates(
-                pd.DatetimeIndex(
-                    pc.cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.timestamp(unit)).to_pandas()
-                )
+                pd.DatetimeIndex(pc.cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.timestamp(unit)).to_pandas())
             )
         except pa.ArrowInvalid:
             continue
@@ -76,9 +74,7 @@ def _settle(table: Any, texts: list[str], usual: str | None) -> str:
         return str(usual)
     example = texts[differing[0]]
     steps = {order: np.diff(days[np.isfinite(days)]) for order, days in columns.items()}
-    ordered = [order for order, step in steps.items() if (step >= 0).all() or (step <= 0).all()] or list(
-        columns
-    )
+    ordered = [order for order, step in steps.items() if (step >= 0).all() or (step <= 0).all()] or list(columns)
     # Nobody puts the month first with dots.
     if "." in example and "dmy" in ordered and "ymd" not in ordered:
         return "dmy"
@@ -91,7 +87,8 @@ def _settle(table: Any, texts: list[str], usual: str | None) -> str:
             f"Say which with {' or '.join(f'--date-order {order}' for order in ordered)}."
         )
     warn(
-        f"Read dates such as {example!r} as {_NAMES[ordered[0]]}, which puts them in order; --date-order overrides that."
+        f"Read dates such as {example!r} as {_NAMES[ordered[0]]}, which puts them in order; --date-order "
+        "overrides that."
     )
     return ordered[0]
 
@@ -130,10 +127,6 @@ def counted_time(values: Any) -> str | None:
 def parse_counted_time(cells: Any, unit: str, mark: str) -> Dates:
     values = pd.Series(parse_numbers(cells, mark).values)
     if unit.startswith("%"):
-        return Dates(
-            pd.DatetimeIndex(pd.to_datetime(values.astype("Int64").astype(str), format=unit, errors="coerce"))
-        )
-    stamps = pd.to_datetime(
-        values, unit=unit, origin="1899-12-30" if unit == "D" else "unix", errors="coerce"
-    )
+        return Dates(pd.DatetimeIndex(pd.to_datetime(values.astype("Int64").astype(str), format=unit, errors="coerce")))
+    stamps = pd.to_datetime(values, unit=unit, origin="1899-12-30" if unit == "D" else "unix", errors="coerce")
     return Dates(pd.DatetimeIndex(stamps).round("ms" if unit == "D" else "us"))

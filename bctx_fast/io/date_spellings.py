@@ -6,7 +6,8 @@ import unicodedata
 from functools import lru_cache
 
 ORDERS = ("dmy", "mdy", "ymd")
-TIME = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?(?: ?[AaPp][.]?[Mm][.]?)?(?: ?(?:[A-Z]{1,4})?(?:[-+][0-9]{1,2}:?[0-9]{0,2})?)?"
+_ZONE = r"(?: ?(?:[A-Z]{1,4})?(?:[-+][0-9]{1,2}:?[0-9]{0,2})?)?"
+TIME = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?(?: ?[AaPp][.]?[Mm][.]?)?" + _ZONE
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. Any start of three letters serves.
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -22,7 +23,8 @@ _MONTHS = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch donnerstag freitag samstag sonntag"
+_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
+_WEEKDAYS += " montag dienstag mittwoch donnerstag freitag samstag sonntag"
 _FILLERS = {
     "st",
     "nd",
@@ -63,9 +65,7 @@ def _day_number(year: str, month: str | int, day: str | int) -> int | None:
         number += 2000 if 2000 + number <= dt.date.today().year + 5 else 1900
     try:
         return (
-            dt.date(number, int(month), int(day)).toordinal() - _EPOCH
-            if number in _YEARS and len(year) <= 4
-            else None
+            dt.date(number, int(month), int(day)).toordinal() - _EPOCH if number in _YEARS and len(year) <= 4 else None
         )
     except (ValueError, OverflowError):
         return None
@@ -74,17 +74,13 @@ def _day_number(year: str, month: str | int, day: str | int) -> int | None:
 def readings(text: str) -> tuple[int | None, ...]:
     """Days since 1970 under each of ORDERS, or None where that order cannot read it."""
     if not text.isascii():
-        text = unicodedata.normalize(
-            "NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
-        )
+        text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)))
     text = text.lower()
     if quarter := re.fullmatch(r"(\d{4})[-/: ]?q([1-4])|(?:q([1-4])|([1-4])q)[-/ ]?(\d{4})", text):
         first = 3 * int(quarter[2] or quarter[3] or quarter[4]) - 2
         return (_day_number(quarter[1] or quarter[5], first, 1),) * 3
     if week := re.fullmatch(r"(\d{4})-?w(0[1-9]|[1-4]\d|5[0-3])", text):
-        return (
-            dt.date.fromisocalendar(max(int(week[1]), 1), 1, 1).toordinal() - _EPOCH + 7 * (int(week[2]) - 1),
-        ) * 3
+        return (dt.date.fromisocalendar(max(int(week[1]), 1), 1, 1).toordinal() - _EPOCH + 7 * (int(week[2]) - 1),) * 3
     parts, meanings = re.findall("[0-9]+", text), [_meaning(word) for word in re.findall(r"[^\W\d_]+", text)]
     months = [meaning for meaning in meanings if meaning]
     if None in meanings or len(months) > 1 or len(text) > 48 or re.search(r"[^\w\s./,'-]|^-", text):

@@ -50,10 +50,8 @@ class Rows(NamedTuple):
             return _MISSPELT if re.fullmatch(r"(?i)[-+]?(\d\S*|inf|infinity)|#.*", value) else _PROSE
         return _MISSPELT if key[:1].isdigit() and kind_of(value) == NUMBER else _PROSE
 
-    def count(self, kind: int, start: int, stop: int) -> int:
-        return sum(
-            kind_of(cell_text(self.values, row)) == kind for row in range(start, min(stop, len(self.values)))
-        )
+    def cells_of_kind(self, kind: int, start: int, stop: int) -> int:
+        return sum(kind_of(cell_text(self.values, row)) == kind for row in range(start, min(stop, len(self.values))))
 
 
 def find_extent(rows: Rows, is_record: Any) -> Extent:
@@ -64,16 +62,12 @@ def find_extent(rows: Rows, is_record: Any) -> Extent:
         inside, after_gap = 0 < done < len(records), after_gap and not is_record[row - 1]
         if sort == _BLANK or (sort == _NO_VALUE and not inside):
             after_gap, blanks = True, blanks + (inside and rows.stamps is None)
-        elif sort == _COMMENT or (
-            sort == _HEADER and not (after_gap and inside and _starts_over(rows, records, done))
-        ):
+        elif sort == _COMMENT or (sort == _HEADER and not (after_gap and inside and _starts_over(rows, records, done))):
             continue
         elif done == len(records) and (after_gap or sort == _PROSE):
-            is_table = rows.count(NUMBER, row, row + _LOOK_AHEAD) > 3
-            return Extent(
-                row, _SECOND_TABLE if is_table else "Ignored the notes below the table", blanks=blanks
-            )
-        elif inside and after_gap and sort in (_HEADER, _PROSE) and rows.count(TEXT, row, records[done]):
+            is_table = rows.cells_of_kind(NUMBER, row, row + _LOOK_AHEAD) > 3
+            return Extent(row, _SECOND_TABLE if is_table else "Ignored the notes below the table", blanks=blanks)
+        elif inside and after_gap and sort in (_HEADER, _PROSE) and rows.cells_of_kind(TEXT, row, records[done]):
             return Extent(row, _SECOND_TABLE, blanks=blanks)
         else:
             return Extent(row, faulty=True)

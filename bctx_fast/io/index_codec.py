@@ -50,9 +50,7 @@ def _zone_name(zone: Any) -> str | None:
         return None
     offset = zone.utcoffset(None)
     # A dateutil zone knows only its file.
-    name = str(getattr(zone, "_filename", zone) if offset is None else dt.timezone(offset)).rpartition(
-        "zoneinfo/"
-    )[2]
+    name = str(getattr(zone, "_filename", zone) if offset is None else dt.timezone(offset)).rpartition("zoneinfo/")[2]
     try:
         pd.Timestamp(0, tz=name)
     except (ValueError, KeyError):
@@ -63,9 +61,7 @@ def _zone_name(zone: Any) -> str | None:
 def _freq_parts(freq: Any) -> Any:
     """A calendar's holidays and a DateOffset's fields are not in their names."""
     if type(freq) is pd.offsets.CustomBusinessDay:
-        return {
-            "calendar": {"n": freq.n, "weekmask": freq.weekmask, "holidays": list(map(str, freq.holidays))}
-        }
+        return {"calendar": {"n": freq.n, "weekmask": freq.weekmask, "holidays": list(map(str, freq.holidays))}}
     if type(freq) is pd.DateOffset and all(isinstance(value, int) for value in freq.kwds.values()):
         return {"offset": {"n": freq.n, **freq.kwds}}
     return None if freq is None else freq.freqstr

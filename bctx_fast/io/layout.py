@@ -46,9 +46,7 @@ def kind_of(cell: str) -> int:
 
 
 def is_comment(cell: str) -> bool:
-    return (
-        cell.startswith(("#", "//")) and not is_missing(cell) and not re.fullmatch(r"#+|#[A-Z/0]+[!?]", cell)
-    )
+    return cell.startswith(("#", "//")) and not is_missing(cell) and not re.fullmatch(r"#+|#[A-Z/0]+[!?]", cell)
 
 
 def split_rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
@@ -70,9 +68,7 @@ def find_separator(text: str, decimal: str | None) -> str:
     """The one that makes the most lines into rows of dates and numbers."""
     lines = text.split("\n")
     text = "\n".join(lines[:SAMPLE_ROWS])
-    scores = {
-        sep: _tidiness(split_rows(text, sep)) for sep in _SEPARATORS if sep in text or sep == ONE_COLUMN
-    }
+    scores = {sep: _tidiness(split_rows(text, sep)) for sep in _SEPARATORS if sep in text or sep == ONE_COLUMN}
     best = max(scores, key=lambda separator: scores[separator])
     # "1,5" is one number or two, and so is "1 500".
     rival = next((sep for sep in (",", SPACES) if scores.get(sep, 0) >= 0.9 * scores[best] > 0), None)
@@ -99,8 +95,7 @@ def _tidiness(rows: list[tuple[int, list[str]]]) -> float:
         if NUMBER in kinds:
             # A text cell with another separator in it is a sign of the wrong split.
             torn = any(
-                kind == TEXT and re.search(r"\d[;\t|,]|[;\t|,]\d", c)
-                for kind, c in zip(kinds, cells, strict=False)
+                kind == TEXT and re.search(r"\d[;\t|,]|[;\t|,]\d", c) for kind, c in zip(kinds, cells, strict=False)
             )
             by_width[len(cells)] += 10 + (DATE in kinds) - 2 * (TEXT in kinds) - 6 * torn
     return max(by_width.values(), default=0) + 0.5 * sum(by_width.values())
@@ -196,9 +191,9 @@ def _names(above: list[list[str]], width: int, widest: int, key: int, usual: lis
     dated = usual[key] == DATE
 
     def merit(row: list[str]) -> tuple[int, bool]:
-        return len(
-            {cell for j, cell in enumerate(row[:widest]) if cell and (j != key or not dated)}
-        ), dated and len(row) > key and names_time(row[key])
+        return len({cell for j, cell in enumerate(row[:widest]) if cell and (j != key or not dated)}), dated and len(
+            row
+        ) > key and names_time(row[key])
 
     main = max(headers, key=merit)
     named = max(j + 1 for j, cell in enumerate(main) if cell)

@@ -51,7 +51,8 @@ MISSING = frozenset(
 PADDING = " \t\u00a0\u202f\u2009\u200b\u200e\u200f\"'"
 _SPACE = "[ \u00a0\u202f\u2009]"
 _CODES = "USD|EUR|GBP|GBp|GBX|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|RUB|TRY|BRL|MXN|ZAR"
-_CURRENCY = f"(?:[A-Z]{{0,2}}[$]|[\u00a2-\u00a5\u20a0-\u20bf\uffe5\u5186\u5143]|{_CODES}|kr[.]?|z\u0142|K\u010d|Fr[.]|Rs[.]?|Ft)"
+_SIGNS = "[\u00a2-\u00a5\u20a0-\u20bf\uffe5\u5186\u5143]"
+_CURRENCY = f"(?:[A-Z]{{0,2}}[$]|{_SIGNS}|{_CODES}|kr[.]?|z\u0142|K\u010d|Fr[.]|Rs[.]?|Ft)"
 # (what calls for the rule, pattern, replacement), applied in order.
 _TIDYING = (
     ("=", '^="?', ""),
@@ -67,7 +68,9 @@ _POWERS = {"K": 1e3, "k": 1e3, "M": 1e6, "B": 1e9}
 
 
 def _spelling(point: str, group: str) -> str:
-    whole = f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}][0-9]{{3}})+|[1-9][0-9]?(?:[{group}][0-9]{{2}})+[{group}][0-9]{{3}})"
+    whole = (
+        f"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}][0-9]{{3}})+|[1-9][0-9]?(?:[{group}][0-9]{{2}})+[{group}][0-9]{{3}})"
+    )
     return f"^[-+]?(?:{whole}(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eE][-+]?[0-9]+)?$"
 
 
@@ -103,9 +106,7 @@ def _tidied(cells: Any) -> tuple[Any, Any]:
     """The cells as bare numerals, and the last character of each (such as % or M)."""
     alphabet = _characters(cells)
     for trigger, pattern, replacement in _TIDYING:
-        if re.search(trigger.rstrip("$"), alphabet) and (
-            trigger != "-$" or pc.any(pc.ends_with(cells, "-")).as_py()
-        ):
+        if re.search(trigger.rstrip("$"), alphabet) and (trigger != "-$" or pc.any(pc.ends_with(cells, "-")).as_py()):
             cells = pc.replace_substring_regex(cells, pattern, replacement)
     if not set(alphabet) & set("%KkMB"):
         return cells, None
@@ -117,7 +118,7 @@ def _tidied(cells: Any) -> tuple[Any, Any]:
 def _characters(cells: Any) -> str:
     """Every character that may occur in the cells: far cheaper than trying each rule on each cell."""
     data = cells.buffers()[2]
-    present = np.flatnonzero(np.bincount(np.frombuffer(data, np.uint8), minlength=1)) if data else []
+    present = np.flatnonzero(np.bincount(np.frombuffer(data, np.uint8), minlength=1)) if data else np.zeros(0, int)
     return "".join(chr(code) if code < 128 else "\u2212\u00a0" for code in present)
 
 
@@ -127,9 +128,9 @@ def telling_marks(cells: Any) -> tuple[set[str], str | None]:
     readable = {mark: _matches(bare, spelling) for mark, spelling in SPELLINGS.items()}
     best = max(rows.sum() for rows in readable.values())
     marked = np.flatnonzero((readable["."] | readable[","]) & _matches(bare, "[.,]"))
-    return {mark for mark, rows in readable.items() if rows.sum() == best}, cells[
-        int(marked[0])
-    ].as_py() if len(marked) else None
+    return {mark for mark, rows in readable.items() if rows.sum() == best}, cells[int(marked[0])].as_py() if len(
+        marked
+    ) else None
 
 
 def parse_numbers(cells: Any, mark: str) -> Numbers:

@@ -80,9 +80,7 @@ class Reader:
         if self.clock.columns:
             self.date_cells, *others = (self.cells[j] for j in self.clock.columns)
             if others:
-                parts = [
-                    pc.fill_null(pc.cast(cells, pa.string()), "") for cells in (self.date_cells, *others)
-                ]
+                parts = [pc.fill_null(pc.cast(cells, pa.string()), "") for cells in (self.date_cells, *others)]
                 self.date_cells = pc.utf8_trim(pc.binary_join_element_wise(*parts, self.clock.joint), "-Q ")
             if self.clock.unit:
                 self.stamps = parse_counted_time(
@@ -155,7 +153,8 @@ class Reader:
         for row in self.table.overlong or ():
             if is_record[row]:
                 raise ValueError(
-                    f"There are more cells in {self._line(row)} than the table has columns. Put quotes around any that hold the separator."
+                    f"There are more cells in {self._line(row)} than the table has columns. "
+                    "Put quotes around any that hold the separator."
                 )
         if (unread := is_record & np.isnan(values) & ~missing).any():
             raise self._not_a_number(j, int(unread.argmax()))
@@ -167,7 +166,8 @@ class Reader:
         if percent[rows].any():
             if (plain := ~percent[rows] & (values[rows] != 0)).any():
                 raise ValueError(
-                    f"Column {self.name(j)!r} is in per cent, but not in {self._line(rows[plain.argmax()])}. Write all alike."
+                    f"Column {self.name(j)!r} is in per cent, but not in {self._line(rows[plain.argmax()])}. "
+                    "Write all alike."
                 )
             warn(f"Column {self.name(j)!r} is in per cent, and is read as written: 1.5% is 1.5.")
         return rows, values[rows]
@@ -176,7 +176,8 @@ class Reader:
         cell = cell_text(self.cells[j], row)
         if kind_of(cell) == EMPTY:
             return ValueError(
-                f"Column {self.name(j)!r} has no value (NaN) in {self._line(row)}, and no date marks it as a holiday. Fill or delete that row."
+                f"Column {self.name(j)!r} has no value (NaN) in {self._line(row)}, and no date marks it as a "
+                "holiday. Fill or delete that row."
             )
         remedy = (
             "Its decimal mark differs from the others'; correct it, or use --decimal."
@@ -218,7 +219,8 @@ class Reader:
         if not index.is_monotonic_increasing:
             at = int(np.argmax(index[1:] < index[:-1])) + 1
             raise ValueError(
-                f"Dates are out of order at {self._line(rows[at])}: {show(index[at])} is next to {show(index[at - 1])}. "
+                f"Dates are out of order at {self._line(rows[at])}: {show(index[at])} is next to "
+                f"{show(index[at - 1])}. "
                 "Sort the file by date, or check --date-order; for several series in one column, use --id-column."
             )
         if (repeats := index[1:] == index[:-1]).any() and not is_intraday(index):

@@ -44,7 +44,7 @@ def load(path: str | os.PathLike[str], base: Any = None) -> Any:
 
     name = repr(os.fspath(path))
     try:
-        stream = Path(path).expanduser().open("rb")  # noqa: SIM115
+        stream = Path(path).expanduser().open("rb")
     except OSError as error:
         raise ValueError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
     try:

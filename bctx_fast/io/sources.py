@@ -72,15 +72,11 @@ def read_bytes(source: Any) -> bytes:
 def _unzipped(data: bytes) -> bytes:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _within_limit(sum(member.file_size for member in archive.infolist()))
-        names = [
-            name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
-        ]
+        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if "[Content_Types].xml" in names:
             return data
         if len(names) != 1:
-            raise ValueError(
-                f"This archive holds {len(names)} files. Unpack it, and give the one with the series."
-            )
+            raise ValueError(f"This archive holds {len(names)} files. Unpack it, and give the one with the series.")
         return archive.read(names[0])
 
 

@@ -82,9 +82,7 @@ def _text(data: bytes, options: ReadOptions) -> Table:
     return Table(layout, fetch, skipped + before + 1, separator, overlong)
 
 
-def _cells(
-    body: bytes, separator: str, width: int, columns: list[int], overlong: list[int]
-) -> dict[int, Any]:
+def _cells(body: bytes, separator: str, width: int, columns: list[int], overlong: list[int]) -> dict[int, Any]:
     """Arrow splits the regular rows, and the few others are put back in their places."""
     ragged: dict[int, list[str]] = {}
 
@@ -98,9 +96,7 @@ def _cells(
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(body if body.endswith(b"\n") else body + b"\n"),
-            arrow_csv.ReadOptions(
-                use_threads=False, column_names=list(map(str, range(width))), block_size=1 << 24
-            ),
+            arrow_csv.ReadOptions(use_threads=False, column_names=list(map(str, range(width))), block_size=1 << 24),
             arrow_csv.ParseOptions(
                 delimiter=separator,
                 newlines_in_values=b'"' in body,
@@ -118,9 +114,7 @@ def _cells(
     cells = {j: pc.utf8_trim(table[str(j)].combine_chunks(), PADDING) for j in columns}
     if ragged:
         overlong[:] = [number for number, row in ragged.items() if any(row[width:])]
-        order = np.argsort(
-            np.append(np.delete(np.arange(len(table) + len(ragged)), list(ragged)), list(ragged))
-        )
+        order = np.argsort(np.append(np.delete(np.arange(len(table) + len(ragged)), list(ragged)), list(ragged)))
         for j in columns:
             extra = pa.array([row[j] if j < len(row) else "" for row in ragged.values()], pa.string())
             cells[j] = pa.concat_arrays([cells[j], extra]).take(order)
@@ -158,9 +152,7 @@ def _npy(stream: Any) -> Any:
 def _typed(frame: Any) -> Table:
     if frame.empty:
         raise ValueError("The file has no rows. Give one with a series in it.")
-    records = [
-        [_as_text(cell) for cell in row] for row in frame.head(SAMPLE_ROWS).astype(object).to_numpy().tolist()
-    ]
+    records = [[_as_text(cell) for cell in row] for row in frame.head(SAMPLE_ROWS).astype(object).to_numpy().tolist()]
     kinds = [
         NUMBER if dtype.kind in "iuf" else max(map(kind_of, column), key=lambda kind: (kind > 0, -kind))
         for dtype, column in zip(frame.dtypes, zip(*records, strict=True), strict=True)
@@ -196,9 +188,9 @@ def _sheet(sheets: dict[str, Any], chosen: str | None, wanted: str | None) -> Ta
             problem = error
     if not found:
         raise problem
-    names = [
-        name for name, (_, layout) in found.items() if any(wanted in column for column in layout.names)
-    ] or list(found)
+    names = [name for name, (_, layout) in found.items() if any(wanted in column for column in layout.names)] or list(
+        found
+    )
     # A cover sheet may hold a date or a count, but no table.
     names = [name for name in names if len(found[name][1].records) > 3] or names
     if len(names) > 1:
@@ -219,7 +211,7 @@ def _as_text(cell: Any) -> str:
         sign, digits, exponent = Decimal(str(cell)).as_tuple()
         return (
             str(int(cell))
-            if cell == int(cell) and abs(cell) < 1e15
+            if cell == int(cell) and abs(float(cell)) < 1e15
             else f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
         )
     return cell.isoformat() if isinstance(cell, dt.date | dt.time) else str(cell).strip(PADDING)

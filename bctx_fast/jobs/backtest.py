@@ -34,7 +34,10 @@ class Backtest(Predictions):
         with Progress("Backtesting", len(self.actual)) as progress:
             for mixture, log_density, _ in steps:
                 rows = slice(done, done := done + mixture.n)
-                (self.mean[rows], self.variance[rows]), self.log_density[rows] = mixture.moments(), log_density
+                (self.mean[rows], self.variance[rows]), self.log_density[rows] = (
+                    mixture.moments(),
+                    log_density,
+                )
                 self._parts.append(mixture.compact())
                 progress.advance(mixture.n)
 
@@ -46,11 +49,7 @@ class Backtest(Predictions):
         """The test values' labels, or their positions in the series."""
         import pandas as pd
 
-        return (
-            pd.RangeIndex(self._start, self._start + len(self.actual))
-            if self._labels is None
-            else self._labels
-        )
+        return pd.RangeIndex(self._start, self._start + len(self.actual)) if self._labels is None else self._labels
 
     @property
     def mse(self) -> float:

@@ -67,9 +67,7 @@ def named_series(data: Any) -> dict[Any, Any]:
     if isinstance(data, Mapping):
         series = dict(data)
     elif not is_many(data):
-        raise ValueError(
-            "Give many series as a dict, a wide DataFrame, or a long one with unique_id, ds and y."
-        )
+        raise ValueError("Give many series as a dict, a wide DataFrame, or a long one with unique_id, ds and y.")
     else:
         series = _split_frame(data if is_pandas(data, "DataFrame") else data.to_pandas())
     if not series:
@@ -79,21 +77,15 @@ def named_series(data: Any) -> dict[Any, Any]:
 
 def _split_frame(frame: Any) -> dict[Any, Any]:
     if frame.columns.has_duplicates:
-        raise ValueError(
-            f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
-        )
+        raise ValueError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
     if "unique_id" not in frame.columns:
         dates = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
         wide = frame.set_index(dates[0]) if len(dates) == 1 else frame
         return dict(wide.items())
     if missing := [name for name in LONG_COLUMNS if name not in frame.columns]:
-        raise ValueError(
-            f"A long frame needs the columns unique_id, ds and y, and this one has no {missing[0]}."
-        )
+        raise ValueError(f"A long frame needs the columns unique_id, ds and y, and this one has no {missing[0]}.")
     if frame["unique_id"].isna().any():
-        raise ValueError(
-            f"unique_id is missing in row {frame['unique_id'].isna().argmax()}. Name that row's series."
-        )
+        raise ValueError(f"unique_id is missing in row {frame['unique_id'].isna().argmax()}. Name that row's series.")
     # Rows of a long frame carry their own times, and come in any order.
     ordered = frame if frame["ds"].dtype.kind not in "Miuf" else frame.sort_values("ds", kind="stable")
     values = ordered.set_index("ds")["y"]
@@ -111,7 +103,7 @@ def attempt(function: Callable[..., Any], *arguments: Any, **options: Any) -> Ou
     with collect_warnings() as warnings:
         try:
             return Outcome(function(*arguments, **options), None, warnings)
-        except ValueError as error:
+        except (ValueError, ArithmeticError) as error:
             return Outcome(None, ValueError(str(error)), warnings)
 
 
@@ -140,22 +132,18 @@ def run_batches(
 
 def warn_of_failures(outcomes: Mapping[Any, Outcome]) -> None:
     if failed := [name for name, outcome in outcomes.items() if outcome.error is not None]:
-        warn(
-            f"{len(failed)} of {len(outcomes)} series failed; see .errors. {failed[0]!r}: {outcomes[failed[0]].error}"
-        )
+        warn(f"{len(failed)} of {len(outcomes)} series failed; see .errors. {failed[0]!r}: {outcomes[failed[0]].error}")
 
 
 def series_items(data: Any, exog: Any, context: Any, trim: bool = False) -> tuple[dict[Any, Any], list[int]]:
     """(y, exog, context) by name, and each series' length. `trim` drops a wide frame's padding."""
     series = named_series(data)
-    items = {name: (y, companions(exog, name), companions(context, name)) for name, y in series.items()}
+    items: dict[Any, Any] = {name: (y, companions(exog, name), companions(context, name)) for name, y in series.items()}
     if trim and not isinstance(data, Mapping) and "unique_id" not in data.columns:
         for name, y in series.items():
             present = y.notna().to_numpy()
             rows = slice(present.argmax(), len(y) - present[::-1].argmax() if present.any() else 0)
-            items[name] = tuple(
-                None if part is None else getattr(part, "iloc", part)[rows] for part in items[name]
-            )
+            items[name] = tuple(None if part is None else getattr(part, "iloc", part)[rows] for part in items[name])
     return items, [len(y) if hasattr(y, "__len__") else 1 for y in series.values()]
 
 
@@ -176,6 +164,4 @@ def run_many(
 
 
 def _run_each(job: Callable[..., Any], model: Any, options: Any, items: list[Any]) -> list[Outcome]:
-    return [
-        attempt(job, model, y, exog=exog, context=context, n_jobs=1, **options) for y, exog, context in items
-    ]
+    return [attempt(job, model, y, exog=exog, context=context, n_jobs=1, **options) for y, exog, context in items]

@@ -43,7 +43,8 @@ class Comparison:
     def __repr__(self) -> str:
         from bctx_fast.report.text import facts_text, table_text
 
-        return f"{facts_text(self._facts())}\n\nMean ranks, and Nemenyi p-values of each pair\n{table_text(self.to_frame())}"
+        title = "Mean ranks, and Nemenyi p-values of each pair"
+        return f"{facts_text(self._facts())}\n\n{title}\n{table_text(self.to_frame())}"
 
     def _repr_html_(self) -> str:
         from bctx_fast.report.html import facts_html, table_html
@@ -64,11 +65,7 @@ def compare(scores: Any, higher_is_better: bool, level: float = 0.90) -> Compari
 
     _checks.probability("level", level)
     table = scores.to_pandas() if hasattr(scores, "to_pandas") else pd.DataFrame(scores)
-    if (
-        table.shape[1]
-        and table.dtypes.iloc[0].kind not in "biuf"
-        and all(isinstance(x, str) for x in table.iloc[:, 0])
-    ):
+    if table.shape[1] and table.dtypes.iloc[0].kind not in "biuf" and all(isinstance(x, str) for x in table.iloc[:, 0]):
         table = table.set_index(table.columns[0])
     values, (n, k) = as_floats(table, "scores"), table.shape
     if n < 2 or k < 2 or table.columns.has_duplicates:
@@ -118,12 +115,8 @@ def diebold_mariano(first: Any, second: Any, loss: str = "log", lags: int = 0) -
 
     _checks.one_of("loss", loss, LOSSES)
     actual = _field(first, "actual")
-    if actual.shape != _field(second, "actual").shape or not np.allclose(
-        actual, _field(second, "actual"), 1e-9, 0
-    ):
-        raise ValueError(
-            "The two backtests scored different values. Run both on one series from one test_start."
-        )
+    if actual.shape != _field(second, "actual").shape or not np.allclose(actual, _field(second, "actual"), 1e-9, 0):
+        raise ValueError("The two backtests scored different values. Run both on one series from one test_start.")
 
     def losses(run: Any) -> Any:
         return (
@@ -134,9 +127,7 @@ def diebold_mariano(first: Any, second: Any, loss: str = "log", lags: int = 0) -
 
     gaps, n = losses(first) - losses(second), len(actual)
     if n < 2 or not np.isfinite(gaps).all():
-        raise ValueError(
-            "The test needs at least two test values, all with finite losses. Check the backtests."
-        )
+        raise ValueError("The test needs at least two test values, all with finite losses. Check the backtests.")
     apart = gaps - gaps.mean()
     weights = 1 - np.arange(1, _checks.whole("lags", lags, 0, n - 1) + 1) / (lags + 1)
     squares = apart @ apart + 2 * sum(w * apart[lag:] @ apart[:-lag] for lag, w in enumerate(weights, 1))

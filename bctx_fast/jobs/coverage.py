@@ -36,9 +36,7 @@ def var_test(breached: Any, alpha: float) -> VarTest:
     breached = np.asarray(breached, bool)
     before, after = breached[:-1], breached[1:]
     rate = max(0.0, 2 * (log_likelihood(breached) - log_likelihood(breached, alpha)))
-    runs = max(
-        0.0, 2 * (log_likelihood(after[before]) + log_likelihood(after[~before]) - log_likelihood(after))
-    )
+    runs = max(0.0, 2 * (log_likelihood(after[before]) + log_likelihood(after[~before]) - log_likelihood(after)))
     return VarTest(
         alpha, len(breached), int(breached.sum()), alpha * len(breached),
         rate, float(chdtrc(1, rate)), runs, float(chdtrc(1, runs)), rate + runs, float(chdtrc(2, rate + runs)),

@@ -67,9 +67,7 @@ class ManyFits(Results):
         _checks.one_of("method", method, METHODS)
         _checks.simulation_size(_checks.whole("paths", paths, 1), _checks.whole("horizon", horizon, 1))
         request = (horizon, method, paths, _checks.whole("seed", seed, 0))
-        items = {
-            name: (fit, companions(exog, name), companions(context, name)) for name, fit in self.fits.items()
-        }
+        items = {name: (fit, companions(exog, name), companions(context, name)) for name, fit in self.fits.items()}
         shared, sizes = (request, _checks.probability("level", level)), [paths * horizon // 10] * len(items)
         outcomes = run_batches(_forecast_each, items, sizes, shared, "Forecasting", n_jobs, executor)
         warn_of_failures(outcomes)
@@ -154,9 +152,7 @@ def fit_many(
 def _fit_each(model: Model, hold_back: int | None, keep_data: bool, items: list[Any]) -> list[Outcome]:
     ready = fit_short_series(model, items, hold_back, keep_data)
     return [
-        Outcome(ready[position], None, [])
-        if position in ready
-        else attempt(model.fit, *item, hold_back, keep_data)
+        Outcome(ready[position], None, []) if position in ready else attempt(model.fit, *item, hold_back, keep_data)
         for position, item in enumerate(items)
     ]
 

@@ -129,9 +129,7 @@ def select(
     Returns a `Selection`, or for many series (as in `fit_many`) their `Results`.
     """
     if not hasattr(checked_model(model), "beta"):
-        raise ValueError(
-            f"{type(model).__name__} searches inside its own fit. Call fit, or select with BCTAR."
-        )
+        raise ValueError(f"{type(model).__name__} searches inside its own fit. Call fit, or select with BCTAR.")
     axes = {
         "orders": orders,
         "grid": grid,

@@ -53,9 +53,7 @@ def fit_short_series(model: Any, items: list[Any], hold_back: int | None, keep_d
     }
 
 
-def _cores(
-    model: BCTAR, prior: NormalInverseGamma, series: list[Observed], hold_back: int
-) -> list[Core | None]:
+def _cores(model: BCTAR, prior: NormalInverseGamma, series: list[Observed], hold_back: int) -> list[Core | None]:
     order, depth, intercept, count = model.order, model.depth, model.intercept, len(series)
     m, k = 2 if model.thresholds is None else len(np.atleast_1d(model.thresholds)) + 1, order + 2  # type: ignore[arg-type]
     lengths = [len(data.values) for data in series]
@@ -88,19 +86,45 @@ def _cores(
         np.array([shortcut_reach(m, depth, n) for n in lengths]), children, parent, level, scores, stats, symbols,
     ).tolist()  # fmt: skip
 
-    blank = Core(ARNodes(order, intercept, [], prior, System(bases[0], packed, noises[0])), thresholds[0], model.ties, depth, model.beta)
+    blank = Core(
+        ARNodes(order, intercept, [], prior, System(bases[0], packed, noises[0])),
+        thresholds[0],
+        model.ties,
+        depth,
+        model.beta,
+    )
 
     def wrap(i: int, own: slice) -> Core:
         end = ends[i + 1]
         resolved = _like(prior, center=float(bases[i, ANCHOR, -1]), scale=float(noises[i, SCALE]))
-        nodes = _like(blank.nodes, prior=resolved, basis=bases[i], noise=noises[i], stats=stats[own], memory=values[end - order : end].copy())
-        trie = _like(blank.trie, size=taken[i], children=children[own], parent=parent[own], level=level[own], scores=scores[own])
+        nodes = _like(
+            blank.nodes,
+            prior=resolved,
+            basis=bases[i],
+            noise=noises[i],
+            stats=stats[own],
+            memory=values[end - order : end].copy(),
+        )
+        trie = _like(
+            blank.trie,
+            size=taken[i],
+            children=children[own],
+            parent=parent[own],
+            level=level[own],
+            scores=scores[own],
+        )
         recent = symbols[end - depth : end].copy()
-        return _like(blank, nodes=nodes, trie=trie, thresholds=thresholds[i], cuts=cuts[i], recent_symbols=recent, nobs=lengths[i] - hold_back)
+        return _like(
+            blank,
+            nodes=nodes,
+            trie=trie,
+            thresholds=thresholds[i],
+            cuts=cuts[i],
+            recent_symbols=recent,
+            nobs=lengths[i] - hold_back,
+        )
 
-    return [
-        wrap(i, slice(end - taken[i], end)) if taken[i] else None for i, end in enumerate(accumulate(taken))
-    ]
+    return [wrap(i, slice(end - taken[i], end)) if taken[i] else None for i, end in enumerate(accumulate(taken))]
 
 
 def _like(template: Any, **changes: Any) -> Any:

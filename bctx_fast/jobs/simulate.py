@@ -94,12 +94,8 @@ def _coefficients(process: Mapping[str, Mapping[str, Any]]) -> tuple[Floats, Flo
     rows = []
     for state, terms in process.items():
         if not isinstance(terms, Mapping) or set(terms) - set(_TERMS):
-            raise ValueError(
-                f"State {state!r} must be a dict with keys among {', '.join(_TERMS)}, not {terms!r}."
-            )
-        ar, arch = (
-            [_checks.real(name, x) for x in np.ravel(terms.get(name, [])).tolist()] for name in ("ar", "arch")
-        )
+            raise ValueError(f"State {state!r} must be a dict with keys among {', '.join(_TERMS)}, not {terms!r}.")
+        ar, arch = ([_checks.real(name, x) for x in np.ravel(terms.get(name, [])).tolist()] for name in ("ar", "arch"))
         if min(arch, default=0) < 0:
             raise ValueError(f"State {state!r} has a negative arch weight. Each must be 0 or more.")
         rows.append([_checks.real("const", terms.get("const", 0.0)), *ar])

@@ -25,14 +25,10 @@ def run_tasks(
 ) -> list[Any]:
     """function(*task) for each task, in order. Callers cut tasks without regard to the number of workers."""
     threads = min(worker_count(n_jobs), len(tasks))
-    if hasattr(
-        executor, "get_executor"
-    ):  # A Dask client. Hashing arguments to share results is not worth it.
+    if hasattr(executor, "get_executor"):  # A Dask client. Hashing arguments to share results is not worth it.
         executor = executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
-        raise ValueError(
-            f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r:.60}."
-        )
+        raise ValueError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r:.60}.")
     with Progress(label, len(tasks)) as progress:
         if executor is None and threads <= 1:
             results = []
@@ -59,9 +55,7 @@ def _stoppable(stop: threading.Event, function: Callable[..., Any], task: tuple[
         stop_signal.reset(token)
 
 
-def _gather(
-    submit: Callable[[Any], futures.Future[Any]], tasks: Sequence[Any], progress: Progress
-) -> list[Any]:
+def _gather(submit: Callable[[Any], futures.Future[Any]], tasks: Sequence[Any], progress: Progress) -> list[Any]:
     submitted = []
     try:
         for task in tasks:

@@ -42,9 +42,7 @@ class AutoBCTAR(Model):
         )
         if hold_back is not None or top < least:
             return least
-        by_order = (
-            np.exp(normalised(linear_models(data, top + 1, top)[1].ravel())).reshape(-1, top + 1).sum(axis=0)
-        )
+        by_order = np.exp(normalised(linear_models(data, top + 1, top)[1].ravel())).reshape(-1, top + 1).sum(axis=0)
         return max(least, 1 + int(np.searchsorted(by_order.cumsum(), _COVERED)))
 
     def _check_data(self, data: Observed, hold_back: int) -> None:

@@ -52,9 +52,7 @@ class View:
         self.signal = self.y if data.context is None else data.context[differenced:]
         self.units: Any = resolve_prior(None, self.y, data.exog, intercept)
 
-    def prior(
-        self, order: int, variance: float, decay: float, lam: float, tau: float = 1.5
-    ) -> NormalInverseGamma:
+    def prior(self, order: int, variance: float, decay: float, lam: float, tau: float = 1.5) -> NormalInverseGamma:
         lags = [variance / lag**decay for lag in range(1, order + 1)]
         cov = (*[variance * _INTERCEPT_VARIANCE] * self.intercept, *lags, *[variance] * self.exog.shape[1])
         return replace(self.units, tau=tau, lam=lam, cov=cov)
@@ -100,9 +98,7 @@ def linear_models(data: Observed, hold_back: int, top: int) -> tuple[list[View],
     """The views, and the log of prior times evidence by view, shape and order."""
     views = [View(data, hold_back, *kind) for kind in product((False, True), (True, False))]
     orders = list(range(top + 1))
-    found = [
-        view.scoring([view.prior(top, *s) for s in _SHAPES], orders, 0, np.zeros(1))((0,)) for view in views
-    ]
+    found = [view.scoring([view.prior(top, *s) for s in _SHAPES], orders, 0, np.zeros(1))((0,)) for view in views]
     return views, np.reshape(found, (len(views), len(_SHAPES), -1)) + _order_prior(top)
 
 
@@ -115,9 +111,7 @@ def search(data: Observed, hold_back: int, top: int) -> Iterator[Candidates]:
     ranked = np.argsort(-linear, axis=None, kind="stable")[:_LINEAR_MODELS]
     # The few best linear models stand for them all as centres.
     boost = np.logaddexp.reduce(linear.ravel()) - np.logaddexp.reduce(linear.ravel()[ranked[:_ROOTS]])
-    for rank, (number, shape, order) in enumerate(
-        np.column_stack(np.unravel_index(ranked, linear.shape)).tolist()
-    ):
+    for rank, (number, shape, order) in enumerate(np.column_stack(np.unravel_index(ranked, linear.shape)).tolist()):
         view, log_joint = views[number], linear[number, shape, order] + _LOG_THIRD
         base = (order, view.prior(order, *_SHAPES[shape]))
         yield Candidates(view, 0, [(view.units.center,)], [base].__getitem__, np.array([[log_joint]]))
@@ -137,15 +131,11 @@ def _free_states(view: View, depth: int, order_prior: Floats) -> Candidates:
     return Candidates(view, depth, thresholds, base, log_joint)
 
 
-def _states_about_root(
-    view: View, depth: int, order: int, linear: NormalInverseGamma, log_joint: float
-) -> Candidates:
+def _states_about_root(view: View, depth: int, order: int, linear: NormalInverseGamma, log_joint: float) -> Candidates:
     """The centre has seen the data, so only the tree's gain over its own root counts as evidence."""
     root: Any = view.core(order, linear, (0.0,), 0).nodes
     mean, variance = root.standard_estimates(ROOT)
-    priors = [
-        replace(view.prior(order, spread, 1.0, tau * variance, tau), mean=mean) for spread, tau in _ABOUT_ROOT
-    ]
+    priors = [replace(view.prior(order, spread, 1.0, tau * variance, tau), mean=mean) for spread, tau in _ABOUT_ROOT]
     grid = np.percentile(view.signal, _PERCENTILES)
     evidences = view.scoring(priors, [order], depth, grid)
     log_prior = log_joint - evidences((0,), 0) - math.log(len(priors))
@@ -153,9 +143,7 @@ def _states_about_root(
     return Candidates(view, depth, thresholds, lambda column: (order, priors[column]), table)
 
 
-def _over_thresholds(
-    score: Callable[[Points], Floats], grid: Floats
-) -> tuple[list[tuple[float, ...]], Floats]:
+def _over_thresholds(score: Callable[[Points], Floats], grid: Floats) -> tuple[list[tuple[float, ...]], Floats]:
     """One threshold or two: a coarse grid, then one threshold at a time about the best. Repeats are tried once."""
     first = np.searchsorted(grid, grid).tolist()
     found: dict[Points, Floats] = {}

@@ -62,18 +62,14 @@ class Model(ABC):
         alphabet = self._alphabet([y])
         return self._fit_observed(observe(y, exog, context, alphabet), alphabet, hold_back, keep_data)
 
-    def _fit_observed(
-        self, data: Observed, alphabet: Alphabet | None, hold_back: int | None, keep_data: bool
-    ) -> Fit:
+    def _fit_observed(self, data: Observed, alphabet: Alphabet | None, hold_back: int | None, keep_data: bool) -> Fit:
         core = self._train(data, self._checked_hold_back(data, hold_back), alphabet)
         self._review(core.lead)
         return Fit(self, core, History(data, keep_data), alphabet)
 
     def _fit_stream(self, y: Any, exog: Any, context: Any, hold_back: int | None, keep_data: bool) -> Fit:
         if not self._takes_streams:
-            raise ValueError(
-                f"{type(self).__name__} needs the whole series at once. Join the chunks into one array."
-            )
+            raise ValueError(f"{type(self).__name__} needs the whole series at once. Join the chunks into one array.")
         alphabet, chunks = self._stream_alphabet(streams.raw_chunks(y, exog, context))
         prefix, rest = streams.split_prefix(streams.checked_chunks(chunks, alphabet))
         fit = self._fit_observed(prefix, alphabet, hold_back, keep_data and rest is None)

@@ -75,9 +75,7 @@ class ReturnsModel(Model):
                 slice(max(hold_back, len(data.values) - _ERROR_SAMPLE), None),
             )
             table, locators = rows.table[:, used].copy(), rows.locators[:, used].copy()
-            nodes.errors = estimate_errors(
-                table, data.values[used] / nodes.unit, locators, nodes.errors, free
-            )
+            nodes.errors = estimate_errors(table, data.values[used] / nodes.unit, locators, nodes.errors, free)
         thresholds = (
             self.thresholds
             if isinstance(self.thresholds, tuple)
@@ -98,5 +96,6 @@ class ReturnsModel(Model):
         super()._review(core)
         if stalled := core.nodes.unconverged():
             warn(
-                f"The estimate did not converge at {len(stalled)} nodes; see fit.unconverged. Try a smaller depth or order."
+                f"The estimate did not converge at {len(stalled)} nodes; see fit.unconverged. "
+                "Try a smaller depth or order."
             )

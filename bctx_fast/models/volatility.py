@@ -40,16 +40,10 @@ class BCTVolatility(ReturnsModel):
         _checks.one_of("dist", self.dist, ("skewt", "t", "normal"))
         super().__post_init__()
         self._set("mean", _checks.flag("mean", self.mean))
-        if self.skew is not None and (
-            self.dist != "skewt" or abs(_checks.real("skew", self.skew)) > MOST_SKEW
-        ):
-            raise ValueError(
-                f"skew={self.skew} must lie within {MOST_SKEW} of 0, and goes with dist='skewt'."
-            )
+        if self.skew is not None and (self.dist != "skewt" or abs(_checks.real("skew", self.skew)) > MOST_SKEW):
+            raise ValueError(f"skew={self.skew} must lie within {MOST_SKEW} of 0, and goes with dist='skewt'.")
         if self.location is not None:
-            self._set(
-                "location", tuple(_checks.real("location", weight) for weight in np.ravel(self.location))
-            )
+            self._set("location", tuple(_checks.real("location", weight) for weight in np.ravel(self.location)))
             if len(self.location) != LOCATORS or not self.mean:
                 raise ValueError(f"location must be {LOCATORS} numbers, and goes with mean=True.")
 

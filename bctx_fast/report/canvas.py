@@ -31,9 +31,7 @@ def axes(ax: Any, size: tuple[float, float] = (10, 4.2)) -> Any:
 
 def legend(ax: Any, **options: Any) -> None:
     """Below the plot, where it hides no data."""
-    ax.legend(
-        **{"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 4, "frameon": False} | options
-    )
+    ax.legend(**{"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 4, "frameon": False} | options)
 
 
 def along(labels: Any, n: int, start: int = 0) -> Any:
@@ -55,9 +53,7 @@ def tidy_dates(ax: Any, x: Any) -> None:
 def picture_format(path: str | os.PathLike[str]) -> str:
     kind = Path(path).suffix.lstrip(".").lower()
     if kind not in ("png", "svg", "pdf", "jpg", "jpeg"):
-        raise ValueError(
-            f"Cannot tell the kind of picture from {str(path)!r}. End its name in .png, .svg or .pdf."
-        )
+        raise ValueError(f"Cannot tell the kind of picture from {str(path)!r}. End its name in .png, .svg or .pdf.")
     return kind
 
 

@@ -52,9 +52,7 @@ def plot_comparison(comparison: Any, kind: str, ax: Any) -> Any:
     if ax is not None and np.size(ax) != 2:
         return _plot_ranks(comparison, axes(ax))
     left, right = (
-        plt.subplots(1, 2, figsize=(12, height), layout="constrained", width_ratios=(3, 2))[1]
-        if ax is None
-        else ax
+        plt.subplots(1, 2, figsize=(12, height), layout="constrained", width_ratios=(3, 2))[1] if ax is None else ax
     )
     _plot_pairs(comparison, right)
     return _plot_ranks(comparison, axes(left))
@@ -89,9 +87,7 @@ def _plot_pairs(comparison: Any, ax: Any) -> Any:
     )
     rows, columns = np.indices(p_values.shape)
     verdicts = np.sign(columns - rows) * (p_values < 1 - comparison.level)
-    ax.imshow(
-        verdicts, cmap=ListedColormap(["#f0b48a", "#f2f2f2", "#8fc1e3"]), vmin=-1, vmax=1, aspect="auto"
-    )
+    ax.imshow(verdicts, cmap=ListedColormap(["#f0b48a", "#f2f2f2", "#8fc1e3"]), vmin=-1, vmax=1, aspect="auto")
     for row, column in np.argwhere(rows != columns):
         ax.text(column, row, f"{p_values[row, column]:.3f}", ha="center", va="center", fontsize=9)
     ax.set_xticks(range(len(names)), names, rotation=30, ha="right")

@@ -38,9 +38,7 @@ def diagnose(fit: Fit, lags: int) -> Any:
     pit, residuals = in_sample_pit(fit), np.asarray(fit.residuals())
     n = len(residuals)
     if n < 2 * _checks.whole("lags", lags, 1) + 3:
-        raise ValueError(
-            f"Too few values: {n} residuals cannot test {lags} lags. Use fewer lags or a longer series."
-        )
+        raise ValueError(f"Too few values: {n} residuals cannot test {lags} lags. Use fewer lags or a longer series.")
     ljung_box = n * (n + 2) * np.sum(autocorrelations(residuals, lags) ** 2 / (n - np.arange(1, lags + 1)))
     engle = _arch_lm(residuals, lags)
     rows = {

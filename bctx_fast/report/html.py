@@ -13,9 +13,7 @@ def _row(tag: str, cells: list[str], numeric: list[bool]) -> str:
     sides = ("right" if right else "left" for right in numeric)
     return (
         "<tr>"
-        + "".join(
-            f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True)
-        )
+        + "".join(f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True))
         + "</tr>"
     )
 

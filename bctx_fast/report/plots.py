@@ -49,4 +49,4 @@ KINDS = {
 
 
 def plot_fit(fit: Fit, kind: str, ax: Any) -> Any:
-    return KINDS[_checks.one_of("kind", kind, KINDS)](fit, ax)  # type: ignore[operator]
+    return KINDS[_checks.one_of("kind", kind, KINDS)](fit, ax)

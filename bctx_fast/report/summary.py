@@ -38,9 +38,7 @@ def summarise(fit: Fit) -> Summary:
     facts |= {"model": f"{type(fit.model).__name__}: {lead.nodes.description}, depth {lead.trie.depth}"}
     if lead is not fit._core:
         candidates = fit.candidates()
-        facts["averaging"] = (
-            f"{len(candidates)} candidates; this is the likeliest, at {candidates['posterior'][0]:.1%}"
-        )
+        facts["averaging"] = f"{len(candidates)} candidates; this is the likeliest, at {candidates['posterior'][0]:.1%}"
     facts |= {"symbols": symbol_key(fit)} if lead.trie.depth else {}
     facts |= {"values scored": fit.nobs, "log evidence": fit.log_evidence} | fit.settings
     if stalled := fit.unconverged:
@@ -52,9 +50,7 @@ def summarise(fit: Fit) -> Summary:
         params = params.nlargest(_MOST_STATES, "count").sort_index()
     meanings = [meaning(fit, state) for state in params.index]
     params = params.rename(state_label)
-    listed = [
-        textwrap.shorten(" ".join(map(state_label, tree.states)), 80, placeholder=" ...") for tree in trees
-    ]
+    listed = [textwrap.shorten(" ".join(map(state_label, tree.states)), 80, placeholder=" ...") for tree in trees]
     tables = {
         title: (pd.DataFrame({"count": params["count"], "meaning": meanings}), True),
         "Estimates": (estimates_only(params).map(lambda value: float(f"{value:.4g}")), True),

@@ -33,9 +33,7 @@ def cells_of(frame: Any, index: bool) -> tuple[list[list[str]], list[bool]]:
     if index:
         columns.insert(0, (frame.index.name or "", frame.index))
     texts = [[printable(name), *map(figure, values.tolist())] for name, values in columns]
-    return [list(row) for row in zip(*texts, strict=True)], [
-        values.dtype.kind in "iuf" for _, values in columns
-    ]
+    return [list(row) for row in zip(*texts, strict=True)], [values.dtype.kind in "iuf" for _, values in columns]
 
 
 def table_text(frame: Any, index: bool = True) -> str:

@@ -27,9 +27,7 @@ def plot_tree(fit: Fit, ax: Any) -> Any:
     ax = axes(ax, (8.5 + 0.75 * min(depth, 8), 1.5 + 0.85 * len(leaves)))
 
     def place(node: tuple[int, ...]) -> tuple[int, float]:
-        return len(node), float(
-            np.mean([row for row, leaf in enumerate(leaves) if leaf[: len(node)] == node])
-        )
+        return len(node), float(np.mean([row for row, leaf in enumerate(leaves) if leaf[: len(node)] == node]))
 
     for node in sorted({leaf[:length] for leaf in leaves for length in range(1, len(leaf) + 1)}):
         (x0, y0), (x1, y1) = place(node[:-1]), place(node)

@@ -14,13 +14,7 @@ def symbol_words(fit: Fit) -> list[str]:
     m = len(fit.thresholds) + 1
     if fit.thresholds == (0.0,):
         return ["down", "up"]
-    return (
-        ["low", "high"]
-        if m == 2
-        else ["low", "middling", "high"]
-        if m == 3
-        else [f"in band {s}" for s in range(m)]
-    )
+    return ["low", "high"] if m == 2 else ["low", "middling", "high"] if m == 3 else [f"in band {s}" for s in range(m)]
 
 
 def _noun(fit: Fit) -> str:
@@ -49,9 +43,7 @@ def meaning(fit: Fit, state: str) -> str:
     n = len(oldest_first)
     if n == 0:
         return "one state for all values"
-    subject = (
-        f"the last {_COUNTS[n] if n < len(_COUNTS) else f'{n} '}{_noun(fit)}{'s were' if n > 1 else ' was'}"
-    )
+    subject = f"the last {_COUNTS[n] if n < len(_COUNTS) else f'{n} '}{_noun(fit)}{'s were' if n > 1 else ' was'}"
     if len(set(oldest_first)) == 1:
         return f"{subject} {oldest_first[0]}"
     return f"{subject} {', '.join(oldest_first[:-1])}, then {oldest_first[-1]}"

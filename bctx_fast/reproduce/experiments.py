@@ -51,13 +51,12 @@ def trees(short: Data, indices: Data) -> Section:
             "states": " ".join(map(state_label, tree.states)),
             "posterior": tree.posterior,
         }
-        rows[name] = (
-            {"thresholds": fit.thresholds} | ours | {"paper: states": states, "paper: posterior": posterior}
-        )
+        rows[name] = {"thresholds": fit.thresholds} | ours | {"paper: states": states, "paper: posterior": posterior}
         pictures += [rendered(fit.plot(), "png")] if tree.depth else []
     note = (
         "MAP trees of the whole series. The paper draws unemp with tau = lam = 0.1 and ibm with thresholds -7.5 and "
-        "7.5, not the settings of its forecasts, so both are shown. ARCH posteriors depend on the Laplace approximation."
+        "7.5, not the settings of its forecasts, so both are shown. "
+        "ARCH posteriors depend on the Laplace approximation."
     )
     return Section("trees", "Trees and their posteriors", note, _by_series(rows), pictures)
 
@@ -67,7 +66,8 @@ def evidence_search(short: Data) -> Section:
     table = found.table.assign(threshold=found.table["thresholds"].str[0])
     table = table.pivot(index="threshold", columns="order", values="log_evidence").add_prefix("order ")
     note = (
-        f"The peak is at order {found.best.order} and threshold {found.best.thresholds[0]:g}; the paper's is at order 2 "
+        f"The peak is at order {found.best.order} and threshold {found.best.thresholds[0]:g}; the paper's is at "
+        "order 2 "
         "and threshold 0. Its absolute values do not reproduce."
     )
     return Section("evidence_search", "Log evidence of sim1", note, table, [rendered(found.plot(), "png")])
@@ -78,9 +78,7 @@ def table_1(short: Data) -> Section:
     with Progress("Table 1", len(TABLE_1)) as progress:
         for name, (model, start, *paper) in progress.track(TABLE_1.items()):
             y = short[name]
-            row = {
-                f"BCT-AR, {method}": backtest(model, y, start, method).mse for method in ("map", "average")
-            }
+            row = {f"BCT-AR, {method}": backtest(model, y, start, method).mse for method in ("map", "average")}
             row["AutoBCTAR"] = backtest(AutoBCTAR(), y, start).mse
             others = {
                 "ARIMA": peers.arima_forecasts,
@@ -88,9 +86,7 @@ def table_1(short: Data) -> Section:
                 "SETAR": peers.setar_forecasts,
             }
             row |= {peer: float(np.mean((y[start:] - run(y, start)) ** 2)) for peer, run in others.items()}
-            rows[name] = row | dict(
-                zip(("paper: BCT-AR", "paper: ARIMA", "paper: SETAR"), paper, strict=True)
-            )
+            rows[name] = row | dict(zip(("paper: BCT-AR", "paper: ARIMA", "paper: SETAR"), paper, strict=True))
     note = (
         "One-step forecasts of the last half. BCT-AR has the paper's settings, which differ for each series; AutoBCTAR "
         "and the peers choose theirs from the training half. On ibm the authors' program leaves out the last four "
@@ -106,29 +102,23 @@ def volatility_tables(indices: Data, published: Any, peer_refit: int) -> Iterato
             start = len(y) - TEST_DAYS
             rows[name] = {"BCT-ARCH": backtest(BCTARCH(), y, start, "map").log_score}
             rows[name] |= {
-                peer: peers.garch_run(y, start, peer_refit, peer).log_density.sum()
-                for peer in peers.GARCH_FAMILY
+                peer: peers.garch_run(y, start, peer_refit, peer).log_density.sum() for peer in peers.GARCH_FAMILY
             }
-            rows[name]["BCTVolatility"] = backtest(
-                BCTVolatility(), y, start, refit_every=peer_refit
-            ).log_score
+            rows[name]["BCTVolatility"] = backtest(BCTVolatility(), y, start, refit_every=peer_refit).log_score
     ours = _by_series(rows)
     both = ours if published is None else ours.join(published.add_prefix("paper: "))
     note = (
-        f"The last {TEST_DAYS} days. BCT-ARCH is updated daily, and the others every {peer_refit} days. The authors' program "
+        f"The last {TEST_DAYS} days. BCT-ARCH is updated daily, and the others every {peer_refit} days. "
+        "The authors' program "
         "estimates its parameters on the whole series, test days included, so its scores are a little higher. "
         "BCTVolatility has skewed t errors and a mean; the others have neither. MSGARCH is quoted, not run."
     )
     yield Section("table2", "Table 2: summed log density, four indices", note, both.loc[list(ARCH_TREES)], [])
     yield Section("table3", "Table 3: summed log density, all indices", "As for Table 2.", both, [])
-    scores = {"ours": ours.drop(columns="BCTVolatility")} | (
-        {} if published is None else {"paper": published}
-    )
+    scores = {"ours": ours.drop(columns="BCTVolatility")} | ({} if published is None else {"paper": published})
     results = {source: compare(table, higher_is_better=True) for source, table in scores.items()}
     ranks = pd.DataFrame({source: result.ranks for source, result in results.items()}).rename_axis("method")
-    note = " ".join(
-        f"Friedman test, {s}: {r.statistic:.2f}, p = {r.p_value:.2g}." for s, r in results.items()
-    )
+    note = " ".join(f"Friedman test, {s}: {r.statistic:.2f}, p = {r.p_value:.2g}." for s, r in results.items())
     pictures = []
     for source, result in results.items():
         ax = result.plot()
@@ -142,17 +132,13 @@ def true_tree() -> Section:
     columns, ax = {}, axes(None)
     for (name, model), colour in zip(models.items(), COLOURS, strict=False):
         draws = [simulate(name, _LENGTHS[-1], seed) for seed in range(_DRAWS)]
-        posteriors = [
-            [model.fit(y[:n]).tree_posterior(list(PROCESSES[name][1])) for n in _LENGTHS] for y in draws
-        ]
+        posteriors = [[model.fit(y[:n]).tree_posterior(list(PROCESSES[name][1])) for n in _LENGTHS] for y in draws]
         low, columns[name], high = np.quantile(posteriors, [0.25, 0.5, 0.75], axis=0)
         ax.plot(_LENGTHS, columns[name], "o-", color=colour, label=name)
         ax.fill_between(_LENGTHS, low, high, color=colour, alpha=0.15, linewidth=0)
     ax.plot(list(PROCESS_A), list(PROCESS_A.values()), "kx", label="paper: arch_a, one draw")
     ax.set(xscale="log", xlabel="values", ylabel="posterior of the true tree")
     legend(ax, bbox_to_anchor=(0.5, -0.16))
-    table = pd.DataFrame(columns, pd.Index(_LENGTHS, name="n")).assign(
-        **{"paper: arch_a": pd.Series(PROCESS_A)}
-    )
+    table = pd.DataFrame(columns, pd.Index(_LENGTHS, name="n")).assign(**{"paper: arch_a": pd.Series(PROCESS_A)})
     note = f"The median of {_DRAWS} simulated series, with the middle half shaded."
     return Section("true_tree", "The posterior of the true tree", note, table, [rendered(ax, "png")])

@@ -43,9 +43,7 @@ def garch_run(
             filtered = build(x).fix(fitted.params)
         center, variance = (x - filtered.resid)[start:], filtered.conditional_volatility[start:] ** 2
         shape = fitted.params.to_numpy()[len(fitted.params) - model.distribution.num_params :]
-        densities.append(
-            model.distribution.loglikelihood(shape, x[start:] - center, variance, individual=True)
-        )
+        densities.append(model.distribution.loglikelihood(shape, x[start:] - center, variance, individual=True))
         quantiles.append(center + np.outer(model.distribution.ppf(alphas, shape), np.sqrt(variance)))
     losses = -unit * np.concatenate(quantiles, axis=1)
     return VolatilityRun(np.concatenate(densities) - np.log(unit), dict(zip(alphas, losses, strict=True)))
@@ -80,7 +78,7 @@ def ets_forecasts(y: Floats, test_start: int) -> Floats:
     """Additive errors, with no trend, a trend or a damped one by AICc on the training part."""
     from statsmodels.tsa.exponential_smoothing.ets import ETSModel
 
-    trends = [{}, {"trend": "add"}, {"trend": "add", "damped_trend": True}]
+    trends: list[dict[str, Any]] = [{}, {"trend": "add"}, {"trend": "add", "damped_trend": True}]
     best = _best_by_aicc([ETSModel(y[:test_start], **trend) for trend in trends], disp=False)
     whole = ETSModel(y, trend=best.model.trend, damped_trend=best.model.damped_trend)
     return np.asarray(whole.smooth(best.params).fittedvalues)[test_start:]
@@ -92,7 +90,7 @@ def _lagged(y: Floats, order: int, start: int) -> Floats:
     return np.column_stack([np.ones(len(lags)), lags])
 
 
-def _least_squares(z: Floats, target: Floats) -> tuple[Floats, float]:
+def _least_squares(z: Floats, target: Floats) -> tuple[Any, float]:
     """The coefficients, and the AIC of a normal regression."""
     coefficients = np.linalg.lstsq(z, target)[0]
     return coefficients, len(z) * np.log(np.mean((target - z @ coefficients) ** 2)) + 2 * (z.shape[1] + 1)

@@ -15,9 +15,7 @@ class Experiment(NamedTuple):
     setar: float
 
 
-def _model(
-    order: int, thresholds: list[float], intercept: bool = True, tau: float = 1, lam: float = 1
-) -> BCTAR:
+def _model(order: int, thresholds: list[float], intercept: bool = True, tau: float = 1, lam: float = 1) -> BCTAR:
     return BCTAR(order, 10, thresholds, intercept, NormalInverseGamma(tau, lam))
 
 

@@ -19,7 +19,7 @@ _HEAD = """<!doctype html>
 <title>BCT-X, reproduced</title>
 <style>
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222 }
-table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; display: block; overflow-x: auto }
+table { border-collapse: collapse; font-size: 13px; display: block; overflow-x: auto }
 th, td { padding: .2em .7em; border-bottom: 1px solid #ddd }
 img { display: block; max-width: min(100%, 62em); margin: 1.5em 0 }
 </style>
@@ -50,9 +50,7 @@ def _html(section: Section) -> str:
         f'<img alt="{escape(section.title)}" src="data:image/png;base64,{b64encode(picture).decode()}">'
         for picture in section.pictures
     )
-    return (
-        f"<h2>{escape(section.title)}</h2><p>{escape(section.note)}</p>{table_html(section.table)}{images}\n"
-    )
+    return f"<h2>{escape(section.title)}</h2><p>{escape(section.note)}</p>{table_html(section.table)}{images}\n"
 
 
 def reproduce(data: Path, output: Path, peer_refit: int) -> list[Section]:

@@ -26,9 +26,7 @@ def test_log_pe_for_any_prior_and_exog(seed, order, intercept, n_exog, known, fu
     prior = bx.KnownVariance(0.7, mean, cov) if known else bx.NormalInverseGamma(0.6, 1.3, mean, cov)
     fit = bx.BCTAR(order, 0, intercept=intercept, prior=prior).fit(y, exog if n_exog else None)
     oracle = naive.known_variance_log_pe if known else naive.ar_log_pe
-    assert fit.log_evidence == pytest.approx(
-        oracle(y[order:], z, *((0.7,) if known else (0.6, 1.3)), mean, cov)
-    )
+    assert fit.log_evidence == pytest.approx(oracle(y[order:], z, *((0.7,) if known else (0.6, 1.3)), mean, cov))
     precision = np.linalg.inv(cov if cov.ndim == 2 else np.diag(cov)) * (0.7 if known else 1)
     center = np.linalg.solve(z.T @ z + precision, z.T @ y[order:] + precision @ mean)
     assert fit.params().iloc[0, 1:-3:3].to_numpy() == pytest.approx(center)
@@ -77,9 +75,7 @@ def test_exog_and_models_without_intercept_are_free_of_units(y, rng):
     for intercept in (True, False):
         model = bx.BCTAR(intercept=intercept)
         moved = model.fit(1e6 * y, exog * [1e-9, 1e9] + [0, 1e9 * intercept])
-        assert moved.log_evidence + moved.nobs * math.log(1e6) == pytest.approx(
-            model.fit(y, exog).log_evidence
-        )
+        assert moved.log_evidence + moved.nobs * math.log(1e6) == pytest.approx(model.fit(y, exog).log_evidence)
 
 
 @pytest.mark.parametrize("intercept", [True, False])
@@ -113,9 +109,7 @@ def test_updates_equal_a_fresh_fit(sizes, depth, beta):
 def test_a_series_of_many_chunks_equals_its_updates():
     y = bx.simulate("sim1", 100_000, seed=0)
     model = bx.BCTAR(2, 22, 0.0, prior=PRIOR)
-    assert model.fit(y[:999]).update(y[999:]).log_evidence == pytest.approx(
-        model.fit(y).log_evidence, rel=1e-12
-    )
+    assert model.fit(y[:999]).update(y[999:]).log_evidence == pytest.approx(model.fit(y).log_evidence, rel=1e-12)
 
 
 @pytest.mark.parametrize("prior", [None, PRIOR, bx.KnownVariance(0.1)])
@@ -177,12 +171,8 @@ def test_one_step_summaries_match_integrating_the_density(y):
         assert forecast.expected_shortfall(q)[0] == pytest.approx(-integral(lambda x: x, edge) / q)
 
 
-@pytest.mark.parametrize(
-    "y", [np.arange(50.0), 0.5 ** np.arange(50.0), np.arange(50.0) % 2, np.r_[np.zeros(49), 1e15]]
-)
+@pytest.mark.parametrize("y", [np.arange(50.0), 0.5 ** np.arange(50.0), np.arange(50.0) % 2, np.r_[np.zeros(49), 1e15]])
 @pytest.mark.filterwarnings("ignore:The thresholds")
 def test_degenerate_series_give_finite_results(y):
     fit = bx.BCTAR().fit(y)
-    assert np.isfinite(
-        [fit.log_evidence, *fit.forecast(3).mean, *fit.update(1e40).forecast(3).variance]
-    ).all()
+    assert np.isfinite([fit.log_evidence, *fit.forecast(3).mean, *fit.update(1e40).forecast(3).variance]).all()

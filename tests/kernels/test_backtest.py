@@ -12,18 +12,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The thresholds")
 
 
 @pytest.mark.parametrize("method", ["average", "map"])
-@pytest.mark.parametrize(
-    "model", [bx.BCTAR(beta=0.3), bx.BCTAR(3, 2, [-0.2, 0.2]), bx.BCTARCH(1, 2), bx.BCT(4)]
-)
+@pytest.mark.parametrize("model", [bx.BCTAR(beta=0.3), bx.BCTAR(3, 2, [-0.2, 0.2]), bx.BCTARCH(1, 2), bx.BCT(4)])
 def test_a_backtest_is_forecast_then_update(model, method, y):
     y = (y > 0).astype(int) if isinstance(model, bx.BCT) else y
     run, fit = bx.backtest(model, y[:140], 100, method), model.fit(y[:100])
     quantiles, shortfalls = run.quantile(0.1), run.expected_shortfall(0.05)
     for t, value in enumerate(y[100:140]):
         f = fit.forecast(method=method)
-        expected = np.r_[
-            f.mean, f.variance, f.log_density(value), f.quantile(0.1), f.expected_shortfall(0.05)
-        ]
+        expected = np.r_[f.mean, f.variance, f.log_density(value), f.quantile(0.1), f.expected_shortfall(0.05)]
         assert (
             run.mean[t],
             run.variance[t],
@@ -102,9 +98,7 @@ def test_coverage_tests_are_likelihood_ratios():
     breached = np.zeros(200, bool)
     breached[[10, 11, 12, 80, 150, 151]] = True
     result = var_test(breached, 0.01)
-    assert result.kupiec_statistic == pytest.approx(
-        stats.power_divergence([6, 194], [2, 198], lambda_=0).statistic
-    )
+    assert result.kupiec_statistic == pytest.approx(stats.power_divergence([6, 194], [2, 198], lambda_=0).statistic)
     runs = stats.chi2_contingency([[190, 3], [3, 3]], correction=False, lambda_=0)
     assert (result.independence_statistic, result.independence_p_value) == pytest.approx(runs[:2])
     assert result.christoffersen_p_value == pytest.approx(stats.chi2.sf(result.kupiec_statistic + runs[0], 2))

@@ -24,9 +24,7 @@ def small_case(seed, m, depth, beta, n, order=1, ties="upper"):
     thresholds = np.linspace(-1, 1, m + 1)[1:-1].round(1).tolist()
     model = bx.BCTAR(order, depth, thresholds, prior=bx.NormalInverseGamma(1.5, 0.4), beta=beta, ties=ties)
     z, contexts = naive.regressors(y, order, 4), naive.contexts(y, thresholds, depth, 4, ties)[:-1]
-    oracle = naive.enumerate_trees(
-        lambda r: naive.ar_log_pe(y[4:][r], z[r], 1.5, 0.4), contexts, m, depth, beta
-    )
+    oracle = naive.enumerate_trees(lambda r: naive.ar_log_pe(y[4:][r], z[r], 1.5, 0.4), contexts, m, depth, beta)
     return model.fit(y, hold_back=4), *oracle
 
 

@@ -46,9 +46,7 @@ def test_the_laplace_value_and_intervals_are_close_to_numerical_integration():
     grid = np.array([[naive.arch_log_likelihood([math.exp(u), v], y[1:], z) for v in a1] for u in log_a0])
     cell = (log_a0[1] - log_a0[0]) * (a1[1] - a1[0])
     fit = bx.BCTARCH(1, 0).fit(y)
-    assert fit.log_evidence == pytest.approx(
-        special.logsumexp(grid) + math.log(cell / (2 * math.pi) ** 1.5), abs=0.05
-    )
+    assert fit.log_evidence == pytest.approx(special.logsumexp(grid) + math.log(cell / (2 * math.pi) ** 1.5), abs=0.05)
     mass = np.exp(grid - special.logsumexp(grid)).sum(axis=0)
     interval = np.interp([0.025, 0.975], mass.cumsum() - mass / 2, a1)
     assert fit.params().loc["", ["lag1_lower", "lag1_upper"]].to_numpy() == pytest.approx(interval, abs=0.01)
@@ -60,8 +58,7 @@ def test_the_laplace_value_and_intervals_are_close_to_numerical_integration():
 def test_the_true_tree_of_process_a_grows_likelier():
     draws = [bx.simulate("arch_a", 20_000, seed) for seed in range(8)]
     posteriors = [
-        np.mean([bx.BCTARCH(2).fit(y[:n]).tree_posterior(["0", "1"]) for y in draws])
-        for n in (500, 2500, 20_000)
+        np.mean([bx.BCTARCH(2).fit(y[:n]).tree_posterior(["0", "1"]) for y in draws]) for n in (500, 2500, 20_000)
     ]
     assert posteriors == sorted(posteriors)
     assert posteriors[0] < 0.5 and posteriors[-1] > 0.95
@@ -107,16 +104,11 @@ def test_the_long_memory_variance_is_its_documented_formula(returns):
         return start * decay ** len(u) + (1 - decay) * decay ** np.arange(len(u)) @ u[::-1]
 
     z = {f"size_{d}": average(1.35 * abs(x), d) ** 2 for d in (0.93, 0.98, 0.995)}
-    z |= {
-        f"fall_{d}": average(2.7 * np.maximum(-x, 0), d) ** 2 / (1 + 2.6 * (1 - d) / (1 + d))
-        for d in (0.8, 0.98)
-    }
+    z |= {f"fall_{d}": average(2.7 * np.maximum(-x, 0), d) ** 2 / (1 + 2.6 * (1 - d) / (1 + d)) for d in (0.8, 0.98)}
     z |= {"rally_0.97": 2 * 1.97 / 0.03 * max(average(x, 0.97, 0), 0) ** 2, "square_0.5": average(x**2, 0.5)}
     assert fit._core.nodes.upcoming(None).table[1:-1, 0] == pytest.approx(list(z.values()))
     a = fit.params().loc[""]
-    assert fit.forecast().variance[0] == pytest.approx(
-        a["const"] + unit**2 * sum(a[name] * z[name] for name in z)
-    )
+    assert fit.forecast().variance[0] == pytest.approx(a["const"] + unit**2 * sum(a[name] * z[name] for name in z))
 
 
 @pytest.mark.parametrize(("df", "skew"), [(4.0, -0.3), (60.0, 0.2), (math.inf, 0.0)])
@@ -127,9 +119,7 @@ def test_the_error_family_integrates_to_its_moments(df, skew):
     )
 
     def integral(f, upper=np.inf):
-        return integrate.quad(
-            lambda x: f(x) * math.exp(family.log_density(np.array([x]), p)[0]), -np.inf, upper
-        )[0]
+        return integrate.quad(lambda x: f(x) * math.exp(family.log_density(np.array([x]), p)[0]), -np.inf, upper)[0]
 
     assert family.mean(p)[0] == pytest.approx(integral(lambda x: x))
     assert family.variance(p)[0] == pytest.approx(integral(lambda x: x * x) - family.mean(p)[0] ** 2)

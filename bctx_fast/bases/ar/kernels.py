@@ -193,7 +193,13 @@ def _visit(
 ) -> None:
     """Steps first..last: `report` writes their predictives, and `learn` their gains and statistics."""
     width, solved = paths.shape[1], k * k + k
-    tau, lam, variance, intercept, unit = noise[TAU], noise[LAM], noise[VARIANCE], noise[INTERCEPT], noise[SCALE]
+    tau, lam, variance, intercept, unit = (
+        noise[TAU],
+        noise[LAM],
+        noise[VARIANCE],
+        noise[INTERCEPT],
+        noise[SCALE],
+    )
     # Unsigned indices spare Numba's check for negative ones.
     for t in range(np.uint64(first), np.uint64(last)):
         for level in range(width):
@@ -246,13 +252,9 @@ def walk(
         for sweep in range(sweeps):
             report, learn = sweep == 0, block == 1 or sweep == 1
             if k == 4:
-                _visit(
-                    stats, paths, columns, first, last, prior, noise, report, learn, plug_in, out, factor, 4
-                )
+                _visit(stats, paths, columns, first, last, prior, noise, report, learn, plug_in, out, factor, 4)
             else:
-                _visit(
-                    stats, paths, columns, first, last, prior, noise, report, learn, plug_in, out, factor, k
-                )
+                _visit(stats, paths, columns, first, last, prior, noise, report, learn, plug_in, out, factor, k)
 
 
 @jit()

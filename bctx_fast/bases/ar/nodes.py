@@ -15,7 +15,6 @@ from bctx_fast.bases.ar.system import NO_EXOG, System, plain_basis, user_order
 from bctx_fast.bases.nodes import CEILING, AdditiveNodes, Estimate, Journey, Paths
 from bctx_fast.priors import Prior
 
-
 _UNKNOWN = np.zeros(1)
 
 
@@ -39,9 +38,7 @@ class Posterior(NamedTuple):
 class ARNodes(AdditiveNodes):
     family = StudentT()
 
-    def __init__(
-        self, order: int, intercept: bool, exog_names: list[str], prior: Prior, system: System
-    ) -> None:
+    def __init__(self, order: int, intercept: bool, exog_names: list[str], prior: Prior, system: System) -> None:
         self.order, self.intercept, self.exog_names, self.prior = order, intercept, exog_names, prior
         self.basis, self.packed_prior, self.noise = system
         k = self.basis.shape[1]

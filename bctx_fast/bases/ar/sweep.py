@@ -30,9 +30,7 @@ class Scorer(NamedTuple):
     excess: Floats
 
     @classmethod
-    def of(
-        cls, shared: System, prior: Prior, orders: Sequence[int], n_exog: int, intercept: bool
-    ) -> "Scorer":
+    def of(cls, shared: System, prior: Prior, orders: Sequence[int], n_exog: int, intercept: bool) -> "Scorer":
         """`prior` is for the largest order that `shared` holds, and its cov is diagonal."""
         top = shared.basis.shape[1] - n_exog - 2
         sizes = np.array(orders) + n_exog + 1
@@ -58,9 +56,7 @@ class Layout(NamedTuple):
         cls, y: Floats, exog: Floats, signal: Floats, cuts: Floats, order: int, depth: int, hold_back: int
     ) -> "Layout":
         # NumPy sorts 16-bit keys by radix.
-        bins = np.searchsorted(cuts, signal[hold_back - depth :], "right").astype(
-            np.min_scalar_type(len(cuts))
-        )
+        bins = np.searchsorted(cuts, signal[hold_back - depth :], "right").astype(np.min_scalar_type(len(cuts)))
         starts = np.append(0, np.bincount(bins, minlength=len(cuts) + 1).cumsum())
         window, by_bin = np.array(y[hold_back - order :]), np.argsort(bins, kind="stable")
         return cls(window, exog[hold_back:], depth, bins.astype(np.int32), by_bin, starts)
@@ -72,9 +68,7 @@ class Sweep:
     def __init__(self, layout: Layout, scorers: Sequence[Scorer]) -> None:
         self.layout, self.scorers, self.basis = layout, scorers, scorers[0].system.basis
         k, n = self.basis.shape[1], len(layout.bins) - layout.depth
-        self._unmixing = (
-            np.zeros(k) if len(self.basis) == MIXING else _last_row_of_inverse(self.basis[MIXING:])
-        )
+        self._unmixing = np.zeros(k) if len(self.basis) == MIXING else _last_row_of_inverse(self.basis[MIXING:])
         self._floors = np.min([_floors(scorer.system, k) for scorer in scorers], axis=0)
         self._stale, self._rows = np.zeros(n, bool), np.empty(n, np.int64)
         self._points: Sequence[int] = ()
@@ -87,15 +81,9 @@ class Sweep:
             return
         layout, starts = self.layout, self.layout.bin_starts
         symbol_of_bin = np.searchsorted(points, np.arange(len(starts) - 1)).astype(np.uint8)
-        spans = [
-            (starts[min(pair) + 1], starts[max(pair) + 1]) for pair in zip(points, self._points, strict=False)
-        ]
+        spans = [(starts[min(pair) + 1], starts[max(pair) + 1]) for pair in zip(points, self._points, strict=False)]
         moved = layout.depth * sum(stop - start for start, stop in spans)
-        if (
-            len(points) != len(self._points)
-            or _MOVE_COST * moved > len(self._rows)
-            or self.trie.size > self._most
-        ):
+        if len(points) != len(self._points) or _MOVE_COST * moved > len(self._rows) or self.trie.size > self._most:
             self._rebuild(symbol_of_bin[layout.bins], len(points) + 1)
         elif moved:
             self._move(np.concatenate([layout.by_bin[start:stop] for start, stop in spans]), symbol_of_bin)
@@ -141,13 +129,9 @@ class Sweep:
             targets,
         )
         if len(self._peaks) < trie.size:
-            self.stats, self._peaks = (
-                grown(table, max(trie.size, self._most)) for table in (self.stats, self._peaks)
-            )
+            self.stats, self._peaks = (grown(table, max(trie.size, self._most)) for table in (self.stats, self._peaks))
         sweep_kernels.move(window, exog, self.basis, rows, targets, self._leaves, self.stats, self._peaks)
-        sweep_kernels.mend(
-            window, exog, self.basis, self._floors, trie.size, self._leaves, self.stats, self._peaks
-        )
+        sweep_kernels.mend(window, exog, self.basis, self._floors, trie.size, self._leaves, self.stats, self._peaks)
 
     def log_pe(self) -> Floats:
         """A row for each node, and a column for each order of each scorer."""

@@ -61,9 +61,7 @@ def reroute(
 
 
 @jit(inline=True)
-def _move_run(
-    stats: Floats, peaks: Floats, rows: Ints, targets: Ints, leaves: Ints, columns: Floats, k: int
-) -> None:
+def _move_run(stats: Floats, peaks: Floats, rows: Ints, targets: Ints, leaves: Ints, columns: Floats, k: int) -> None:
     for i in range(len(rows)):
         old = np.uint32(leaves[rows[i]])
         for a in range(k):
@@ -164,9 +162,7 @@ def _score_orders(
             log_dets[a + 1] = log_det
         by_count = remembered_count_term(n, noise, memo)
         for column, size in enumerate(sizes):
-            out[node, column] = log_pe(
-                n, log_dets[size], max(misfits[size] - excess[column], 0.0), noise, by_count
-            )
+            out[node, column] = log_pe(n, log_dets[size], max(misfits[size] - excess[column], 0.0), noise, by_count)
 
 
 @jit()

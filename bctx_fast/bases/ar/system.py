@@ -112,9 +112,7 @@ def _whitened(plain: Floats, mixing: Floats, y: Floats, exog: Floats) -> Floats:
         for new, old, unit in zip(basis[ANCHOR], plain[ANCHOR], plain[UNIT], strict=True)
     ]
     moves[0] = Fraction(1)
-    basis[OFFSET] = [
-        float(sum(Fraction(w) * move for w, move in zip(row, moves, strict=True))) for row in mixing
-    ]
+    basis[OFFSET] = [float(sum(Fraction(w) * move for w, move in zip(row, moves, strict=True))) for row in mixing]
     return basis
 
 

@@ -45,9 +45,7 @@ class Errors(NamedTuple):
         return self.variance * (error / (1 + self.skew * np.sign(error))) ** 2
 
 
-def estimate_errors(
-    table: Floats, x: Floats, locators: Floats, start: Errors, free: tuple[bool, bool, bool]
-) -> Errors:
+def estimate_errors(table: Floats, x: Floats, locators: Floats, start: Errors, free: tuple[bool, bool, bool]) -> Errors:
     """Alternate between the variance of a model with no states and its errors.
 
     `free` says which of df, skew and location to estimate. The last row of `table` is overwritten.
@@ -63,9 +61,7 @@ def estimate_errors(
         scale = np.sqrt(np.einsum("j,jn->n", a, table[:k]) / errors.variance)
         theta = np.array([0.0, 1 / errors.df, errors.skew, *errors.location])
         _climb(x, scale, locators, theta, mask)
-        errors = Errors(
-            float(1 / theta[1]) if free[0] else start.df, float(theta[2]), tuple(theta[3:].tolist())
-        )
+        errors = Errors(float(1 / theta[1]) if free[0] else start.df, float(theta[2]), tuple(theta[3:].tolist()))
     return errors
 
 

@@ -49,9 +49,7 @@ def _dot(a: Floats, b: Floats, n: int) -> float:
 
 
 @jit(reorder=True)
-def _evaluate(
-    table: Floats, first: int, last: int, a: Floats, df: float, work: Floats, slopes: Floats
-) -> float:
+def _evaluate(table: Floats, first: int, last: int, a: Floats, df: float, work: Floats, slopes: Floats) -> float:
     """The log likelihood less its constant. Writes the information to slopes[:k], the gradient to slopes[k]."""
     k = len(a)
     variance, surprise, spare = work[k], work[k + 1], work[k + 2]

@@ -50,9 +50,7 @@ class Searcher:
         positions = list(np.ndindex(self.space.shape))
         size = max(1, min(_FIT_WORK // len(self.data.values), len(positions) // 8))
         tasks = [(self, positions[start : start + size]) for start in range(0, len(positions), size)]
-        return np.concatenate(run_tasks(_fit_each, tasks, "Searching", n_jobs, executor)).reshape(
-            self.space.shape
-        )
+        return np.concatenate(run_tasks(_fit_each, tasks, "Searching", n_jobs, executor)).reshape(self.space.shape)
 
     def cores(self, positions: Sequence[Position]) -> Iterator[Core]:
         """The fit of each of these candidates. Each may be used only until the next is asked for."""
@@ -96,8 +94,7 @@ class SweepSearcher(Searcher):
         found = np.empty(space.shape)
         for group in self._groups.values():
             tasks = [
-                (layout, list(group.values()), shapes, choices[i : i + size])
-                for i in range(0, len(choices), size)
+                (layout, list(group.values()), shapes, choices[i : i + size]) for i in range(0, len(choices), size)
             ]
             parts = run_tasks(sweep_evidences, tasks, "Searching", n_jobs, executor)
             found[:, :, :, list(group)] = np.concatenate(parts).reshape(*space.shape[:3], len(group), -1)
@@ -131,6 +128,4 @@ class SweepSearcher(Searcher):
 def searcher_for(space: Space, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Searcher:
     # A full prior covariance does not nest: dropping a lag changes the others' precision.
     nested = all(np.ndim(getattr(prior, "cov", 1.0)) < 2 for prior in space.priors)
-    return (SweepSearcher if isinstance(space.model, BCTAR) and nested else Searcher)(
-        space, data, hold_back, alphabet
-    )
+    return (SweepSearcher if isinstance(space.model, BCTAR) and nested else Searcher)(space, data, hold_back, alphabet)

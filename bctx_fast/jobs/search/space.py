@@ -32,7 +32,7 @@ class Space(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self[2:]))
+        return len(self.choices), len(self.depths), len(self.betas), len(self.priors), len(self.orders)
 
     def thresholds(self, choice: int) -> tuple[float, ...]:
         return tuple(self.grid[list(self.choices[choice])].tolist())
@@ -57,9 +57,7 @@ class Space(NamedTuple):
         for name in ("mean", "cov"):
             value = np.array(getattr(given, name))
             if value.ndim and len(value) < dropped.stop:
-                raise ValueError(
-                    f"The prior's {name} has {len(value)} entries. Size it for the largest order, {top}."
-                )
+                raise ValueError(f"The prior's {name} has {len(value)} entries. Size it for the largest order, {top}.")
             for axis in range(value.ndim):
                 value = np.delete(value, dropped, axis)
             cut[name] = value
@@ -93,9 +91,7 @@ def _grid(grid: Any, signal: Floats) -> Floats:
             1,
             _checks.MAX_CANDIDATES,
         )
-        return np.unique(
-            np.quantile(np.sort(signal), np.linspace(10, 90, points) / 100 if points > 1 else 0.5)
-        )
+        return np.unique(np.quantile(np.sort(signal), np.linspace(10, 90, points) / 100 if points > 1 else 0.5))
     if isinstance(grid, Quantiles):
         return np.unique(np.quantile(np.sort(signal), grid.levels))
     values = np.atleast_1d(as_floats(grid, "grid"))
@@ -121,10 +117,7 @@ def build_space(
         sorted(_options(model, "order", "orders", orders, _DEFAULT_ORDERS)),
     )
     counts = sorted(
-        {
-            _checks.whole("n_thresholds", n, 0, _checks.MAX_SYMBOLS - 1)
-            for n in np.ravel(n_thresholds).tolist()
-        }
+        {_checks.whole("n_thresholds", n, 0, _checks.MAX_SYMBOLS - 1) for n in np.ravel(n_thresholds).tolist()}
     )
     if not hasattr(model, "thresholds"):
         _options(model, None, "grid", grid)

@@ -13,12 +13,13 @@ from bctx_fast._engine.routing import ROOT
 from bctx_fast._engine.trie import Trie
 from bctx_fast._runtime import checkpoint
 from bctx_fast._types import Floats, Ints, Symbols
-from bctx_fast.bases.nodes import AdditiveNodes, Journey, Nodes, Paths, clone
+from bctx_fast.bases.nodes import AdditiveNodes, Journey, Nodes, Paths, clone, join_paths
 from bctx_fast.quantizers import cuts_of, quantize
 
 # Values in a chunk: small enough to stay in cache, and large enough to hide Python's share.
 CHUNK = 32_768
 _SCORED_TOGETHER = 1 << 19
+_SIMULATED_TOGETHER = 1 << 21
 
 
 class Steps(NamedTuple):
@@ -151,8 +152,13 @@ class Core:
         symbols = np.concatenate((self.recent_symbols, np.zeros(horizon, np.uint8)))
         if context is not None:
             symbols[self.trie.depth :][: len(context)] = quantize(self.cuts, context)
-        journey = Journey(paths, horizon, use_map, rng, exog, self.cuts, symbols, context is not None)
-        return self.nodes.simulate(self.trie, journey)
+        parts, batch = [], max(1, _SIMULATED_TOGETHER // horizon)
+        for start in range(0, paths, batch):
+            checkpoint()
+            size = min(batch, paths - start)
+            journey = Journey(size, horizon, use_map, rng, exog, self.cuts, symbols, context is not None)
+            parts.append(self.nodes.simulate(self.trie, journey))
+        return join_paths(parts, self.nodes.family)
 
     def walk(self, data: Observed, block: int, use_map: bool) -> Steps:
         """Forecast each value, and take them in after every `block`. For additive statistics only."""

@@ -7,11 +7,10 @@ import numpy as np
 from bctx_fast import _checks
 from bctx_fast._core import Core, Outlook, Steps
 from bctx_fast._data.series import Observed
-from bctx_fast._distributions.families import Categorical
-from bctx_fast._distributions.mixture import Mixture, join_parameters
+from bctx_fast._distributions.mixture import Mixture
 from bctx_fast._runtime import checkpoint
 from bctx_fast._types import Floats
-from bctx_fast.bases.nodes import Paths
+from bctx_fast.bases.nodes import Paths, join_paths
 
 
 def normalised(log_weights: Floats) -> Floats:
@@ -31,13 +30,7 @@ def average_outlook(members: Iterable[Core], log_joint: Floats, outlook: Outlook
         firsts.append(first)
         parts += [paths] if paths else []
     first = Mixture.blend(firsts, log_weights[:, None])
-    if not parts:
-        return first, None
-    samples = np.concatenate([part.samples for part in parts])
-    if isinstance(first.family, Categorical):
-        sizes = [len(part.samples) for part in parts]
-        return first, Paths(samples, {"p": np.average([part.parameters["p"] for part in parts], 0, sizes)})
-    return first, Paths(samples, join_parameters([part.parameters for part in parts]))
+    return first, join_paths(parts, first.family) if parts else None
 
 
 class Ensemble:

@@ -125,6 +125,7 @@ def test_layouts(text):
         ",0\n0,1.5\n1,2\n2,-0.3",
         "nan\n1.5\n\n2\n-.3\nnan",
         '"x"\n"1",1.5\n"2",2\n"3",-0.3',
+        "name,y\na,1.5\nb,2\nc,-0.3\nTotal,3.2",
         "t,y\n3,-0.3\n2,2\n1,1.5",
     ],
 )
@@ -149,6 +150,12 @@ def test_periods_start_on_their_first_day(cells, first):
 def test_ticks_keep_their_times_and_their_order():
     series = read("Date,Time,Bid\n01.03.2024,09:30:01.5,3.5\n01.03.2024,09:30:00,2.5\n01.03.2024,09:30:00,1.5")
     assert (series.tolist(), series.index[-1]) == ([1.5, 2.5, 3.5], pd.Timestamp("2024-03-01 09:30:01.5"))
+    for text in (
+        "<DATE>,<TIME>,<CLOSE>\n20240301,093000,1.5\n20240301,093100,2.5",
+        "20240301 093000;1.5\n20240301 093100;2.5",
+    ):
+        assert read(text).index[1] == pd.Timestamp("2024-03-01 09:31")
+    assert read("Date,Bid\n13.02.2024,1.124\n14.02.2024,1.125").tolist() == [1.124, 1.125]
     shifted = read("t,y\n2024-10-27 02:30+02:00,1.5\n2024-10-27 02:15+01:00,2.5")
     assert shifted.index[1] == pd.Timestamp("2024-10-27 01:15", tz="UTC")
 
@@ -220,13 +227,16 @@ def test_a_spoilt_row_is_never_read_past(row, spoil):
         ("1.5\nabc\n2.5\n3.5\n4.5\n", "line 2"),
         ("inf\n2.5\n3.5\n4.5", "line 1"),
         ("#REF!\n2.5\n3.5\n4.5", "line 1"),
+        ("name,y\na,#REF!\nb,2.5\nc,3.5\nd,4.5", "line 2"),
         ("1.5\n2.5\n3.5\n4.5.1", "line 4"),
         ("\n".join([ROWS[0], ROWS[2], ROWS[1], ROWS[3]]), "out of order at line 3"),
         ("\n".join([*ROWS, ROWS[4]]), "repeated in line 6"),
         ("Date;y\n2024-01-01;1,5\n2024-01-02;2.5\n2024-01-03;3,5", "decimal mark"),
         ("Date,y\n2024-01-01,1,234.5\n2024-01-02,2,234.5", "hold the separator"),
         ("\n".join([*ROWS[:3], ROWS[3].replace(",", ',"'), ROWS[4]]), "quote"),
-        ("<html><body>Not found</body></html>", "no numbers"),
+        ("<html><body>Not found</body></html>", "web page"),
+        ('{"close": [1,2,3]}', "JSON"),
+        ("Date,Close\n", "no numbers"),
         ("", "empty"),
         (b"PAR1 cut", "cannot be read"),
         (b"\xd0\xcf\x11\xe0", "old .xls"),

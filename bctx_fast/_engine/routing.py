@@ -55,7 +55,7 @@ def route(
     oldest, newest = symbols[depth - reach :], symbols[depth:]
     code = 0
     for t in range(start, start + reach):
-        code = code * m + oldest[t]
+        code = code * m + int(oldest[t])
     for t in range(np.uint64(start), np.uint64(len(leaves))):
         node = shortcuts[np.uint64(code)]
         if node == UNSEEN or reach < depth:

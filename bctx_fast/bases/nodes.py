@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from bctx_fast._distributions.families import Family
+from bctx_fast._distributions.families import Categorical, Family
+from bctx_fast._distributions.mixture import join_parameters
 from bctx_fast._engine.routing import sum_children
 from bctx_fast._engine.trie import Trie, grown
 from bctx_fast._types import Floats, Ints, Parameters, Symbols
@@ -38,6 +39,16 @@ class Paths(NamedTuple):
 
     samples: Floats
     parameters: Parameters
+
+
+def join_paths(parts: list[Paths], family: Family) -> Paths:
+    if len(parts) == 1:
+        return parts[0]
+    samples = np.concatenate([part.samples for part in parts])
+    if isinstance(family, Categorical):  # Its probabilities come already averaged over the paths.
+        sizes = [len(part.samples) for part in parts]
+        return Paths(samples, {"p": np.average([part.parameters["p"] for part in parts], 0, sizes)})
+    return Paths(samples, join_parameters([part.parameters for part in parts]))
 
 
 class Estimate(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from bctx_fast.io.date_columns import counted_time
-from bctx_fast.io.date_spellings import is_date
+from bctx_fast.io.date_spellings import BARE_TIME, is_date
 from bctx_fast.io.layout import DATE, EMPTY, NUMBER, TEXT, TIME, Layout, names_time
 from bctx_fast.io.numbers import marks_that_read, parse_numbers
 
@@ -92,6 +92,12 @@ def _is_named_time(layout: Layout, j: int) -> bool:
     return any(map(names_time, layout.names[j]))
 
 
+def _is_bare_time(layout: Layout, j: int) -> bool:
+    """A column of times of day written as 093000."""
+    cells = _cells(layout, j)
+    return _loose(layout.names[j][0]) == "time" and bool(cells) and all(re.fullmatch(BARE_TIME, cell) for cell in cells)
+
+
 def _numeric_clock(layout: Layout, j: int, told: bool) -> Clock | None:
     """Numbers are dates only where their name, or their place and their order, say so."""
     cells, values = _cells(layout, j)[:24], _values(layout, j)
@@ -118,6 +124,7 @@ def find_clock(layout: Layout, wanted: str | None, values: list[int]) -> Clock:
         else [find_column(layout, wanted, "--date-column")]
     )
     times = [j for j in range(layout.width) if layout.kinds[j] == TIME]
+    times += [j for j in range(layout.width) if _is_bare_time(layout, j)]
     parts = {layout.names[j][0].lower(): j for j in free if layout.kinds[j] != DATE}
     if "year" in parts and "month" in parts and DATE not in layout.kinds:
         return Clock(tuple(parts[name] for name in ("year", "month", "day") if name in parts), "-")
@@ -136,7 +143,7 @@ def find_clock(layout: Layout, wanted: str | None, values: list[int]) -> Clock:
     if found:
         clock = next((c for c in found if _is_named_time(layout, c.columns[0])), found[0])
         has_time = clock.unit or ":" in "".join(_cells(layout, clock.columns[0]))
-        return clock if has_time or not times else Clock((clock.columns[0], times[0]))
+        return clock if has_time or not times or times[0] in clock.columns else Clock((clock.columns[0], times[0]))
     for j in free:
         cells = _cells(layout, j)
         looks_dated = (
@@ -150,7 +157,7 @@ def find_clock(layout: Layout, wanted: str | None, values: list[int]) -> Clock:
                 f"Column {title(layout, j)!r} holds dates in a form that is not known, such as {''.join(cells[:1])!r}. "
                 "Write them as YYYY-MM-DD, or take the rows as they stand with --date-column none."
             )
-    return Clock(tuple(times[:1]))
+    return Clock(tuple(j for j in times if layout.kinds[j] == TIME)[:1])
 
 
 def is_counter(layout: Layout, j: int) -> bool:

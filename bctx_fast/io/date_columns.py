@@ -1,5 +1,6 @@
 """A column of dates: settling day against month, and reading every cell the same way."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bctx_fast._runtime import warn
-from bctx_fast.io.date_spellings import ORDERS, TIME, clock, readings
+from bctx_fast.io.date_spellings import BARE_TIME, ORDERS, TIME, clock, readings
 from bctx_fast.io.numbers import parse_numbers
 
 _DAY = 86_400 * 10**6
@@ -49,6 +50,8 @@ def parse_dates(cells: Any, order: str | None, usual_order: str | None) -> Dates
 
 def _split(cells: Any) -> tuple[Any, Any]:
     """The day and the time of each cell."""
+    if re.search(f"[T ]{BARE_TIME}$", cells[0].as_py()):
+        cells = pc.replace_substring_regex(cells, f"[T ]{BARE_TIME}$", r" \1:\2:\3")
     if not pc.any(pc.match_substring(cells, ":")).as_py():
         return cells, None
     marked = pc.replace_substring_regex(cells, f"(?:^|[T ,_]+)({TIME})$", "\x1f\\1", max_replacements=1)

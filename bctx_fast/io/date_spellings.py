@@ -8,6 +8,7 @@ from functools import lru_cache
 ORDERS = ("dmy", "mdy", "ymd")
 _ZONE = r"(?: ?(?:[A-Z]{1,4})?(?:[-+][0-9]{1,2}:?[0-9]{0,2})?)?"
 TIME = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?(?: ?[AaPp][.]?[Mm][.]?)?" + _ZONE
+BARE_TIME = r"([01][0-9]|2[0-3])([0-5][0-9])([0-5][0-9])"
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. Any start of three letters serves.
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -142,5 +143,5 @@ def is_time(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    day = re.sub(f"[T ,_]+{TIME}$", "", cell)
+    day = re.sub(f"[T ,_]+({TIME}|{BARE_TIME})$", "", cell)
     return any(reading is not None for reading in readings(day))

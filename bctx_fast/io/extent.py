@@ -9,6 +9,8 @@ from bctx_fast.io.layout import EMPTY, NUMBER, TEXT, is_comment, kind_of
 
 _BLANK, _COMMENT, _HEADER, _NO_VALUE, _MISSPELT, _PROSE = range(6)
 _LOOK_AHEAD = 20
+# Without dates, only its label tells one of the last few rows from a record.
+_TOTALS, _TOTAL = 4, r"(?i)(grand )?(total|sum|summe|gesamt|mean|average|median)\W*$"
 _SECOND_TABLE = "Read the first table, and ignored a second one"
 
 
@@ -56,6 +58,10 @@ class Rows(NamedTuple):
 
 def find_extent(rows: Rows, is_record: Any) -> Extent:
     records = np.flatnonzero(is_record)
+    for row in records[-_TOTALS:].tolist() if rows.stamps is None else ():
+        if re.match(_TOTAL, cell_text(rows.leads, row)):
+            above = find_extent(rows, is_record[:row])
+            return above if above.stop < row else above._replace(notice="Ignored the totals below the table")
     after_gap, blanks = False, 0
     for row in np.flatnonzero(~is_record).tolist():
         done, sort = int(np.searchsorted(records, row)), rows.sort_of(row)

@@ -18,8 +18,8 @@ _TIME_NAME = re.compile(
     r"(?:^|[^a-z])(?:date|datetime|time|timestamp|day|month|year|quarter|week|period|ds|datum|zeit|jahr|fecha|data|unix|epoch)s?(?:$|[^a-z])"
     "|date$|\u65e5\u4ed8|\u65e5\u671f|\u0434\u0430\u0442\u0430"
 )
-# Alone on the first line, these are a bad value and not a name.
-_SPOILT_NUMBER = r"(?i)[-+]?inf(inity)?|#[A-Z/0]+[!?]|#+|\S{1,8} ?[-+]?\d+[.,]\d+"
+# Above the other values, these are a bad one and not a name.
+_SPOILT_NUMBER = r"(?i)[-+]?\d\S*|[-+]?inf(inity)?|#[A-Z/0]+[!?]|#+|\S{1,8} ?[-+]?\d+[.,]\d+"
 EMPTY, NUMBER, DATE, TIME, TEXT = range(5)
 
 
@@ -106,9 +106,7 @@ def find_layout(rows: list[list[str]]) -> Layout:
     kinds = {i: [kind_of(cell) for cell in rows[i]] for i in filled}
     bulk = [i for i in filled if NUMBER in kinds[i] or DATE in kinds[i]]
     if not bulk:
-        raise ValueError(
-            "The file holds no numbers. Check that it is the table itself, and not a web page or a message."
-        )
+        raise ValueError("The file holds no numbers. Check that it is the table itself, and not a message.")
     width = Counter(len(rows[i]) for i in bulk).most_common(1)[0][0]
     bulk = [i for i in bulk if len(rows[i]) == width]
     usual = [_usual_kind([kinds[i][j] for i in bulk]) for j in range(width)]
@@ -122,9 +120,12 @@ def find_layout(rows: list[list[str]]) -> Layout:
             return kinds[i][key] == DATE or (rows[i][key][:1].isdigit() and NUMBER in kinds[i][key + 1 :])
         data = [kind for kind, expected in zip(kinds[i], usual, strict=False) if expected != TEXT]
         if kinds[i][key] == TEXT:
-            if width == 1 and re.fullmatch(_SPOILT_NUMBER, rows[i][key]):
-                return True
-            return re.match(r"[-+]?\d\S*$", rows[i][key]) is not None and (width == 1 or NUMBER in data)
+            spoilt = re.fullmatch(_SPOILT_NUMBER, rows[i][key]) is not None
+            # A header may number its columns, but hardly with fractions.
+            has_fractions = any(
+                kind == NUMBER and re.search(r"[.,]\d", cell) for kind, cell in zip(kinds[i], rows[i], strict=True)
+            )
+            return (spoilt and (len(data) == 1 or NUMBER in data)) or (has_fractions and len(rows[i]) == width)
         return NUMBER in data and not (kinds[i][key] == EMPTY and key_is_full and key == 0 and width > 1)
 
     flags = [is_record(i) for i in filled]

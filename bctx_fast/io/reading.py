@@ -135,7 +135,7 @@ class Reader:
         dotted_dates = any("." in layout.records[0][k][:6] for k in self.clock.columns)
         if example is None or self.options.usual_decimal:
             return self.options.usual_decimal or "."
-        if "," not in example and self.table.separator != ";" and not dotted_dates:
+        if "," not in example and self.table.separator != ";" and (self.table.separator == "," or not dotted_dates):
             return "."
         raise ValueError(
             f"In numbers such as {example!r}, the mark may be a decimal or may group thousands. "
@@ -176,8 +176,7 @@ class Reader:
         cell = cell_text(self.cells[j], row)
         if kind_of(cell) == EMPTY:
             return ValueError(
-                f"Column {self.name(j)!r} has no value (NaN) in {self._line(row)}, and no date marks it as a "
-                "holiday. Fill or delete that row."
+                f"Column {self.name(j)!r} has no value (NaN) in {self._line(row)}. Fill or delete that row."
             )
         remedy = (
             "Its decimal mark differs from the others'; correct it, or use --decimal."
@@ -207,13 +206,13 @@ class Reader:
         return extent.stop
 
     def _ordered(self, j: int, rows: Any, values: Any, name: str) -> Any:
-        label = None if name == str(j + 1) else name
+        label = _label(name, j)
         if self.stamps is None:
             if columns.is_counter(self.table.layout, 0) and j != 0:
                 counts = parse_numbers(self.cells[0], ".").values[rows]
                 values = values[::-1] if counts[0] > counts[-1] else values
             return pd.Series(values, name=label)
-        index = self.stamps[rows].rename(self.table.layout.names[self.clock.columns[0]][0])
+        index = self.stamps[rows].rename(_label(self.name(self.clock.columns[0]), self.clock.columns[0]))
         if index[0] > index[-1]:
             rows, values, index = rows[::-1], values[::-1], index[::-1]
         if not index.is_monotonic_increasing:
@@ -230,3 +229,8 @@ class Reader:
                 "for several series in one column, use --id-column."
             )
         return pd.Series(np.ascontiguousarray(values), index, name=label)
+
+
+def _label(name: str, j: int) -> str | None:
+    """A column with no header goes by its number, which is no name for a result."""
+    return None if name == str(j + 1) else name

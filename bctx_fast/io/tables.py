@@ -63,6 +63,8 @@ def open_table(source: Any, options: ReadOptions, wanted: str | None) -> Table:
 
 def _text(data: bytes, options: ReadOptions) -> Table:
     separator, skipped = options.separator, 0
+    if re.match(rb'(?i)\s*(\{\s*"|\[\s*[-\d{\["]|<(!doctype|html|\?xml))', data):
+        raise ValueError("The file is JSON, XML or a web page, not a table. Export the series as CSV.")
     if hint := re.match(rb'"?sep=(.)"?[,;]*\n', data):
         separator, data, skipped = separator or hint[1].decode(), data[hint.end() :], 1
     lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n")

@@ -1,5 +1,6 @@
 """What the models of returns share."""
 
+import math
 from abc import abstractmethod
 
 import numpy as np
@@ -10,13 +11,15 @@ from bctx_fast._data.alphabet import Alphabet
 from bctx_fast._data.series import Observed, check_length, check_varies
 from bctx_fast._runtime import warn
 from bctx_fast._types import Floats
-from bctx_fast.bases.variance.errors import Errors, estimate_errors
+from bctx_fast.bases.variance.errors import estimate_errors
 from bctx_fast.bases.variance.nodes import VarianceNodes
 from bctx_fast.models.base import Model
 from bctx_fast.quantizers import Thresholds, resolve_thresholds
 
 _LEAST_MOVES = 5
 _MANY_ZEROS = 0.3
+# Many zeros would pull an estimate of df to its floor, and the variance down with it.
+_DF_WITH_ZEROS = 20.0
 # Errors are estimated from at most this many of the latest training values, which is ample for a few numbers.
 _ERROR_SAMPLE = 200_000
 _STARTING_DF = 7.0
@@ -54,11 +57,14 @@ class ReturnsModel(Model):
                 f"Only {moves} of the scored returns are not zero, and a variance needs {_LEAST_MOVES}. "
                 "Give a longer or more active series."
             )
-        if moves < (1 - _MANY_ZEROS) * (len(y) - hold_back):
-            warn(
-                f"{1 - moves / (len(y) - hold_back):.0%} of the returns are exactly zero, which no density "
-                "describes well. Drop the times with no trade, or use longer periods."
-            )
+        zeros, df = 1 - moves / (len(y) - hold_back), self._fixed_df(y[hold_back:])
+        found = f"{zeros:.0%} of the returns are exactly zero"
+        remedy = "Drop the times with no trade, or use longer periods"
+        # A t likelihood peaks at zero variance once the share of zeros reaches df / (df + 1).
+        if df is not None and self.dist != "normal" and zeros > 0.8 * df / (df + 1):
+            raise ValueError(f"{found}, and t errors would shrink the variance to nothing. {remedy}, or dist='normal'.")
+        if zeros > _MANY_ZEROS:
+            warn(f"{found}, which no density describes well. {remedy}.")
         # The moves of a price are small beside its spread; those of a return are larger than it.
         if y.min() > 0 or (len(y) > 30 and np.diff(y).var() < 0.2 * y.var()):
             warn(
@@ -67,8 +73,9 @@ class ReturnsModel(Model):
             )
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Core:
-        nodes, estimated = self._untrained_nodes(data)
-        free = (self.dist != "normal" and self.df is None, *estimated)
+        df = self._fixed_df(data.values[hold_back:])
+        nodes, estimated = self._blank_nodes(self._unit(data), df or _STARTING_DF)
+        free = (df is None, *estimated)
         if any(free):
             rows, used = (
                 nodes.rewound().advance(data.values, None),
@@ -83,14 +90,19 @@ class ReturnsModel(Model):
         )
         return Core(nodes, thresholds, self.ties, self.depth, self.beta).train(data, hold_back)
 
-    def _untrained_nodes(self, data: Observed) -> tuple[VarianceNodes, tuple[bool, bool]]:
-        df = Errors().df if self.dist == "normal" else self.df or _STARTING_DF
-        return self._blank_nodes(self.scale or float(data.values.std()), df)
+    def _fixed_df(self, scored: Floats) -> float | None:
+        """None if it is to be estimated."""
+        if self.dist == "normal":
+            return math.inf
+        return self.df or (_DF_WITH_ZEROS if np.mean(scored == 0) > _MANY_ZEROS else None)
+
+    def _unit(self, data: Observed) -> float:
+        return self.scale or float(data.values.std())
 
     def _signal(self, data: Observed) -> Floats:
         if data.context is not None:
             return data.context
-        return self._untrained_nodes(data)[0].advance(data.values, None).signal
+        return self._blank_nodes(self._unit(data), _STARTING_DF)[0].advance(data.values, None).signal
 
     def _review(self, core: Core) -> None:
         super()._review(core)

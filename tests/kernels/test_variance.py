@@ -148,6 +148,7 @@ def test_step_two_matches_quadrature(returns, model):
 def test_awkward_returns_give_a_sensible_result_or_a_clear_error(returns, model, rng):
     with pytest.warns(UserWarning, match="exactly zero"):
         sparse = model.fit(returns * (rng.random(2000) < 0.5))
+    assert np.std(sparse.residuals()) == pytest.approx(1, abs=0.25)
     crash = np.r_[returns[:1000], -30 * returns.std(), returns[1000:]]
     for fit in (sparse, model.fit(returns[:15]), model.fit(crash)):
         assert -2 < fit.log_evidence / fit.nobs < 1.5
@@ -158,6 +159,16 @@ def test_awkward_returns_give_a_sensible_result_or_a_clear_error(returns, model,
         model.fit(np.eye(500)[250])
     with pytest.warns(UserWarning, match="logreturn"):
         assert np.isfinite(model.fit(100 * np.exp(returns.cumsum() / 50)).log_evidence)
+
+
+def test_mostly_zero_returns_are_refused_where_the_variance_would_collapse(returns, rng):
+    sparse = returns * (rng.random(2000) < 0.1)
+    with pytest.raises(ValueError, match="exactly zero"):
+        bx.BCTVolatility().fit(sparse)
+    with pytest.warns(UserWarning, match="exactly zero"):
+        assert bx.BCTVolatility(0, dist="normal").fit(sparse).forecast().volatility == pytest.approx(
+            sparse.std(), rel=0.5
+        )
 
 
 def test_nodes_that_did_not_converge_are_reported(returns, monkeypatch):

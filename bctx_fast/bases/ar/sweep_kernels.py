@@ -49,11 +49,11 @@ def reroute(
     for i, row in enumerate(rows):
         end = row + depth
         if i > 0 and row == rows[i - 1] + 1 and reach > 0:
-            code = code * m + symbols[end - 1] - symbols[end - 1 - reach] * len(shortcuts)
+            code = code * m + int(symbols[end - 1]) - int(symbols[end - 1 - reach]) * len(shortcuts)
         else:
             code = 0
             for position in range(end - reach, end):
-                code = code * m + symbols[position]
+                code = code * m + int(symbols[position])
         if shortcuts[code] == UNSEEN:
             shortcuts[code], size = descend(children, parent, level, size, symbols, end, ROOT, reach)
         leaves[i], size = descend(children, parent, level, size, symbols, end, shortcuts[code], depth)

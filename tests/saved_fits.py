@@ -1,14 +1,16 @@
-"""The fits in tests/fixtures, one of each kind. A new format version adds a file; old ones never change.
+"""The fits in tests/fixtures, one of each kind. A new format version adds files; old ones never change.
 
 python -m tests.saved_fits
 """
 
 import json
+import tempfile
 
 import numpy as np
 import pandas as pd
 
 import bctx_fast as bx
+from bctx_fast.cli import run
 from bctx_fast.io.saving import VERSION
 from bctx_fast.jobs.batch import Outcome
 from bctx_fast.jobs.many import ManyFits
@@ -21,6 +23,12 @@ FIXTURES = ROOT / "tests" / "fixtures"
 def series(n=70):
     """Needs no random generator, whose streams may change."""
     return np.sin(np.arange(n) ** 1.7) * (1 + 0.5 * np.cos(np.arange(n) / 5))
+
+
+def write_prices(file, rows):
+    prices = pd.DataFrame({"Open": 1, "Close": 100 + series(73)}, pd.date_range("2024-01-01", periods=73))
+    prices[rows].to_csv(file, date_format="%d/%m/%Y", float_format="%.4f")
+    return str(file)
 
 
 def make_fits():
@@ -68,3 +76,14 @@ if __name__ == "__main__":
     (FIXTURES / f"format-{VERSION}.json").write_text(
         json.dumps({name: carry_on(fit) for name, fit in fits.items()}, indent=1) + "\n"
     )
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["--column", "Close", "--transform", "logreturn", "--depth", "2"]
+        run(
+            [
+                "fit",
+                write_prices(f"{folder}/old.csv", slice(70)),
+                *flags,
+                "--save",
+                f"{FIXTURES}/format-{VERSION}-job.bctx",
+            ]
+        )

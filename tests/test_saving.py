@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 import bctx_fast as bx
+from bctx_fast.cli import run
 from bctx_fast.io.saving import VERSION
 from tests.examples import documented_base
-from tests.saved_fits import FIXTURES, carry_on, make_fits
+from tests.saved_fits import FIXTURES, carry_on, make_fits, write_prices
 
 
 def test_load_then_update_equals_never_having_saved(tmp_path):
@@ -35,6 +36,15 @@ def test_every_format_still_opens(version):
         *figures, label = carry_on(fit)
         assert figures == pytest.approx(expected[name][:-1], rel=1e-4 if name in ("arch", "volatility") else 1e-8)
         assert label == expected[name][-1]
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_format_still_runs_the_daily_job(version, tmp_path):
+    new, saved = write_prices(tmp_path / "new.csv", slice(70, 72)), str(tmp_path / "job.bctx")
+    assert run(["forecast", str(FIXTURES / f"format-{version}-job.bctx"), "--append", new, "--save", saved]) == 0
+    returns = bx.read_series(write_prices(tmp_path / "all.csv", slice(72)), "Close", transform="logreturn")
+    expected = bx.load(FIXTURES / f"format-{version}-job.bctx").update(returns)
+    assert (bx.load(saved).nobs, bx.load(saved).log_evidence) == pytest.approx((69, expected.log_evidence))
 
 
 @pytest.mark.parametrize(

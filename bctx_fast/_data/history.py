@@ -31,7 +31,8 @@ class Frontier(NamedTuple):
 class History:
     """Appending never copies what is already held, so an update costs the same at any length."""
 
-    def __init__(self, data: Observed, keep: bool) -> None:
+    def __init__(self, data: Observed, keep: bool, private: bool = False) -> None:
+        """`private` says that nobody else can change `data`, so that it needs no copy."""
         self.name, self.exog_names, self.has_context = data.name, data.exog_names, data.context is not None
         self.complete = keep
         self.dated = self.ticks = False
@@ -45,9 +46,9 @@ class History:
         self.blocks: list[Floats] = []
         self.loose = 0
         self.labels: list[Any] = []
-        self.append(data)
+        self.append(data, private)
 
-    def append(self, data: Observed) -> None:
+    def append(self, data: Observed, private: bool = False) -> None:
         labels = data.labels if self.first_label is not None else None
         if labels is not None and self.frontier.labels is not None and not self._continues(labels):
             labels = None
@@ -58,7 +59,7 @@ class History:
         if not self.complete and not self.dated:
             return
         kept = data if self.complete else data.part(max(0, len(data.values) - _REMEMBERED))
-        self.blocks.append(_block(kept))
+        self.blocks.append(_block(kept, private))
         self.loose += 1
         if not self.complete:
             self.blocks = [np.concatenate(self.blocks, axis=1)[:, -_REMEMBERED:]]
@@ -188,7 +189,7 @@ class History:
         )
 
 
-def _block(data: Observed) -> Floats:
+def _block(data: Observed, private: bool = False) -> Floats:
     if data.exog is None and data.context is None:
-        return data.values[None].copy()
+        return data.values[None] if private else data.values[None].copy()
     return np.vstack([part.T for part in (data.values, data.exog, data.context) if part is not None])

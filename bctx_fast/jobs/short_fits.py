@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
 from bctx_fast._core import Core
 from bctx_fast._data.history import History
-from bctx_fast._data.series import Observed, gather
+from bctx_fast._data.series import gather
 from bctx_fast._engine.census import most_nodes
 from bctx_fast._engine.passes import tree_rules
 from bctx_fast._engine.trie import shortcut_reach
@@ -42,21 +42,29 @@ def fit_short_series(model: Any, items: list[Any], hold_back: int | None, keep_d
                 series[position] = gather(y, None, None)
         except (ValueError, TypeError):
             continue
+    if not series:
+        return {}
+    # This one copy also serves as each fit's history.
+    values = np.concatenate([data.values for data in series.values()])
+    ends = [0, *accumulate(len(data.values) for data in series.values())]
     try:
-        cores = _cores(model, prior, list(series.values()), hold_back) if series else []
+        cores = _cores(model, prior, values, ends, hold_back)
     except ValueError:  # A prior that does not suit the model: each series reports it.
         return {}
-    return {
-        position: Fit(model, core, History(data, keep_data), None)
-        for (position, data), core in zip(series.items(), cores, strict=False)
-        if core is not None and not core.unused_symbols()
-    }
+    fits = {}
+    for (position, data), core, span in zip(series.items(), cores, pairwise(ends), strict=False):
+        if core is not None and not core.unused_symbols():
+            history = History(data._replace(values=values[slice(*span)]), keep_data, private=True)
+            fits[position] = Fit(model, core, history, None)
+    return fits
 
 
-def _cores(model: BCTAR, prior: NormalInverseGamma, series: list[Observed], hold_back: int) -> list[Core | None]:
-    order, depth, intercept, count = model.order, model.depth, model.intercept, len(series)
+def _cores(
+    model: BCTAR, prior: NormalInverseGamma, values: Floats, ends: list[int], hold_back: int
+) -> list[Core | None]:
+    order, depth, intercept, count = model.order, model.depth, model.intercept, len(ends) - 1
     m, k = 2 if model.thresholds is None else len(np.atleast_1d(model.thresholds)) + 1, order + 2  # type: ignore[arg-type]
-    lengths = [len(data.values) for data in series]
+    lengths = np.diff(ends).tolist()
     rows = sum(most_nodes(m, depth, n) + 1 for n in lengths) + depth
     shapes = [
         ((rows, k * (k + 1) // 2), "f8"),
@@ -73,7 +81,6 @@ def _cores(model: BCTAR, prior: NormalInverseGamma, series: list[Observed], hold
     stats, scores, children, parent, level = (
         b.view(kind).reshape(shape) for b, (shape, kind) in zip(blocks, shapes, strict=True)
     )
-    values, ends = np.concatenate([data.values for data in series]), [0, *accumulate(lengths)]
     thresholds = _thresholds(model, values, ends)
     cuts = cuts_of(thresholds, model.ties)
     stand_in = replace(prior, center=prior.center or 0.0, scale=prior.scale or 1.0)

@@ -154,6 +154,7 @@ def test_forecasts_from_thin_states_are_stable_across_seeds(y, prior):
     fit = bx.BCTAR(prior=prior).fit(y[:60])
     runs = [fit.forecast(24, seed=seed) for seed in range(6)]
     assert max(np.abs(run.samples).max() for run in runs) > 1e3
+    assert all(run.explosive[0] == 0 and 0 < run.explosive.max() <= 0.05 for run in runs)
     deviations = np.array([run.volatility[1:] for run in runs])
     assert (np.ptp(deviations, axis=0) < 0.12 * deviations.mean(axis=0)).all()
     assert (np.ptp([run.mean[1:] for run in runs], axis=0) < 0.1 * deviations.mean(axis=0)).all()

@@ -23,7 +23,7 @@ def plot_diagnostics(fit: Fit, ax: Any) -> Any:
     trace.plot(residuals, color=GREY, linewidth=0.5)
     name = "" if fit._history.name is None else f"{fit._history.name}: "
     trace.set(title=plain(f"{name}standardised residuals"), xlabel="position")
-    histogram.hist(pit, 20, (0, 1), density=True, color=BLUE, rwidth=0.92)
+    histogram.hist(pit, bins=20, range=(0, 1), density=True, color=BLUE, rwidth=0.92)
     histogram.axhline(1, color=RED, linewidth=1)
     histogram.set(
         title=f"PIT, flat if the errors fit (p = {p_values['PIT']:.2g})",

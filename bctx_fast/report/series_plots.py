@@ -78,7 +78,7 @@ def _plot_risk(
         y[breached],
         22,
         "black",
-        "v",
+        marker="v",
         label=f"{breached.sum()} breaches ({alpha * len(y):.1f} expected)",
         zorder=4,
     )

@@ -235,9 +235,9 @@ class Fit:
 
     def diagnostics(self, lags: int = 10) -> Any:
         """Ljung-Box, ARCH-LM and PIT tests of the residuals. A small p-value speaks against the model."""
-        from bctx_fast.report.diagnostics import diagnose
+        from bctx_fast.report.diagnostics import diagnose, in_sample_pit
 
-        return diagnose(self, lags)
+        return diagnose(in_sample_pit(self), np.asarray(self.residuals()), lags)
 
     def _in_sample(self, needed_by: str) -> tuple[Floats, Parameters]:
         """The scored values, and their distributions under the MAP tree."""

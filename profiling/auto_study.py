@@ -14,6 +14,7 @@ from statsmodels.datasets import elec_equip
 
 import bctx_fast as bx
 from bctx_fast.reproduce.peers import ar_forecasts
+from bctx_fast.reproduce.published import TABLE_1
 
 # Autoregressive and moving-average weights.
 LINEAR = {
@@ -27,8 +28,6 @@ LINEAR = {
     "arma": ([0.6], [0.5]),
     "seasonal": ([0.4, 0, 0, 0.5, -0.2], []),
 }
-PAPER_ARIMA = {"sim1": 0.150, "sim2": 0.050, "sim3": 1.556, "unemp": 0.040, "gnp": 0.364, "ibm": 82.90}
-PAPER_STARTS = {"sim1": 300, "sim2": 250, "sim3": 100, "unemp": 144, "gnp": 145, "ibm": 184}
 
 
 def linear_series(seed: int, draws: int) -> dict[str, list[np.ndarray]]:
@@ -108,10 +107,10 @@ if __name__ == "__main__":
     if final:
         folder = Path(sys.argv[1]) / "table1" / "data"
         errors = {
-            name: bx.backtest(bx.AutoBCTAR(), np.loadtxt(folder / f"{name}.txt"), start).mse
-            for name, start in PAPER_STARTS.items()
+            name: bx.backtest(bx.AutoBCTAR(), np.loadtxt(folder / f"{name}.txt"), paper.test_start).mse
+            for name, paper in TABLE_1.items()
         }
         print(
             errors,
-            f"\nover the paper's ARIMA: {geometric_mean([errors[name] / PAPER_ARIMA[name] for name in errors]):.3f}",
+            f"\nover the paper's ARIMA: {geometric_mean([errors[name] / TABLE_1[name].arima for name in errors]):.3f}",
         )

@@ -36,8 +36,6 @@ def command(
     save: Save = None,
 ) -> int:
     """Forecast from a data file or a saved fit."""
-    import pandas as pd
-
     from bctx_fast.io.saving import is_saved_fit
     from bctx_fast.jobs.batch import stack
 
@@ -78,13 +76,8 @@ def command(
         tables = loaded.each(lambda name: table_of(result[name]), result)
         out.write(lambda: stack(tables), None, index=False)
     else:
-        table, held = table_of(result), result._history.held() if result._history.blocks else None
-        past = (
-            None
-            if held is None or cumulative or result.alphabet
-            else pd.Series(held.values, held.labels, name=held.name)
-        )
-        out.write(lambda: table, lambda: forecast_of(result).plot(past))
+        table = table_of(result)
+        out.write(lambda: table, lambda: forecast_of(result).plot(None if cumulative else _past(result)))
     if save is not None:
         result.save(save)
     if loaded.many:
@@ -94,6 +87,16 @@ def command(
             lambda: stack(tables),
         )
     return out.show(lambda: record(result, table), lambda: table_text(table.drop(columns="variance", errors="ignore")))
+
+
+def _past(fit: Any) -> Any:
+    """The values to draw before a forecast, if the fit holds real ones."""
+    import pandas as pd
+
+    if not fit._history.blocks or fit.alphabet is not None:
+        return None
+    held = fit._history.held()
+    return pd.Series(held.values, held.labels, name=held.name)
 
 
 def _appended(saved: Any, path: str | None, reading: InputOptions) -> tuple[Loaded, int]:

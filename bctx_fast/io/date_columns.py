@@ -67,14 +67,14 @@ def _distinct(cells: Any) -> tuple[Any, list[str]]:
 def _settle(table: Any, texts: list[str], usual: str | None) -> str:
     counts = np.isfinite(table).sum(axis=0)
     columns = {order: table[:, j] for j, order in enumerate(ORDERS) if counts[j] == counts.max()}
+    if usual in columns:
+        return str(usual)
     first = next(iter(columns.values()))
     differing = np.flatnonzero(
         np.any([np.nan_to_num(days) != np.nan_to_num(first) for days in columns.values()], axis=0)
     )
     if not len(differing):
-        return usual if usual in columns else next(iter(columns))
-    if usual in columns:
-        return str(usual)
+        return next(iter(columns))
     example = texts[differing[0]]
     steps = {order: np.diff(days[np.isfinite(days)]) for order, days in columns.items()}
     ordered = [order for order, step in steps.items() if (step >= 0).all() or (step <= 0).all()] or list(columns)

@@ -66,8 +66,6 @@ def split_rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
 
 def find_separator(text: str, decimal: str | None) -> str:
     """The one that makes the most lines into rows of dates and numbers."""
-    lines = text.split("\n")
-    text = "\n".join(lines[:SAMPLE_ROWS])
     scores = {sep: _tidiness(split_rows(text, sep)) for sep in _SEPARATORS if sep in text or sep == ONE_COLUMN}
     best = max(scores, key=lambda separator: scores[separator])
     # "1,5" is one number or two, and so is "1 500".
@@ -88,7 +86,7 @@ def find_separator(text: str, decimal: str | None) -> str:
 
 
 def _tidiness(rows: list[tuple[int, list[str]]]) -> float:
-    """Rows of the usual width count by the share of their characters that are in dates and numbers."""
+    """Rows with a number score, more with a date and less with text; those of the usual width count most."""
     by_width: Counter[int] = Counter()
     for _, cells in rows:
         kinds = [kind_of(cell) for cell in cells[:40]]
@@ -147,11 +145,8 @@ def find_layout(rows: list[list[str]]) -> Layout:
     data_columns = [j for j in range(width) if usual[j] in (NUMBER, DATE)]
     alike = (i for i in bulk if len(data_columns) > 1 and all(kinds[i][j] == usual[j] for j in data_columns))
     first = min(filled[start], next(alike, len(rows)))
-    records = [
-        row + [""] * (width - len(row))
-        for row in (rows[i] for i, flag in zip(filled, flags, strict=True) if flag and i >= first)
-    ]
-    widest = max(len(row) for row in records)
+    records = [rows[i] for i, flag in zip(filled, flags, strict=True) if flag and i >= first]
+    widest = max(width, *map(len, records))
     names = _names(rows[:first], width, widest, key, usual)
     return Layout(
         first,
@@ -192,9 +187,8 @@ def _names(above: list[list[str]], width: int, widest: int, key: int, usual: lis
     dated = usual[key] == DATE
 
     def merit(row: list[str]) -> tuple[int, bool]:
-        return len({cell for j, cell in enumerate(row[:widest]) if cell and (j != key or not dated)}), dated and len(
-            row
-        ) > key and names_time(row[key])
+        distinct = {cell for j, cell in enumerate(row[:widest]) if cell and (j != key or not dated)}
+        return len(distinct), dated and len(row) > key and names_time(row[key])
 
     main = max(headers, key=merit)
     named = max(j + 1 for j, cell in enumerate(main) if cell)

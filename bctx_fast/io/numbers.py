@@ -128,9 +128,8 @@ def telling_marks(cells: Any) -> tuple[set[str], str | None]:
     readable = {mark: _matches(bare, spelling) for mark, spelling in SPELLINGS.items()}
     best = max(rows.sum() for rows in readable.values())
     marked = np.flatnonzero((readable["."] | readable[","]) & _matches(bare, "[.,]"))
-    return {mark for mark, rows in readable.items() if rows.sum() == best}, cells[int(marked[0])].as_py() if len(
-        marked
-    ) else None
+    example = cells[int(marked[0])].as_py() if len(marked) else None
+    return {mark for mark, rows in readable.items() if rows.sum() == best}, example
 
 
 def parse_numbers(cells: Any, mark: str) -> Numbers:

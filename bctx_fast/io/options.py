@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bctx_fast import _checks
+from bctx_fast.io.date_spellings import ORDERS
 
 TRANSFORMS = ("diff", "log", "logreturn", "return")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -21,7 +22,7 @@ class ReadOptions:
     usual_decimal: str | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in (("date_order", ("dmy", "mdy", "ymd")), ("decimal", (".", ","))):
+        for name, choices in (("date_order", ORDERS), ("decimal", (".", ","))):
             if getattr(self, name) is not None:
                 _checks.one_of(name, getattr(self, name), choices)
         if self.separator is not None:

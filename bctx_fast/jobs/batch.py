@@ -116,7 +116,7 @@ def run_batches(
     n_jobs: int,
     executor: Any,
 ) -> dict[Any, Outcome]:
-    """Call function(*shared, some items) until all are done."""
+    """Call function(*shared, some items) until all are done, and warn once of any that failed."""
     batches: list[list[Any]] = [[]]
     room = min(_TASK_VALUES, sum(sizes) // 16)
     filled = 0
@@ -127,7 +127,9 @@ def run_batches(
         batches[-1].append(item)
         filled += size
     done = run_tasks(function, [(*shared, batch) for batch in batches], label, n_jobs, executor)
-    return dict(zip(items, (outcome for batch in done for outcome in batch), strict=True))
+    outcomes = dict(zip(items, (outcome for batch in done for outcome in batch), strict=True))
+    warn_of_failures(outcomes)
+    return outcomes
 
 
 def warn_of_failures(outcomes: Mapping[Any, Outcome]) -> None:
@@ -159,7 +161,6 @@ def run_many(
 ) -> Results:
     items, sizes = series_items(data, exog, context)
     outcomes = run_batches(_run_each, items, sizes, (job, model, options), "Series", n_jobs, executor)
-    warn_of_failures(outcomes)
     return Results(outcomes)
 
 

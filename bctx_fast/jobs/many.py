@@ -70,7 +70,6 @@ class ManyFits(Results):
         items = {name: (fit, companions(exog, name), companions(context, name)) for name, fit in self.fits.items()}
         shared, sizes = (request, _checks.probability("level", level)), [paths * horizon // 10] * len(items)
         outcomes = run_batches(_forecast_each, items, sizes, shared, "Forecasting", n_jobs, executor)
-        warn_of_failures(outcomes)
         return ManyForecasts(outcomes, items, request)
 
     def to_frame(self) -> Any:
@@ -145,7 +144,6 @@ def fit_many(
         n_jobs,
         executor,
     )
-    warn_of_failures(outcomes)
     return ManyFits(outcomes)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
@@ -51,6 +52,10 @@ class View:
         self.exog = NO_EXOG if data.exog is None else data.exog[differenced:]
         self.signal = self.y if data.context is None else data.context[differenced:]
         self.units: Any = resolve_prior(None, self.y, data.exog, intercept)
+
+    @cached_property
+    def grid(self) -> Floats:
+        return np.percentile(self.signal, _PERCENTILES)
 
     def prior(self, order: int, variance: float, decay: float, lam: float, tau: float = 1.5) -> NormalInverseGamma:
         lags = [variance / lag**decay for lag in range(1, order + 1)]
@@ -124,7 +129,7 @@ def _free_states(view: View, depth: int, order_prior: Floats) -> Candidates:
         shape, order = divmod(column, len(order_prior))
         return order, view.prior(order, *_SHAPES[shape])
 
-    orders, grid = list(range(len(order_prior))), np.percentile(view.signal, _PERCENTILES)
+    orders, grid = list(range(len(order_prior))), view.grid
     evidences = view.scoring([view.prior(orders[-1], *shape) for shape in _SHAPES], orders, depth, grid)
     log_prior = np.tile(order_prior, len(_SHAPES)) + _LOG_THIRD
     thresholds, log_joint = _over_thresholds(lambda points: evidences(points) + log_prior, grid)
@@ -136,7 +141,7 @@ def _states_about_root(view: View, depth: int, order: int, linear: NormalInverse
     root: Any = view.core(order, linear, (0.0,), 0).nodes
     mean, variance = root.standard_estimates(ROOT)
     priors = [replace(view.prior(order, spread, 1.0, tau * variance, tau), mean=mean) for spread, tau in _ABOUT_ROOT]
-    grid = np.percentile(view.signal, _PERCENTILES)
+    grid = view.grid
     evidences = view.scoring(priors, [order], depth, grid)
     log_prior = log_joint - evidences((0,), 0) - math.log(len(priors))
     thresholds, table = _over_thresholds(lambda points: evidences(points) + log_prior, grid)

@@ -31,11 +31,10 @@ def _arch_lm(residuals: Floats, lags: int) -> float:
     return float(len(now) * now @ past @ np.linalg.lstsq(past, now)[0] / (now @ now or 1.0))
 
 
-def diagnose(fit: Fit, lags: int) -> Any:
+def diagnose(pit: Floats, residuals: Floats, lags: int) -> Any:
     import pandas as pd
     from scipy import stats
 
-    pit, residuals = in_sample_pit(fit), np.asarray(fit.residuals())
     n = len(residuals)
     if n < 2 * _checks.whole("lags", lags, 1) + 3:
         raise ValueError(f"Too few values: {n} residuals cannot test {lags} lags. Use fewer lags or a longer series.")

@@ -8,7 +8,7 @@ import numpy as np
 from bctx_fast import _checks
 from bctx_fast.fit import Fit
 from bctx_fast.report.canvas import BLUE, GREY, RED, axes, plain
-from bctx_fast.report.diagnostics import autocorrelations, in_sample_pit
+from bctx_fast.report.diagnostics import autocorrelations, diagnose, in_sample_pit
 from bctx_fast.report.series_plots import plot_states, plot_volatility
 from bctx_fast.report.tree_plot import plot_tree
 
@@ -17,7 +17,7 @@ def plot_diagnostics(fit: Fit, ax: Any) -> Any:
     if ax is not None and np.size(ax) != 4:
         raise ValueError("The diagnostics have four panels. Give four Axes, or none.")
     residuals, pit = np.asarray(fit.residuals()), in_sample_pit(fit)
-    p_values = fit.diagnostics(min(10, max(1, len(pit) // 4)))["p_value"]
+    p_values = diagnose(pit, residuals, min(10, max(1, len(pit) // 4)))["p_value"]
     grid = plt.subplots(2, 2, figsize=(10, 6.5), layout="constrained")[1] if ax is None else ax
     trace, histogram, *correlograms = map(axes, np.ravel(grid))
     trace.plot(residuals, color=GREY, linewidth=0.5)

@@ -8,6 +8,7 @@ from bctx_fast.fit import Fit
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import facts_text, table_text
 from bctx_fast.report.words import meaning, state_label, symbol_key
+from bctx_fast.trees import Tree
 
 _MOST_STATES = 40
 _TREES = 3
@@ -30,6 +31,15 @@ def estimates_only(params: Any) -> Any:
     return params.iloc[:, 1::3]
 
 
+def shown_states(fit: Fit, tree: Tree) -> tuple[str, Any]:
+    """A title for the MAP tree, and the parameters of as many of its states as a reader can take in."""
+    title, params = f"Most probable tree (posterior {tree.posterior:.3g})", fit.params(tree)
+    if len(params) <= _MOST_STATES:
+        return title, params
+    title += f": the {_MOST_STATES} fullest of its {len(params):,} states"
+    return title, params.nlargest(_MOST_STATES, "count").sort_index()
+
+
 def summarise(fit: Fit) -> Summary:
     import pandas as pd
 
@@ -43,11 +53,7 @@ def summarise(fit: Fit) -> Summary:
     facts |= {"values scored": fit.nobs, "log evidence": fit.log_evidence} | fit.settings
     if stalled := fit.unconverged:
         facts["warning"] = f"the estimate did not converge at {len(stalled)} nodes; see fit.unconverged"
-    params = fit.params(trees[0])
-    title = f"Most probable tree (posterior {trees[0].posterior:.3g})"
-    if len(params) > _MOST_STATES:
-        title += f": the {_MOST_STATES} fullest of its {len(params):,} states"
-        params = params.nlargest(_MOST_STATES, "count").sort_index()
+    title, params = shown_states(fit, trees[0])
     meanings = [meaning(fit, state) for state in params.index]
     params = params.rename(state_label)
     listed = [textwrap.shorten(" ".join(map(state_label, tree.states)), 80, placeholder=" ...") for tree in trees]

@@ -7,21 +7,16 @@ import numpy as np
 
 from bctx_fast.fit import Fit
 from bctx_fast.report.canvas import COLOURS, GREY, axes, plain
-from bctx_fast.report.summary import estimates_only
+from bctx_fast.report.summary import estimates_only, shown_states
 from bctx_fast.report.words import meaning, state_label, symbol_key, symbol_words
 from bctx_fast.trees import parse_state
 
-_MOST_STATES = 40
 _MOST_ESTIMATES = 12
 
 
 def plot_tree(fit: Fit, ax: Any) -> Any:
-    tree, words = fit.map_tree(), symbol_words(fit)
-    params = fit.params(tree)
-    title = f"Most probable tree (posterior {tree.posterior:.3g})"
-    if len(params) > _MOST_STATES:
-        title += f": the {_MOST_STATES} fullest of {len(params):,} states"
-        params = params.nlargest(_MOST_STATES, "count").sort_index()
+    title, params = shown_states(fit, fit.map_tree())
+    words = symbol_words(fit)
     leaves = [parse_state(state, len(words)) for state in params.index]
     depth, estimates = max(map(len, leaves)), estimates_only(params).iloc[:, :_MOST_ESTIMATES]
     ax = axes(ax, (8.5 + 0.75 * min(depth, 8), 1.5 + 0.85 * len(leaves)))

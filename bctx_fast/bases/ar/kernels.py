@@ -22,7 +22,7 @@ TAU, LAM, VARIANCE, INTERCEPT, SCALE = range(5)
 # Rows of `basis`: a row v becomes mixing @ ((v - anchor) * unit) + offset, and the mixing matrix follows.
 ANCHOR, UNIT, OFFSET, MIXING = range(4)
 BLOCK = 256
-_REMEMBERED_COUNTS = 32
+REMEMBERED_COUNTS = 32
 
 
 @jit()
@@ -151,7 +151,7 @@ def remembered_count_term(n: float, noise: Floats, memo: Floats) -> float:
 
 @jit(inline=True)
 def _score(stats: Floats, nodes: Ints, prior: Floats, noise: Floats, scores: Floats, k: int) -> None:
-    factor, memo = np.empty(k * k + k), np.zeros(_REMEMBERED_COUNTS)
+    factor, memo = np.empty(k * k + k), np.zeros(REMEMBERED_COUNTS)
     for position in range(len(nodes)):
         node = np.uint32(nodes[position])
         factorise(stats, node, prior, noise[INTERCEPT], factor, k)

@@ -7,7 +7,15 @@ import numpy as np
 from bctx_fast._engine.routing import ROOT, UNSEEN, descend
 from bctx_fast._jit import jit
 from bctx_fast._types import Floats, Ints, Symbols
-from bctx_fast.bases.ar.kernels import INTERCEPT, add_row, design, factorise, log_pe, remembered_count_term
+from bctx_fast.bases.ar.kernels import (
+    INTERCEPT,
+    REMEMBERED_COUNTS,
+    add_row,
+    design,
+    factorise,
+    log_pe,
+    remembered_count_term,
+)
 
 # A leaf is summed afresh once a sum of squares falls to this share of its peak: 4 of 16 digits lost.
 _WORN = 1e-4
@@ -136,7 +144,7 @@ def _score_orders(
     out: Floats,
     k: int,
 ) -> None:
-    factor, memo, log_dets, misfits = np.empty(k * k + k), np.zeros(32), np.zeros(k), np.empty(k)
+    factor, memo, log_dets, misfits = np.empty(k * k + k), np.zeros(REMEMBERED_COUNTS), np.zeros(k), np.empty(k)
     for node in range(len(out) - 1, 0, -1):
         n, heir = stats[node, 0], UNSEEN
         for symbol in range(children.shape[1]):

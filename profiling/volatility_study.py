@@ -15,7 +15,7 @@ from arch.data import wti
 from scipy import stats
 
 import bctx_fast as bx
-from bctx_fast.jobs.coverage import var_test
+from bctx_fast.evaluation.coverage import var_test
 from bctx_fast.reproduce.peers import GARCH_FAMILY, garch_run
 
 WINDOW, REFIT = 1040, 130

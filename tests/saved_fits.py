@@ -11,9 +11,9 @@ import pandas as pd
 
 import bctx_fast as bx
 from bctx_fast.cli import run
-from bctx_fast.io.saving import VERSION
-from bctx_fast.jobs.batch import Outcome
-from bctx_fast.jobs.many import ManyFits
+from bctx_fast.panel.batch import Outcome
+from bctx_fast.panel.many import ManyFits
+from bctx_fast.persistence.archive import VERSION
 from tests.conftest import ROOT
 from tests.examples import documented_base
 
@@ -52,7 +52,7 @@ def make_fits():
 def carry_on(fit):
     """Update a fit, and return figures that depend on all that it holds."""
     new, extra = series(73)[70:], {}
-    if fit._history.exog_names:
+    if fit._history.columns.exog:
         extra = {"exog": np.cos(new), "context": new}
     fit.update(["up", "up", "down"] if fit.alphabet else new + 1e6 * (fit.thresholds[0] > 1e5), **extra)
     forecast = fit.forecast(exog=0.5 if extra else None)

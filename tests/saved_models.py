@@ -53,7 +53,14 @@ def trail(fit, y, companions):
     for t in range(N, N + STEPS):
         new = {name: rows(series, t, t + 1) for name, series in companions.items()}
         ahead, trees = fit.forecast(exog=new.get("exog")), fit.top_trees(2)
-        figures = [fit.nobs, fit.log_evidence, trees[0].posterior, ahead.mean[0], ahead.variance[0], ahead.quantile(0.1)[0]]
+        figures = [
+            fit.nobs,
+            fit.log_evidence,
+            trees[0].posterior,
+            ahead.mean[0],
+            ahead.variance[0],
+            ahead.quantile(0.1)[0],
+        ]
         found.append({"figures": list(map(float, figures)), "states": trees[0].states, "label": str(ahead.index[0])})
         fit.update(rows(y, t, t + 1), **new)
     return found

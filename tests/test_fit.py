@@ -86,14 +86,14 @@ def test_dated_values_count_once_and_revisions_are_refused(dated, keep_data):
     for batch in (dated[340:360], dated[340:360], dated[360:361], dated):
         fit.update(batch)
     assert fit.log_evidence == pytest.approx(MODEL.fit(dated).log_evidence)
-    before = pickle.dumps(fit._core)
+    before = pickle.dumps(fit)
     with pytest.raises(ValueError, match=f"{dated.index[-3].date()} was revised"):
         fit.update(dated[-3:] + 0.01)
     with pytest.raises(ValueError, match="out of order"):
         fit.update(pd.Series([1.0], pd.to_datetime(["2021-07-04"])))
     with pytest.raises(ValueError, match="out of order"):
         fit.update(pd.Series([1.0], pd.to_datetime(["1999-01-04"])))
-    assert pickle.dumps(fit._core) == before
+    assert pickle.dumps(fit) == before
 
 
 def test_an_update_may_start_with_the_nan_that_diff_leaves(dated):
@@ -153,8 +153,8 @@ def test_many_steps_from_the_map_tree_follow_the_recursion():
 def test_forecasts_from_thin_states_are_stable_across_seeds(y, prior):
     fit = bx.BCTAR(prior=prior).fit(y[:60])
     runs = [fit.forecast(24, seed=seed) for seed in range(6)]
-    assert max(np.abs(run.samples).max() for run in runs) > 1e3
-    assert all(run.explosive[0] == 0 and 0 < run.explosive.max() <= 0.05 for run in runs)
+    assert all(np.quantile(np.abs(run.samples), 0.999) < 30 * y.std() for run in runs)
+    assert all(run.explosive[0] == 0 and run.explosive.max() <= 0.01 for run in runs)
     deviations = np.array([run.volatility[1:] for run in runs])
     assert (np.ptp(deviations, axis=0) < 0.12 * deviations.mean(axis=0)).all()
     assert (np.ptp([run.mean[1:] for run in runs], axis=0) < 0.1 * deviations.mean(axis=0)).all()

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bctx_fast as bx
-from bctx_fast.io import sources
+from bctx_fast.reading import sources
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:Read ", "ignore:Ignored")
 DAYS = pd.to_datetime(["2024-01-30", "2024-01-31", "2024-02-01", "2024-02-02", "2024-02-13"])

@@ -10,7 +10,7 @@ import pytest
 
 import bctx_fast as bx
 from bctx_fast.cli import run
-from bctx_fast.io.saving import VERSION
+from bctx_fast.persistence.archive import VERSION
 from tests.examples import documented_base
 from tests.saved_fits import FIXTURES, carry_on, make_fits, write_prices
 

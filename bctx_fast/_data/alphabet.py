@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._checks import MAX_SYMBOLS
-from bctx_fast._types import Floats
+from bctx_fast._utils.checks import MAX_SYMBOLS
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.types import Floats
 
 
 def _as_array(data: Any) -> Any:
@@ -37,12 +38,12 @@ def checked_alphabet(alphabet: Any) -> tuple[Any, ...]:
     if isinstance(alphabet, numbers.Integral):
         alphabet = range(min(int(alphabet), MAX_SYMBOLS + 1))
     if not hasattr(alphabet, "__iter__"):
-        raise ValueError(f"alphabet must be a number of symbols or a sequence of labels, not {alphabet!r}.")
+        raise InputError(f"alphabet must be a number of symbols or a sequence of labels, not {alphabet!r}.")
     labels = tuple(map(_plain, sorted(alphabet) if isinstance(alphabet, set | frozenset) else alphabet))
     if len(labels) > MAX_SYMBOLS:
-        raise ValueError(f"The alphabet passes the limit of {MAX_SYMBOLS} symbols. For real values use BCTAR.")
+        raise InputError(f"The alphabet passes the limit of {MAX_SYMBOLS} symbols. For real values use BCTAR.")
     if len(set(labels)) < max(2, len(labels)):
-        raise ValueError(f"An alphabet needs at least two labels, each given once, not {labels!r}.")
+        raise InputError(f"An alphabet needs at least two labels, each given once, not {labels!r}.")
     return labels
 
 
@@ -50,9 +51,9 @@ def find_alphabet(parts: Sequence[Any]) -> tuple[Any, ...]:
     labels = {label for part in parts for label in _distinct(_as_array(part))[0]}
     if len(labels) < 2:
         cause = "The series is constant" if labels else "Too few values: the series is empty"
-        raise ValueError(f"{cause}, so its alphabet is unknown. Give alphabet=, or a series that varies.")
+        raise InputError(f"{cause}, so its alphabet is unknown. Give alphabet=, or a series that varies.")
     if any(isinstance(label, float) and not np.isfinite(label) for label in labels):
-        raise ValueError("The series holds infinity, which is no symbol. Drop or replace it.")
+        raise InputError("The series holds infinity, which is no symbol. Drop or replace it.")
     return checked_alphabet(sorted(labels, key=lambda label: (isinstance(label, str), label)))
 
 
@@ -71,7 +72,7 @@ class Alphabet:
         values = dict(zip(self.labels, self.support, strict=True))
         for code, label in enumerate(labels):
             if label not in values:
-                raise ValueError(
+                raise InputError(
                     f"{label!r} at position {np.argmax(codes == code)} is not in the alphabet "
                     f"{list(self.labels)}. List every label in alphabet=."
                 )

@@ -2,14 +2,18 @@
 
 import numbers
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._checks import MAX_MAGNITUDE
-from bctx_fast._types import Floats
+from bctx_fast._data.labels import as_times, checked_index, time_form
+from bctx_fast._utils.checks import MAX_MAGNITUDE
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import checkpoint, warn
+from bctx_fast._utils.types import Bools, Floats, Ints
 
+_FEW = 20
 Encoder = Callable[[Any], Floats]
 
 
@@ -18,22 +22,61 @@ class Observed(NamedTuple):
 
     values: Floats
     exog: Floats | None = None
+    # One series, or for a forest a table.
     context: Floats | None = None
     labels: Any = None
     name: Any = None
     exog_names: tuple[str, ...] = ()
-    # How many leading rows were trimmed, so that positions can be given as the user counts them.
+    # How many of the user's rows came before these, so that positions can be given as the user counts them.
     skipped: int = 0
+    context_names: tuple[str, ...] = ()
+    # The rest is filled in by `History`. Where a value is a stand-in, `doubt` is its variance, and elsewhere 0.
+    doubt: Floats | None = None
+    # The rows that the calendar expected, and the user did not give.
+    absent: Bools | None = None
+    # Local time in seconds, for models that read the clock.
+    clock: Ints | None = None
 
     @property
     def signal(self) -> Floats:
-        """What is quantised, unless the base model makes its own signal."""
+        """What is quantised, unless the regressors make their own signal."""
         return self.values if self.context is None else self.context
+
+    @property
+    def scored(self) -> Bools | None:
+        """None if every row is."""
+        return None if self.doubt is None else self.doubt == 0
+
+    def present(self, column: Floats) -> Floats:
+        """`column` without the rows whose value is missing."""
+        return column if self.doubt is None else column[self.doubt == 0]
+
+    def given(self, column: Any) -> Any:
+        """`column` without the rows that the user did not give."""
+        return column if self.absent is None or column is None else column[~self.absent]
+
+    def unfilled(self) -> Floats:
+        return self.values if self.doubt is None else np.where(self.doubt > 0, np.nan, self.values)
 
     def part(self, start: int, stop: int | None = None) -> "Observed":
         rows = slice(start, stop)
-        exog, context, labels = (None if a is None else a[rows] for a in (self.exog, self.context, self.labels))
-        return Observed(self.values[rows], exog, context, labels, self.name, self.exog_names, self.skipped + start)
+        exog, context, labels, doubt, absent, clock = (
+            None if column is None else column[rows]
+            for column in (self.exog, self.context, self.labels, self.doubt, self.absent, self.clock)
+        )
+        skipped = self.skipped + start - (0 if self.absent is None else int(self.absent[:start].sum()))
+        names = (self.name, self.exog_names, skipped, self.context_names)
+        return Observed(self.values[rows], exog, context, labels, *names, doubt, absent, clock)
+
+    def chunks(self, size: int) -> Iterator["Observed"]:
+        """Without labels, and with a pause for Ctrl-C between them."""
+        if len(self.values) <= size:
+            yield self
+            return
+        bare = self._replace(labels=None, absent=None)
+        for start in range(0, len(self.values), size):
+            checkpoint()
+            yield bare.part(start, start + size)
 
 
 def is_pandas(value: Any, *kinds: str) -> bool:
@@ -45,18 +88,18 @@ def is_pandas(value: Any, *kinds: str) -> bool:
 def as_floats(data: Any, what: str = "The series") -> Floats:
     """Any array-like of numbers as float64, with missing values as NaN."""
     if isinstance(data, str | bytes):
-        raise ValueError(f"{what} is text. Give numbers; read_series(path) reads a file, and BCT takes symbols.")
+        raise InputError(f"{what} is text. Give numbers; read_series(path) reads a file, and BCT takes symbols.")
     if isinstance(data, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(data), np.nan, as_floats(data.data, what))
     try:
         array = np.asarray(data)
     except ValueError:
-        raise ValueError(f"{what} has rows of different lengths. Give one number for each time.") from None
+        raise InputError(f"{what} has rows of different lengths. Give one number for each time.") from None
     if array.dtype.kind in "biuf":
         return array.astype(np.float64, copy=False)
     if array.dtype.kind in "cmM":
         kind = "complex numbers" if array.dtype.kind == "c" else "dates or times"
-        raise ValueError(f"{what} holds {kind}. Give real numbers; dates belong in a pandas index.")
+        raise InputError(f"{what} holds {kind}. Give real numbers; dates belong in a pandas index.")
     items = np.asarray(data, object).ravel()
     return np.array([_as_float(item, position, what) for position, item in enumerate(items)]).reshape(array.shape)
 
@@ -66,14 +109,14 @@ def _as_float(item: Any, position: int, what: str) -> float:
         return np.nan
     if not isinstance(item, numbers.Number | np.bool_) or isinstance(item, complex):
         kind = "text" if isinstance(item, str | bytes) else f"a {type(item).__name__}"
-        raise ValueError(f"{what} holds {kind} at position {position}: {item!r:.40}. Convert it to numbers.")
+        raise InputError(f"{what} holds {kind} at position {position}: {item!r:.40}. Convert it to numbers.")
     return float(item)  # type: ignore[arg-type]
 
 
 def as_vector(data: Any, what: str = "The series", encode: Encoder | None = None) -> Floats:
     values = as_floats(data, what) if encode is None else encode(data)
     if values.ndim > 1:
-        raise ValueError(
+        raise InputError(
             f"{what} has {'two' if values.ndim == 2 else values.ndim} dimensions, shape {values.shape}. "
             "Give one column; fit_many takes several series."
         )
@@ -82,51 +125,71 @@ def as_vector(data: Any, what: str = "The series", encode: Encoder | None = None
     return values
 
 
-def as_exog(exog: Any, rows: int, known: tuple[str, ...] | None = None) -> tuple[Floats, tuple[str, ...]]:
-    """A table of regressors and their names. `known` gives the columns that a fit already has."""
-    columns = getattr(exog, "columns", None)
-    if columns is None and getattr(exog, "name", None) and (known is None or len(known) == 1):
-        columns = [exog.name] if known is None else known
-    table = as_floats(exog, "exog")
+def as_table(given: Any, what: str, rows: int, known: tuple[str, ...] | None = None) -> tuple[Floats, tuple[str, ...]]:
+    """A table of exog or context, and its names. `known` gives the columns that a fit already has."""
+    columns = getattr(given, "columns", None)
+    if columns is None and getattr(given, "name", None) and (known is None or len(known) == 1):
+        columns = [given.name] if known is None else known
+    table = as_floats(given, what)
     if table.ndim > 2:
-        raise ValueError(f"exog has {table.ndim} dimensions. Give a row for each time and a column for each regressor.")
+        raise InputError(f"{what} has {table.ndim} dimensions. Give a row for each time and a column for each series.")
     if table.ndim < 2:
         table = table.reshape((1, -1) if rows == 1 else (-1, 1))
-    plain_names = tuple(f"exog{j + 1}" for j in range(table.shape[1]))
+    plain_names = tuple(f"{what}{j + 1}" for j in range(table.shape[1]))
     names = plain_names if columns is None else tuple(map(str, columns))
     if len(table) != rows:
-        raise ValueError(f"exog has {len(table):,} rows for {rows:,} values. Give one row for each.")
+        raise InputError(f"{what} has {len(table):,} rows for {rows:,} values. Give one row for each.")
     if not names or len(set(names)) < len(names):
-        raise ValueError("exog needs at least one column, and no two with the same name.")
+        raise InputError(f"{what} needs at least one column, and no two with the same name.")
     if known is not None:
         by_name = columns is not None and known != plain_names
         if len(names) != len(known) or (by_name and set(names) != set(known)):
-            raise ValueError(f"exog has the columns {list(names)}, but the fit has {list(known)}. Give the same.")
+            raise InputError(f"{what} has the columns {list(names)}, but the fit has {list(known)}. Give the same.")
         table, names = table[:, [names.index(name) for name in known]] if by_name else table, known
     return np.require(table, requirements=["C", "W"]), names
 
 
-def gather(
-    y: Any, exog: Any, context: Any, encode: Encoder | None = None, exog_names: tuple[str, ...] | None = None
-) -> Observed:
-    """Line up a series with its exog and context. Missing values are still there."""
-    values = as_vector(y, encode=encode)
-    labels = y.index if is_pandas(y, "Series") else None
-    for what, other in (("exog", exog), ("context", context)):
-        if labels is not None and is_pandas(other, "Series", "DataFrame") and not other.index.equals(labels):
-            raise ValueError(f"{what} has a different index from the series. Align them with {what}.reindex(y.index).")
-    names: tuple[str, ...] = ()
-    if exog is not None:
-        exog, names = as_exog(exog, len(values), exog_names)
-    if context is not None:
-        context = as_vector(context, "context", encode)
-        if len(context) != len(values):
-            raise ValueError(f"context has {len(context):,} values for {len(values):,}. Give one for each.")
-    if labels is not None:
-        from bctx_fast._data.dates import checked_index
+class Shape(NamedTuple):
+    """What a model or a fit expects of its data."""
 
-        labels = checked_index(labels)
-    return Observed(values, exog, context, labels, getattr(y, "name", None), names)
+    encode: Encoder | None = None
+    exog_names: tuple[str, ...] | None = None
+    # Whether the context is a table, and its columns if they are known.
+    wide_context: bool = False
+    context_names: tuple[str, ...] | None = None
+
+
+def _aligned(other: Any, what: str, index: Any, labels: Any) -> Any:
+    """Dated rows are matched by their dates. Undated ones stand as they are."""
+    if labels is None or not is_pandas(other, "Series", "DataFrame") or other.index.equals(index):
+        return other
+    own = as_times(other.index)
+    if time_form(labels) and not time_form(own):
+        return other
+    if time_form(labels) == time_form(own) is not None and own.is_unique:
+        rows = own.get_indexer(labels)
+        if (rows >= 0).all():
+            return other.iloc[rows]
+    raise InputError(f"{what} has a different index from the series. Align them with {what}.reindex(y.index).")
+
+
+def gather(y: Any, exog: Any, context: Any, shape: Shape) -> Observed:
+    """Line up a series with its exog and context. Missing values are still there."""
+    values, labels = as_vector(y, encode=shape.encode), None
+    if is_pandas(y, "Series"):
+        labels = checked_index(y.index)
+        exog, context = _aligned(exog, "exog", y.index, labels), _aligned(context, "context", y.index, labels)
+    exog_names: tuple[str, ...] = ()
+    context_names: tuple[str, ...] = ()
+    if exog is not None:
+        exog, exog_names = as_table(exog, "exog", len(values), shape.exog_names)
+    if context is not None and shape.wide_context:
+        context, context_names = as_table(context, "context", len(values), shape.context_names)
+    elif context is not None:
+        context = as_vector(context, "context", shape.encode)
+        if len(context) != len(values):
+            raise InputError(f"context has {len(context):,} values for {len(values):,}. Give one for each.")
+    return Observed(values, exog, context, labels, getattr(y, "name", None), exog_names, 0, context_names)
 
 
 def _arrays(data: Observed) -> list[tuple[str, Floats]]:
@@ -134,14 +197,15 @@ def _arrays(data: Observed) -> list[tuple[str, Floats]]:
     return [(what, array) for what, array in named if array is not None]
 
 
-def _usable(array: Floats) -> bool:
+def is_usable(array: Floats) -> bool:
+    """Whether every entry is a number of a size that can be squared."""
     return array.size == 0 or bool(array.min() >= -MAX_MAGNITUDE and array.max() <= MAX_MAGNITUDE)
 
 
 def complete_span(data: Observed) -> tuple[int, int]:
     """The rows left once leading and trailing ones with a NaN are trimmed."""
     start, stop = 0, len(data.values)
-    for _, array in _arrays(data):
+    for _, array in _arrays(data._replace(context=None) if data.context_names else data):
         if len(array) and (np.isnan(array[0]).any() or np.isnan(array[-1]).any()):
             present: Any = ~np.isnan(array.reshape(len(array), -1)).any(axis=1)
             if not present.any():
@@ -153,29 +217,38 @@ def complete_span(data: Observed) -> tuple[int, int]:
     return start, max(start, stop)
 
 
-def check_finite(data: Observed) -> Observed:
+def check_sizes(data: Observed, allow_missing: bool = True) -> bool:
+    """Refuse infinity and huge values, and return whether any is missing. Exog may be missing only with its value."""
+    missing = False
     for what, array in _arrays(data):
-        if _usable(array):
+        if is_usable(array):
             continue
-        spot = tuple(np.argwhere(~(np.abs(array) <= MAX_MAGNITUDE))[0])
+        bad, missing = ~(np.abs(array) <= MAX_MAGNITUDE), True
+        if allow_missing:
+            bad &= ~(np.isnan(array) & (np.isnan(data.values)[:, None] if what == "exog" else True))
+        if not bad.any():
+            continue
+        spot = tuple(np.argwhere(bad)[0])
         value, where = array[spot], f"position {spot[0] + data.skipped}"
         if data.labels is not None and data.labels.dtype.kind != "i":
             where += f" ({data.labels[spot[0]]})"
         if np.isfinite(value):
-            raise ValueError(f"{what} has {value:g} at {where}, past the limit of {MAX_MAGNITUDE:g}. Rescale it.")
-        raise ValueError(f"{what} has {'NaN' if np.isnan(value) else 'infinity'} at {where}. Drop or fill that value.")
-    return data
+            raise InputError(f"{what} has {value:g} at {where}, past the limit of {MAX_MAGNITUDE:g}. Rescale it.")
+        raise InputError(f"{what} has {'NaN' if np.isnan(value) else 'infinity'} at {where}. Drop or fill that value.")
+    return missing
 
 
-def observe(y: Any, exog: Any = None, context: Any = None, encode: Encoder | None = None) -> Observed:
-    data = gather(y, exog, context, encode)
+def observe(y: Any, exog: Any, context: Any, shape: Shape) -> Observed:
+    """`gather`, without the incomplete rows at either end."""
+    data = gather(y, exog, context, shape)
     span = complete_span(data)
-    return check_finite(data if span == (0, len(data.values)) else data.part(*span))
+    return data if span == (0, len(data.values)) else data.part(*span)
 
 
-def check_length(n: int, hold_back: int, scored: int = 1) -> None:
+def check_length(data: Observed, hold_back: int, scored: int = 1) -> None:
+    n = len(data.values) - (0 if data.doubt is None else int(np.count_nonzero(data.doubt[hold_back:])))
     if n < hold_back + scored:
-        raise ValueError(
+        raise InputError(
             f"Too few values: {n} given, and this model needs at least {hold_back + scored} "
             f"(the first {hold_back} are context only). Give a longer series, or lower the depth and order."
         )
@@ -186,6 +259,17 @@ def check_varies(values: Floats) -> None:
         return
     spread = values.max() - values.min()
     if spread == 0:
-        raise ValueError(f"The series is constant (every value is {values[0]:g}). Give one that varies.")
+        raise InputError(f"The series is constant (every value is {values[0]:g}). Give one that varies.")
     if spread < 1 / MAX_MAGNITUDE:
-        raise ValueError(f"The series varies by only {spread:g}, under the limit of {1 / MAX_MAGNITUDE:g}. Rescale it.")
+        raise InputError(f"The series varies by only {spread:g}, under the limit of {1 / MAX_MAGNITUDE:g}. Rescale it.")
+
+
+def warn_if_few(data: Observed, hold_back: int, candidates: int) -> None:
+    scored = (
+        len(data.present(np.arange(len(data.values)) >= hold_back).nonzero()[0]) if len(data.values) < 10_000 else _FEW
+    )
+    if scored < _FEW and candidates > 1:
+        warn(
+            f"Only {scored} values are scored (the first {hold_back} are context), too few to choose among "
+            f"{candidates:,} candidates. Give a longer series, or lower the depth and order."
+        )

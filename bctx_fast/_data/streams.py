@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import Encoder, Observed, check_finite, complete_span, gather
+from bctx_fast._data.labels import checked_index
+from bctx_fast._data.series import Encoder, Observed, Shape, complete_span, gather
+from bctx_fast._utils.errors import InputError
 
 # Default thresholds, the default prior and the alphabet of a stream come from this many values.
 PREFIX = 1_000_000
@@ -20,12 +22,12 @@ def raw_chunks(y: Any, exog: Any, context: Any) -> Iterator[tuple[Any, Any, Any]
     if isinstance(y, np.memmap):
         for what, other in (("exog", exog), ("context", context)):
             if other is not None and len(other) != len(y):
-                raise ValueError(f"{what} has {len(other):,} rows for {len(y):,} values. Give one for each.")
+                raise InputError(f"{what} has {len(other):,} rows for {len(y):,} values. Give one for each.")
         for start in range(0, len(y), PREFIX):
             rows = slice(start, start + PREFIX)
             yield y[rows], None if exog is None else exog[rows], None if context is None else context[rows]
     elif exog is not None or context is not None:
-        raise ValueError("With an iterator, yield each chunk as a dict with the keys y, exog and context.")
+        raise InputError("With an iterator, yield each chunk as a dict with the keys y, exog and context.")
     else:
         for chunk in y:
             yield (
@@ -36,34 +38,32 @@ def raw_chunks(y: Any, exog: Any, context: Any) -> Iterator[tuple[Any, Any, Any]
 
 
 def checked_chunks(chunks: Iterator[tuple[Any, Any, Any]], encode: Encoder | None) -> Iterator[Observed]:
-    """Trims NaN at the two ends of the whole stream, and refuses it anywhere else."""
-    position, gap = 0, None
+    """Trims NaN at the two ends of the whole stream."""
+    position, waiting = 0, list[Observed]()
     previous: Observed | None = None
     for chunk in chunks:
-        data = gather(*chunk, encode, previous.exog_names or None if previous else None)._replace(skipped=position)
+        shape = Shape(encode, previous.exog_names or None if previous else None)
+        data = gather(*chunk, shape)._replace(skipped=position)
         position += len(data.values)
         start, stop = complete_span(data)
         if stop > start:
-            if gap is not None:
-                check_finite(gap)
-            kept = check_finite(data.part(0 if previous else start, stop))
-            if previous is not None:
-                _check_follows(previous, kept)
-            yield (previous := kept)
-        if previous is not None and gap is None and stop < len(data.values):
-            gap = join([data.part(stop, stop + 1)])
+            for kept in (*waiting, data.part(0 if previous else start, stop)):
+                if previous is not None:
+                    _check_follows(previous, kept)
+                yield (previous := kept)
+            waiting = []
+        if previous is not None and stop < len(data.values):
+            waiting.append(join([data.part(stop)]))
 
 
 def _check_follows(previous: Observed, data: Observed) -> None:
     if any((a is None) != (b is None) for a, b in zip(previous[1:4], data[1:4], strict=True)):
-        raise ValueError(f"The chunk at position {data.skipped} differs from the last in its exog, context or index.")
+        raise InputError(f"The chunk at position {data.skipped} differs from the last in its exog, context or index.")
     if data.labels is not None:
-        from bctx_fast._data.dates import checked_index
-
         try:
             checked_index(previous.labels[-64:].append(data.labels[:64]))
         except ValueError as error:
-            raise ValueError(f"Where the chunk at position {data.skipped} joins the last: {error}") from None
+            raise InputError(f"Where the chunk at position {data.skipped} joins the last: {error}") from None
 
 
 def split_prefix(chunks: Iterator[Observed]) -> tuple[Observed, Iterator[Observed] | None]:
@@ -80,6 +80,7 @@ def split_prefix(chunks: Iterator[Observed]) -> tuple[Observed, Iterator[Observe
 
 
 def join(parts: list[Observed]) -> Observed:
+    """A private copy of these rows, in one piece."""
     first = parts[0]
     values, exog, context = (
         None if first[field] is None else np.concatenate([part[field] for part in parts]) for field in range(3)

@@ -2,13 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from bctx_fast._distributions.special import t_log_density, t_mean_size
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats, Parameters
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Floats, Parameters
+
+
+@lru_cache(maxsize=4)
+def tail_rule(size: int) -> list[tuple[float, float]]:
+    """Points and weights for a mean over (0, 1), crowded toward 0."""
+    points, weights = np.polynomial.legendre.leggauss(size)
+    points = (points + 1) / 2
+    return list(zip((points**4).tolist(), (2 * weights * points**3).tolist(), strict=True))
 
 
 class Family(ABC):
@@ -30,13 +39,11 @@ class Family(ABC):
     def quantile(self, q: Any, p: Parameters) -> Floats: ...
 
     def lower_mean(self, x: Floats, p: Parameters) -> Floats:
-        """E[X; X <= x]: the integral of the quantile function, its points crowded into the tail."""
+        """E[X; X <= x]: the integral of the quantile function."""
         mass = self.cdf(x, p)
-        points, weights = np.polynomial.legendre.leggauss(64)
-        total = np.zeros(len(x))
-        for point, weight in zip((points + 1) / 2, weights / 2, strict=True):
-            total += weight * 4 * point**3 * self.quantile(np.maximum(mass * point**4, 1e-300), p)
-        return mass * total
+        return mass * sum(
+            weight * self.quantile(np.maximum(mass * point, 1e-300), p) for point, weight in tail_rule(64)
+        )
 
 
 class StudentT(Family):
@@ -91,7 +98,7 @@ class StudentT(Family):
         return z / stretch, stretch
 
 
-@jit()
+@jit(heap=True)
 def _t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:
     out = np.empty(len(z))
     for i in range(len(z)):
@@ -99,7 +106,7 @@ def _t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:
     return out
 
 
-@jit()
+@jit(heap=True)
 def _t_variance(scale: Floats, df: Floats) -> Floats:
     out = np.empty(len(df))
     for i in range(len(df)):
@@ -107,7 +114,7 @@ def _t_variance(scale: Floats, df: Floats) -> Floats:
     return out
 
 
-@jit()
+@jit(heap=True)
 def _skew_shift(skew: Floats, df: Floats) -> Floats:
     out = np.empty(len(df))
     size = 0.0

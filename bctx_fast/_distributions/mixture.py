@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bctx_fast._distributions.families import Categorical, Family
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats, Ints, Parameters
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Bools, Floats, Ints, Parameters
 
 # A weight below exp(-37) cannot change a probability held in a double.
 _NEGLIGIBLE = -37.0
@@ -16,6 +17,13 @@ _NEGLIGIBLE = -37.0
 
 def join_parameters(parts: Sequence[Parameters]) -> Parameters:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def blended_moments(log_weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """The mean and variance at each step, from tables with a row for each component."""
+    n = means.shape[1]
+    steps = np.tile(np.arange(n, dtype=np.int32), len(means))
+    return _moments(steps, log_weights.ravel(), means.ravel(), variances.ravel(), n)
 
 
 class Mixture(NamedTuple):
@@ -84,10 +92,12 @@ class Mixture(NamedTuple):
     def cdf(self, x: Floats) -> Floats:
         return self._average(self.family.cdf(x[self.steps], self.parameters))
 
-    def quantile(self, q: float) -> Floats:
-        """Newton's method, falling back on bisection between the components' own quantiles."""
+    def quantile(self, q: Any) -> Floats:
+        """At one level, or one for each step. Newton's method, or bisection between the components' own quantiles."""
         lean = self.compact()
-        own = lean.family.quantile(q, lean.parameters)
+        own = lean.family.quantile(q[lean.steps] if np.ndim(q) else q, lean.parameters)
+        if len(own) == self.n and (lean.steps[1:] > lean.steps[:-1]).all():
+            return own
         low, high = np.full(self.n, np.inf), np.full(self.n, -np.inf)
         np.minimum.at(low, lean.steps, own)
         np.maximum.at(high, lean.steps, own)
@@ -110,6 +120,35 @@ class Mixture(NamedTuple):
         x, lean = self.quantile(q), self.compact()
         lower = lean._average(lean.family.lower_mean(x[lean.steps], lean.parameters))
         return (lower + x * (q - lean.cdf(x))) / q
+
+    def crps(self, x: Floats) -> Floats:
+        """E|X - x|, in closed form, less the integral of F (1 - F)."""
+        lean = self.compact()
+        lower = lean._average(lean.family.lower_mean(x[lean.steps], lean.parameters))
+        distance = x * (2 * lean.cdf(x) - 1) + lean.mean() - 2 * lower
+        if isinstance(lean.family, Categorical):
+            support = lean.family.support
+            points = [(np.full(self.n, a), b - a) for a, b in pairwise(support)]
+        elif lean.family.discrete:
+            low, high = lean.quantile(1e-7), lean.quantile(1 - 1e-7)
+            stride = np.ceil((high - low + 1) / 400)
+            points = [(low + stride * j + stride // 2, stride) for j in range(int(((high - low) / stride).max()) + 1)]
+        else:
+            # Trapezoids converge fast on this scale, which reaches 500 quartile ranges out.
+            low, high = lean.quantile(0.25), lean.quantile(0.75)
+            middle, width = (low + high) / 2, (high - low) / 2
+            points = [(middle + width * math.sinh(u), 0.3 * width * math.cosh(u)) for u in np.arange(-25, 26) * 0.3]
+        for point, weight in points:
+            below = lean.cdf(point)
+            distance = distance - weight * below * (1 - below)
+        return distance
+
+    def only(self, kept: Bools) -> "Mixture":
+        """Some of the steps."""
+        own = kept[self.steps]
+        steps = (np.cumsum(kept, dtype=np.int32) - 1)[self.steps[own]]
+        parameters = {name: values[own] for name, values in self.parameters.items()}
+        return Mixture(self.family, int(kept.sum()), steps, self.log_weights[own], parameters)
 
     def sample_first(self, size: int, rng: np.random.Generator) -> Floats:
         """Draws from a mixture of one step."""
@@ -137,7 +176,7 @@ class Mixture(NamedTuple):
         return high
 
 
-@jit()
+@jit(heap=True)
 def _weights(steps: Ints, log_weights: Floats, n: int) -> Floats:
     """Weights that sum to 1 at each step: ones off by 1e-10 would move a price near 1e9 by 0.1."""
     weights, totals = np.empty(len(steps)), np.zeros(n)
@@ -153,7 +192,7 @@ def _weights(steps: Ints, log_weights: Floats, n: int) -> Floats:
     return weights
 
 
-@jit(inline=True)
+@jit(inline=True, heap=True)
 def _weighted_sums(steps: Ints, weights: Floats, values: Floats, n: int) -> Floats:
     sums = np.zeros(n)
     for i in range(len(steps)):
@@ -162,12 +201,12 @@ def _weighted_sums(steps: Ints, weights: Floats, values: Floats, n: int) -> Floa
     return sums
 
 
-@jit()
+@jit(heap=True)
 def _average(steps: Ints, log_weights: Floats, values: Floats, n: int) -> Floats:
     return _weighted_sums(steps, _weights(steps, log_weights, n), values, n)
 
 
-@jit()
+@jit(heap=True)
 def _moments(steps: Ints, log_weights: Floats, means: Floats, variances: Floats, n: int) -> tuple[Floats, Floats]:
     weights, squares = _weights(steps, log_weights, n), np.empty(len(steps))
     mean = _weighted_sums(steps, weights, means, n)
@@ -176,7 +215,7 @@ def _moments(steps: Ints, log_weights: Floats, means: Floats, variances: Floats,
     return mean, _weighted_sums(steps, weights, squares, n)
 
 
-@jit()
+@jit(heap=True)
 def _log_average(steps: Ints, log_weights: Floats, log_values: Floats, n: int) -> Floats:
     peaks, sums = np.full(n, -np.inf), np.zeros(n)
     for i in range(len(steps)):

@@ -2,7 +2,7 @@
 
 import math
 
-from bctx_fast._jit import jit
+from bctx_fast._utils.jit import jit
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -17,7 +17,7 @@ def log_gamma(x: float) -> float:
     return (x - 0.5) * math.log(x) - x + 0.5 * LOG_2PI + stirling
 
 
-@jit(inline=True)
+@jit()
 def t_log_peak(df: float) -> float:
     """Log density of Student's t at 0. The series avoids a difference of two large log gammas."""
     if df < 40.0:
@@ -41,7 +41,7 @@ def t_log_density(z: float, df: float) -> float:
     return t_log_peak(df) - 0.5 * (df + 1) * log_term
 
 
-@jit(inline=True)
+@jit()
 def t_mean_size(df: float) -> float:
     """E|T|, for df above 1."""
     return 2 * math.exp(t_log_peak(df)) / (1 - 1 / df)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bctx_fast._engine.draws import scramble
-from bctx_fast._jit import jit
-from bctx_fast._types import Ints, Symbols
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Ints, Symbols
 
 _REGISTERS = 4096
 
@@ -26,15 +26,15 @@ class Census:
         self._depth = depth
         self._ranks = np.zeros(_REGISTERS, np.int64)
 
-    def add(self, symbols: Symbols) -> float:
+    def add(self, symbols: Symbols, stride: int = 1) -> float:
         """Count these contexts too, and return the estimate so far."""
-        _register(symbols, self._depth, self._ranks)
+        _register(symbols, stride, self._depth, self._ranks)
         return 0.7213 * _REGISTERS**2 / float(np.sum(2.0**-self._ranks))
 
 
 @jit()
-def _register(symbols: Symbols, depth: int, ranks: Ints) -> None:
-    for end in range(depth, len(symbols)):
+def _register(symbols: Symbols, stride: int, depth: int, ranks: Ints) -> None:
+    for end in range(depth, len(symbols), stride):
         key = np.uint64(0)
         for step in range(1, depth + 1):
             key = scramble(key, np.int64(symbols[end - step]))

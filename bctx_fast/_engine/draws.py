@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from bctx_fast._engine.passes import PE, PW, STOP, TIE, stop_margin
+from bctx_fast._engine.passes import PE, PW, STOP, TIE, TreeArrays, stop_margin
 from bctx_fast._engine.routing import ROOT
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats, Ints, Symbols
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Floats, Symbols
 
 
 @jit(inline=True)
@@ -58,38 +58,25 @@ def gamma(key: np.uint64, shape: float) -> float:
 
 @jit(inline=True)
 def draw_state(
-    children: Ints, scores: Floats, rules: Floats, symbols: Symbols, end: int, key: np.uint64, use_map: bool
+    tree: TreeArrays, symbols: Symbols, end: int, key: np.uint64, use_map: bool
 ) -> tuple[int, int, np.uint64]:
     """The state of the context before `end` in the tree that `key` draws, or in the MAP tree.
 
     Returns its node, the deepest seen node on the way there, and a key for its parameters.
     """
-    node = seen = ROOT
+    children, scores, rules = tree
+    node = seen = np.int64(ROOT)
     for level in range(len(rules) - 1):
         if use_map:
             if stop_margin(children, scores, rules, node, level) >= -TIE:
                 break
         elif uniform(key) < math.exp(rules[level, STOP] + scores[node, PE] - scores[node, PW]):
             break
-        symbol = symbols[end - level - 1]
-        node = children[node, symbol]
+        symbol = np.int64(symbols[end - level - 1])
+        node = np.int64(children[node, symbol])
         seen = max(seen, node)
-        key = scramble(key, np.int64(symbol))
-    return node, seen, scramble(key, children.shape[1])
-
-
-@jit()
-def draw_states(
-    children: Ints, scores: Floats, rules: Floats, symbols: Symbols, end: int, keys: Ints, use_map: bool
-) -> tuple[Ints, Ints, Ints]:
-    """`draw_state` for each row of `symbols`."""
-    nodes, seen = np.empty(len(keys), np.int64), np.empty(len(keys), np.int64)
-    state_keys = np.empty_like(keys)
-    for path in range(len(keys)):
-        nodes[path], seen[path], state_keys[path] = draw_state(
-            children, scores, rules, symbols[path], end, keys[path], use_map
-        )
-    return nodes, seen, state_keys
+        key = scramble(key, symbol)
+    return node, seen, scramble(key, children.shape[1])  # type: ignore[return-value]
 
 
 @jit(inline=True)

@@ -2,11 +2,12 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats, Ints
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Bools, Floats, Ints
 
 # Columns of a node's scores. GAIN is log Pm less that of an empty subtree at the same level, and BELOW
 # is the sum of the children's log Pw, so a row of zeros is a correct empty node.
@@ -18,13 +19,21 @@ STOP, SPLIT, EMPTY, EMPTY_SPLIT = range(4)
 TIE = 1e-10
 
 
+class TreeArrays(NamedTuple):
+    """What the passes read."""
+
+    children: Ints
+    scores: Floats
+    rules: Floats
+
+
 @lru_cache(maxsize=256)
-def tree_rules(m: int, depth: int, beta: float | None) -> Floats:
-    """The tree prior by level. The default beta is within rounding of 1 for many symbols, so use logs."""
-    split = (1 - m) * math.log(2) if beta is None else math.log1p(-beta)
-    stop = math.log1p(-(2.0 ** (1 - m))) if beta is None else math.log(beta)
+def tree_rules(widths: tuple[int, ...], beta: float | None) -> Floats:
+    """The tree prior, from each level's number of symbols. The default beta can round to 1, so use logs."""
     rules = [(0.0, -math.inf, 0.0, -math.inf)]
-    for _ in range(depth):
+    for m in reversed(widths):
+        split = (1 - m) * math.log(2) if beta is None else math.log1p(-beta)
+        stop = math.log1p(-(2.0 ** (1 - m))) if beta is None else math.log(beta)
         empty_split = split + m * rules[-1][EMPTY]
         rules.append((stop, split, max(stop, empty_split), empty_split))
     return np.array(rules[::-1])
@@ -43,7 +52,7 @@ def log_add(a: float, b: float) -> float:
 
 
 @jit(inline=True)
-def _refresh_node(children: Ints, scores: Floats, rules: Floats, node: int, level: int) -> None:
+def refresh_node(children: Ints, scores: Floats, rules: Floats, node: int, level: int) -> None:
     below = gain = 0.0
     for symbol in range(children.shape[1]):
         child = np.uint32(children[node, symbol])
@@ -60,7 +69,7 @@ def refresh(children: Ints, level: Ints, scores: Floats, rules: Floats, nodes: I
     """Run both passes over `nodes` (in ascending order), whose log Pe has changed."""
     for position in range(len(nodes) - 1, -1, -1):
         node = np.uint32(nodes[position])
-        _refresh_node(children, scores, rules, node, np.uint32(level[node]))
+        refresh_node(children, scores, rules, node, np.uint32(level[node]))
 
 
 @jit(inline=True)
@@ -76,11 +85,11 @@ def stop_margin(children: Ints, scores: Floats, rules: Floats, node: int, level:
 def weigh_paths(children: Ints, scores: Floats, rules: Floats, paths: Ints, use_map: bool, log_weights: Floats) -> None:
     """Log posterior that each node of a path is the state; with `use_map`, all on the MAP state."""
     for t in range(len(paths)):
-        _weigh_path(children, scores, rules, paths, t, use_map, log_weights)
+        weigh_path(children, scores, rules, paths, t, use_map, log_weights)
 
 
 @jit(inline=True)
-def _weigh_path(
+def weigh_path(
     children: Ints, scores: Floats, rules: Floats, paths: Ints, t: int, use_map: bool, log_weights: Floats
 ) -> None:
     reached = 0.0
@@ -99,37 +108,34 @@ def _weigh_path(
 
 @jit()
 def walk(
-    children: Ints,
-    scores: Floats,
-    rules: Floats,
-    paths: Ints,
-    gains: Floats,
-    block: int,
-    use_map: bool,
-    log_weights: Floats,
-    log_evidence: Floats,
+    tree: TreeArrays, paths: Ints, gains: Floats, block: int, use_map: bool, log_weights: Floats, log_evidence: Floats
 ) -> None:
     """Weigh each step's path, and after every `block` steps add their `gains` to log Pe."""
+    children, scores, rules = tree
     for first in range(0, len(paths), block):
         last = min(first + block, len(paths))
         for t in range(first, last):
-            _weigh_path(children, scores, rules, paths, t, use_map, log_weights)
+            weigh_path(children, scores, rules, paths, t, use_map, log_weights)
             log_evidence[t] = scores[paths[t, 0], PW]
         for t in range(first, last):
             for level in range(paths.shape[1] - 1, -1, -1):
                 node = np.uint32(paths[t, level])
-                scores[node, PE] += gains[t, level]
-                _refresh_node(children, scores, rules, node, np.uint32(level))
+                if node:
+                    scores[node, PE] += gains[t, level]
+                    refresh_node(children, scores, rules, node, np.uint32(level))
 
 
-@jit()
-def evidences(children: Ints, level: Ints, log_pe: Floats, rules: Floats) -> Floats:
-    """The weighting pass for each column of `log_pe`, down to the depth of `rules`."""
+@jit(heap=True)
+def evidences(children: Ints, level: Ints, log_pe: Floats, rules: Floats, ends: Bools) -> Floats:
+    """The weighting pass for each column of `log_pe`, down to the depth of `rules` or to any `ends`."""
     log_pw = np.zeros(log_pe.shape)
     for node in range(len(log_pe) - 1, 0, -1):
         if level[node] >= len(rules):
             continue
         for column in range(log_pe.shape[1]):
+            if len(ends) and ends[node]:
+                log_pw[node, column] = log_pe[node, column]
+                continue
             split = rules[level[node], SPLIT]
             for symbol in range(children.shape[1]):
                 split += log_pw[np.uint32(children[node, symbol]), column]

@@ -2,24 +2,31 @@
 
 Node 0 stands for every unseen context: its children are itself and its statistics stay zero, so a
 lookup needs no branch. The root is node 1, and a child always comes after its parent.
-A symbol array starts with `depth` symbols of context: value t is routed by symbols[t : t + depth],
-read from the right.
+Row t is routed by symbols[t * stride :][:depth], read from the right. Contexts that are a series' own
+lags overlap, with a stride of 1; a table with a symbol for each level has a stride of `depth`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._jit import jit
-from bctx_fast._types import Ints, Symbols
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Ints, Symbols
 
 UNSEEN = 0
 ROOT = 1
 
 
+class Links(NamedTuple):
+    children: Ints
+    parent: Ints
+    level: Ints
+
+
 @jit(inline=True)
-def descend(
-    children: Ints, parent: Ints, level: Ints, size: int, symbols: Symbols, end: int, node: int, last: int
-) -> tuple[int, int]:
+def descend(links: Links, size: int, symbols: Symbols, end: int, node: int, last: int) -> tuple[int, int]:
     """Follow the context before `end` from `node` down to level `last`, making nodes on the way."""
+    children, parent, level = links
     for step in range(level[node] + 1, last + 1):
         symbol = symbols[end - step]
         child = children[node, symbol]
@@ -35,51 +42,56 @@ def descend(
 
 @jit()
 def route(
-    children: Ints,
-    parent: Ints,
-    level: Ints,
-    size: int,
-    symbols: Symbols,
-    shortcuts: Ints,
-    reach: int,
-    leaves: Ints,
-    start: int,
+    links: Links, size: int, symbols: Symbols, shortcuts: Ints, reach: int, leaves: Ints, start: int
 ) -> tuple[int, int]:
-    """Fill leaves[start:], and return the new size and how far it got before room ran out.
+    """Fill leaves[start:] from overlapping contexts; returns the new size, and how far it got before room ran out.
 
     `shortcuts` remembers the node of each context of `reach` symbols, by a rolling code.
     """
     depth = len(symbols) - len(leaves)
-    m, span = children.shape[1], len(shortcuts)
-    full = len(parent) - depth
+    m, span = links.children.shape[1], len(shortcuts)
+    full = len(links.parent) - depth
     oldest, newest = symbols[depth - reach :], symbols[depth:]
     code = 0
     for t in range(start, start + reach):
         code = code * m + int(oldest[t])
     for t in range(np.uint64(start), np.uint64(len(leaves))):
-        node = shortcuts[np.uint64(code)]
+        node = np.int64(shortcuts[np.uint64(code)])
         if node == UNSEEN or reach < depth:
             if size > full:
                 return size, np.int64(t)  # type: ignore[return-value]
             end = np.int64(t) + depth
             if node == UNSEEN:
-                node, size = descend(children, parent, level, size, symbols, end, ROOT, reach)
+                node, size = descend(links, size, symbols, end, np.int64(ROOT), reach)
                 shortcuts[code] = node
-            node, size = descend(children, parent, level, size, symbols, end, node, depth)
+            node, size = descend(links, size, symbols, end, node, depth)
         leaves[t] = node
         code = code * m + (np.int64(newest[t]) - np.int64(oldest[t]) * span)
     return size, len(leaves)
 
 
 @jit()
-def look_up(children: Ints, symbols: Symbols, paths: Ints) -> None:
+def route_each(
+    links: Links, size: int, symbols: Symbols, stride: int, depth: int, leaves: Ints, start: int
+) -> tuple[int, int]:
+    """`route` for any contexts. Rows whose entry in `leaves` is UNSEEN are masked, and stay there."""
+    for t in range(start, len(leaves)):
+        if size > len(links.parent) - depth:
+            return size, t
+        if leaves[t] != UNSEEN:
+            leaves[t], size = descend(links, size, symbols, t * stride + depth, np.int64(ROOT), depth)
+    return size, len(leaves)
+
+
+@jit()
+def find_paths(children: Ints, symbols: Symbols, stride: int, paths: Ints) -> None:
     """The nodes on each value's path, root first, leaving the trie as it is."""
     depth = paths.shape[1] - 1
     for t in range(len(paths)):
         node = ROOT
         paths[t, 0] = node
         for step in range(1, depth + 1):
-            node = children[node, symbols[t + depth - step]]
+            node = children[node, symbols[t * stride + depth - step]]
             paths[t, step] = node
 
 
@@ -112,7 +124,7 @@ def sum_children(children: Ints, nodes: Ints, table: Ints) -> None:
             empty = False
 
 
-@jit()
+@jit(heap=True)
 def group_rows(parent: Ints, size: int, leaves: Ints) -> tuple[Ints, Ints, Ints]:
     """Sort rows by context, so that each node's rows are order[start : start + count]."""
     count = np.zeros(size, np.int64)

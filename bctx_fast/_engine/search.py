@@ -6,14 +6,15 @@ A tree here is the list of its leaves, each a tuple of symbols, in sorted order.
 import heapq
 import math
 from collections.abc import Callable, Iterator
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
 
-from bctx_fast._checks import MAX_STATES
 from bctx_fast._engine.passes import EMPTY_SPLIT, GAIN, PE, PW, SPLIT, STOP, TIE
 from bctx_fast._engine.routing import ROOT, UNSEEN
 from bctx_fast._engine.trie import Trie
+from bctx_fast._utils.checks import MAX_LISTED_STATES, MAX_STATES
+from bctx_fast._utils.errors import InputError
 
 Context = tuple[int, ...]
 
@@ -27,10 +28,10 @@ def _grow(trie: Trie, stops: Callable[[Context, int], bool]) -> list[Context]:
         if len(context) == trie.depth or stops(context, node):
             leaves.append(context)
             continue
-        children = trie.children[node].tolist()
+        children = trie.children[node, : trie.widths[len(context)]].tolist()
         waiting += [((*context, symbol), children[symbol]) for symbol in reversed(range(len(children)))]
         if len(leaves) + len(waiting) > MAX_STATES:
-            raise ValueError(
+            raise InputError(
                 f"This tree passes the limit of {MAX_STATES:,} states. Use a larger beta or a smaller depth."
             )
     return leaves
@@ -67,12 +68,26 @@ def _best_tree_with(trie: Trie, reversals: tuple[Context, ...]) -> tuple[list[Co
     return _grow(trie, stops), prices
 
 
-def sample_tree(trie: Trie, rng: np.random.Generator) -> list[Context]:
+def sample_trees(trie: Trie, n: int, rng: np.random.Generator) -> list[list[Context]]:
     def stops(context: Context, node: int) -> bool:
         log_stop = trie.rules[len(context), STOP] + trie.scores[node, PE] - trie.scores[node, PW]
         return rng.random() < math.exp(log_stop)
 
-    return _grow(trie, stops)
+    return listed((_grow(trie, stops) for _ in range(n)), n)
+
+
+def listed(trees: Iterator[list[Context]], n: int) -> list[list[Context]]:
+    """Up to n trees. Stops as soon as their size so far shows that they would pass the limit together."""
+    found, states = [], 0
+    for tree in islice(trees, n):
+        found.append(tree)
+        states += len(tree)
+        if states > MAX_LISTED_STATES or (states > 50_000 and states * n > 2 * MAX_LISTED_STATES * len(found)):
+            raise InputError(
+                f"{n:,} trees of about {states // len(found):,} states pass the limit of {MAX_LISTED_STATES:,} "
+                "states in all. Ask for fewer, or use a larger beta or a smaller depth."
+            )
+    return found
 
 
 def locate(trie: Trie, context: Context) -> tuple[int, int]:
@@ -85,9 +100,9 @@ def locate(trie: Trie, context: Context) -> tuple[int, int]:
 
 
 def log_posterior(trie: Trie, leaves: list[Context]) -> float:
-    splits = (len(leaves) - 1) // (trie.m - 1)
     terms = [trie.rules[len(leaf), STOP] + trie.scores[locate(trie, leaf)[0], PE] for leaf in leaves]
-    prior = splits * trie.rules[0, SPLIT] if splits else 0.0
+    # An inner node has one leaf that is reached from it by zeros alone.
+    prior = sum(trie.rules[len(bytes(leaf).rstrip(b"\0")) : len(leaf), SPLIT].sum() for leaf in leaves)
     return min(0.0, math.fsum([*terms, prior, -trie.log_evidence]))
 
 

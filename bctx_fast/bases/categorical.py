@@ -1,63 +1,67 @@
 """The categorical base model: the classic discrete BCT."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bctx_fast._distributions.families import Categorical
 from bctx_fast._distributions.special import log_gamma
-from bctx_fast._engine.draws import draw_state, gamma, scramble
+from bctx_fast._engine.draws import gamma, scramble
 from bctx_fast._engine.passes import PE
-from bctx_fast._engine.routing import ROOT
+from bctx_fast._engine.routing import ROOT, UNSEEN
 from bctx_fast._engine.trie import Trie
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats, Ints, Parameters, Symbols
-from bctx_fast.bases.nodes import AdditiveNodes, Estimate, Journey, Paths
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Floats, Ints, Parameters, State
+from bctx_fast.bases.base import AdditiveBase, Drawing, Estimate, Visit, draw_value
+from bctx_fast.features.pipeline import Rows
 
 
-class CategoricalNodes(AdditiveNodes):
+class CategoricalBase(AdditiveBase):
     """Counts of each symbol. The series arrives as the values of `support`, one for each label."""
 
     description = "categorical"
-    signal_name = "symbol"
 
-    def __init__(self, support: Floats, labels: list[str], concentration: float) -> None:
+    kind = "categorical"
+    walks = True
+
+    def __init__(self, support: Floats, labels: list[str], concentration: float, stats: Floats | None = None) -> None:
         self.support, self.labels, self.prior = support, labels, concentration
-        self.stats = np.zeros((ROOT + 1, len(support)))
-        self.bytes_per_node = self.stats.strides[0]
-        self.memory = np.zeros(0)
+        self.stats = np.zeros((ROOT + 1, len(support))) if stats is None else stats
+
+    def to_state(self) -> State:
+        return {"support": self.support, "labels": self.labels, "concentration": self.prior, "stats": self.stats}
+
+    def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
+        _count(self.stats, leaves, np.searchsorted(self.support, rows.y))
+
+    def predict(self, paths: Ints, rows: Rows, plug_in: bool) -> Parameters:
+        return self._visit(paths, np.zeros(0, np.int64), 0)[0]
+
+    def walk(self, trie: Trie, paths: Ints, rows: Rows, block: int, plug_in: bool) -> tuple[Parameters, Floats]:
+        symbols = np.searchsorted(self.support, rows.y)
+        return self._visit(paths, symbols if rows.scored is None else np.where(rows.scored, symbols, -1), block)
+
+    def _visit(self, paths: Ints, symbols: Ints, block: int) -> tuple[Parameters, Floats]:
+        # The Dirichlet mode gives an unseen symbol probability 0, so the posterior mean is plugged in.
+        probabilities, gains = np.empty((paths.size, len(self.support))), np.zeros(paths.size)
+        _walk(self.stats, paths, symbols, self.prior, block, probabilities, gains)
+        return {"p": probabilities}, gains
+
+    def sampler(self, trie: Trie, drawing: Drawing) -> "CategoricalSampler":
+        m = len(self.support)
+        totals = np.zeros((drawing.horizon, m))
+        return CategoricalSampler(self.stats, self.prior, self.support, drawing.plug_in, np.empty(m), totals)
+
+    def conditionals(self, sampler: Any, loc: Floats, scale: Floats) -> Parameters:
+        return {"p": sampler.totals / loc.shape[1]}
 
     @property
     def family(self) -> Categorical:  # type: ignore[override]
         return Categorical(self.support)
 
-    def advance(self, y: Floats, exog: Floats | None) -> Ints:
-        return np.searchsorted(self.support, y)
-
-    def add(self, trie: Trie, leaves: Ints, rows: Ints) -> None:
-        self.make_room(trie)
-        _count(self.stats, leaves, rows)
-
     def score_statistics(self, trie: Trie, nodes: Ints) -> None:
         _score(self.stats, nodes, self.prior, trie.scores)
-
-    def predict(self, paths: Ints, rows: Ints, plug_in: bool) -> Parameters:
-        return self.walk(paths, rows, 0, plug_in)[0]
-
-    def walk(self, paths: Ints, rows: Ints, block: int, plug_in: bool) -> tuple[Parameters, Floats]:
-        # The Dirichlet mode gives an unseen symbol probability 0, so the posterior mean is plugged in.
-        probabilities, gains = np.empty((paths.size, len(self.support))), np.empty(paths.size)
-        _walk(self.stats, paths, rows, self.prior, block, probabilities, gains)
-        return {"p": probabilities}, gains
-
-    def simulate(self, trie: Trie, journey: Journey) -> Paths:
-        samples = journey.rng.random((journey.paths, journey.horizon))
-        average = np.zeros((journey.horizon, len(self.support)))
-        _simulate(
-            trie.children, trie.scores, trie.rules, self.stats, self.prior, self.support,
-            journey.symbols, journey.given_context, journey.keys(), journey.use_map, samples, average,
-        )  # fmt: skip
-        return Paths(samples, {"p": average})
 
     def count(self, node: int) -> int:
         return int(self.stats[node].sum())
@@ -79,7 +83,7 @@ class CategoricalNodes(AdditiveNodes):
 @jit()
 def _count(counts: Floats, leaves: Ints, symbols: Ints) -> None:
     for t in range(len(leaves)):
-        counts[leaves[t], symbols[t]] += 1
+        counts[leaves[t], symbols[t]] += leaves[t] != UNSEEN
 
 
 @jit()
@@ -116,45 +120,40 @@ def _walk(
             for symbol in range(counts.shape[1]):
                 out[slot, symbol] = (counts[node, symbol] + concentration) / total
         for t in range(first, last if block else first):
-            for level in range(width):
+            for level in range(width if symbols[t] >= 0 else 0):
                 node = paths[t, level]
                 chance = (counts[node, symbols[t]] + concentration) / _total(counts, node, concentration)
                 gains[t * width + level] = math.log(chance)
                 counts[node, symbols[t]] += 1
 
 
-@jit()
-def _simulate(
-    children: Ints,
-    scores: Floats,
-    rules: Floats,
-    counts: Floats,
-    concentration: float,
-    support: Floats,
-    symbols: Symbols,
-    given_context: bool,
-    keys: Ints,
-    use_map: bool,
-    samples: Floats,
-    average: Floats,
-) -> None:
-    """Turn the uniforms in `samples` into paths, and average each step's probabilities over them."""
-    m, depth = len(support), len(rules) - 1
-    weights = np.empty(m)
-    for path in range(len(samples)):
-        for t in range(samples.shape[1]):
-            node, _, key = draw_state(children, scores, rules, symbols, depth + t, keys[path], use_map)
-            total = 0.0
-            for symbol in range(m):
-                shape = counts[node, symbol] + concentration
-                weights[symbol] = shape if use_map else gamma(scramble(key, symbol), shape)
-                total += weights[symbol]
-            chosen, below = 0, 0.0
-            for symbol in range(m):
-                average[t, symbol] += weights[symbol] / (total * len(samples))
-                if below <= samples[path, t] * total:
-                    chosen = symbol
-                below += weights[symbol]
-            samples[path, t] = support[chosen]
-            if not given_context:
-                symbols[depth + t] = chosen
+class CategoricalSampler(NamedTuple):
+    counts: Floats
+    concentration: float
+    support: Floats
+    plug_in: bool
+    weights: Floats
+    # Each step's probabilities, summed over the paths.
+    totals: Floats
+
+
+@draw_value.register(CategoricalSampler)
+def _draw_value(sampler: CategoricalSampler, visit: Visit, row: Floats, score: float) -> tuple[float, float, float]:
+    weights, total = sampler.weights, 0.0
+    for symbol in range(len(weights)):
+        shape = sampler.counts[visit.node, symbol] + sampler.concentration
+        weights[symbol] = shape if sampler.plug_in else gamma(scramble(visit.key, symbol), shape)
+        total += weights[symbol]
+    return sampler.support[pick_symbol(weights, total, score, sampler.totals[visit.step])], 0.0, 0.0
+
+
+@jit(inline=True)
+def pick_symbol(weights: Floats, total: float, score: float, totals: Floats) -> int:
+    """The symbol at this normal score. Adds the probabilities to `totals`."""
+    chosen, below, aim = 0, 0.0, 0.5 * math.erfc(-score * math.sqrt(0.5)) * total
+    for symbol in range(len(weights)):
+        totals[symbol] += weights[symbol] / total
+        if below <= aim:
+            chosen = symbol
+        below += weights[symbol]
+    return chosen

@@ -1,141 +1,111 @@
-"""Base models that users write in plain NumPy."""
+"""Running the base models that users write."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bctx_fast._distributions.families import SciPyFamily
-from bctx_fast._engine.draws import draw_states
 from bctx_fast._engine.passes import PE
-from bctx_fast._engine.routing import ROOT, UNSEEN
+from bctx_fast._engine.routing import ROOT, UNSEEN, sum_children
 from bctx_fast._engine.trie import Trie
-from bctx_fast._runtime import checkpoint
-from bctx_fast._types import Floats, Ints, Parameters
-from bctx_fast.bases.nodes import CEILING, Estimate, Journey, Paths
-from bctx_fast.bases.rows import RowNodes, Rows, nearest_seen
-from bctx_fast.quantizers import quantize
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.parts import WrongBase
+from bctx_fast._utils.runtime import checkpoint
+from bctx_fast._utils.types import Floats, Ints, Parameters, State
+from bctx_fast.bases.base import AdditiveBase, Base, Drawing, Estimate
+from bctx_fast.bases.rows import RowBase, nearest_seen
+from bctx_fast.bases.user import BaseModel, checked_statistics, is_additive
+from bctx_fast.features.pipeline import Rows
 
 _INTERVAL_DRAWS = 4000
 
 
-class BaseModel(ABC):
-    """The model inside each state of a `BCTX`. Write `score` and `predictive`; the rest is optional.
+class UserBase(Base):
+    """Runs a `BaseModel`. Its states are any objects at all, so a file holds what they are made from.
 
-    A *state* is whatever `score` returns to describe a node's posterior. Treat it as read-only.
+    In a forest the regressors are a table: the lags, then `extra` columns that join exog.
     """
 
-    #: How many previous values `regressors` needs.
-    order: int = 0
-    #: The scipy.stats family of the predictive, such as `scipy.stats.t`. None is the normal.
-    family: Any = None
-
-    def prepare(self, y: Floats) -> "BaseModel":
-        """A model with any settings fixed from the training values. Leave `self` unchanged."""
-        return self
-
-    def regressors(self, lags: Floats, exog: Floats | None) -> Floats:
-        """A row for each value, from its lags (most recent first) and its row of exog."""
-        return lags if exog is None else np.column_stack([lags, exog])
-
-    @abstractmethod
-    def score(self, y: Floats, z: Floats, parent: Any) -> tuple[float, Any]:
-        """Log Pe and the state of a node, from its values, their regressors and its parent's state.
-
-        There is always at least one value. `parent` is None at the root.
-        """
-
-    @abstractmethod
-    def predictive(self, state: Any, z: Floats) -> Mapping[str, Any]:
-        """The arguments of `family` for each row of z, such as {"loc": array, "scale": number}."""
-
-    def empty_state(self, parent: Any) -> Any:
-        """The state of a node with no data. A conjugate model returns its prior."""
-        return parent
-
-    def params(self, state: Any) -> Mapping[str, float]:
-        """Named estimates, for `params()` and `summary()`."""
-        return {}
-
-    def draw(self, state: Any, rng: np.random.Generator) -> Any:
-        """A state with parameters drawn from the posterior, for intervals and simulated paths."""
-        return state
-
-
-class CustomNodes(RowNodes):
-    def __init__(self, base: BaseModel, training: Floats) -> None:
-        super().__init__()
-        self.base = base.prepare(training)
+    def __init__(self, base: BaseModel, training: Floats, extra: int = 0) -> None:
+        self.base, self.training, self.extra = base.prepare(training), np.array(training), extra
         if not isinstance(self.base, BaseModel):
-            raise ValueError(f"{type(base).__name__}.prepare must return a BaseModel, such as self.")
-        # Kept so that a saved fit can prepare its base again.
-        self.training = np.array(training)
+            raise InputError(f"{type(base).__name__}.prepare must return a BaseModel, such as self.")
         self.description = type(base).__name__
-        self.states: list[Any] = []
-        self.memory = np.zeros(base.order)
+        self.states = np.zeros(ROOT + 1, object)
 
     @property
-    def family(self) -> SciPyFamily:  # type: ignore[override]
-        from scipy import stats
+    def bytes_per_node(self) -> int:
+        return 1024
 
-        return SciPyFamily(self.base.family or stats.norm)
+    def to_state(self) -> State:
+        return {"base": self.base, "training": self.training, "extra": self.extra}
 
-    def advance(self, y: Floats, exog: Floats | None) -> Rows:
-        window = np.concatenate((self.memory, y))
-        lags = sliding_window_view(window, len(self.memory))[:-1, ::-1]
-        self.memory = window[len(y) :].copy()
-        return Rows(np.vstack([self._regressors(lags, exog).T, y]), y)
+    def attach(self, trie: Trie) -> None:
+        self.states, saved = np.zeros(trie.size, object), trie.log_evidence
+        super().attach(trie)
+        try:
+            self.score(trie, trie.all_nodes())
+        except (ValueError, IndexError, NotImplementedError) as error:
+            raise WrongBase(
+                f"This base model cannot score the saved fit ({error}). Give the one it was made with."
+            ) from None
+        trie.refresh(trie.all_nodes())
+        if not math.isclose(trie.log_evidence, saved, rel_tol=1e-6, abs_tol=0.01):
+            raise WrongBase(
+                "This base model gives another evidence than the saved one. Give it with the same settings."
+            )
 
-    def score_slices(self, trie: Trie, nodes: Ints, order: Ints, starts: Ints) -> None:
-        rows = self.tables[0].T[order]
-        rows.flags.writeable = False
-        self.states += [None] * (trie.size - len(self.states))
+    def design(self, rows: Rows) -> Floats:
+        table = rows.regressors
+        if table.ndim == 1:
+            table = sliding_window_view(table, len(table) - len(rows.y))[:-1, ::-1]
+        return self._regressors(table, rows.exog)
+
+    def _regressors(self, table: Floats, exog: Floats | None) -> Floats:
+        order = self.base.order
+        if self.extra:
+            exog = np.column_stack([*(() if exog is None else (exog,)), table[:, order : order + self.extra]])
+        z = np.asarray(self.base.regressors(table[:, :order], exog), np.float64)
+        if z.ndim != 2 or len(z) != len(table):
+            raise InputError(f"{self.description}.regressors must give {len(table)} rows, not shape {z.shape}.")
+        return z
+
+    def _score_each(self, trie: Trie, nodes: Ints, score: Callable[[int, Any], tuple[float, Any]]) -> None:
         for node in nodes.tolist():
             checkpoint()
-            own = rows[starts[node] : starts[node] + self.counts[node]]
-            parent = None if node == ROOT else self.states[trie.parent[node]]
-            log_pe, self.states[node] = self.base.score(own[:, -1], own[:, :-1], parent)
+            log_pe, self.states[node] = score(node, None if node == ROOT else self.states[trie.parent[node]])
             if not math.isfinite(log_pe):
-                raise ValueError(
-                    f"{self.description}.score gave log Pe = {log_pe} for a node with {len(own)} values. "
+                raise InputError(
+                    f"{self.description}.score gave log Pe = {log_pe} for a node with {self.count(node)} values. "
                     "It must be finite, for a single value too."
                 )
             trie.scores[node, PE] = log_pe
 
     def predict(self, paths: Ints, rows: Rows, plug_in: bool) -> Parameters:
         nodes, seen = paths.ravel(), nearest_seen(paths).ravel()
-        z = rows.table[:-1].T.repeat(paths.shape[1], axis=0)
+        z = self.design(rows).repeat(paths.shape[1], axis=0)
         groups = _groups(2 * seen + (nodes == UNSEEN))
         return self._predictives([(self._state(nodes[g[0]], seen[g[0]]), g) for g in groups], z)
 
-    def simulate(self, trie: Trie, journey: Journey) -> Paths:
-        paths, horizon, order, rng = journey.paths, journey.horizon, len(self.memory), journey.rng
-        values = np.tile(np.concatenate((self.memory, np.zeros(horizon))), (paths, 1))
-        symbols, keys = np.tile(journey.symbols, (paths, 1)), journey.keys()
-        draws = not journey.use_map and type(self.base).draw is not BaseModel.draw
-        drawn: dict[int, Any] = {}
-        steps = []
-        for t in range(horizon):
-            checkpoint()
-            nodes, seen, state_keys = draw_states(
-                trie.children, trie.scores, trie.rules, symbols, trie.depth + t, keys, journey.use_map
-            )
-            states = []
-            for group in _groups(state_keys if draws else 2 * seen + (nodes == UNSEEN)):
-                state, key = self._state(nodes[group[0]], seen[group[0]]), int(state_keys[group[0]])
-                if draws and key not in drawn:
-                    drawn[key] = self.base.draw(state, rng)
-                states.append((drawn[key] if draws else state, group))
-            exog = None if journey.exog is None else np.tile(journey.exog[t], (paths, 1))
-            steps.append(self._predictives(states, self._regressors(values[:, t : t + order][:, ::-1], exog)))
-            new = self.family.quantile(rng.uniform(1e-300, 1, paths), steps[-1])
-            values[:, order + t] = np.clip(new, -CEILING, CEILING)
-            if not journey.given_context:
-                symbols[:, trie.depth + t] = quantize(journey.cuts, values[:, order + t])
-        return Paths(values[:, order:], {name: np.column_stack([p[name] for p in steps]) for name in steps[0]})
+    def draw_step(self, visits: Any, rows: Floats, drawing: Drawing, drawn: dict[Any, Any]) -> Parameters:
+        nodes, seen, keys = visits.node, visits.seen, visits.key
+        draws, states = not drawing.plug_in and type(self.base).draw is not BaseModel.draw, []
+        for group in _groups(keys if draws else 2 * seen + (nodes == UNSEEN)):
+            state, key = self._state(nodes[group[0]], seen[group[0]]), int(keys[group[0]])
+            if draws and key not in drawn:
+                drawn[key] = self.base.draw(state, drawn["rng"])
+            states.append((drawn[key] if draws else state, group))
+        exog = None if drawing.exog is None else np.tile(drawing.exog[visits.step], (len(rows), 1))
+        return self._predictives(states, self._regressors(rows, exog))
+
+    @property
+    def family(self) -> SciPyFamily:  # type: ignore[override]
+        from scipy import stats
+
+        return SciPyFamily(self.base.family or stats.norm)
 
     def estimates(self, node: int, seen: int, level: float) -> dict[str, Estimate]:
         rng = np.random.default_rng(0)
@@ -152,12 +122,6 @@ class CustomNodes(RowNodes):
     def _state(self, node: int, seen: int) -> Any:
         return self.base.empty_state(self.states[seen]) if node == UNSEEN else self.states[node]
 
-    def _regressors(self, lags: Floats, exog: Floats | None) -> Floats:
-        z = np.asarray(self.base.regressors(lags, exog), np.float64)
-        if z.ndim != 2 or len(z) != len(lags):
-            raise ValueError(f"{self.description}.regressors must give {len(lags)} rows, not shape {z.shape}.")
-        return z
-
     def _predictives(self, groups: list[tuple[Any, Ints]], z: Floats) -> Parameters:
         parameters: Parameters = {}
         for state, group in groups:
@@ -166,11 +130,75 @@ class CustomNodes(RowNodes):
                     parameters[name] = np.full(len(z), np.nan)
                 parameters[name][group] = values
         if np.isnan(self.family.quantile(0.5, parameters)).any():
-            raise ValueError(
+            raise InputError(
                 f"{self.description}.predictive gave NaN, or arguments that its family does not allow. "
                 "Check it on a node with one value, and on an empty one."
             )
         return parameters
+
+
+class UserRowBase(UserBase, RowBase):
+    kind = "user's rows"
+    tables = ("states", "counts")
+
+    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, **rows: Any) -> None:
+        UserBase.__init__(self, base, training, extra)
+        blank = {"table": np.zeros((0, 0)), "leaves": np.zeros(0, np.int32), "counts": np.zeros(ROOT + 1, np.int64)}
+        RowBase.__init__(self, **blank | rows)
+
+    def to_state(self) -> State:
+        return super().to_state() | {"table": self.table, "leaves": self.leaves, "counts": self.counts}
+
+    def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
+        self.hold(leaves, np.vstack([self.design(rows).T, rows.y]))
+
+    def score(self, trie: Trie, nodes: Ints) -> None:
+        order, starts = self.grouped(trie)
+        rows = self.table.T[order]
+        rows.flags.writeable = False
+
+        def score(node: int, parent: Any) -> tuple[float, Any]:
+            own = rows[starts[node] : starts[node] + self.counts[node]]
+            return self.base.score(own[:, -1], own[:, :-1], parent)
+
+        self._score_each(trie, nodes, score)
+
+
+class UserSumBase(UserBase, AdditiveBase):
+    """A node's statistics are its count, then the user's."""
+
+    kind = "user's sums"
+    tables = ("states", "stats")
+
+    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, stats: Floats | None = None) -> None:
+        super().__init__(base, training, extra)
+        self.stats = np.zeros((ROOT + 1, 0)) if stats is None else stats
+
+    def to_state(self) -> State:
+        return super().to_state() | {"stats": self.stats}
+
+    def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
+        if (scored := leaves > 0).any():
+            sums = checked_statistics(self.base, rows.y[scored], self.design(rows)[scored])
+            if not self.stats.shape[1]:
+                self.stats = np.zeros((len(self.stats), 1 + sums.shape[1]))
+            np.add.at(self.stats, leaves[scored], np.column_stack((np.ones(len(sums)), sums)))
+
+    def score(self, trie: Trie, nodes: Ints) -> None:
+        sum_children(trie.children, nodes, self.stats)
+        self.score_statistics(trie, nodes)
+
+    def score_statistics(self, trie: Trie, nodes: Ints) -> None:
+        self._score_each(
+            trie, nodes, lambda node, parent: self.base.score_statistics(self.stats[node, 1:].copy(), parent)
+        )
+
+    def count(self, node: int) -> int:
+        return int(self.stats[node, 0])
+
+
+def user_base(base: BaseModel, training: Floats, extra: int = 0) -> UserBase:
+    return (UserSumBase if is_additive(base) else UserRowBase)(base, training, extra)
 
 
 def _groups(labels: Ints) -> Iterator[Ints]:

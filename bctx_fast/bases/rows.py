@@ -1,46 +1,55 @@
 """Base models without sufficient statistics, whose nodes re-read their own rows."""
 
-from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Self
 
 import numpy as np
 
 from bctx_fast._engine.routing import ROOT, group_rows
-from bctx_fast._engine.trie import Trie
-from bctx_fast._types import Floats, Ints
-from bctx_fast.bases.nodes import Nodes
+from bctx_fast._engine.trie import Trie, grown
+from bctx_fast._utils.journal import Journal
+from bctx_fast._utils.types import Floats, Ints
+from bctx_fast.bases.base import Base
 
 
-class Rows(NamedTuple):
-    # A column for each value: its regressors, then its target.
-    table: Floats
-    signal: Floats
+class RowBase(Base):
+    """Keeps each scored row once. Sorted by context, the rows of any node are one slice.
 
+    The first `held` columns of `table` are rows: the regressors, then the target. Later ones are spare room.
+    """
 
-class RowNodes(Nodes):
-    """Keeps each row once. Sorted by context, the rows of any node are one slice."""
+    def __init__(self, table: Floats, leaves: Ints, counts: Ints) -> None:
+        self.table, self.leaves, self.counts, self.held = table, leaves, counts, len(leaves)
 
-    def __init__(self) -> None:
-        self.tables: list[Floats] = []
-        self.leaves = np.zeros(0, np.int32)
-        self.counts = np.zeros(ROOT + 1, np.int64)
+    def keep(self, journal: Journal, nodes: Ints | None) -> None:
+        journal.keep(self)
+        super().keep(journal, nodes)
 
-    def signal(self, y: Floats, rows: Any) -> Floats:
-        return rows.signal
+    def trimmed(self, size: int, own: bool = False) -> Self:
+        twin = super().trimmed(size, own)
+        twin.table, twin.leaves = self.table[:, : self.held].copy(), self.leaves[: self.held].copy()
+        return twin
 
-    def add(self, trie: Trie, leaves: Ints, rows: Any) -> None:
-        self.tables.append(rows.table)
-        self.leaves = np.concatenate((self.leaves, leaves))
+    def attach(self, trie: Trie) -> None:
+        super().attach(trie)
+        if self.table.shape[1] != self.held or self.leaves.min() < ROOT or self.leaves.max() >= trie.size:
+            raise TypeError("its rows are inconsistent")
 
-    def score(self, trie: Trie, nodes: Ints) -> None:
-        if len(self.tables) > 1:
-            self.tables = [np.concatenate(self.tables, axis=1)]
-        order, starts, self.counts = group_rows(trie.parent, trie.size, self.leaves)
-        self.score_slices(trie, nodes, order, starts)
+    def hold(self, leaves: Ints, table: Floats) -> None:
+        """Append the scored columns of `table`."""
+        if not leaves.all():
+            leaves, table = leaves[leaves > 0], table[:, leaves > 0]
+        first, stop = self.held, self.held + len(leaves)
+        if stop > len(self.leaves):
+            room = max(stop, first + first // 2)
+            larger = np.empty((len(table), room))
+            larger[:, :first] = self.table[:, :first] if first else 0.0
+            self.table, self.leaves = larger, grown(self.leaves, room)
+        self.table[:, first:stop], self.leaves[first:stop], self.held = table, leaves, stop
 
-    @abstractmethod
-    def score_slices(self, trie: Trie, nodes: Ints, order: Ints, starts: Ints) -> None:
-        """A node's rows are the columns order[start : start + count] of the table."""
+    def grouped(self, trie: Trie) -> tuple[Ints, Ints]:
+        """Count the rows afresh. A node's are the columns order[starts[node] :][: counts[node]]."""
+        order, starts, self.counts[: trie.size] = group_rows(trie.parent, trie.size, self.leaves[: self.held])
+        return order, starts
 
     def count(self, node: int) -> int:
         return int(self.counts[node])

@@ -48,7 +48,9 @@ def command(
     start = int(test_start) if test_start and test_start.removeprefix("-").isdecimal() else test_start
     description, loaded = model.build(), reading.read(file)
     with work.workers() as workers:
-        result = loaded.run(lambda y: bx.backtest(description, y, start, method, refit_every, **workers))
+        result = loaded.run(
+            lambda y: bx.backtest(description, y, start, method, refit_every, transform=loaded.transform, **workers)
+        )
 
     def scores(run: Any) -> dict[str, Any]:
         return {"n": len(run.actual), "mse": run.mse, "log_score": run.log_score}

@@ -6,13 +6,14 @@ from typing import Annotated, Any
 import typer
 
 import bctx_fast as bx
+from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.outputs import OutputOptions
 from bctx_fast.report.text import facts_text
 
 
 def _table(path: str, wanted: list[str] | None, decimal: str | None) -> Any:
-    from bctx_fast.io.options import ReadOptions
-    from bctx_fast.io.reading import Reader
+    from bctx_fast.reading.options import ReadOptions
+    from bctx_fast.reading.reader import Reader
 
     return Reader(path, ReadOptions(date_column="none", decimal=decimal), wanted, every=True).frame()
 
@@ -36,7 +37,7 @@ def command(
     out.check(file, other or file)
     if other is not None:
         if out.plot is not None:
-            raise ValueError("--plot draws ranks, and two backtests have none. Leave it out.")
+            raise InputError("--plot draws ranks, and two backtests have none. Leave it out.")
         first, second = (
             _table(path, ["actual", "log_density" if loss == "log" else "mean"], decimal) for path in (file, other)
         )
@@ -45,7 +46,7 @@ def command(
         lower = "neither" if not test["mean_difference"] else file if test["mean_difference"] < 0 else other
         return out.show(lambda: test, lambda: facts_text(test | {f"lower {loss} loss": lower}))
     if higher is None:
-        raise ValueError("Say which way the scores go, with --higher-is-better or --lower-is-better.")
+        raise InputError("Say which way the scores go, with --higher-is-better or --lower-is-better.")
     result = bx.compare(_table(file, column, decimal), higher, level)
     out.write(lambda: result.to_frame().rename_axis("method"), result.plot)
     return out.show(

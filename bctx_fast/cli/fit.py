@@ -12,19 +12,24 @@ from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 
 def fitted(loaded: Loaded, model: Any, work: WorkOptions) -> Any:
     """A fit, or many, that remember how they were read."""
-    from bctx_fast.io.appending import remember
+    from bctx_fast.cli.appending import remember
 
+    options: dict[str, Any] = {"transform": loaded.transform}
     with work.workers() as workers:
-        result = loaded.run(lambda y: bx.fit_many(model, y, **workers) if loaded.many else model.fit(y))
+        result = loaded.run(
+            lambda y: bx.fit_many(model, y, **options, **workers) if loaded.many else model.fit(y, **options)
+        )
     for name, fit in (result.fits if loaded.many else dict.fromkeys(loaded.raw, result)).items():
         remember(fit, loaded.raw[name], loaded.sources[name])
     return result
 
 
 def fit_record(fit: Any) -> dict[str, Any]:
-    from bctx_fast.report.words import meaning
+    from bctx_fast.results.describing import Vocabulary
+    from bctx_fast.results.trees import parse_state
 
-    tree = fit.map_tree()
+    tree, view = fit.map_tree(), fit._posterior.tree()
+    meaning = Vocabulary(view, fit._history).meaning
     return {
         "model": type(fit.model).__name__,
         "nobs": fit.nobs,
@@ -32,7 +37,7 @@ def fit_record(fit: Any) -> dict[str, Any]:
         "thresholds": fit.thresholds,
         "states": tree.states,
         "posterior": tree.posterior,
-        "meanings": {state: meaning(fit, state) for state in tree.states},
+        "meanings": {state: meaning(parse_state(state, view.trie.m)) for state in tree.states},
         "params": fit.params(tree).to_dict("index"),
         "settings": fit.settings,
         "unconverged": fit.unconverged,

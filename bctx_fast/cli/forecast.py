@@ -1,17 +1,22 @@
 """bctx forecast"""
 
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import bctx_fast as bx
-from bctx_fast._runtime import warn
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import warn
 from bctx_fast.cli.fit import fitted
 from bctx_fast.cli.inputs import InputOptions, Loaded, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
-from bctx_fast.report.text import table_text
+from bctx_fast.report.text import printable, table_text
 
 Method = Annotated[str, typer.Option(help="average (over all trees) or map.")]
 Alpha = Annotated[float, typer.Option(help="The tail probability of the value at risk.")]
@@ -36,95 +41,151 @@ def command(
     save: Save = None,
 ) -> int:
     """Forecast from a data file or a saved fit."""
-    from bctx_fast.io.saving import is_saved_fit
-    from bctx_fast.jobs.batch import stack
+    from bctx_fast.panel.batch import stack
+    from bctx_fast.persistence.archive import is_saved_fit
 
     out.check(file, append or file)
     saved = is_saved_fit(file)
     check_destination(save, *([append] if append else []), *([] if saved else [file]))
-    if saved:
-        if model.given():
-            raise ValueError(f"A saved fit has its own model. Leave out {', '.join(model.given())}.")
-        result = bx.load(file)
-        loaded, added = _appended(result, append, reading)
-        save = save or (file if added else None)
-    elif append is not None:
-        raise ValueError("--append goes with a saved fit. Make one first, with bctx fit FILE --save NAME.bctx.")
-    else:
-        description, loaded = model.build(), reading.read(file)
-        result = fitted(loaded, description, work)
+    if saved and model.given():
+        raise InputError(f"A saved fit has its own model. Leave out {', '.join(model.given())}.")
+    if append is not None and not saved:
+        raise InputError("--append goes with a saved fit. Make one first, with bctx fit FILE --save NAME.bctx.")
+
+    def table_of(fit: Any, forecast: Any) -> Any:
+        shown = forecast.cumulative() if cumulative else forecast
+        if fit.alphabet is not None:
+            return shown.to_frame()
+        risk = {"value_at_risk": shown.value_at_risk(alpha), "expected_shortfall": shown.expected_shortfall(alpha)}
+        return shown.to_frame(level).assign(**risk, **_levels(forecast, fit, level))
 
     def forecast_of(fit: Any) -> Any:
-        forecast = fit.forecast(horizon, method, paths, seed)
-        return forecast.cumulative() if cumulative else forecast
-
-    def table_of(fit: Any) -> Any:
-        forecast = forecast_of(fit)
-        if fit.alphabet is not None:
-            return forecast.to_frame()
-        risk = {
-            "value_at_risk": forecast.value_at_risk(alpha),
-            "expected_shortfall": forecast.expected_shortfall(alpha),
-        }
-        return forecast.to_frame(level).assign(**risk)
+        return fit.forecast(horizon, method, paths, seed)
 
     def record(fit: Any, table: Any) -> dict[str, Any]:
         head = {"nobs": fit.nobs, "log_evidence": fit.log_evidence, "level": level, "alpha": alpha}
-        return head | {"horizon": horizon, "index": table.index} | dict(table.items())
+        return head | {"horizon": horizon, "transform": fit.transform, "index": table.index} | dict(table.items())
 
-    if loaded.many:
-        tables = loaded.each(lambda name: table_of(result[name]), result)
-        out.write(lambda: stack(tables), None, index=False)
-    else:
-        table = table_of(result)
-        out.write(lambda: table, lambda: forecast_of(result).plot(None if cumulative else _past(result)))
-    if save is not None:
-        result.save(save)
+    result: Any
+    with _exclusive(append and file):
+        if saved:
+            result = bx.load(file)
+            loaded, added = _appended(result, append, reading)
+            save = save or (file if added else None)
+        else:
+            description, loaded = model.build(), reading.read(file)
+            result = fitted(loaded, description, work)
+        if loaded.many:
+            tables = loaded.each(lambda name: table_of(result[name], forecast_of(result[name])), result)
+            out.write(lambda: stack(tables), None, index=False)
+        else:
+            forecast = forecast_of(result)
+            table, shown = table_of(result, forecast), forecast.cumulative() if cumulative else forecast
+            out.write(lambda: table, lambda: _picture(result, forecast, shown, "level_median" in table))
+        if save is not None:
+            result.save(save)
     if loaded.many:
         return out.show_many(
             loaded,
             lambda: {name: record(result[name], t) for name, t in tables.items()},
-            lambda: stack(tables),
+            lambda: stack({name: _for_people(t, result[name]) for name, t in tables.items()}),
         )
-    return out.show(lambda: record(result, table), lambda: table_text(table.drop(columns="variance", errors="ignore")))
+    return out.show(
+        lambda: record(result, table),
+        lambda: _heading(result, table, cumulative) + table_text(_for_people(table, result)),
+    )
 
 
-def _past(fit: Any) -> Any:
-    """The values to draw before a forecast, if the fit holds real ones."""
-    import pandas as pd
+def _is_returns(fit: Any) -> bool:
+    """Whether a value at risk means anything: the values are returns, or are centred on 0 as returns are."""
+    import numpy as np
 
-    if not fit._history.blocks or fit.alphabet is not None:
-        return None
-    held = fit._history.held()
-    return pd.Series(held.values, held.labels, name=held.name)
+    if fit.transform is not None:
+        return fit.transform in ("logreturn", "return")
+    recent = fit._history.recent[~np.isnan(fit._history.recent)]
+    centred = len(recent) > 2 and abs(recent.mean()) < 0.3 * recent.std() < 0.4 * np.diff(recent).std()
+    return bool(centred) or hasattr(fit.model, "dist") or getattr(fit.model, "base", None) == "volatility"
+
+
+def _levels(forecast: Any, fit: Any, level: float) -> dict[str, Any]:
+    """Columns for the series before its transform."""
+    transform = fit._history.transform
+    if transform is None or (transform.name != "log" and math.isnan(transform.last)):
+        return {}
+    levels = forecast.levels()
+    return dict(
+        zip(("level_median", "level_lower", "level_upper"), (levels.median, *levels.interval(level)), strict=True)
+    )
+
+
+def _for_people(table: Any, fit: Any) -> Any:
+    hidden = ["variance"] + ["value_at_risk", "expected_shortfall"] * (fit.alphabet is None and not _is_returns(fit))
+    return table.drop(columns=hidden, errors="ignore")
+
+
+def _heading(fit: Any, table: Any, cumulative: bool) -> str:
+    from bctx_fast.features.transform import NAMES
+
+    if fit.transform is None:
+        return "Running sums of the values.\n" * cumulative
+    name, scale = fit._history.columns.name or "the series", NAMES[fit.transform]
+    levels = f"; level_ columns are {name} itself" * ("level_median" in table)
+    return printable(f"{'Running sums of the' if cumulative else 'The'} {scale} of {name}{levels}.") + "\n"
+
+
+def _picture(fit: Any, forecast: Any, shown: Any, with_levels: bool) -> Any:
+    if not with_levels:
+        return shown.plot()
+    import matplotlib.pyplot as plt
+
+    top, bottom = plt.subplots(2, 1, figsize=(10, 8), layout="constrained")[1]
+    shown.plot(ax=bottom)
+    return forecast.levels().plot(ax=top)
+
+
+@contextmanager
+def _exclusive(path: str | None) -> Iterator[None]:
+    """Jobs that append to one file take turns, from reading it to saving it."""
+    if path is None:
+        yield
+        return
+    from filelock import FileLock
+
+    target = Path(path).expanduser().resolve()
+    with ExitStack() as stack:
+        # Where no lock can be made, no file can be saved either, and that is reported.
+        with suppress(OSError):
+            if target.is_file():
+                stack.enter_context(FileLock(target.with_name(f".{target.name[:100]}.lock")))
+        yield
 
 
 def _appended(saved: Any, path: str | None, reading: InputOptions) -> tuple[Loaded, int]:
     """Read the new file as the first was read, unless flags say otherwise; returns how many values were new."""
-    from bctx_fast.io.appending import append
+    from bctx_fast.cli.appending import append
 
     many = hasattr(saved, "fits")
     if path is None or (many and not saved.fits):
         return Loaded(many), 0
     first = next(iter(saved.fits.values())) if many else saved
-    source = first._source or {"flags": {}, "usual": {}, "transform": reading.transform}
-    if reading.transform not in (None, source["transform"]):
-        raise ValueError(f"The saved fit uses the transform {source['transform']}. Leave --transform out.")
+    source = first._source or {"flags": {}, "usual": {}}
+    if (first._source or first.transform) and reading.transform not in (None, first.transform):
+        raise InputError(f"The saved fit uses the transform {first.transform}. Leave --transform out.")
     flags = source["flags"] | {name: value for name, value in asdict(reading).items() if value}
     if many and not flags.get("column"):
         flags["all_columns"] = True
-    elif not flags.get("column") and isinstance(first._history.name, str):
-        flags["column"] = [first._history.name]
+    elif not flags.get("column") and isinstance(first._history.columns.name, str):
+        flags["column"] = [first._history.columns.name]
     loaded = InputOptions(**flags).read(path, source["usual"])
     if loaded.many and not many:
-        raise ValueError("The saved file holds one fit. Choose its series with a single --column.")
+        raise InputError("The saved file holds one fit. Choose its series with a single --column.")
     loaded.many = many
 
     def append_one(name: str) -> int:
         if many and name not in saved.fits:
-            raise ValueError("The saved file has no fit of this name. Fit it first.")
+            raise InputError("The saved file has no fit of this name. Fit it first.")
         fit = saved.fits[name] if many else saved
-        return append(fit, loaded.raw[name], fit._source or source)
+        return append(fit, loaded.raw[name], fit._source or source, reading.transform)
 
     added = sum(loaded.each(append_one).values())
     warn(f"Added {added:,} new value{'s' * (added != 1)}.")

@@ -6,6 +6,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from bctx_fast._utils.errors import InputError
+
 
 def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
     """Show Typer each field of a dataclass parameter as an option of its own."""
@@ -41,5 +43,5 @@ def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
                 range(int(low), min(int(high), int(low) + 1000) + 1) if kind is int and dash and low else [kind(part)]
             )
     except ValueError:
-        raise ValueError(f"{flag} takes numbers separated by commas, not {text!r}.") from None
+        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}.") from None
     return found

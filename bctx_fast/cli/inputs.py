@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from bctx_fast._runtime import warn
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import warn
 
 _option = partial(typer.Option, rich_help_panel="Reading", show_default=False)
 File = Annotated[str, typer.Argument(help="Text, Parquet, .xlsx or .npy; - is standard input.", show_default=False)]
@@ -20,6 +21,7 @@ class Loaded:
     """Series by name, as the file has them. `many` says whether several were asked for."""
 
     many: bool
+    transform: str | None = None
     raw: dict[str, Any] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)
     # How each was read, for a saved fit to remember.
@@ -31,22 +33,21 @@ class Loaded:
         for name in list(self.raw if names is None else names):
             try:
                 done[name] = action(name)
-            except ValueError as error:
+            except InputError as error:
                 if not self.many:
                     raise
                 self.errors[name] = str(error)
         return done
 
     def run(self, job: Callable[[Any], Any]) -> Any:
-        """The job's result on the transformed series: on the only one, or on a dict of them."""
-        from bctx_fast.io.transforms import transformed
-
-        series = self.each(lambda name: transformed(self.raw[name], self.sources[name]["transform"]))
+        """The job's result on the only series, or on a dict of them."""
         if not self.many:
-            return job(*series.values())
-        if not series:
-            raise ValueError(f"No series could be read. The first: {next(iter(self.errors.values()))}")
-        results = job(series)
+            return job(*self.raw.values())
+        if not self.raw:
+            raise InputError(f"No series could be read. The first: {next(iter(self.errors.values()))}")
+        results = job(self.raw)
+        for name in results._faults:
+            raise RuntimeError(f"on the series {name}: {results.errors[name]}")
         self.errors |= results.errors
         for name, messages in results.warnings.items():
             for message in messages:
@@ -68,23 +69,24 @@ class InputOptions:
     sheet: Annotated[str | None, _option(help="The sheet of a workbook.")] = None
 
     def read(self, path: str, usual: dict[str, Any] | None = None) -> Loaded:
-        from bctx_fast import _checks
-        from bctx_fast.io.options import TRANSFORMS, ReadOptions
-        from bctx_fast.io.reading import Reader
+        from bctx_fast._utils import checks
+        from bctx_fast.features.transform import TRANSFORMS
+        from bctx_fast.reading.options import ReadOptions
+        from bctx_fast.reading.reader import Reader
 
         if self.transform is not None:
-            _checks.one_of("--transform", self.transform, TRANSFORMS)
+            checks.one_of("--transform", self.transform, TRANSFORMS)
         options = ReadOptions(
             **{name: value for name, value in asdict(self).items() if name not in _MANY}, **usual or {}
         )
         reader = Reader(path, options, self.column, self.all_columns, self.id_column)
-        loaded = Loaded(self.all_columns or len(reader.chosen) > 1 or reader.ids is not None)
+        loaded = Loaded(self.all_columns or len(reader.chosen) > 1 or reader.ids is not None, self.transform)
         makers = reader.makers()
 
         def make(name: str) -> Any:
             series = makers[name]()
             settled = {"usual_date_order": reader.date_order, "usual_decimal": reader.decimal}
-            loaded.sources[name] = {"flags": asdict(self), "usual": settled, "transform": self.transform}
+            loaded.sources[name] = {"flags": asdict(self), "usual": settled}
             return series
 
         loaded.raw = loaded.each(make, makers)
@@ -106,10 +108,10 @@ class WorkOptions:
         try:
             from distributed import Client
         except ImportError:
-            raise ValueError("--scheduler needs Dask. Install this package with its [dask] extra.") from None
+            raise InputError("--scheduler needs Dask. Install this package with its [dask] extra.") from None
         try:
             client = Client(self.scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
-            raise ValueError(f"No Dask scheduler answers at {self.scheduler!r} ({error}). Check the address.") from None
+            raise InputError(f"No Dask scheduler answers at {self.scheduler!r} ({error}). Check the address.") from None
         with client:
             yield {"n_jobs": self.jobs, "executor": client}

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 import bctx_fast as bx
-from bctx_fast import _checks
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.groups import numbers
 
 _option = partial(typer.Option, rich_help_panel="Model", show_default=False)
@@ -39,18 +40,18 @@ class ModelOptions:
         return [f"--{name}" for name, value in vars(self).items() if value is not None]
 
     def build(self) -> Any:
-        name = _checks.one_of("--model", self.model or "ar", _MODELS)
+        name = checks.one_of("--model", self.model or "ar", _MODELS)
         kind = getattr(bx, _MODELS[name])
         settings = {field: getattr(self, field) for field in ("order", "depth", "intercept", "dist", "beta", "ties")}
         settings |= {"thresholds": self._thresholds(), "prior": self._prior()}
         settings = {field: value for field, value in settings.items() if value is not None}
         if stray := set(settings) - {field.name for field in dataclasses.fields(kind)}:
-            raise ValueError(f"--model {name} has no {' or '.join(sorted(stray))}. Leave that option out.")
+            raise InputError(f"--model {name} has no {' or '.join(sorted(stray))}. Leave that option out.")
         return kind(**settings)
 
     def _thresholds(self) -> Any:
         if self.thresholds and self.quantiles:
-            raise ValueError("Give --thresholds or --quantiles, not both.")
+            raise InputError("Give --thresholds or --quantiles, not both.")
         if self.quantiles is not None:
             return bx.Quantiles(numbers("--quantiles", self.quantiles))
         return numbers("--thresholds", ",".join(self.thresholds)) if self.thresholds else None
@@ -59,5 +60,5 @@ class ModelOptions:
         if self.tau is None and self.lam is None:
             return None if self.variance is None else bx.KnownVariance(self.variance)
         if self.tau is None or self.lam is None or self.variance is not None:
-            raise ValueError("Give --tau and --lam together, or --variance alone.")
+            raise InputError("Give --tau and --lam together, or --variance alone.")
         return bx.NormalInverseGamma(self.tau, self.lam)

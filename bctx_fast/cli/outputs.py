@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.inputs import Loaded
 from bctx_fast.report.text import figure, printable
 
@@ -37,9 +38,9 @@ def check_destination(path: str | None, *inputs: str) -> None:
         return
     target = Path(path).expanduser()
     if target.is_dir() or not target.parent.is_dir():
-        raise ValueError(f"Cannot write {path!r}: it is a folder, or its folder does not exist. Choose another place.")
+        raise InputError(f"Cannot write {path!r}: it is a folder, or its folder does not exist. Choose another place.")
     if target.is_file() and any(Path(source).is_file() and target.samefile(source) for source in inputs):
-        raise ValueError(f"{path!r} is an input, and writing would replace it. Choose another name.")
+        raise InputError(f"{path!r} is an input, and writing would replace it. Choose another name.")
 
 
 @dataclass
@@ -59,12 +60,12 @@ class OutputOptions:
     def write(self, table: Callable[[], Any], draw: Callable[[], Any] | None, index: bool = True) -> None:
         if self.plot is not None:
             if draw is None:
-                raise ValueError("--plot draws one series. Choose it with a single --column.")
+                raise InputError("--plot draws one series. Choose it with a single --column.")
             from bctx_fast.report.canvas import save_picture
 
             save_picture(draw(), self.plot)
         if self.output is not None:
-            from bctx_fast.io.atomic import write_csv
+            from bctx_fast._utils.writing import write_csv
 
             write_csv(table(), self.output, index)
 

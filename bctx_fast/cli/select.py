@@ -5,7 +5,8 @@ from typing import Annotated, Any
 import typer
 
 import bctx_fast as bx
-from bctx_fast import _checks
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.groups import numbers
 from bctx_fast.cli.inputs import File, InputOptions, WorkOptions
 from bctx_fast.cli.models import ModelOptions
@@ -23,8 +24,8 @@ def _grid(text: str | None) -> Any:
     span, _, count = text.rpartition(":")
     ends, counts = numbers("--grid", span.replace(":", ",")), numbers("--grid", count, int)
     if len(ends) != 2 or len(counts) != 1:
-        raise ValueError(f"--grid takes LOW:HIGH:POINTS, not {text!r}.")
-    return np.linspace(ends[0], ends[1], _checks.whole("--grid's points", counts[0], 1, _checks.MAX_CANDIDATES))
+        raise InputError(f"--grid takes LOW:HIGH:POINTS, not {text!r}.")
+    return np.linspace(ends[0], ends[1], checks.whole("--grid's points", counts[0], 1, checks.MAX_CANDIDATES))
 
 
 def command(
@@ -42,9 +43,9 @@ def command(
     save: Save = None,
 ) -> int:
     """Search thresholds and orders by evidence. --order or --thresholds holds that setting fixed."""
-    from bctx_fast.io.appending import remember
-    from bctx_fast.jobs.batch import Outcome, stack
-    from bctx_fast.jobs.many import ManyFits
+    from bctx_fast.cli.appending import remember
+    from bctx_fast.panel.batch import Outcome, stack
+    from bctx_fast.panel.many import ManyFits
 
     out.check(file)
     check_destination(save, file)
@@ -59,7 +60,7 @@ def command(
     }
     description, loaded = model.build(), reading.read(file)
     with work.workers() as workers:
-        result = loaded.run(lambda y: bx.select(description, y, **axes, **workers))
+        result = loaded.run(lambda y: bx.select(description, y, **axes, **workers, transform=loaded.transform))
     found = result if loaded.many else dict.fromkeys(loaded.raw, result)
     out.write(result.to_frame, None if loaded.many else result.plot, index=False)
     if save is not None:

@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 
-from bctx_fast._core import Core
 from bctx_fast._data.alphabet import Alphabet
 from bctx_fast._data.series import Observed
-from bctx_fast.bases.ar.nodes import ARNodes
+from bctx_fast._utils.errors import InputError
+from bctx_fast.bases.ar.base import ARBase
+from bctx_fast.bases.ar.priors import Prior
 from bctx_fast.bases.ar.system import NO_EXOG, build_system
 from bctx_fast.bases.ar.units import resolve_prior
+from bctx_fast.features.lags import Lags
+from bctx_fast.features.pipeline import Pipeline
+from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.models.base import Model
-from bctx_fast.priors import Prior
-from bctx_fast.quantizers import Thresholds, resolve_thresholds
+from bctx_fast.posterior.tree import TreePosterior
 
 
 @dataclass(frozen=True)
@@ -39,15 +42,14 @@ class BCTAR(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.prior, Prior | None):
-            raise ValueError(f"prior must be NormalInverseGamma, KnownVariance or None, not {self.prior!r}.")
+            raise InputError(f"prior must be NormalInverseGamma, KnownVariance or None, not {self.prior!r}.")
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Core:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
         return self._blank(data).train(data, hold_back)
 
-    def _blank(self, data: Observed) -> Core:
+    def _blank(self, data: Observed) -> TreePosterior:
         prior = resolve_prior(self.prior, data.values, data.exog, self.intercept)
         exog = NO_EXOG if data.exog is None else data.exog
         system = build_system(prior, self.order, self.intercept, data.values, exog)
-        nodes = ARNodes(self.order, self.intercept, list(data.exog_names), prior, system)
-        thresholds = resolve_thresholds(self.thresholds, data.signal)
-        return Core(nodes, thresholds, self.ties, self.depth, self.beta)
+        base = ARBase(self.order, self.intercept, data.exog_names, prior, system)
+        return TreePosterior(Pipeline(Lags(self.order), self._contexts(data)), base, self.beta)

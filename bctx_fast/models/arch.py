@@ -2,11 +2,11 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from bctx_fast import _checks
+from bctx_fast._utils import checks
+from bctx_fast.bases.variance.base import VarianceBase
 from bctx_fast.bases.variance.errors import Errors
-from bctx_fast.bases.variance.nodes import VarianceNodes
+from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.models.returns import ReturnsModel
-from bctx_fast.quantizers import Thresholds
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class BCTARCH(ReturnsModel):
     scale: float | None = None
 
     def __post_init__(self) -> None:
-        _checks.one_of("dist", self.dist, ("normal", "t"))
+        checks.one_of("dist", self.dist, ("normal", "t"))
         super().__post_init__()
 
-    def _blank_nodes(self, unit: float, df: float) -> tuple[VarianceNodes, tuple[bool, bool]]:
-        return VarianceNodes(self.order, unit, Errors(df)), (False, False)
+    def _blank_base(self, unit: float, df: float) -> tuple[VarianceBase, tuple[bool, bool]]:
+        return VarianceBase(self.order, unit, Errors(df)), (False, False)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bctx_fast._core import Core
 from bctx_fast._data.alphabet import Alphabet
 from bctx_fast._data.series import Observed, check_length, check_varies
-from bctx_fast._ensemble import Ensemble, normalised
-from bctx_fast._types import Floats, Ints
+from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.models.auto_search import TREE_ORDER, linear_models, search
 from bctx_fast.models.base import Model
+from bctx_fast.posterior.average import Average, normalised
+from bctx_fast.posterior.tree import TreePosterior
 
 _MEMBERS = 48
 _MOST_LAGS = 26
@@ -29,6 +29,7 @@ class AutoBCTAR(Model):
     """
 
     _takes_exog = True
+    _not_searched = "searches inside its own fit. Call fit, or select with BCTAR."
 
     def _least_hold_back(self, n: int) -> int:
         """One more than the largest order, for the differences."""
@@ -46,13 +47,13 @@ class AutoBCTAR(Model):
         return max(least, 1 + int(np.searchsorted(by_order.cumsum(), _COVERED)))
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
-        check_length(len(data.values), hold_back, 6)
+        check_length(data, hold_back, 6)
         check_varies(data.values)
 
-    def _review(self, core: Core) -> None:
+    def _review(self, tree: TreePosterior) -> None:
         """The thresholds are not the user's, so there is nothing to warn them of."""
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Ensemble:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Average:
         groups = list(search(data._replace(labels=None), hold_back, min(hold_back - 1, _MOST_LAGS)))
         log_joint = np.concatenate([group.log_joint.ravel() for group in groups])
         starts = np.cumsum([0, *(group.log_joint.size for group in groups)])
@@ -62,9 +63,9 @@ class AutoBCTAR(Model):
         for number, place in zip(kept, np.searchsorted(starts, kept, "right") - 1, strict=True):
             group = groups[place]
             choice, column = divmod(int(number - starts[place]), group.log_joint.shape[1])
-            members.append(group.view.core(*group.base(column), group.thresholds[choice], group.depth))
+            members.append(group.view.tree(*group.base(column), group.thresholds[choice], group.depth))
         weights = normalised(log_weights[kept] - log_chances) + np.logaddexp.reduce(log_joint)
-        return Ensemble(members, weights - [member.log_evidence for member in members])
+        return Average(members, weights - [member.log_evidence for member in members])
 
 
 def _thin(weights: Floats, most: int) -> tuple[Ints, Floats]:

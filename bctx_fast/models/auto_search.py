@@ -9,15 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._core import Core
-from bctx_fast._data.series import Observed
+from bctx_fast._data.series import Observed, as_vector
 from bctx_fast._engine.routing import ROOT
-from bctx_fast._types import Floats
-from bctx_fast.bases.ar.nodes import ARNodes, DifferencedARNodes
-from bctx_fast.bases.ar.sweep import Layout, Scorer, Sweep
+from bctx_fast._utils.types import Floats
+from bctx_fast.bases.ar.base import ARBase
+from bctx_fast.bases.ar.priors import NormalInverseGamma
+from bctx_fast.bases.ar.sweep import Scorer, SortedSeries, Sweep
 from bctx_fast.bases.ar.system import NO_EXOG, build_system
 from bctx_fast.bases.ar.units import resolve_prior
-from bctx_fast.priors import NormalInverseGamma
+from bctx_fast.features.lags import Lags
+from bctx_fast.features.pipeline import Pipeline
+from bctx_fast.features.quantizers import Quantised
+from bctx_fast.features.transform import Transform
+from bctx_fast.posterior.tree import TreePosterior
 
 Points = tuple[int, ...]
 
@@ -47,15 +51,16 @@ class View:
 
     def __init__(self, data: Observed, hold_back: int, differenced: bool, intercept: bool) -> None:
         self.data, self.hold_back, self.differenced, self.intercept = data, hold_back, differenced, intercept
-        self.y = np.diff(data.values) if differenced else data.values
-        self.y.flags.writeable = False
-        self.exog = NO_EXOG if data.exog is None else data.exog[differenced:]
-        self.signal = self.y if data.context is None else data.context[differenced:]
+        self.modelled = data
+        if differenced:
+            moves = Transform("diff", data.values[0]).forward(data.values[1:])
+            self.modelled = data.part(1)._replace(values=as_vector(moves))
+        self.y, self.exog = self.modelled.values, NO_EXOG if data.exog is None else data.exog[differenced:]
         self.units: Any = resolve_prior(None, self.y, data.exog, intercept)
 
     @cached_property
     def grid(self) -> Floats:
-        return np.percentile(self.signal, _PERCENTILES)
+        return np.percentile(self.modelled.present(self.modelled.signal), _PERCENTILES)
 
     def prior(self, order: int, variance: float, decay: float, lam: float, tau: float = 1.5) -> NormalInverseGamma:
         lags = [variance / lag**decay for lag in range(1, order + 1)]
@@ -69,7 +74,7 @@ class View:
         shared = build_system(priors[0], orders[-1], self.intercept, self.y, self.exog)
         scorers = [Scorer.of(shared, prior, orders, self.exog.shape[1], self.intercept) for prior in priors]
         start = self.hold_back - self.differenced
-        sweep = Sweep(Layout.of(self.y, self.exog, self.signal, grid, orders[-1], depth, start), scorers)
+        sweep = Sweep(SortedSeries.of(self.modelled, grid, orders[-1], depth, start), scorers)
 
         def evidences(points: Points, depth: int = depth) -> Floats:
             sweep.move_to(points)
@@ -77,11 +82,11 @@ class View:
 
         return evidences
 
-    def core(self, order: int, prior: NormalInverseGamma, thresholds: tuple[float, ...], depth: int) -> Core:
+    def tree(self, order: int, prior: NormalInverseGamma, thresholds: tuple[float, ...], depth: int) -> TreePosterior:
         system = build_system(prior, order, self.intercept, self.y, self.exog)
-        kind = DifferencedARNodes if self.differenced else ARNodes
-        nodes = kind(order, self.intercept, list(self.data.exog_names), prior, system)
-        return Core(nodes, thresholds, "upper", depth, None).train(self.data, self.hold_back)
+        base = ARBase(order, self.intercept, self.data.exog_names, prior, system)
+        pipeline = Pipeline(Lags(order), Quantised(thresholds, "upper", depth), self.differenced)
+        return TreePosterior(pipeline, base, None).train(self.data, self.hold_back)
 
 
 class Candidates(NamedTuple):
@@ -138,7 +143,7 @@ def _free_states(view: View, depth: int, order_prior: Floats) -> Candidates:
 
 def _states_about_root(view: View, depth: int, order: int, linear: NormalInverseGamma, log_joint: float) -> Candidates:
     """The centre has seen the data, so only the tree's gain over its own root counts as evidence."""
-    root: Any = view.core(order, linear, (0.0,), 0).nodes
+    root: Any = view.tree(order, linear, (0.0,), 0).base
     mean, variance = root.standard_estimates(ROOT)
     priors = [replace(view.prior(order, spread, 1.0, tau * variance, tau), mean=mean) for spread, tau in _ABOUT_ROOT]
     grid = view.grid

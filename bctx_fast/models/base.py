@@ -2,33 +2,44 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from bctx_fast import _checks
-from bctx_fast._core import Core
+from numpy.typing import ArrayLike
+
 from bctx_fast._data import streams
 from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.history import History
-from bctx_fast._data.series import Observed, check_length, check_varies, observe
-from bctx_fast._ensemble import Ensemble
-from bctx_fast._runtime import Progress, warn
-from bctx_fast._types import Floats
-from bctx_fast.fit import Fit
-from bctx_fast.quantizers import checked_thresholds
+from bctx_fast._data.series import Observed, Shape, check_length, check_varies, observe
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import Progress, warn
+from bctx_fast._utils.types import Floats
+from bctx_fast.features.calendar import Calendar
+from bctx_fast.features.history import Admitted, History
+from bctx_fast.features.quantizers import Quantised, checked_thresholds, resolve_thresholds
+from bctx_fast.features.transform import checked_transform
+from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tree import TreePosterior
+from bctx_fast.results.fit import Fit
 
 _SETTING_CHECKS = {
-    "order": lambda value: _checks.whole("order", value, 0, _checks.MAX_ORDER),
-    "depth": lambda value: _checks.whole("depth", value, 0, _checks.MAX_DEPTH),
+    "order": lambda value: checks.whole("order", value, 0, checks.MAX_ORDER),
+    "depth": lambda value: checks.whole("depth", value, 0, checks.MAX_DEPTH),
     "thresholds": checked_thresholds,
-    "beta": lambda value: None if value is None else _checks.probability("beta", value),
-    "ties": lambda value: _checks.one_of("ties", value, ("upper", "lower")),
-    "intercept": lambda value: _checks.flag("intercept", value),
+    "beta": lambda value: None if value is None else checks.probability("beta", value),
+    "ties": lambda value: checks.one_of("ties", value, ("upper", "lower")),
+    "intercept": lambda value: checks.flag("intercept", value),
 }
 
 
 class Model(ABC):
+    """A frozen, hashable description of a model. It holds no data, and `fit` makes a `Fit` of it."""
+
     _takes_exog: ClassVar[bool] = False
     _takes_streams: ClassVar[bool] = False
+    # Whether the context may be a table, and whether rows need their time of day.
+    _wide_context: ClassVar[bool] = False
+    # Why `select` refuses it, if it does.
+    _not_searched: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
@@ -40,73 +51,113 @@ class Model(ABC):
 
     def fit(
         self,
-        y: Any,
-        exog: Any = None,
-        context: Any = None,
+        y: ArrayLike | Iterator[Any],
+        exog: ArrayLike | None = None,
+        context: ArrayLike | None = None,
         hold_back: int | None = None,
         keep_data: bool = True,
-    ) -> Fit:
+        *,
+        transform: str | None = None,
+    ) -> Fit[Self]:
         """Fit to a series: an array, a list, or a pandas or polars series.
 
         exog: regressors; row t is known before y[t].
-        context: another series to quantise in place of y.
+        context: another series to quantise in place of y; for a forest, a table whose row t is seen with y[t].
         hold_back: how many of the first values are context only (default: the larger of depth and order).
         keep_data: whether to keep a copy of the series, which `state_sequence` and `residuals` need.
+        transform: "diff", "log", "logreturn" or "return", to model that and take raw values.
 
         AR and discrete models also take a memory-mapped array or an iterator of chunks. Past a million
         values, defaults then come from the first million and the series is not kept.
         """
-        keep_data = _checks.flag("keep_data", keep_data)
+        keep_data = checks.flag("keep_data", keep_data)
         if isinstance(y, Iterator) or (self._takes_streams and streams.is_stream(y)):
-            return self._fit_stream(y, exog, context, hold_back, keep_data)
+            return self._fit_stream(y, exog, context, hold_back, keep_data, transform)
+        data, alphabet = self._observe(y, exog, context)
+        return self._fit_rows(*self._begin(data, alphabet, keep_data, transform), hold_back)
+
+    def _observe(self, y: Any, exog: Any, context: Any) -> tuple[Observed, Alphabet | None]:
         alphabet = self._alphabet([y])
-        return self._fit_observed(observe(y, exog, context, alphabet), alphabet, hold_back, keep_data)
+        return observe(y, exog, context, Shape(alphabet, None, self._wide_context)), alphabet
 
-    def _fit_observed(self, data: Observed, alphabet: Alphabet | None, hold_back: int | None, keep_data: bool) -> Fit:
-        core = self._train(data, self._checked_hold_back(data, hold_back), alphabet)
-        self._review(core.lead)
-        return Fit(self, core, History(data, keep_data), alphabet)
+    def _begin(
+        self, data: Observed, alphabet: Alphabet | None, keep: bool, transform: str | None
+    ) -> tuple[History, Admitted]:
+        if alphabet is not None and transform is not None:
+            raise InputError("A model of symbols takes no transform. Turn the values into symbols first.")
+        return History.begin(data, keep, alphabet, checked_transform(transform), self._wide_context)
 
-    def _fit_stream(self, y: Any, exog: Any, context: Any, hold_back: int | None, keep_data: bool) -> Fit:
+    def _fit_rows(self, history: History, admitted: Admitted, hold_back: int | None) -> Fit[Self]:
+        model, data = self._for_calendar(history.calendar), admitted.data
+        posterior = model._train(data, model._checked_hold_back(data, hold_back), history.alphabet)
+        history.append(admitted)
+        for note in admitted.notes:
+            warn(note)
+        if isinstance(posterior, TreePosterior):
+            self._review(posterior)
+        return Fit(self, posterior, history)
+
+    def _fit_stream(
+        self, y: Any, exog: Any, context: Any, hold_back: int | None, keep_data: bool, transform: str | None
+    ) -> Fit[Self]:
         if not self._takes_streams:
-            raise ValueError(f"{type(self).__name__} needs the whole series at once. Join the chunks into one array.")
+            raise InputError(f"{type(self).__name__} needs the whole series at once. Join the chunks into one array.")
         alphabet, chunks = self._stream_alphabet(streams.raw_chunks(y, exog, context))
         prefix, rest = streams.split_prefix(streams.checked_chunks(chunks, alphabet))
-        fit = self._fit_observed(prefix, alphabet, hold_back, keep_data and rest is None)
+        history, admitted = self._begin(prefix, alphabet, keep_data and rest is None, transform)
+        fit, notes = self._fit_rows(history, admitted._replace(notes=()), hold_back), admitted.notes
         with Progress("Fitting", None if isinstance(y, Iterator) else len(y)) as progress:
             for chunk in rest or ():
-                fit._core.absorb(chunk)
-                fit._history.append(chunk)
+                admitted = history.prepare(chunk)
+                fit._posterior.absorb(admitted.data)
+                history.append(admitted)
+                notes += admitted.notes
                 progress.advance(len(chunk.values))
+        missing = fit._posterior.rows - fit.nobs
+        if len(notes) > 1 and missing:
+            notes = (f"{missing:,} values are missing. A missing value keeps its place, and is not scored.",)
+        for note in notes[:1]:
+            warn(note)
         return fit
 
     def _checked_hold_back(self, data: Observed, hold_back: int | None) -> int:
         """Check that the data suits this model, and settle how much of it is context only."""
         least = self._least_hold_back(len(data.values))
-        if hold_back is not None and _checks.whole("hold_back", hold_back, 0) < least:
-            raise ValueError(f"hold_back is {hold_back}, but this depth and order need at least {least}.")
+        if hold_back is not None and checks.whole("hold_back", hold_back, 0) < least:
+            raise InputError(f"hold_back is {hold_back}, but this depth and order need at least {least}.")
         hold_back = least if hold_back is None else int(hold_back)
         if data.exog is not None and not self._takes_exog:
-            raise ValueError(f"{type(self).__name__} takes no exog. Leave it out, or use BCTAR.")
-        _checks.whole("The number of exog columns", len(data.exog_names), 0, _checks.MAX_ORDER)
+            raise InputError(f"{type(self).__name__} takes no exog. Leave it out, or use BCTAR.")
+        checks.whole("The number of exog columns", len(data.exog_names), 0, checks.MAX_ORDER)
         self._check_data(data, hold_back)
         return hold_back
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
-        check_length(len(data.values), hold_back, max(1, 2 - hold_back))
+        check_length(data, hold_back, max(1, 2 - hold_back))
         check_varies(data.values)
+
+    def _for_calendar(self, calendar: Calendar) -> Self:
+        """This model, with any setting that the calendar decides."""
+        return self
 
     def _least_hold_back(self, n: int) -> int:
         return max(getattr(self, "depth", 0), getattr(self, "order", 0))
 
     def _signal(self, data: Observed) -> Floats:
-        """The values that this model quantises."""
-        return data.signal
+        """The observed values that this model quantises."""
+        return data.present(data.signal)
 
-    def _review(self, core: Core) -> None:
-        if unused := core.unused_symbols():
+    def _contexts(self, data: Observed) -> Quantised:
+        settings = vars(self)
+        given = settings["thresholds"]
+        thresholds = given if isinstance(given, tuple) else resolve_thresholds(given, self._signal(data))
+        return Quantised(thresholds, settings["ties"], settings["depth"])
+
+    def _review(self, tree: TreePosterior) -> None:
+        if unused := tree.unused_symbols():
             warn(
-                f"The thresholds {list(core.thresholds)} leave symbol {', '.join(map(str, unused))} unused: no "
+                f"The thresholds {list(tree.pipeline.contexts.thresholds)} leave symbol "
+                f"{', '.join(map(str, unused))} unused: no "
                 "value falls there. Move them inside the data's range, or use Quantiles."
             )
 
@@ -117,11 +168,11 @@ class Model(ABC):
         return None, chunks
 
     @abstractmethod
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Core | Ensemble:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Posterior:
         """Fix every default from `data`, and take it in."""
 
 
 def checked_model(model: Any) -> Model:
     if not isinstance(model, Model):
-        raise ValueError(f"The first argument must be a model such as BCTAR(), not {model!r:.60}.")
+        raise InputError(f"The first argument must be a model such as BCTAR(), not {model!r:.60}.")
     return model

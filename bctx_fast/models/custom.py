@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 
-from bctx_fast import _checks
-from bctx_fast._core import Core
 from bctx_fast._data.alphabet import Alphabet
 from bctx_fast._data.series import Observed
-from bctx_fast.bases.custom import BaseModel, CustomNodes
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
+from bctx_fast.bases.custom import user_base
+from bctx_fast.bases.user import BaseModel
+from bctx_fast.features.lags import Lags
+from bctx_fast.features.pipeline import Pipeline
+from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.models.base import Model
-from bctx_fast.quantizers import Thresholds, resolve_thresholds
+from bctx_fast.posterior.tree import TreePosterior
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,14 @@ class BCTX(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.base, BaseModel):
-            raise ValueError(f"base must be an instance of a BaseModel subclass, not {self.base!r}.")
-        _checks.whole("The base model's order", self.base.order, 0, _checks.MAX_ORDER)
+            raise InputError(f"base must be an instance of a BaseModel subclass, not {self.base!r}.")
+        checks.whole("The base model's order", self.base.order, 0, checks.MAX_ORDER)
 
     def _least_hold_back(self, n: int) -> int:
         return max(self.depth, self.base.order)
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Core:
-        thresholds = resolve_thresholds(self.thresholds, data.signal)
-        nodes = CustomNodes(self.base, data.values)
-        return Core(nodes, thresholds, self.ties, self.depth, self.beta).train(data, hold_back)
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
+        pipeline = Pipeline(Lags(self.base.order), self._contexts(data))
+        return TreePosterior(pipeline, user_base(self.base, data.present(data.values)), self.beta).train(
+            data, hold_back
+        )

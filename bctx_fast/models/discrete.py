@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast import _checks
-from bctx_fast._core import Core
 from bctx_fast._data.alphabet import Alphabet, checked_alphabet, find_alphabet
 from bctx_fast._data.series import Observed, check_length
 from bctx_fast._data.streams import PREFIX
-from bctx_fast.bases.categorical import CategoricalNodes
+from bctx_fast._utils import checks
+from bctx_fast.bases.categorical import CategoricalBase
+from bctx_fast.features.lags import Lags
+from bctx_fast.features.pipeline import Pipeline
+from bctx_fast.features.quantizers import Quantised
 from bctx_fast.models.base import Model
+from bctx_fast.posterior.tree import TreePosterior
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class BCT(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("concentration", _checks.positive("concentration", self.concentration))
+        self._set("concentration", checks.positive("concentration", self.concentration))
         if self.alphabet is not None:
             self._set("alphabet", checked_alphabet(self.alphabet))
 
@@ -52,13 +55,13 @@ class BCT(Model):
         return self._alphabet(parts), chain(read, chunks)
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
-        check_length(len(data.values), hold_back)
+        check_length(data, hold_back)
 
-    def _review(self, core: Core) -> None:
+    def _review(self, tree: TreePosterior) -> None:
         """A label that the user listed need not occur."""
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Core:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
         assert alphabet is not None
-        nodes = CategoricalNodes(alphabet.support, list(map(str, alphabet.labels)), self.concentration)
-        thresholds = tuple(alphabet.support[1:].tolist())
-        return Core(nodes, thresholds, "upper", self.depth, self.beta).train(data, hold_back)
+        base = CategoricalBase(alphabet.support, list(map(str, alphabet.labels)), self.concentration)
+        contexts = Quantised(tuple(alphabet.support[1:].tolist()), "upper", self.depth)
+        return TreePosterior(Pipeline(Lags(0), contexts), base, self.beta).train(data, hold_back)

@@ -5,16 +5,19 @@ from abc import abstractmethod
 
 import numpy as np
 
-from bctx_fast import _checks
-from bctx_fast._core import Core
 from bctx_fast._data.alphabet import Alphabet
 from bctx_fast._data.series import Observed, check_length, check_varies
-from bctx_fast._runtime import warn
-from bctx_fast._types import Floats
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import warn
+from bctx_fast._utils.types import Floats
+from bctx_fast.bases.variance.base import VarianceBase
 from bctx_fast.bases.variance.errors import estimate_errors
-from bctx_fast.bases.variance.nodes import VarianceNodes
+from bctx_fast.features.pipeline import Pipeline
+from bctx_fast.features.quantizers import Thresholds
+from bctx_fast.features.volatility import VolatilityFilter
 from bctx_fast.models.base import Model
-from bctx_fast.quantizers import Thresholds, resolve_thresholds
+from bctx_fast.posterior.tree import TreePosterior
 
 _LEAST_MOVES = 5
 _MANY_ZEROS = 0.3
@@ -37,23 +40,23 @@ class ReturnsModel(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.scale is not None:
-            self._set("scale", _checks.positive("scale", self.scale))
+            self._set("scale", checks.positive("scale", self.scale))
         if self.df is not None:
-            self._set("df", _checks.real("df", self.df))
+            self._set("df", checks.real("df", self.df))
             if self.dist == "normal" or self.df <= 2:
-                raise ValueError(f"df={self.df:g} must be above 2, and goes with dist='t'.")
+                raise InputError(f"df={self.df:g} must be above 2, and goes with dist='t'.")
 
     @abstractmethod
-    def _blank_nodes(self, unit: float, df: float) -> tuple[VarianceNodes, tuple[bool, bool]]:
-        """Nodes with the errors as given, and whether their skew and location are to be estimated."""
+    def _blank_base(self, unit: float, df: float) -> tuple[VarianceBase, tuple[bool, bool]]:
+        """A base with the errors as given, and whether their skew and location are to be estimated."""
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
-        y = data.values
-        check_length(len(y), hold_back, _LEAST_MOVES)
+        y = data.present(data.values)
+        check_length(data, hold_back, _LEAST_MOVES)
         check_varies(y)
         moves = np.count_nonzero(y[hold_back:])
         if moves < _LEAST_MOVES:
-            raise ValueError(
+            raise InputError(
                 f"Only {moves} of the scored returns are not zero, and a variance needs {_LEAST_MOVES}. "
                 "Give a longer or more active series."
             )
@@ -62,33 +65,28 @@ class ReturnsModel(Model):
         remedy = "Drop the times with no trade, or use longer periods"
         # A t likelihood peaks at zero variance once the share of zeros reaches df / (df + 1).
         if df is not None and self.dist != "normal" and zeros > 0.8 * df / (df + 1):
-            raise ValueError(f"{found}, and t errors would shrink the variance to nothing. {remedy}, or dist='normal'.")
+            raise InputError(f"{found}, and t errors would shrink the variance to nothing. {remedy}, or dist='normal'.")
         if zeros > _MANY_ZEROS:
             warn(f"{found}, which no density describes well. {remedy}.")
         # The moves of a price are small beside its spread; those of a return are larger than it.
         if y.min() > 0 or (len(y) > 30 and np.diff(y).var() < 0.2 * y.var()):
             warn(
                 "These look like prices, and a volatility model needs returns. "
-                "Use np.log(y).diff(), or --transform logreturn."
+                "Use transform='logreturn', or --transform logreturn."
             )
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Core:
-        df = self._fixed_df(data.values[hold_back:])
-        nodes, estimated = self._blank_nodes(self._unit(data), df or _STARTING_DF)
-        free = (df is None, *estimated)
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
+        scored = data.part(hold_back)
+        df = self._fixed_df(scored.present(scored.values))
+        base, estimated = self._blank_base(self._unit(data), df or _STARTING_DF)
+        regressors, free = VolatilityFilter(base.order, base.unit), (df is None, *estimated)
         if any(free):
-            rows, used = (
-                nodes.rewound().advance(data.values, None),
-                slice(max(hold_back, len(data.values) - _ERROR_SAMPLE), None),
-            )
-            table, locators = rows.table[:, used].copy(), rows.locators[:, used].copy()
-            nodes.errors = estimate_errors(table, data.values[used] / nodes.unit, locators, nodes.errors, free)
-        thresholds = (
-            self.thresholds
-            if isinstance(self.thresholds, tuple)
-            else resolve_thresholds(self.thresholds, self._signal(data))
-        )
-        return Core(nodes, thresholds, self.ties, self.depth, self.beta).train(data, hold_back)
+            used = data.present(np.arange(len(data.values)))
+            used = used[used >= hold_back][-_ERROR_SAMPLE:]
+            rows, y = regressors.advance(regressors.start(), data)[0].take(used, axis=1), data.values[used]
+            table, locators = base.scoring_table(y, rows)[0], rows[regressors.size :]
+            base.errors = estimate_errors(table, y / base.unit, locators, base.errors, free)
+        return TreePosterior(Pipeline(regressors, self._contexts(data)), base, self.beta).train(data, hold_back)
 
     def _fixed_df(self, scored: Floats) -> float | None:
         """None if it is to be estimated."""
@@ -97,16 +95,17 @@ class ReturnsModel(Model):
         return self.df or (_DF_WITH_ZEROS if np.mean(scored == 0) > _MANY_ZEROS else None)
 
     def _unit(self, data: Observed) -> float:
-        return self.scale or float(data.values.std())
+        return self.scale or float(data.present(data.values).std())
 
     def _signal(self, data: Observed) -> Floats:
         if data.context is not None:
-            return data.context
-        return self._blank_nodes(self._unit(data), _STARTING_DF)[0].advance(data.values, None).signal
+            return data.present(data.context)
+        regressors = VolatilityFilter(getattr(self, "order", None), self._unit(data))
+        return data.present(regressors.advance(regressors.start(), data)[1])
 
-    def _review(self, core: Core) -> None:
-        super()._review(core)
-        if stalled := core.nodes.unconverged():
+    def _review(self, tree: TreePosterior) -> None:
+        super()._review(tree)
+        if stalled := tree.base.unconverged():
             warn(
                 f"The estimate did not converge at {len(stalled)} nodes; see fit.unconverged. "
                 "Try a smaller depth or order."

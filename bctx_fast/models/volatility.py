@@ -4,12 +4,13 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from bctx_fast import _checks
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
+from bctx_fast.bases.variance.base import VarianceBase
 from bctx_fast.bases.variance.errors import MOST_SKEW, Errors
-from bctx_fast.bases.variance.filters import LOCATORS
-from bctx_fast.bases.variance.nodes import VarianceNodes
+from bctx_fast.features.quantizers import Thresholds
+from bctx_fast.features.volatility import LOCATORS
 from bctx_fast.models.returns import ReturnsModel
-from bctx_fast.quantizers import Thresholds
 
 
 @dataclass(frozen=True)
@@ -37,17 +38,17 @@ class BCTVolatility(ReturnsModel):
     scale: float | None = None
 
     def __post_init__(self) -> None:
-        _checks.one_of("dist", self.dist, ("skewt", "t", "normal"))
+        checks.one_of("dist", self.dist, ("skewt", "t", "normal"))
         super().__post_init__()
-        self._set("mean", _checks.flag("mean", self.mean))
-        if self.skew is not None and (self.dist != "skewt" or abs(_checks.real("skew", self.skew)) > MOST_SKEW):
-            raise ValueError(f"skew={self.skew} must lie within {MOST_SKEW} of 0, and goes with dist='skewt'.")
+        self._set("mean", checks.flag("mean", self.mean))
+        if self.skew is not None and (self.dist != "skewt" or abs(checks.real("skew", self.skew)) > MOST_SKEW):
+            raise InputError(f"skew={self.skew} must lie within {MOST_SKEW} of 0, and goes with dist='skewt'.")
         if self.location is not None:
-            self._set("location", tuple(_checks.real("location", weight) for weight in np.ravel(self.location)))
+            self._set("location", tuple(checks.real("location", weight) for weight in np.ravel(self.location)))
             if len(self.location) != LOCATORS or not self.mean:
-                raise ValueError(f"location must be {LOCATORS} numbers, and goes with mean=True.")
+                raise InputError(f"location must be {LOCATORS} numbers, and goes with mean=True.")
 
-    def _blank_nodes(self, unit: float, df: float) -> tuple[VarianceNodes, tuple[bool, bool]]:
+    def _blank_base(self, unit: float, df: float) -> tuple[VarianceBase, tuple[bool, bool]]:
         errors = Errors(df, float(self.skew or 0.0), self.location or (0.0,) * LOCATORS)
         estimated = (self.dist == "skewt" and self.skew is None, self.mean and self.location is None)
-        return VarianceNodes(None, unit, errors), estimated
+        return VarianceBase(None, unit, errors), estimated

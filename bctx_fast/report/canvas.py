@@ -9,7 +9,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from bctx_fast._data.series import is_pandas
-from bctx_fast.io.atomic import replacing
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.writing import replacing
 from bctx_fast.report.text import printable
 
 # The Okabe-Ito colours, which colour-blind readers can tell apart.
@@ -53,7 +54,7 @@ def tidy_dates(ax: Any, x: Any) -> None:
 def picture_format(path: str | os.PathLike[str]) -> str:
     kind = Path(path).suffix.lstrip(".").lower()
     if kind not in ("png", "svg", "pdf", "jpg", "jpeg"):
-        raise ValueError(f"Cannot tell the kind of picture from {str(path)!r}. End its name in .png, .svg or .pdf.")
+        raise InputError(f"Cannot tell the kind of picture from {str(path)!r}. End its name in .png, .svg or .pdf.")
     return kind
 
 

@@ -1,26 +1,17 @@
 """Tests of a fit's residuals."""
 
-from typing import Any
-
 import numpy as np
 
-from bctx_fast import _checks
-from bctx_fast._types import Floats
-from bctx_fast.fit import Fit
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.lazy import pd
+from bctx_fast._utils.types import Floats
+from bctx_fast.report.records import Residuals
 
 
 def autocorrelations(values: Floats, lags: int) -> Floats:
     apart = values - values.mean()
     return np.array([apart[lag:] @ apart[:-lag] for lag in range(1, lags + 1)]) / (apart @ apart or 1.0)
-
-
-def in_sample_pit(fit: Fit) -> Floats:
-    """Each value's probability under its MAP state; for a discrete one, a seeded point within its step."""
-    family, (values, parameters) = fit._core.lead.nodes.family, fit._in_sample("diagnostics")
-    pit = family.cdf(values, parameters)
-    if family.discrete:
-        pit = pit - np.random.default_rng(0).random(len(pit)) * np.exp(family.log_density(values, parameters))
-    return pit
 
 
 def _arch_lm(residuals: Floats, lags: int) -> float:
@@ -31,13 +22,13 @@ def _arch_lm(residuals: Floats, lags: int) -> float:
     return float(len(now) * now @ past @ np.linalg.lstsq(past, now)[0] / (now @ now or 1.0))
 
 
-def diagnose(pit: Floats, residuals: Floats, lags: int) -> Any:
-    import pandas as pd
+def diagnose(errors: Residuals, lags: int) -> "pd.DataFrame":
     from scipy import stats
 
+    _, residuals, pit = errors
     n = len(residuals)
-    if n < 2 * _checks.whole("lags", lags, 1) + 3:
-        raise ValueError(f"Too few values: {n} residuals cannot test {lags} lags. Use fewer lags or a longer series.")
+    if n < 2 * checks.whole("lags", lags, 1) + 3:
+        raise InputError(f"Too few values: {n} residuals cannot test {lags} lags. Use fewer lags or a longer series.")
     ljung_box = n * (n + 2) * np.sum(autocorrelations(residuals, lags) ** 2 / (n - np.arange(1, lags + 1)))
     engle = _arch_lm(residuals, lags)
     rows = {

@@ -27,11 +27,18 @@ def facts_text(facts: dict[str, Any]) -> str:
     return "\n".join(f"{name:<{width}}  {figure(value)}" for name, value in facts.items())
 
 
+def _with_root_named(states: Any) -> Any:
+    return [state or "root" for state in states] if isinstance(states, list) else "root" if states == "" else states
+
+
 def cells_of(frame: Any, index: bool) -> tuple[list[list[str]], list[bool]]:
     """The header and the rows as text, and which columns are numbers."""
     columns = list(frame.items())
     if index:
         columns.insert(0, (frame.index.name or "", frame.index))
+    columns = [
+        (name, values.map(_with_root_named) if name in ("state", "states") else values) for name, values in columns
+    ]
     texts = [[printable(name), *map(figure, values.tolist())] for name, values in columns]
     return [list(row) for row in zip(*texts, strict=True)], [values.dtype.kind in "iuf" for _, values in columns]
 

@@ -5,20 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast.fit import Fit
 from bctx_fast.report.canvas import COLOURS, GREY, axes, plain
-from bctx_fast.report.summary import estimates_only, shown_states
-from bctx_fast.report.words import meaning, state_label, symbol_key, symbol_words
-from bctx_fast.trees import parse_state
+from bctx_fast.report.records import States
 
 _MOST_ESTIMATES = 12
 
 
-def plot_tree(fit: Fit, ax: Any) -> Any:
-    title, params = shown_states(fit, fit.map_tree())
-    words = symbol_words(fit)
-    leaves = [parse_state(state, len(words)) for state in params.index]
-    depth, estimates = max(map(len, leaves)), estimates_only(params).iloc[:, :_MOST_ESTIMATES]
+def plot_tree(states: States, series_name: Any, ax: Any) -> Any:
+    title, _, leaves, words, params, estimates = states
+    depth, estimates = max(map(len, leaves)), estimates.iloc[:, :_MOST_ESTIMATES]
     ax = axes(ax, (8.5 + 0.75 * min(depth, 8), 1.5 + 0.85 * len(leaves)))
 
     def place(node: tuple[int, ...]) -> tuple[int, float]:
@@ -29,7 +24,7 @@ def plot_tree(fit: Fit, ax: Any) -> Any:
         ax.plot([x0, x0, x1], [y0, y1, y1], color=GREY, linewidth=1.2)
         ax.plot(x0, y0, "o", color=GREY, markersize=5, zorder=3)
         ax.annotate(
-            plain(words[node[-1]]),
+            plain(words[len(node) - 1][node[-1]]),
             (x1 - 0.55, y1),
             (0, 3),
             textcoords="offset points",
@@ -40,7 +35,7 @@ def plot_tree(fit: Fit, ax: Any) -> Any:
         colour = COLOURS[row % len(COLOURS)]
         ax.plot([len(leaf), depth + 0.15], [row, row], ":", color=colour, linewidth=1)
         ax.plot(len(leaf), row, "o", color=colour, markersize=10, zorder=4)
-        heading = f"{state_label(state)}: {meaning(fit, state)} ({params['count'].iloc[row]:,} values)"
+        heading = f"{state}: {params['meaning'].iloc[row]} ({params['count'].iloc[row]:,} values)"
         figures = "   ".join(f"{name}\u00a0{value:.3g}" for name, value in estimates.iloc[row].items())
         anchor = (depth + 0.25, row)
         ax.annotate(
@@ -56,8 +51,8 @@ def plot_tree(fit: Fit, ax: Any) -> Any:
         ax.annotate(lines, anchor, (0, -2), textcoords="offset points", va="top", fontsize=9)
     ax.set(xlim=(-0.3, depth + 10 * max(1, depth / 8)), ylim=(len(leaves) - 0.3, -0.6))
     ax.axis("off")
-    name = "" if fit._history.name is None else f"{fit._history.name}: "
-    key = textwrap.shorten(f"Branches go back in time from the left. {symbol_key(fit)}", 130)
+    name = "" if series_name is None else f"{series_name}: "
+    key = textwrap.shorten(f"Branches go back in time from the left. {states.key}", 130)
     ax.set_title(plain(name + title), loc="left", pad=20)
     ax.annotate(
         plain(key),

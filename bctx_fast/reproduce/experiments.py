@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bctx_fast._runtime import Progress
-from bctx_fast._types import Floats
-from bctx_fast.jobs.backtest import backtest
-from bctx_fast.jobs.compare import compare
-from bctx_fast.jobs.select import select
-from bctx_fast.jobs.simulate import PROCESSES, simulate
+from bctx_fast._utils.runtime import Progress
+from bctx_fast._utils.types import Floats
+from bctx_fast.evaluation.backtest import backtest
+from bctx_fast.evaluation.compare import compare
 from bctx_fast.models.arch import BCTARCH
 from bctx_fast.models.auto import AutoBCTAR
+from bctx_fast.models.processes import PROCESSES, simulate
 from bctx_fast.models.volatility import BCTVolatility
 from bctx_fast.report.canvas import COLOURS, axes, legend, rendered
 from bctx_fast.report.words import state_label
 from bctx_fast.reproduce import peers
 from bctx_fast.reproduce.published import ARCH_TREES, OTHER_TREES, PROCESS_A, TABLE_1, TEST_DAYS
+from bctx_fast.selection.select import select
 
 Data = dict[str, Floats]
 _LENGTHS = (250, 500, 1000, 2500, 5000, 10_000)

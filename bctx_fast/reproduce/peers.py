@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bctx_fast._types import Floats
+from bctx_fast._utils.types import Floats
 
 GARCH_FAMILY = {"GARCH": ("GARCH", 0), "GJR": ("GARCH", 1), "EGARCH": ("EGARCH", 1)}
 _ORDERS = range(1, 6)

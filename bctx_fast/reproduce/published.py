@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from bctx_fast.bases.ar.priors import NormalInverseGamma
 from bctx_fast.models.ar import BCTAR
-from bctx_fast.priors import NormalInverseGamma
 
 
 class Experiment(NamedTuple):

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from bctx_fast._runtime import warn
-from bctx_fast.io.atomic import replacing, write_csv
-from bctx_fast.io.reading import read_series
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import warn
+from bctx_fast._utils.writing import replacing, write_csv
+from bctx_fast.files import read_series
 from bctx_fast.report.html import table_html
 from bctx_fast.reproduce import experiments
 from bctx_fast.reproduce.experiments import Data, Section
@@ -32,7 +33,7 @@ series modelling and forecasting", run by bctx-fast on the authors' data. Column
 def _read(folder: Path, needed: list[str]) -> Data:
     files = {file.stem: file for file in sorted(folder.glob("*.txt"))}
     if missing := [name for name in needed if name not in files]:
-        raise ValueError(
+        raise InputError(
             f"{str(folder / f'{missing[0]}.txt')!r} is missing. Give a copy of the authors' repository, "
             "IoannisPapageorgiou/Replication_BCTX, with its folders table1/data and table3/data."
         )
@@ -41,7 +42,7 @@ def _read(folder: Path, needed: list[str]) -> Data:
         try:
             series[name] = read_series(file).to_numpy()
         except ValueError as error:
-            raise ValueError(f"{file.name}: {error}") from None
+            raise InputError(f"{file.name}: {error}") from None
     return series
 
 
@@ -66,7 +67,7 @@ def reproduce(data: Path, output: Path, peer_refit: int) -> list[Section]:
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise ValueError(
+        raise InputError(
             f"Cannot make the folder {str(output)!r}: {error.strerror}. Choose another with --output."
         ) from None
     sections = [

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bctx_fast as bx
-from bctx_fast.jobs.coverage import var_test
+from bctx_fast.evaluation.coverage import var_test
 
 METHODS = st.sampled_from(["average", "map"])
 pytestmark = pytest.mark.filterwarnings("ignore:The thresholds")
@@ -41,10 +41,7 @@ def test_nodes_take_values_in_only_at_refits(model, every, y):
             model.fit(y[:100]).update(y[100 : t - (t - 100) % every]),
             model.fit(y[:100]).update(y[100:t]),
         )
-        stale._core.recent_symbols, stale._core.nodes.memory = (
-            now._core.recent_symbols,
-            now._core.nodes.memory,
-        )
+        stale._posterior.cursor = now._posterior.cursor
         assert run.log_density[t - 100] == pytest.approx(stale.forecast().log_density(y[t])[0])
 
 

@@ -58,7 +58,7 @@ def test_sampled_trees_have_the_posterior_frequencies(m, depth, beta, n):
 
 
 def test_simulated_paths_meet_states_with_their_posterior_weights():
-    core = small_case(3, 2, 4, 0.3, 8)[0]._core
+    core = small_case(3, 2, 4, 0.3, 8)[0]._posterior
     trie, keys = core.trie, np.random.default_rng(0).integers(0, 2**64, 40_000, dtype=np.uint64)
     symbols = np.tile(core.recent_symbols, (len(keys), 1))
     nodes = draws.draw_states(trie.children, trie.scores, trie.rules, symbols, 4, keys, False)[0]
@@ -101,15 +101,15 @@ def test_discrete_model_matches_enumeration(seed, shape, beta, concentration):
 def test_the_trie_holds_just_the_contexts_seen(m, depth, rng):
     symbols = rng.integers(0, m, 1500)
     seen = {tuple(symbols[t - d : t]) for t in range(depth, len(symbols)) for d in range(depth + 1)}
-    assert bx.BCT(depth, m).fit(symbols)._core.trie.size == len(seen) + 1
+    assert bx.BCT(depth, m).fit(symbols)._posterior.trie.size == len(seen) + 1
 
 
 def test_the_census_estimates_the_number_of_nodes(rng):
     symbols = rng.integers(0, 3, 20_000).astype(np.uint8)
-    assert Census(20).add(symbols) == pytest.approx(bx.BCT(20).fit(symbols)._core.trie.size, rel=0.05)
+    assert Census(20).add(symbols) == pytest.approx(bx.BCT(20).fit(symbols)._posterior.trie.size, rel=0.05)
 
 
 def test_a_deep_model_of_periodic_data_stays_small():
     fit = bx.BCT(256).fit(np.arange(300_000) % 3)
-    assert fit._core.trie.size == 3 * 256 + 2
+    assert fit._posterior.trie.size == 3 * 256 + 2
     assert fit.map_tree().states == ["0", "1", "2"]

@@ -1,6 +1,5 @@
 """The ARCH and long-memory bases against their definitions."""
 
-import copy
 import math
 from dataclasses import replace
 
@@ -11,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import bctx_fast as bx
-from bctx_fast._data.series import Observed
 from bctx_fast._distributions.families import StudentT
 from bctx_fast.bases.variance import scoring
+from bctx_fast.features.parts import Future
 from tests import naive
 
 MODELS = [bx.BCTARCH(), bx.BCTARCH(dist="t"), bx.BCTVolatility()]
@@ -75,8 +74,8 @@ def test_updates_agree_with_a_fresh_fit(seed, n, model):
 
 def test_an_update_scores_only_its_own_path(returns):
     fit = bx.BCTARCH().fit(returns)
-    before = fit._core.trie.scores[:64, 0].copy()
-    assert np.sum(fit.update(0.3)._core.trie.scores[:64, 0] != before) == 6
+    before = fit._posterior.trie.scores[:64, 0].copy()
+    assert np.sum(fit.update(0.3)._posterior.trie.scores[:64, 0] != before) == 6
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -106,7 +105,9 @@ def test_the_long_memory_variance_is_its_documented_formula(returns):
     z = {f"size_{d}": average(1.35 * abs(x), d) ** 2 for d in (0.93, 0.98, 0.995)}
     z |= {f"fall_{d}": average(2.7 * np.maximum(-x, 0), d) ** 2 / (1 + 2.6 * (1 - d) / (1 + d)) for d in (0.8, 0.98)}
     z |= {"rally_0.97": 2 * 1.97 / 0.03 * max(average(x, 0.97, 0), 0) ** 2, "square_0.5": average(x**2, 0.5)}
-    assert fit._core.nodes.upcoming(None).table[1:-1, 0] == pytest.approx(list(z.values()))
+    assert fit._posterior.pipeline.next_row(fit._posterior.cursor, Future()).regressors[:7, 0] == pytest.approx(
+        list(z.values())
+    )
     a = fit.params().loc[""]
     assert fit.forecast().variance[0] == pytest.approx(a["const"] + unit**2 * sum(a[name] * z[name] for name in z))
 
@@ -135,8 +136,7 @@ def test_step_two_matches_quadrature(returns, model):
     variances = []
     for x in fit.forecast().quantile((np.arange(300) + 0.5) / 300)[:, 0]:
         # The lags and the context move on, and the estimates stay.
-        moved = copy.deepcopy(fit)
-        moved._core._advance(Observed(np.array([x])))
+        moved = fit._moved_past([x], None)
         variances.append(moved.forecast().variance[0] + moved.forecast().mean[0] ** 2)
     both = fit.forecast(2, paths=100_000)
     assert both.variance[1] + both.mean[1] ** 2 == pytest.approx(np.mean(variances), rel=0.02)

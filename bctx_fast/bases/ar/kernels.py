@@ -1,4 +1,4 @@
-"""Statistics, log Pe, predictives and simulation for the AR base.
+"""Statistics, log Pe, and predictives for the AR base.
 
 A row is (1, exog, lags, y), k numbers in all. A node's statistics are the packed lower triangle of the
 sum of its rows' outer products, which holds the count, S3, s2 and s1. With the prior's added, one
@@ -8,14 +8,14 @@ Kernels that run once a node or a row branch on k, so that common sizes get unro
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bctx_fast._distributions.special import LOG_2PI, log_gamma, t_log_density
-from bctx_fast._engine.draws import draw_state, gamma, normal, scramble, symbol_of
 from bctx_fast._engine.passes import PE
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats, Ints, Symbols
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Bools, Floats, Ints
 
 # Entries of `noise`. VARIANCE is 0 unless it is known, and INTERCEPT is 1 or 0.
 TAU, LAM, VARIANCE, INTERCEPT, SCALE = range(5)
@@ -23,6 +23,30 @@ TAU, LAM, VARIANCE, INTERCEPT, SCALE = range(5)
 ANCHOR, UNIT, OFFSET, MIXING = range(4)
 BLOCK = 256
 REMEMBERED_COUNTS = 32
+
+
+class System(NamedTuple):
+    basis: Floats
+    prior: Floats
+    noise: Floats
+
+
+class Window(NamedTuple):
+    """Some values after the `order` that precede them, their exog, and which are scored (if not all)."""
+
+    values: Floats
+    exog: Floats
+    scored: Bools
+
+
+class Sweeping(NamedTuple):
+    """What one pass over some steps does, and where it writes."""
+
+    report: bool
+    learn: bool
+    plug_in: bool
+    scored: Bools
+    out: Floats
 
 
 @jit()
@@ -73,7 +97,7 @@ def _add_block(stats: Floats, leaves: Ints, columns: Floats, k: int) -> None:
         add_row(stats, leaves[i], columns, i, 1.0, k)
 
 
-@jit()
+@jit(heap=True)
 def accumulate(window: Floats, exog: Floats, basis: Floats, leaves: Ints, stats: Floats) -> None:
     k = basis.shape[1]
     columns = np.empty((k + 1, min(len(leaves), BLOCK + 8)))
@@ -149,7 +173,7 @@ def remembered_count_term(n: float, noise: Floats, memo: Floats) -> float:
     return memo[int(n)]
 
 
-@jit(inline=True)
+@jit(inline=True, heap=True)
 def _score(stats: Floats, nodes: Ints, prior: Floats, noise: Floats, scores: Floats, k: int) -> None:
     factor, memo = np.empty(k * k + k), np.zeros(REMEMBERED_COUNTS)
     for position in range(len(nodes)):
@@ -165,7 +189,7 @@ def _score(stats: Floats, nodes: Ints, prior: Floats, noise: Floats, scores: Flo
         scores[node, PE] = log_pe(n, log_det + math.log(ratio), factor[k * k - 1], noise, by_count)
 
 
-@jit()
+@jit(heap=True)
 def score(stats: Floats, nodes: Ints, prior: Floats, noise: Floats, scores: Floats, k: int) -> None:
     if k == 3:
         _score(stats, nodes, prior, noise, scores, 3)
@@ -180,26 +204,16 @@ def _visit(
     stats: Floats,
     paths: Ints,
     columns: Floats,
-    first: int,
-    last: int,
-    prior: Floats,
-    noise: Floats,
-    report: bool,
-    learn: bool,
-    plug_in: bool,
-    out: Floats,
+    steps: tuple[int, int],
+    system: System,
+    job: Sweeping,
     factor: Floats,
     k: int,
 ) -> None:
-    """Steps first..last: `report` writes their predictives, and `learn` their gains and statistics."""
+    """`report` writes their predictives, and `learn` their gains and statistics."""
+    (first, last), (_, prior, noise), (report, learn, plug_in, scored, out) = steps, system, job
     width, solved = paths.shape[1], k * k + k
-    tau, lam, variance, intercept, unit = (
-        noise[TAU],
-        noise[LAM],
-        noise[VARIANCE],
-        noise[INTERCEPT],
-        noise[SCALE],
-    )
+    tau, lam, variance, intercept, unit = noise[TAU], noise[LAM], noise[VARIANCE], noise[INTERCEPT], noise[SCALE]
     # Unsigned indices spare Numba's check for negative ones.
     for t in range(np.uint64(first), np.uint64(last)):
         for level in range(width):
@@ -223,119 +237,40 @@ def _visit(
                     out[2, slot] = math.inf
                 else:
                     out[1, slot], out[2, slot] = unit * scale, df
-            if learn:
+            if learn and len(scored) and not scored[t]:
+                out[3, slot] = 0.0
+            elif learn:
                 out[3, slot] = t_log_density((columns[k - 1, t] - fitted) / scale, df) - math.log(unit * scale)
                 add_row(stats, node, columns, t, 1.0, k)
 
 
-@jit()
-def walk(
-    window: Floats,
-    exog: Floats,
-    basis: Floats,
-    stats: Floats,
-    paths: Ints,
-    prior: Floats,
-    noise: Floats,
-    block: int,
-    plug_in: bool,
-    out: Floats,
-) -> None:
+@jit(heap=True)
+def walk(window: Window, system: System, stats: Floats, paths: Ints, block: int, plug_in: bool, out: Floats) -> None:
     """Write loc, scale, df and the gain in log Pe to the rows of `out`. A block of 0 takes nothing in."""
-    n, k = len(paths), basis.shape[1]
+    n, k = len(paths), system.basis.shape[1]
     columns, factor = np.empty((k + 1, n)), np.empty(k * k + 2 * k)
-    design(window, exog, basis, 0, n, columns)
+    design(window.values, window.exog, system.basis, np.int64(0), n, columns)
     # With a block of 1 the predictive is the gain, so one sweep does both jobs.
     sweeps, stride = (2, block) if block > 1 else (1, n)
     for first in range(0, n, stride):
-        last = min(first + stride, n)
         for sweep in range(sweeps):
-            report, learn = sweep == 0, block == 1 or sweep == 1
-            if k == 4:
-                _visit(stats, paths, columns, first, last, prior, noise, report, learn, plug_in, out, factor, 4)
-            else:
-                _visit(stats, paths, columns, first, last, prior, noise, report, learn, plug_in, out, factor, k)
+            job = Sweeping(sweep == 0, block == 1 or sweep == 1, plug_in, window.scored, out)
+            _visit(stats, paths, columns, (first, min(first + stride, n)), system, job, factor, k)
 
 
 @jit()
-def _draw_parameters(
-    stats: Floats,
-    node: int,
-    prior: Floats,
-    noise: Floats,
-    basis: Floats,
-    key: np.uint64,
-    plug_in: bool,
-    factor: Floats,
-    out: Floats,
-) -> None:
-    """Coefficients on the anchored and scaled row, then the noise's deviation."""
-    k = basis.shape[1]
-    factorise(stats, node, prior, noise[INTERCEPT], factor, k)
-    shape, rate = noise[TAU] + 0.5 * stats[node, 0], noise[LAM] + 0.5 * factor[k * k - 1]
-    if noise[VARIANCE] > 0:
-        deviation = math.sqrt(noise[VARIANCE])
-    else:
-        deviation = math.sqrt(rate / (shape + 1 if plug_in else gamma(scramble(key, k), shape)))
-    for a in range(k - 2, -1, -1):
-        out[a] = factor[(k - 1) * k + a]
-        if not plug_in:
-            out[a] += deviation * math.sqrt(factor[k * k + a]) * normal(scramble(key, a))
-        for b in range(a + 1, k - 1):
-            out[a] -= factor[b * k + a] * out[b]
-    if len(basis) > MIXING:
-        out[k - 1] = -1.0
-        for a in range(k - 1):
-            for b in range(a + 1, k):
-                out[a] += out[b] * (basis[MIXING + b, a] if a else basis[OFFSET, b])
-    out[k - 1] = deviation
+def factor_of(stats: Floats, node: int, system: System, factor: Floats) -> None:
+    factorise(stats, node, system.prior, system.noise[INTERCEPT], factor, system.basis.shape[1])
 
 
 @jit()
-def simulate(
-    children: Ints,
-    scores: Floats,
-    rules: Floats,
-    stats: Floats,
-    prior: Floats,
-    noise: Floats,
-    basis: Floats,
-    recent: Floats,
-    exog: Floats,
-    cuts: Floats,
-    symbols: Symbols,
-    given_context: bool,
-    keys: Ints,
-    use_map: bool,
-    ceiling: float,
-    samples: Floats,
-    loc: Floats,
-    scale: Floats,
-) -> None:
-    """Turn the standard normals in `samples` into paths."""
-    k, depth, order, n_exog = basis.shape[1], len(rules) - 1, len(recent), exog.shape[1]
-    anchor, unit = basis[ANCHOR, k - 1], basis[UNIT, k - 1]
-    values, factor = np.empty(order + samples.shape[1]), np.empty(k * k + k)
-    for lag in range(order):
-        values[lag] = (recent[lag] - anchor) * unit
-    drawn, drawn_keys = np.empty((64, k)), np.zeros(64, np.uint64)
-    for path in range(len(samples)):
-        path_key = keys[0 if use_map else path]
-        for t in range(samples.shape[1]):
-            node, _, key = draw_state(children, scores, rules, symbols, depth + t, path_key, use_map)
-            slot = key % np.uint64(64)
-            if drawn_keys[slot] != key:
-                _draw_parameters(stats, node, prior, noise, basis, key, use_map, factor, drawn[slot])
-                drawn_keys[slot] = key
-            mean = drawn[slot, 0]
-            for j in range(1, n_exog + 1):
-                mean += drawn[slot, j] * (exog[t, j - 1] - basis[ANCHOR, j]) * basis[UNIT, j]
-            for lag in range(1, order + 1):
-                mean += drawn[slot, n_exog + lag] * values[order + t - lag]
-            limit = ceiling * min(unit, 1.0)
-            mean = min(max(mean, -limit), limit)
-            values[order + t] = mean + drawn[slot, k - 1] * samples[path, t]
-            samples[path, t] = anchor + noise[SCALE] * values[order + t]
-            loc[path, t], scale[path, t] = anchor + noise[SCALE] * mean, noise[SCALE] * drawn[slot, k - 1]
-            if not given_context:
-                symbols[depth + t] = symbol_of(cuts, samples[path, t])
+def worst_rounding(stats: Floats, nodes: Ints, system: System, factor: Floats) -> float:
+    """The most nats that cancellation may have moved any of these nodes' log Pe."""
+    k, worst = system.basis.shape[1], 0.0
+    for node in nodes:
+        factor_of(stats, np.int64(node), system, factor)
+        for a in range(1, k):
+            floor = 2 * system.noise[LAM] + system.noise[VARIANCE] if a == k - 1 else 0.0
+            share = 1e-16 * stats[node, a * (a + 3) // 2] / (factor[a * k + a] + floor)
+            worst = max(worst, share * (stats[node, 0] if a == k - 1 else 1.0))
+    return worst

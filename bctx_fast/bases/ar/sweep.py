@@ -6,20 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bctx_fast._data.series import Observed
 from bctx_fast._engine import passes
 from bctx_fast._engine.census import most_nodes
-from bctx_fast._engine.routing import sum_children
-from bctx_fast._engine.trie import Trie, grown
-from bctx_fast._runtime import checkpoint
-from bctx_fast._types import Floats, Ints, Symbols
+from bctx_fast._engine.routing import ROOT, UNSEEN, sum_children
+from bctx_fast._engine.trie import Contexts, Trie, grown
+from bctx_fast._utils.runtime import checkpoint
+from bctx_fast._utils.types import Bools, Floats, Ints, Symbols
 from bctx_fast.bases.ar import kernels, sweep_kernels
-from bctx_fast.bases.ar.kernels import LAM, MIXING, VARIANCE
-from bctx_fast.bases.ar.system import System, prior_arrays, rebased
-from bctx_fast.priors import Prior
+from bctx_fast.bases.ar.kernels import LAM, MIXING, VARIANCE, System
+from bctx_fast.bases.ar.priors import Prior
+from bctx_fast.bases.ar.system import NO_EXOG, prior_arrays, rebased
 
 # Moving a row costs about as much as adding this many afresh.
 _MOVE_COST = 4
+_NO_ENDS = np.zeros(0, bool)
 _CHUNK = 1 << 20
+_MANY_SHAPES = 4
 
 
 class Scorer(NamedTuple):
@@ -39,7 +42,7 @@ class Scorer(NamedTuple):
         return cls(rebased(shared, prior, top, n_exog, intercept), sizes, excess)
 
 
-class Layout(NamedTuple):
+class SortedSeries(NamedTuple):
     """What every sweep of one series shares."""
 
     window: Floats
@@ -50,27 +53,28 @@ class Layout(NamedTuple):
     # Those values' positions, sorted by bin, and where each bin starts.
     by_bin: Ints
     bin_starts: Ints
+    scored: Bools | None
 
     @classmethod
-    def of(
-        cls, y: Floats, exog: Floats, signal: Floats, cuts: Floats, order: int, depth: int, hold_back: int
-    ) -> "Layout":
+    def of(cls, data: Observed, cuts: Floats, order: int, depth: int, hold_back: int) -> "SortedSeries":
+        y, signal, exog = data.values, data.signal, NO_EXOG if data.exog is None else data.exog
         # NumPy sorts 16-bit keys by radix.
         bins = np.searchsorted(cuts, signal[hold_back - depth :], "right").astype(np.min_scalar_type(len(cuts)))
         starts = np.append(0, np.bincount(bins, minlength=len(cuts) + 1).cumsum())
         window, by_bin = np.array(y[hold_back - order :]), np.argsort(bins, kind="stable")
-        return cls(window, exog[hold_back:], depth, bins.astype(np.int32), by_bin, starts)
+        return cls(window, exog[hold_back:], depth, bins.astype(np.int32), by_bin, starts, data.part(hold_back).scored)
 
 
 class Sweep:
     """When a threshold passes a value, that value changes symbol and only `depth` rows change leaf."""
 
-    def __init__(self, layout: Layout, scorers: Sequence[Scorer]) -> None:
-        self.layout, self.scorers, self.basis = layout, scorers, scorers[0].system.basis
-        k, n = self.basis.shape[1], len(layout.bins) - layout.depth
+    def __init__(self, series: SortedSeries, scorers: Sequence[Scorer]) -> None:
+        self.series, self.scorers, self.basis = series, scorers, scorers[0].system.basis
+        k, n = self.basis.shape[1], len(series.bins) - series.depth
         self._unmixing = np.zeros(k) if len(self.basis) == MIXING else _last_row_of_inverse(self.basis[MIXING:])
         self._floors = np.min([_floors(scorer.system, k) for scorer in scorers], axis=0)
-        self._stale, self._rows = np.zeros(n, bool), np.empty(n, np.int64)
+        self._stale = np.zeros(n, bool) if series.scored is None else ~series.scored
+        self._rows = np.empty(n, np.int64)
         self._points: Sequence[int] = ()
         self._log_pe: Floats | None = None
 
@@ -79,48 +83,49 @@ class Sweep:
         checkpoint()
         if points == self._points:
             return
-        layout, starts = self.layout, self.layout.bin_starts
+        series, starts = self.series, self.series.bin_starts
         symbol_of_bin = np.searchsorted(points, np.arange(len(starts) - 1)).astype(np.uint8)
         spans = [(starts[min(pair) + 1], starts[max(pair) + 1]) for pair in zip(points, self._points, strict=False)]
-        moved = layout.depth * sum(stop - start for start, stop in spans)
+        moved = series.depth * sum(stop - start for start, stop in spans)
         if len(points) != len(self._points) or _MOVE_COST * moved > len(self._rows) or self.trie.size > self._most:
-            self._rebuild(symbol_of_bin[layout.bins], len(points) + 1)
+            self._rebuild(symbol_of_bin[series.bins], len(points) + 1)
         elif moved:
-            self._move(np.concatenate([layout.by_bin[start:stop] for start, stop in spans]), symbol_of_bin)
+            self._move(np.concatenate([series.by_bin[start:stop] for start, stop in spans]), symbol_of_bin)
         self._points, self._log_pe = points, None
         sum_children(self.trie.children, self.trie.all_nodes(), self.stats)
 
     def _rebuild(self, symbols: Symbols, m: int) -> None:
-        window, exog, depth = self.layout[:3]
+        window, exog, depth = self.series[:3]
         k, n = self.basis.shape[1], len(self._rows)
 
-        def chunks() -> Iterator[Symbols]:
-            return (symbols[start : start + _CHUNK + depth] for start in range(0, n, _CHUNK))
+        def chunks() -> Iterator[Contexts]:
+            return (Contexts(symbols[at : at + _CHUNK + depth], 1, min(_CHUNK, n - at)) for at in range(0, n, _CHUNK))
 
-        self.symbols, self.trie = symbols, Trie(m, depth, None)
+        self.symbols, self.trie = symbols, Trie((m,) * depth, None)
         self.trie.check_room(n, 0, 4 * k * (k + 3), chunks)
         self._shortcuts = self.trie.prepare(n)
-        self._leaves = np.concatenate([self.trie.route(chunk, *self._shortcuts) for chunk in chunks()])
+        self._leaves = np.concatenate([self.trie.route(chunk, None, self._shortcuts) for chunk in chunks()])
+        if self.series.scored is not None:
+            self._leaves *= self.series.scored
         self.stats, self._peaks = np.zeros((self.trie.size, k * (k + 1) // 2)), np.zeros((0, k))
         for start in range(0, n, _CHUNK):
             checkpoint()
             kernels.accumulate(
                 window[start:], exog[start:], self.basis, self._leaves[start : start + _CHUNK], self.stats
             )
+        self.stats[UNSEEN] = 0.0
         # Nodes that empty stay in the trie; past this size it pays to start again.
         self._most = 3 * self.trie.size // 2 + 256
 
     def _move(self, values: Ints, symbol_of_bin: Symbols) -> None:
-        (window, exog, depth, bins, *_), trie = self.layout, self.trie
+        (window, exog, depth, bins, *_), trie = self.series, self.trie
         rows = self._rows[
             : sweep_kernels.relabel(values, bins, symbol_of_bin, self.symbols, depth, self._stale, self._rows)
         ]
         trie.reserve(trie.size + most_nodes(trie.m, depth, len(rows)))
         targets = np.empty(len(rows), np.int32)
         trie.size = sweep_kernels.reroute(
-            trie.children,
-            trie.parent,
-            trie.level,
+            trie.links,
             trie.size,
             self.symbols,
             depth,
@@ -154,13 +159,22 @@ class Sweep:
     def evidences(self, shapes: Sequence[tuple[int, float | None]]) -> Floats:
         """A row for each (depth, beta), and the columns of `log_pe`."""
         trie = self.trie
-        rules = (passes.tree_rules(trie.m, depth, beta) for depth, beta in shapes)
-        return np.array([passes.evidences(trie.children, trie.level, self.log_pe(), each) for each in rules])
+        log_pe, rules = self.log_pe(), [passes.tree_rules(trie.widths[:depth], beta) for depth, beta in shapes]
+        if len(rules) < _MANY_SHAPES:
+            return np.array([passes.evidences(trie.children, trie.level, log_pe, each, _NO_ENDS) for each in rules])
+        # Below a node with one value every log Pe is the same, so the passes can stop there.
+        crowded = self.stats[: trie.size, 0] > 1
+        kept = np.flatnonzero(crowded[trie.parent[: trie.size]] | (np.arange(trie.size) <= ROOT))
+        places = np.zeros(trie.size, np.int32)
+        places[kept] = np.arange(len(kept))
+        children, level, log_pe = places[trie.children[kept]], trie.level[kept], log_pe[kept]
+        ends = ~crowded[kept]
+        return np.array([passes.evidences(children, level, log_pe, each, ends) for each in rules])
 
     def scored_trie(self, column: int, beta: float | None) -> Trie:
         """The trie of one candidate. It shares this sweep's links, and is good until the next move."""
         trie = copy.copy(self.trie)
-        trie.rules, trie.scores = passes.tree_rules(trie.m, trie.depth, beta), np.zeros((trie.size, 4))
+        trie.beta, trie.rules, trie.scores = beta, passes.tree_rules(trie.widths, beta), np.zeros((trie.size, 4))
         trie.scores[:, passes.PE] = self.log_pe()[:, column]
         trie.refresh(trie.all_nodes())
         return trie
@@ -168,19 +182,18 @@ class Sweep:
     def statistics_of_order(self, order: int) -> Floats:
         """A lower order's statistics are among the largest's, unless the rows were whitened."""
         k = self.basis.shape[1]
-        kept = [*range(1 + self.layout.exog.shape[1] + order), k - 1]
+        kept = [*range(1 + self.series.exog.shape[1] + order), k - 1]
         packed = [a * (a + 1) // 2 + b for a in kept for b in kept if b <= a]
         return self.stats if len(kept) == k else self.stats[: self.trie.size].take(packed, axis=1)
 
 
 def sweep_evidences(
-    layout: Layout,
-    scorers: Sequence[Scorer],
-    shapes: Sequence[tuple[int, float | None]],
+    shared: tuple[SortedSeries, Sequence[Scorer], Sequence[tuple[int, float | None]]],
     choices: Sequence[Sequence[int]],
 ) -> Floats:
     """`Sweep.evidences` at each choice of grid positions in turn."""
-    sweep, found = Sweep(layout, scorers), []
+    series, scorers, shapes = shared
+    sweep, found = Sweep(series, scorers), []
     for points in choices:
         sweep.move_to(points)
         found.append(sweep.evidences(shapes))

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bctx_fast._engine.routing import ROOT, UNSEEN, descend
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats, Ints, Symbols
+from bctx_fast._engine.routing import ROOT, UNSEEN, Links, descend
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Floats, Ints, Symbols
 from bctx_fast.bases.ar.kernels import (
     INTERCEPT,
     REMEMBERED_COUNTS,
@@ -26,7 +26,10 @@ _RUN = 64
 def relabel(
     values: Ints, bins: Ints, symbol_of_bin: Symbols, symbols: Symbols, depth: int, stale: Ints, rows: Ints
 ) -> int:
-    """Give these values their new symbols. Lists the rows whose context changed, and returns their number."""
+    """Give these values their new symbols. Lists the rows whose context changed, and returns their number.
+
+    Rows that are not scored stay marked in `stale`, and so are never listed.
+    """
     count = 0
     for position in values:
         symbols[position] = symbol_of_bin[bins[position]]
@@ -41,9 +44,7 @@ def relabel(
 
 @jit()
 def reroute(
-    children: Ints,
-    parent: Ints,
-    level: Ints,
+    links: Links,
     size: int,
     symbols: Symbols,
     depth: int,
@@ -53,7 +54,7 @@ def reroute(
     leaves: Ints,
 ) -> int:
     """The new leaf of each of `rows`, with `shortcuts` as for `route`. Returns the trie's new size."""
-    m, code = children.shape[1], 0
+    m, code = links.children.shape[1], 0
     for i, row in enumerate(rows):
         end = row + depth
         if i > 0 and row == rows[i - 1] + 1 and reach > 0:
@@ -63,8 +64,8 @@ def reroute(
             for position in range(end - reach, end):
                 code = code * m + int(symbols[position])
         if shortcuts[code] == UNSEEN:
-            shortcuts[code], size = descend(children, parent, level, size, symbols, end, ROOT, reach)
-        leaves[i], size = descend(children, parent, level, size, symbols, end, shortcuts[code], depth)
+            shortcuts[code], size = descend(links, size, symbols, end, np.int64(ROOT), reach)
+        leaves[i], size = descend(links, size, symbols, end, np.int64(shortcuts[code]), depth)
     return size
 
 
@@ -79,7 +80,7 @@ def _move_run(stats: Floats, peaks: Floats, rows: Ints, targets: Ints, leaves: I
         leaves[rows[i]] = targets[i]
 
 
-@jit()
+@jit(heap=True)
 def move(
     window: Floats,
     exog: Floats,
@@ -105,7 +106,7 @@ def move(
         first = last
 
 
-@jit()
+@jit(heap=True)
 def mend(
     window: Floats,
     exog: Floats,
@@ -132,7 +133,7 @@ def mend(
             add_row(stats, leaves[row], columns, 0, 1.0, k)
 
 
-@jit(inline=True)
+@jit(inline=True, heap=True)
 def _score_orders(
     stats: Floats,
     children: Ints,
@@ -173,7 +174,7 @@ def _score_orders(
             out[node, column] = log_pe(n, log_dets[size], max(misfits[size] - excess[column], 0.0), noise, by_count)
 
 
-@jit()
+@jit(heap=True)
 def score_orders(
     stats: Floats,
     children: Ints,

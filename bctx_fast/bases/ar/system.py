@@ -3,24 +3,19 @@
 import math
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats
-from bctx_fast.bases.ar.kernels import ANCHOR, MIXING, OFFSET, UNIT, design
-from bctx_fast.priors import KnownVariance, Prior
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Floats
+from bctx_fast.bases.ar.kernels import ANCHOR, MIXING, OFFSET, UNIT, System, design
+from bctx_fast.bases.ar.priors import KnownVariance, Prior
 
 NO_EXOG = np.empty((0, 0))
 # Rows are whitened once a column is this close (in squares) to the span of the earlier ones.
 _COLLINEAR = 1e-3
-
-
-class System(NamedTuple):
-    basis: Floats
-    prior: Floats
-    noise: Floats
 
 
 def user_order(order: int, n_exog: int, intercept: bool) -> list[int]:
@@ -60,7 +55,7 @@ def plain_basis(prior: Prior, order: int, n_exog: int) -> Floats:
     exog_center = getattr(prior, "exog_center", None) or (0.0,) * n_exog
     exog_scale = getattr(prior, "exog_scale", None) or (1.0,) * n_exog
     if len(exog_center) != n_exog or len(exog_scale) != n_exog:
-        raise ValueError(f"The prior was set for other exog than these {n_exog} columns. Use prior=None.")
+        raise InputError(f"The prior was set for other exog than these {n_exog} columns. Use prior=None.")
     anchors = (0.0, *exog_center, *(center,) * (order + 1))
     units = (1.0, *(1 / s for s in exog_scale), *(1 / scale,) * (order + 1))
     return np.array([anchors, units, (0.0,) * len(units)])
@@ -79,7 +74,7 @@ def _prior_arrays(
     size, k = len(columns), order + n_exog + 2
     for name, value in (("mean", mean), ("cov", cov)):
         if np.ndim(value) and len(value) != size:
-            raise ValueError(
+            raise InputError(
                 f"The prior's {name} has {len(value)} entries, but the model has {size} coefficients "
                 "(intercept, lags, exog). Give one for each, or a single number."
             )
@@ -116,7 +111,7 @@ def _whitened(plain: Floats, mixing: Floats, y: Floats, exog: Floats) -> Floats:
     return basis
 
 
-@jit()
+@jit(heap=True)
 def pilot(y: Floats, exog: Floats, basis: Floats, root: Floats, intercept: bool) -> tuple[Floats, bool]:
     """The mixing that whitens the prior plus a sample of rows, and whether the rows need it."""
     k = basis.shape[1]

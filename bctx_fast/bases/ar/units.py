@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats
-from bctx_fast.priors import DEFAULT_PRIOR, KnownVariance, Prior
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Floats
+from bctx_fast.bases.ar.priors import DEFAULT_PRIOR, KnownVariance, Prior
 
 
 def resolve_prior(prior: Prior | None, y: Floats, exog: Floats | None, intercept: bool) -> Prior:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast._distributions.special import t_log_peak, t_mean_size
-from bctx_fast._jit import jit
-from bctx_fast._runtime import checkpoint
-from bctx_fast._types import Floats, Ints
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.runtime import checkpoint
+from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.variance.scoring import MOST_STEPS, cholesky_solve, cold_start, maximise
 
 LEAST_DF, MOST_DF = 2.5, 200.0
@@ -29,8 +29,12 @@ class Errors(NamedTuple):
     @property
     def variance(self) -> float:
         """At unit scale."""
-        shift = 2 * self.skew * t_mean_size(self.df) if self.skew else 0.0
-        return (1 + 3 * self.skew**2) / (1 - 2 / self.df) - shift**2
+        return (1 + 3 * self.skew**2) / (1 - 2 / self.df) - self.mean**2
+
+    @property
+    def mean(self) -> float:
+        """At unit scale, from the peak."""
+        return 2 * self.skew * t_mean_size(self.df) if self.skew else 0.0
 
     def peak(self, locators: Floats) -> Floats:
         # Row by row, so that a value's result does not depend on what it is batched with.
@@ -65,7 +69,7 @@ def estimate_errors(table: Floats, x: Floats, locators: Floats, start: Errors, f
     return errors
 
 
-@jit()
+@jit(heap=True)
 def _evaluate(x: Floats, scale: Floats, locators: Floats, theta: Floats, slopes: Floats) -> float:
     """The log posterior of (log of a factor on the scale, 1 / df, skew, location weights).
 
@@ -108,7 +112,7 @@ def _evaluate(x: Floats, scale: Floats, locators: Floats, theta: Floats, slopes:
     return total
 
 
-@jit()
+@jit(heap=True)
 def _climb(x: Floats, scale: Floats, locators: Floats, theta: Floats, free: Ints) -> None:
     k = len(theta)
     slopes, trial, step = np.empty((k + 1, k)), np.empty(k), np.empty(k)

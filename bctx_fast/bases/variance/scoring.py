@@ -5,20 +5,21 @@ of the training variance. With t errors the squares come scaled so that square /
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bctx_fast._distributions.special import LOG_2PI
 from bctx_fast._engine.passes import PE
 from bctx_fast._engine.routing import ROOT
-from bctx_fast._jit import jit
-from bctx_fast._types import Floats, Ints
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.types import Bools, Floats, Ints
 
 FLOOR = 1e-4
 MOST_STEPS = 1000
 # Below this count a node may have several maxima. It starts from its own data alone, so that its
 # value does not depend on the order in which updates arrived.
-_SMALL = 400
+SMALL = 400
 _TOLERANCE = 1e-9
 _BLOCK = 256
 
@@ -137,7 +138,7 @@ def _direction(a: Floats, slopes: Floats, matrix: Floats, unit: Floats, step: Fl
                 unit[j], settled = 0.0, False
 
 
-@jit()
+@jit(heap=True)
 def maximise(
     table: Floats, first: int, last: int, a: Floats, df: float, most_steps: int, slopes: Floats
 ) -> tuple[float, bool]:
@@ -188,48 +189,60 @@ def cold_start(a: Floats, mean_square: float) -> None:
         a[j] = 0.5 / (len(a) - 1)
 
 
-@jit()
-def gather(table: Floats, order: Ints) -> Floats:
-    out = np.empty_like(table)
+@jit(heap=True)
+def in_order(table: Floats, order: Ints) -> Floats:
+    out = np.empty((len(table), len(order)))
     for j in range(len(table)):
         for i in range(len(order)):
             out[j, i] = table[j, np.uint64(order[i])]
     return out
 
 
+class Climb(NamedTuple):
+    df: float
+    # The constant of the log likelihood.
+    per_value: float
+    most_steps: int
+    # Whether to carry on from the estimates as they are.
+    resumed: bool
+
+
+class Estimates(NamedTuple):
+    """By node."""
+
+    coefficients: Floats
+    precisions: Floats
+    stalled: Bools
+    scores: Floats
+
+
 @jit()
-def score(
-    table: Floats,
-    starts: Ints,
-    counts: Ints,
-    parent: Ints,
-    nodes: Ints,
-    df: float,
-    per_value: float,
-    most_steps: int,
-    estimates: Floats,
-    precisions: Floats,
-    stalled: Ints,
-    scores: Floats,
-) -> None:
-    """Estimate each node, and write its log Pe and the Cholesky factor of S I S + 2 pi Id."""
-    k = estimates.shape[1]
-    slopes, unused = np.empty((k + 1, k)), np.zeros(k)
+def laplace(a: Floats, slopes: Floats, precision: Floats, spare: Floats) -> float:
+    """What log Pe adds to the log likelihood. Writes the Cholesky factor of S I S + 2 pi Id."""
+    k = len(a)
+    for j in range(k):
+        spare[j] = 0.0
+        for m in range(j + 1):
+            precision[j, m] = slopes[j, m] * (1.0 if j else a[0]) * (1.0 if m else a[0])
+        precision[j, j] += 2 * math.pi
+    return (0.5 * k - 1.5) * LOG_2PI - 0.5 * cholesky_solve(precision, spare)
+
+
+@jit(heap=True)
+def score(table: Floats, starts: Ints, counts: Ints, parent: Ints, nodes: Ints, climb: Climb, out: Estimates) -> None:
+    """Estimate each node, and write its log Pe."""
+    k, df = out.coefficients.shape[1], climb.df
+    slopes, spare = np.empty((k + 1, k)), np.zeros(k)
     for node in nodes:
-        a, first, last = estimates[node], starts[node], starts[node] + counts[node]
-        if counts[node] < _SMALL:
+        a, first, last = out.coefficients[node], starts[node], starts[node] + counts[node]
+        if counts[node] < SMALL and not climb.resumed:
             cold_start(a, table[k, first:last].sum() / counts[node] * (1 - 2 / df))
         elif a[0] == 0 and node == ROOT:
             cold_start(a, 1.0)
         elif a[0] == 0:
             for j in range(k):
-                a[j] = estimates[parent[node], j]
-        likelihood, converged = maximise(table, first, last, a, df, most_steps, slopes)
-        stalled[node] = not converged
-        precision = precisions[node]
-        for j in range(k):
-            for m in range(j + 1):
-                precision[j, m] = slopes[j, m] * (1.0 if j else a[0]) * (1.0 if m else a[0])
-            precision[j, j] += 2 * math.pi
-        log_det = cholesky_solve(precision, unused)
-        scores[node, PE] = likelihood + counts[node] * per_value + (0.5 * k - 1.5) * LOG_2PI - 0.5 * log_det
+                a[j] = out.coefficients[parent[node], j]
+        likelihood, converged = maximise(table, first, last, a, df, climb.most_steps, slopes)
+        out.stalled[node] = not converged
+        likelihood += counts[node] * climb.per_value
+        out.scores[node, PE] = likelihood + laplace(a, slopes, out.precisions[node], spare)

@@ -1,0 +1,48 @@
+"""Simulated paths, and a store that fills with them batch by batch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast._utils.types import Floats, Parameters
+
+# A simulated value stops here, so that an explosive path stays finite and so does its square.
+CEILING = 1e100
+# Conditional distributions are kept for this many values. With more, the draws themselves are precise enough.
+_MOST_CONDITIONALS = 1 << 23
+
+
+class Paths(NamedTuple):
+    """Values by step and path, and the distribution that each was drawn from. A constant parameter has one entry.
+
+    Probabilities of symbols, "p", come averaged over the paths.
+    """
+
+    samples: Floats
+    parameters: Parameters
+
+
+class PathStore:
+    def __init__(self, horizon: int, paths: int) -> None:
+        self._shape, self._filled, self._kept = (horizon, paths), 0, min(paths, max(_MOST_CONDITIONALS // horizon, 16))
+        self.paths = Paths(np.zeros((horizon, 0)), {})
+
+    def add(self, batch: Paths) -> None:
+        (horizon, total), first, n = self._shape, self._filled, batch.samples.shape[1]
+        self._filled += n
+        if n == total:
+            self.paths = batch
+            return
+        if not first:
+            self.paths = Paths(np.empty(self._shape), {})
+        self.paths.samples[:, first : first + n] = batch.samples
+        held = self.paths.parameters
+        for name, values in batch.parameters.items():
+            if name == "p":
+                held[name] = held.get(name, 0.0) + values * (n / total)
+            elif values.size == 1 and (not first or (name in held and held[name].size == 1 and held[name] == values)):
+                held[name] = values
+            elif first < self._kept:
+                if name not in held or held[name].size == 1:
+                    held[name] = np.full((horizon, self._kept), held.get(name, 0.0))
+                held[name][:, first : first + n] = values[:, : self._kept - first]

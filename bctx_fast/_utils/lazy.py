@@ -1,0 +1,24 @@
+"""Names that annotations need, without the time that their libraries take to import."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["Axes", "pd"]
+
+
+class _Pandas:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "py_func":  # Tools that probe a module's names must not import it.
+            raise AttributeError(name)
+        vars(self)[name] = found = getattr(import_module("pandas"), name)
+        return found
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+else:
+    pd = _Pandas()
+
+    class Axes:
+        """Stands for `matplotlib.axes.Axes` in annotations."""

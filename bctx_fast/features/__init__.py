@@ -1,0 +1,1 @@
+"""Everything that moves with a series: its calendar, transform, regressors and contexts."""

@@ -1,0 +1,69 @@
+"""What the pipeline asks of regressors and of contexts. Neither holds anything that moves: the cursor does."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+from bctx_fast._data.series import Observed
+from bctx_fast._engine.trie import Contexts
+from bctx_fast._utils.jit import dispatched
+from bctx_fast._utils.parts import Part
+from bctx_fast._utils.types import Floats, Ints, Symbols
+
+
+class Future(NamedTuple):
+    """What is known of the steps to be forecast."""
+
+    exog: Floats | None = None
+    context: Floats | None = None
+    clock: Ints | None = None
+
+
+class Regressors(Part):
+    # What is quantised, for a state's meaning in words.
+    signal_name = "value"
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The length of the row that `fill_row` writes."""
+
+    @abstractmethod
+    def start(self) -> Floats:
+        """The memory before any value."""
+
+    @abstractmethod
+    def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
+        """The regressors of these values, what to quantise for each, and the memory after them."""
+
+    @abstractmethod
+    def compiled(self, future: Future) -> Any:
+        """A NamedTuple for `fill_row` and `push`."""
+
+
+@dispatched
+def fill_row(part: Any, memory: Floats, t: int, row: Floats) -> None:
+    """Write the regressors of step t."""
+
+
+@dispatched
+def push(part: Any, memory: Floats, t: int, value: float) -> None:
+    """Move the memory past the value of step t, and return what to quantise."""
+
+
+class ContextRule(Part):
+    """Gives each row a path: a symbol for each level."""
+
+    # The number of symbols at each level.
+    widths: tuple[int, ...]
+    thresholds: tuple[float, ...]
+
+    @abstractmethod
+    def advance(self, recent: Symbols, signal: Floats, regressors: Floats) -> tuple[Contexts, Symbols]:
+        """The contexts of some rows, and the symbols to remember after them."""
+
+    @abstractmethod
+    def of_paths(self, recent: Symbols, rows: Floats) -> Symbols:
+        """One step of many paths: the symbols of each, deepest first."""
+
+    def after_paths(self, recent: Symbols, signal: Floats) -> Symbols:
+        return recent

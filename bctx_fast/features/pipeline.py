@@ -1,0 +1,75 @@
+"""Values to rows: a transform, then regressors and contexts. Fits, updates, backtests and paths all step here."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast._data.series import Observed, as_vector
+from bctx_fast._engine.trie import Contexts
+from bctx_fast._utils.parts import Part
+from bctx_fast._utils.types import Bools, Floats, State, Symbols
+from bctx_fast.features.parts import ContextRule, Future, Regressors
+from bctx_fast.features.transform import Transform
+
+_UNKNOWN = as_vector(np.zeros(1))
+
+
+class Cursor(NamedTuple):
+    """Everything that moves with the series. It is replaced, never changed, so holding one is a snapshot."""
+
+    memory: Floats
+    symbols: Symbols
+    # The last value, for differences.
+    previous: float = 0.0
+
+
+class Rows(NamedTuple):
+    """What a base model and a trie need of some values."""
+
+    y: Floats
+    regressors: Floats
+    exog: Floats | None
+    contexts: Contexts
+    # None if every row is scored.
+    scored: Bools | None = None
+    # What the transform took from each value, for the predictive to give back.
+    shift: Floats | None = None
+
+
+class Pipeline(Part):
+    kind = "pipeline"
+
+    def __init__(self, regressors: Regressors, contexts: ContextRule, differenced: bool = False) -> None:
+        self.regressors, self.contexts, self.differenced = regressors, contexts, differenced
+
+    def to_state(self) -> State:
+        return {"regressors": self.regressors, "contexts": self.contexts, "differenced": self.differenced}
+
+    @property
+    def signal_name(self) -> str:
+        return "move" if self.differenced else self.regressors.signal_name
+
+    def start(self) -> Cursor:
+        return Cursor(self.regressors.start(), np.zeros(len(self.contexts.widths), np.uint8))
+
+    def advance(self, cursor: Cursor, data: Observed) -> tuple[Rows, Cursor]:
+        shift, previous = None, 0.0
+        if self.differenced:
+            raw = data.values
+            data = data._replace(values=Transform("diff", cursor.previous).forward(raw))
+            shift, previous = np.concatenate(([cursor.previous], raw[:-1])), float(raw[-1])
+        regressors, signal, memory = self.regressors.advance(cursor.memory, data)
+        signal = signal if data.context is None or data.context_names else data.context
+        contexts, symbols = self.contexts.advance(cursor.symbols, signal, regressors)
+        return Rows(data.values, regressors, data.exog, contexts, data.scored, shift), Cursor(memory, symbols, previous)
+
+    def next_row(self, cursor: Cursor, future: Future) -> Rows:
+        """The row of the next value, which is not known yet."""
+        exog, _, clock = future
+        if exog is None and clock is None:
+            return self.advance(cursor, _NEXT)[0]
+        exog, clock = None if exog is None else exog[:1], None if clock is None else clock[:1]
+        return self.advance(cursor, Observed(_UNKNOWN, exog, clock=clock))[0]
+
+
+_NEXT = Observed(_UNKNOWN)

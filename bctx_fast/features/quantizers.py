@@ -1,0 +1,115 @@
+"""Thresholds, and the symbols they make."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from bctx_fast._engine.trie import Contexts
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import warn
+from bctx_fast._utils.types import Floats, State, Symbols
+from bctx_fast.features.parts import ContextRule
+
+
+def _increasing(name: str, values: Any) -> tuple[float, ...]:
+    if isinstance(values, numbers.Real) or getattr(values, "ndim", 1) == 0:
+        values = [np.asarray(values).item()]
+    if isinstance(values, str) or not hasattr(values, "__iter__"):
+        raise InputError(f"{name} must be a number or a sequence of numbers, not {values!r}.")
+    checked = tuple(checks.real(f"Each of the {name}", value) for value in values)
+    if not checked:
+        raise InputError(f"{name} is empty. Give at least one; for a model with no states, use depth=0.")
+    for earlier, later in pairwise(checked):
+        if later == earlier:
+            raise InputError(f"{name} has {later:g} repeated. Give each once.")
+        if later < earlier:
+            raise InputError(f"{name} are unsorted: {later:g} follows {earlier:g}. Put them in increasing order.")
+    return checked
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """Thresholds at these quantiles of the fitted data, such as `Quantiles([1/3, 2/3])`."""
+
+    levels: Sequence[float]
+
+    def __post_init__(self) -> None:
+        levels = _increasing("quantiles", self.levels)
+        object.__setattr__(self, "levels", tuple(checks.probability("A quantile", q) for q in levels))
+
+
+Thresholds = float | Sequence[float] | Quantiles | None
+
+
+def checked_thresholds(thresholds: Any) -> tuple[float, ...] | Quantiles | None:
+    if thresholds is None:
+        return None
+    checked = thresholds if isinstance(thresholds, Quantiles) else _increasing("thresholds", thresholds)
+    count = len(checked.levels if isinstance(checked, Quantiles) else checked)
+    checks.whole("The number of thresholds", count, 1, checks.MAX_SYMBOLS - 1)
+    return checked
+
+
+def resolve_thresholds(thresholds: Any, signal: Floats) -> tuple[float, ...]:
+    """Checked thresholds as numbers, taking any quantiles from `signal`."""
+    if thresholds is None:
+        return (float(median(signal)),)
+    if not isinstance(thresholds, Quantiles):
+        return thresholds
+    values = np.unique(np.quantile(signal, thresholds.levels))
+    if len(values) < len(thresholds.levels):
+        warn(
+            f"Some quantiles tie and were merged: {len(thresholds.levels)} of them gave "
+            f"{len(values)} thresholds. Give thresholds as numbers to choose them yourself."
+        )
+    return tuple(values.tolist())
+
+
+def median(signal: Floats) -> Floats:
+    """Along the last axis. Several times faster than np.median, which partitions at three places."""
+    middle, odd = divmod(signal.shape[-1], 2)
+    parted = np.partition(signal, middle)
+    return parted[..., middle] if odd else (parted[..., :middle].max(axis=-1) + parted[..., middle]) / 2
+
+
+def cuts_of(thresholds: Sequence[float], ties: str) -> Floats:
+    """Values at or above which the symbol rises: "above c" is "at or above the next float"."""
+    cuts = np.array(thresholds, np.float64)
+    return np.nextafter(cuts, np.inf) if ties == "lower" else cuts
+
+
+def quantize(cuts: Floats, signal: Floats) -> Symbols:
+    if len(cuts) > 16 or len(signal) < 16:
+        return cuts.searchsorted(signal, "right").astype(np.uint8)
+    symbols = (signal >= cuts[0]).view(np.uint8)
+    for position in range(1, len(cuts)):
+        symbols += (signal >= cuts[position]).view(np.uint8)
+    return symbols
+
+
+class Quantised(ContextRule):
+    """The paper's contexts: level d asks on which side of the thresholds the value was d steps ago."""
+
+    kind = "quantised"
+
+    def __init__(self, thresholds: tuple[float, ...], ties: str, depth: int) -> None:
+        self.thresholds, self.ties = thresholds, ties
+        self.cuts, self.widths = cuts_of(thresholds, ties), (len(thresholds) + 1,) * depth
+
+    def to_state(self) -> State:
+        return {"thresholds": self.thresholds, "ties": self.ties, "depth": len(self.widths)}
+
+    def advance(self, recent: Symbols, signal: Floats, regressors: Floats) -> tuple[Contexts, Symbols]:
+        symbols = np.concatenate((recent, quantize(self.cuts, signal)))
+        return Contexts(symbols, 1, len(signal)), symbols[len(signal) :].copy()
+
+    def of_paths(self, recent: Symbols, rows: Floats) -> Symbols:
+        return recent
+
+    def after_paths(self, recent: Symbols, signal: Floats) -> Symbols:
+        return np.ascontiguousarray(np.column_stack((recent, quantize(self.cuts, signal)))[:, 1:])

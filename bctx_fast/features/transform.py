@@ -1,0 +1,89 @@
+"""From prices to what a model wants, and back."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.lazy import pd
+from bctx_fast._utils.times import show
+from bctx_fast._utils.types import Floats
+
+TRANSFORMS = ("diff", "log", "logreturn", "return")
+NAMES = {"diff": "change", "log": "log", "logreturn": "log return", "return": "return"}
+
+
+class Transform(NamedTuple):
+    """A transform, and the raw value that it has reached. NaN means that none is known."""
+
+    name: str
+    last: float = math.nan
+    # Whether values have gone missing since `last`, so that the next change would span several steps.
+    stale: bool = False
+
+    @property
+    def gives_returns(self) -> bool:
+        return self.name in ("logreturn", "return")
+
+    def forward(self, raw: Floats, labels: Any = None) -> Floats:
+        """A change is NaN where either of its ends is unknown."""
+        if self.name != "diff" and (bad := raw <= 0).any():
+            at = int(bad.argmax())
+            raise InputError(
+                f"The {self.name} transform needs values above 0, and the one at "
+                f"{at if labels is None else show(labels[at])} is {raw[at]:g}. "
+                "Use diff, or no transform if these are returns already."
+            )
+        if self.name == "log":
+            return np.log(raw)
+        joined = np.concatenate(([math.nan if self.stale else self.last], raw))
+        if self.name == "return":
+            return raw / joined[:-1] - 1
+        joined = joined if self.name == "diff" else np.log(joined)
+        return joined[1:] - joined[:-1]
+
+    def after(self, raw: Floats) -> "Transform":
+        if not math.isnan(raw[-1]):
+            return Transform(self.name, float(raw[-1]))
+        known = raw[~np.isnan(raw)]
+        return Transform(self.name, float(known[-1]) if len(known) else self.last, True)
+
+    def levels(self, values: Floats) -> Floats:
+        """The raw values that would give these, with time along the first axis."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.name == "log":
+                return np.exp(values)
+            if self.name == "return":
+                return self.last * np.cumprod(1 + values, axis=0)
+            sums = np.cumsum(values, axis=0)
+            return self.last + sums if self.name == "diff" else self.last * np.exp(sums)
+
+    def levels_before(self, values: Floats) -> Floats:
+        """The raw values behind these, the last of which is `last`. Those before a gap cannot be told."""
+        if self.name == "log":
+            return np.exp(values)
+        undone = 1 / (1 + values) - 1 if self.name == "return" else -values
+        return np.append(self.levels(undone[:0:-1])[::-1], self.last)
+
+    def changes(self, before: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        """The transformed value that leads from `before` to each level, and the log of its slope there."""
+        with np.errstate(all="ignore"):
+            if self.name == "diff":
+                return levels - before, np.zeros(1)
+            if self.name == "return":
+                return levels / before - 1, -np.log(np.abs(before))
+            return np.log(levels if self.name == "log" else levels / before), -np.log(levels)
+
+
+def checked_transform(name: Any) -> Transform | None:
+    return None if name is None else Transform(checks.one_of("transform", name, TRANSFORMS))
+
+
+def transformed(series: "pd.Series", name: str | None) -> "pd.Series":
+    """All but "log" lose the first value."""
+    if (transform := checked_transform(name)) is None:
+        return series
+    values = pd.Series(transform.forward(series.to_numpy(float), series.index), series.index, name=series.name)
+    return values if name == "log" else values.iloc[1:]

@@ -1,1 +1,0 @@
-"""Work that runs models: backtests, searches, batches, comparisons, simulation."""

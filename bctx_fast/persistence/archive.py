@@ -1,0 +1,63 @@
+"""Saved fits: a zip of manifest.json and arrays.bin. docs/format.md describes the format."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bctx_fast import __version__
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.parts import WrongBase
+from bctx_fast._utils.types import State
+from bctx_fast._utils.writing import replacing
+from bctx_fast.persistence import format_1
+from bctx_fast.persistence.codec import RecordReader, RecordWriter
+
+FORMAT = "bctx-fast"
+VERSION = 2
+_ARRAYS, _MANIFEST = "arrays.bin", "manifest.json"
+
+
+def write_archive(record: State, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        with archive.open(_ARRAYS, "w", force_zip64=True) as arrays:
+            content = RecordWriter(arrays.write)(record)
+        manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__, "content": content}
+        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False), zipfile.ZIP_DEFLATED)
+
+
+def is_saved_fit(path: str) -> bool:
+    """By its name or its first bytes, so that a damaged one is still reported as a saved fit."""
+    if path.endswith(".bctx") or not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return path.endswith(".bctx")
+    with open(path, "rb") as stream:
+        return stream.read(40)[30:] == _ARRAYS.encode()
+
+
+def read_archive(path: str | os.PathLike[str], build: Callable[[State], Any]) -> Any:
+    """What `build` makes of the file's record, which is in the current format whatever the file's is."""
+    name = repr(os.fspath(path))
+    try:
+        stream = Path(path).expanduser().open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+    try:
+        with stream, zipfile.ZipFile(stream) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            version = manifest["version"]
+            if manifest["format"] != FORMAT:
+                raise TypeError("another program wrote it")
+            if version <= VERSION:
+                content, arrays = manifest["content"], archive.read(_ARRAYS)
+                return build(format_1.read(content, arrays) if version == 1 else RecordReader(arrays)(content))
+    except (WrongBase, MemoryError):
+        raise
+    except Exception as error:  # Damage can surface as almost any exception of zipfile, zlib or json.
+        raise InputError(
+            f"{name} is cut short, corrupt or not a saved fit ({error}). Restore it from a copy, or fit again."
+        ) from None
+    raise InputError(
+        f"{name} is in format {version}, from a newer bctx-fast; this one reads up to {VERSION}. Upgrade bctx-fast."
+    )

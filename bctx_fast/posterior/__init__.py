@@ -1,0 +1,1 @@
+"""One tree, or an average of several, behind one protocol."""

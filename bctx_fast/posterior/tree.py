@@ -1,0 +1,198 @@
+"""One context tree with its base model: values in, mixtures out."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from bctx_fast._data.series import Observed
+from bctx_fast._distributions.mixture import Mixture
+from bctx_fast._distributions.noise import Noise
+from bctx_fast._distributions.paths import PathStore
+from bctx_fast._engine.routing import ROOT
+from bctx_fast._engine.trie import Contexts, Trie
+from bctx_fast._utils import checks
+from bctx_fast._utils.journal import Journal
+from bctx_fast._utils.types import Floats, Ints, Parameters, State
+from bctx_fast.bases.base import AdditiveBase, Base
+from bctx_fast.features.pipeline import Cursor, Pipeline, Rows
+from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
+from bctx_fast.posterior.simulation import simulate_tree
+
+# Values in a chunk: small enough to stay in cache, and large enough to hide Python's share.
+CHUNK = 32_768
+
+
+class TreePosterior(Posterior):
+    kind = "tree"
+
+    def __init__(self, pipeline: Pipeline, base: Base, beta: float | None) -> None:
+        self.pipeline, self.base, self.trie = pipeline, base, Trie(pipeline.contexts.widths, beta)
+        self.cursor, self.nobs, self.rows = pipeline.start(), 0, 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"base": self.base.trimmed(self.trie.size)}
+
+    def to_state(self) -> State:
+        parts = {"pipeline": self.pipeline, "trie": self.trie, "base": self.base.trimmed(self.trie.size)}
+        cursor = {"memory": self.cursor.memory, "symbols": self.cursor.symbols, "previous": self.cursor.previous}
+        return parts | cursor | {"nobs": self.nobs, "rows": self.rows}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        tree = cls(state["pipeline"], state["base"], None)
+        blank, tree.trie, tree.nobs, tree.rows = tree.cursor, state["trie"], state["nobs"], state["rows"]
+        tree.cursor = Cursor(state["memory"], state["symbols"], state["previous"])
+        same_sizes = (len(blank.memory), len(blank.symbols)) == (len(tree.cursor.memory), len(tree.cursor.symbols))
+        if not same_sizes or tree.cursor.symbols.max(initial=0) >= tree.trie.m:
+            raise TypeError("its tree is inconsistent")
+        tree.base.attach(tree.trie)
+        return tree
+
+    @property
+    def log_evidence(self) -> float:
+        return self.trie.log_evidence
+
+    @property
+    def walks(self) -> bool:  # type: ignore[override]
+        return self.base.walks
+
+    @property
+    def steps_per_chunk(self) -> int:  # type: ignore[override]
+        """Each forecast has a component for every level."""
+        return max(16, 2 * CHUNK // ((self.trie.depth + 1) * self.trie.m))
+
+    def tree(self, member: int | None = None) -> TreeView:
+        checks.whole("member", member or 0, 0, 0)
+        description = self.base.description + " on differences" * self.pipeline.differenced
+        return TreeView(self.trie, self.base, self.pipeline.contexts, description, self.pipeline.signal_name)
+
+    def members(self) -> list[Member]:
+        view = self.tree()
+        return [Member(view.description, self.trie.depth, view.thresholds, self.log_evidence, 0.0, 1.0)]
+
+    def fork(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def copy(self) -> Self:
+        twin = self.fork()
+        twin.trie, twin.base = self.trie.copy(), self.base.trimmed(self.trie.size, own=True)
+        return twin
+
+    def advance(self, data: Observed) -> Rows:
+        """Move the cursor past these values, and return their rows."""
+        rows, self.cursor = self.pipeline.advance(self.cursor, data)
+        return rows
+
+    def train(self, data: Observed, hold_back: int) -> Self:
+        if hold_back:
+            self.advance(data.part(0, hold_back))
+        self.absorb(data.part(hold_back))
+        return self
+
+    def check_room(self, data: Observed) -> None:
+        def contexts() -> Iterator[Contexts]:
+            fork = self.fork()
+            return (fork.advance(chunk).contexts for chunk in data.chunks(CHUNK))
+
+        self.trie.check_room(len(data.values), self.nobs, self.base.bytes_per_node, contexts)
+
+    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
+        """Add each value to its deepest node, then score the nodes above those again."""
+        trie, base, n = self.trie, self.base, len(data.values)
+        self.check_room(data)
+        if journal is not None:
+            journal.keep(self)
+            journal.on_failure(trie.forget, trie.size)
+        shortcuts = trie.prepare(n) if n > 16 else None
+        everywhere = not self.nobs or (isinstance(base, AdditiveBase) and n > 1 and n * trie.depth > trie.size)
+        reached = []
+        for chunk in data.chunks(CHUNK):
+            rows = self.advance(chunk)
+            leaves = trie.route(rows.contexts, rows.scored, shortcuts)
+            base.make_room(trie)
+            if not everywhere:
+                reached.append(trie.nodes_above(leaves))
+            if journal is not None and not everywhere:
+                self._keep(journal, reached[-1])
+            elif journal is not None and not reached:
+                self._keep(journal, None)
+                reached.append(leaves)
+            base.add(trie, leaves, rows)
+        nodes = trie.all_nodes() if everywhere else reached[0] if n <= CHUNK else np.unique(np.concatenate(reached))
+        base.score(trie, nodes)
+        trie.refresh(nodes)
+        if journal is not None:
+            base.check_precision(rows, nodes)
+        self._count(data)
+
+    def _keep(self, journal: Journal, nodes: Ints | None) -> None:
+        """Later chunks may move the tables to larger ones, and leave these as they were."""
+        journal.keep(self.trie)
+        journal.keep(self.base)
+        journal.keep_rows(self.trie.scores, nodes)
+        self.base.keep(journal, nodes)
+
+    def _count(self, data: Observed) -> None:
+        n = len(data.values)
+        self.rows, self.nobs = (
+            self.rows + n,
+            self.nobs + n - (0 if data.doubt is None else int(np.count_nonzero(data.doubt))),
+        )
+
+    def unused_symbols(self) -> list[int]:
+        first_steps = self.trie.children[ROOT].tolist()
+        if self.trie.depth == 0 or all(first_steps):
+            return []
+        return [s for s, child in enumerate(first_steps) if not child and s not in self.cursor.symbols]
+
+    def _mixture(self, log_weights: Floats, parameters: Parameters, rows: Rows) -> Mixture:
+        if rows.shift is not None:
+            parameters["loc"] += rows.shift.repeat(log_weights.shape[1])
+        return Mixture.of(self.base.family, log_weights, parameters)
+
+    def _predict(self, rows: Rows, use_map: bool) -> Mixture:
+        paths = self.trie.find_paths(rows.contexts)
+        return self._mixture(self.trie.weigh(paths, use_map), self.base.predict(paths, rows, use_map), rows)
+
+    def next_step(self, request: Request) -> Mixture:
+        return self._predict(self.pipeline.next_row(self.cursor, request.future), request.use_map)
+
+    def foresee(self, data: Observed, use_map: bool) -> Steps:
+        mixture = self._predict(self.advance(data), use_map).above(-np.inf)
+        return Steps.of(mixture, mixture.log_density(data.values), np.full(mixture.n, self.log_evidence))
+
+    def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
+        trie, rows = self.trie, self.advance(data)
+        leaves = trie.route(rows.contexts, rows.scored, trie.prepare(len(rows.y)))
+        paths = trie.paths_to(leaves) if rows.scored is None else trie.find_paths(rows.contexts)
+        self.base.make_room(trie)
+        self._count(data)
+        parameters, gains = self.base.walk(trie, paths, rows, block, use_map)
+        log_weights, evidence = trie.walk(paths, gains.reshape(paths.shape), block, use_map)
+        mixture = self._mixture(log_weights, parameters, rows)
+        if block == 1 and not use_map and isinstance(self.base, AdditiveBase):
+            return Steps.of(mixture, mixture.mix_log_densities(gains), evidence)
+        mixture = mixture.above(-np.inf)
+        return Steps.of(mixture, mixture.log_density(data.values), evidence)
+
+    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
+        for batch in simulate_tree(self.trie, self.base, self.pipeline, self.cursor, request, noise):
+            store.add(batch)
+
+    def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
+        fork, states, parts = self.fork(), [], []
+        fork.cursor = self.pipeline.start()
+        if hold_back := len(data.values) - self.rows:
+            fork.advance(data.part(0, hold_back))
+        for chunk in data.part(hold_back).chunks(self.steps_per_chunk):
+            rows = fork.advance(chunk)
+            paths = self.trie.find_paths(rows.contexts)
+            levels = self.trie.weigh(paths, True).argmax(axis=1)
+            # Only a row that was not scored can reach a state with no data.
+            states.append(np.maximum.accumulate(paths, axis=1)[np.arange(len(paths)), levels])
+            parameters = self.base.predict(states[-1][:, None], rows, True)
+            parts.append(self._mixture(np.zeros((len(paths), 1)), parameters, rows))
+        return np.concatenate(states), Mixture.chain(parts)

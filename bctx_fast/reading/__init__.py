@@ -1,0 +1,1 @@
+"""Files to pandas Series. Nothing here knows of models."""

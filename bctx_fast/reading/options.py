@@ -1,0 +1,32 @@
+"""What a user can say about a file, where it does not speak for itself."""
+
+from dataclasses import dataclass
+
+from bctx_fast._utils import checks
+from bctx_fast._utils.errors import InputError
+from bctx_fast.reading.date_spellings import ORDERS
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    date_column: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    # What an earlier file of the same series turned out to use. These settle only what is ambiguous.
+    usual_date_order: str | None = None
+    usual_decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("date_order", ORDERS), ("decimal", (".", ","))):
+            if getattr(self, name) is not None:
+                checks.one_of(name, getattr(self, name), choices)
+        if self.separator is not None:
+            separator = _SEPARATOR_NAMES.get(self.separator, self.separator)
+            if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
+                raise InputError(f"separator must be one character, 'tab' or 'space', not {separator!r}.")
+            object.__setattr__(self, "separator", separator)

@@ -1,0 +1,210 @@
+"""Reading series from files as providers export them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import warn
+from bctx_fast._utils.times import is_intraday, show
+from bctx_fast.reading import columns
+from bctx_fast.reading.date_columns import parse_counted_time, parse_dates
+from bctx_fast.reading.extent import Cells, cell_text, find_extent
+from bctx_fast.reading.layout import EMPTY, NUMBER, kind_of
+from bctx_fast.reading.numbers import marks_that_read, parse_numbers, telling_marks
+from bctx_fast.reading.options import ReadOptions
+from bctx_fast.reading.tables import open_table
+
+_TELLING_ROWS = 1000
+
+
+class Reader:
+    """The chosen columns of one file. With `wanted` None there must be only one, unless `every` is set."""
+
+    def __init__(
+        self,
+        source: Any,
+        options: ReadOptions,
+        wanted: list[Any] | None,
+        every: bool = False,
+        id_column: str | None = None,
+    ) -> None:
+        self.options = options
+        self.table = open_table(source, options, str(wanted[0]) if wanted else None)
+        layout = self.table.layout
+        self.chosen = [columns.find_column(layout, name, "--column") for name in wanted or ()]
+        if id_column is None and every and ["unique_id"] in layout.names:
+            id_column = "unique_id"
+        self.ids = None if id_column is None else columns.find_column(layout, id_column, "--id-column")
+        taken = [] if self.ids is None else [self.ids]
+        self.clock = columns.find_clock(layout, options.date_column, self.chosen + taken)
+        if not self.chosen:
+            self.chosen = columns.value_columns(layout, (*self.clock.columns, *taken))
+            if len(self.chosen) > 1 and (not every or taken):
+                raise InputError(
+                    f"Several columns hold numbers. Choose one with --column: {columns.listing(layout, self.chosen)}."
+                )
+        self.cells = self.table.fetch(sorted({0, *self.chosen, *self.clock.columns, *taken}))
+        self.date_order = self.decimal = self.stamps = None
+        if self.clock.columns:
+            self.date_cells, *others = (self.cells[j] for j in self.clock.columns)
+            if others:
+                parts = [pc.fill_null(pc.cast(cells, pa.string()), "") for cells in (self.date_cells, *others)]
+                self.date_cells = pc.utf8_trim(pc.binary_join_element_wise(*parts, self.clock.joint), "-Q ")
+            if self.clock.unit:
+                self.stamps = parse_counted_time(
+                    self.date_cells, self.clock.unit, self._mark(self.clock.columns[0])
+                ).stamps
+            else:
+                self.stamps, self.date_order = parse_dates(
+                    self.date_cells, options.date_order, options.usual_date_order
+                )
+
+    def name(self, j: int) -> str:
+        return columns.title(self.table.layout, j)
+
+    def series(self, j: int) -> Any:
+        rows, values = self._records(j)
+        return self._ordered(j, rows, values, self.name(j))
+
+    def makers(self) -> dict[str, Callable[[], Any]]:
+        """A function that gives each series, by name, so that a bad one fails alone."""
+        if self.ids is None:
+            return {self.name(j): partial(self.series, j) for j in self.chosen}
+        rows, values = self._records(j := self.chosen[0])
+        ids = pd.Series(pc.cast(self.cells[self.ids], pa.string()).to_numpy(zero_copy_only=False)[rows])
+        groups = ids.groupby(ids, sort=False).indices
+        return {name: partial(self._ordered, j, rows[own], values[own], name) for name, own in groups.items()}
+
+    def frame(self) -> Any:
+        """The chosen columns side by side, in the file's order. Each must have a value in every row."""
+        found = {j: self._records(j) for j in self.chosen}
+        every_row = np.unique(np.concatenate([rows for rows, _ in found.values()]))
+        for j, (rows, _) in found.items():
+            if len(rows) < len(every_row):
+                raise self._not_a_number(j, int(np.setdiff1d(every_row, rows)[0]))
+        return pd.DataFrame({self.name(j): values for j, (_, values) in found.items()})
+
+    def _mark(self, j: int) -> str:
+        """The decimal mark: from the column, then the other columns, then the file's conventions."""
+        cells, layout = self.cells[j], self.table.layout
+        if self.options.decimal or not pa.types.is_string(cells.type):
+            return self.options.decimal or "."
+        # A copy, as a slice would bring the whole column's bytes with it.
+        marks, example = telling_marks(pa.concat_arrays([cells[:_TELLING_ROWS]]))
+        if len(marks) > 1 and len(cells) > _TELLING_ROWS:
+            marks, example = telling_marks(cells)
+        if len(marks) > 1 and example is not None:
+            numeric = [k for k in range(layout.width) if layout.kinds[k] == NUMBER]
+            others = [marks_that_read(row[k]) for row in layout.records for k in numeric]
+            marks = {mark for found in others if len(found) == 1 for mark in found} or marks
+        if len(marks) == 1:
+            self.decimal = marks.pop()  # type: ignore[assignment]
+            return str(self.decimal)
+        dotted_dates = any("." in layout.records[0][k][:6] for k in self.clock.columns)
+        if example is None or self.options.usual_decimal:
+            return self.options.usual_decimal or "."
+        if "," not in example and self.table.separator != ";" and (self.table.separator == "," or not dotted_dates):
+            return "."
+        raise InputError(
+            f"In numbers such as {example!r}, the mark may be a decimal or may group thousands. "
+            "Name the decimal mark with --decimal . or --decimal ,"
+        )
+
+    def _line(self, row: int) -> str:
+        return f"{'line' if self.table.separator else 'row'} {self.table.first_line + row}"
+
+    def _records(self, j: int) -> tuple[Any, Any]:
+        """The rows of the table that have a value, and those values."""
+        values, missing, percent = parse_numbers(self.cells[j], self._mark(j))
+        is_record = ~np.isnan(values) if self.stamps is None else np.asarray(self.stamps.notna())
+        is_record[self._end(j, is_record) :] = False
+        for row in self.table.overlong or ():
+            if is_record[row]:
+                raise InputError(
+                    f"There are more cells in {self._line(row)} than the table has columns. "
+                    "Put quotes around any that hold the separator."
+                )
+        if (unread := is_record & np.isnan(values) & ~missing).any():
+            raise self._not_a_number(j, int(unread.argmax()))
+        rows = np.flatnonzero(is_record & ~missing)
+        if not len(rows):
+            raise InputError(f"Column {self.name(j)!r} has no values. Choose another with --column.")
+        if dropped := int(is_record.sum()) - len(rows):
+            warn(f"Dropped {dropped:,} row{'s' * (dropped > 1)} with no value in {self.name(j)!r}.")
+        if percent[rows].any():
+            if (plain := ~percent[rows] & (values[rows] != 0)).any():
+                raise InputError(
+                    f"Column {self.name(j)!r} is in per cent, but not in {self._line(rows[plain.argmax()])}. "
+                    "Write all alike."
+                )
+            warn(f"Column {self.name(j)!r} is in per cent, and is read as written: 1.5% is 1.5.")
+        return rows, values[rows]
+
+    def _not_a_number(self, j: int, row: int) -> InputError:
+        cell = cell_text(self.cells[j], row)
+        if kind_of(cell) == EMPTY:
+            return InputError(
+                f"Column {self.name(j)!r} has no value (NaN) in {self._line(row)}. Fill or delete that row."
+            )
+        remedy = (
+            "Its decimal mark differs from the others'; correct it, or use --decimal."
+            if marks_that_read(cell)
+            else "Correct it, or leave it empty."
+        )
+        return InputError(
+            f"{cell[:40]!r} in {self._line(row)} of column {self.name(j)!r} is not a finite number. {remedy}"
+        )
+
+    def _end(self, j: int, is_record: Any) -> int:
+        keys = self.cells[j] if self.stamps is None else self.date_cells
+        extent = find_extent(
+            Cells(self.cells[0], keys, self.cells[j], self.table.layout.names[j], self.stamps), is_record
+        )
+        if extent.faulty and self.stamps is None:
+            raise self._not_a_number(j, extent.stop)
+        if extent.faulty:
+            raise InputError(
+                f"{cell_text(keys, extent.stop)[:40]!r} in {self._line(extent.stop)} is not a date like the others. "
+                "Correct it, or check --date-order."
+            )
+        if extent.blanks:
+            warn(f"Dropped {extent.blanks:,} blank row{'s' * (extent.blanks > 1)} between the values.")
+        if extent.notice:
+            warn(f"{extent.notice}, from {self._line(extent.stop)} on.")
+        return extent.stop
+
+    def _ordered(self, j: int, rows: Any, values: Any, name: str) -> Any:
+        label = _label(name, j)
+        if self.stamps is None:
+            if columns.is_counter(self.table.layout, 0) and j != 0:
+                counts = parse_numbers(self.cells[0], ".").values[rows]
+                values = values[::-1] if counts[0] > counts[-1] else values
+            return pd.Series(values, name=label)
+        index = self.stamps[rows].rename(_label(self.name(self.clock.columns[0]), self.clock.columns[0]))
+        if index[0] > index[-1]:
+            rows, values, index = rows[::-1], values[::-1], index[::-1]
+        if not index.is_monotonic_increasing:
+            at = int(np.argmax(index[1:] < index[:-1])) + 1
+            raise InputError(
+                f"Dates are out of order at {self._line(rows[at])}: {show(index[at])} is next to "
+                f"{show(index[at - 1])}. "
+                "Sort the file by date, or check --date-order; for several series in one column, use --id-column."
+            )
+        if (repeats := index[1:] == index[:-1]).any() and not is_intraday(index):
+            at = int(repeats.argmax()) + 1
+            raise InputError(
+                f"The day {show(index[at])} is repeated in {self._line(rows[at])}. Keep one row for each day; "
+                "for several series in one column, use --id-column."
+            )
+        return pd.Series(np.ascontiguousarray(values), index, name=label)
+
+
+def _label(name: str, j: int) -> str | None:
+    """A column with no header goes by its number, which is no name for a result."""
+    return None if name == str(j + 1) else name

@@ -1,0 +1,53 @@
+"""The plain records that reports are made from."""
+
+from typing import Any, NamedTuple
+
+from bctx_fast._utils.types import Floats
+
+
+class Line(NamedTuple):
+    """A series. Without labels it is drawn against positions from `start`."""
+
+    name: Any
+    values: Floats
+    labels: Any = None
+    start: int = 0
+
+
+class Residuals(NamedTuple):
+    name: Any
+    standardised: Floats
+    pit: Floats
+
+
+class Fan(NamedTuple):
+    history: Line
+    title: str
+    future: Any
+    center_name: str
+    center: Floats
+    # The ends of each interval, by its probability.
+    bands: dict[float, tuple[Floats, Floats]]
+
+
+class Risk(NamedTuple):
+    line: Line
+    title: str
+    alpha: float
+    mean: Floats
+    deviation: Floats
+    # The alpha quantile.
+    edge: Floats
+
+
+class States(NamedTuple):
+    """The leaves of a tree that a reader is shown."""
+
+    title: str
+    key: str
+    leaves: list[tuple[int, ...]]
+    # What each symbol of each level is called.
+    words: list[list[str]]
+    # By state: its count and meaning, and its estimates.
+    table: Any
+    estimates: Any

@@ -1,0 +1,73 @@
+"""From a posterior to words and tables."""
+
+import textwrap
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from bctx_fast._engine.search import Context, best_trees, locate
+from bctx_fast._utils.lazy import pd
+from bctx_fast.features.history import History
+from bctx_fast.features.quantizers import Quantised
+from bctx_fast.features.transform import NAMES
+from bctx_fast.posterior.protocol import Posterior, TreeView
+from bctx_fast.report.records import States
+from bctx_fast.report.summary import Summary, summarise
+from bctx_fast.report.words import lagged_meaning, state_label, symbol_key, symbol_words
+from bctx_fast.results.trees import leaves_of, parameter_table, parse_state, tree_of
+
+_MOST_STATES = 40
+_TREES = 3
+
+
+class Vocabulary:
+    """What one tree's symbols and states are called."""
+
+    def __init__(self, view: TreeView, history: History) -> None:
+        contexts, labels = view.contexts, history.alphabet and history.alphabet.labels
+        assert isinstance(contexts, Quantised)
+        words, noun = symbol_words(view.thresholds, labels), view.signal_name
+        if history.columns.has_context or labels or view.thresholds == (0.0,):
+            noun = "context value" if history.columns.has_context else "symbol" if labels else "move"
+        self.words, self.key = (
+            [words] * view.trie.depth,
+            symbol_key(words, None if labels else view.thresholds, contexts.ties),
+        )
+        self.meaning: Callable[[Context], str] = partial(lagged_meaning, words, noun)
+
+
+def shown_states(view: TreeView, history: History, most: int = _MOST_STATES) -> States:
+    """As many states of the MAP tree as a reader can take in."""
+    leaves, vocabulary = leaves_of(view.trie), Vocabulary(view, history)
+    title = f"Most probable tree (posterior {tree_of(view.trie, leaves).posterior:.3g})"
+    if len(leaves) > most:
+        title += f": the {most} fullest of its {len(leaves):,} states"
+        leaves = sorted(sorted(leaves, key=lambda leaf: -view.base.count(locate(view.trie, leaf)[0]))[:most])
+    params = parameter_table(view, leaves, 0.95)
+    leaves = [parse_state(state, view.trie.m) for state in params.index]
+    params = params.rename(state_label)
+    table = pd.DataFrame({"count": params["count"], "meaning": list(map(vocabulary.meaning, leaves))})
+    return States(title, vocabulary.key, leaves, vocabulary.words, table, params.iloc[:, 1::3])
+
+
+def summary_of(model_name: str, posterior: Posterior, history: History) -> Summary:
+    view, name, transform = posterior.tree(), history.columns.name, history.transform
+    states = shown_states(view, history)
+    facts: dict[str, Any] = {} if name is None else {"series": name}
+    facts |= {} if transform is None else {"modelled as": NAMES[transform.name]}
+    facts |= {"model": f"{model_name}: {view.description}, depth {view.trie.depth}"} | posterior.findings()
+    facts |= {"symbols": states.key} if view.trie.depth else {}
+    facts |= {"values scored": posterior.nobs}
+    facts |= {"values missing": posterior.rows - posterior.nobs} if posterior.rows > posterior.nobs else {}
+    facts |= {"log evidence": posterior.log_evidence} | view.base.settings()
+    if stalled := view.base.unconverged():
+        facts["warning"] = f"the estimate did not converge at {len(stalled)} nodes; see fit.unconverged"
+    trees = [tree_of(view.trie, leaves) for leaves in islice(best_trees(view.trie), _TREES)]
+    listed = [textwrap.shorten(" ".join(map(state_label, tree.states)), 80, placeholder=" ...") for tree in trees]
+    tables = {
+        states.title: (states.table, True),
+        "Estimates": (states.estimates.map(lambda value: float(f"{value:.4g}")), True),
+        "Best trees": (pd.DataFrame({"posterior": [tree.posterior for tree in trees], "states": listed}), False),
+    }
+    return summarise(facts, tables)

@@ -1,0 +1,43 @@
+"""The kept series, beside its states and distributions under the MAP tree."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bctx_fast._data.series import Observed
+from bctx_fast._engine.search import context_of
+from bctx_fast._utils.lazy import pd
+from bctx_fast._utils.types import Floats
+from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.report.records import Residuals
+from bctx_fast.results.trees import state_name
+
+
+class InSample:
+    def __init__(self, posterior: Posterior, series: Observed, member: int | None = None) -> None:
+        self._trie, self.start = posterior.tree(member).trie, len(series.values) - posterior.rows
+        self._nodes, self.mixture = posterior.in_sample(series, member)
+        self.data = series.part(self.start)
+
+    def states(self) -> NDArray[Any]:
+        distinct, codes = np.unique(self._nodes, return_inverse=True)
+        names = [state_name(context_of(self._trie, node), self._trie.m) for node in distinct.tolist()]
+        return np.array(names, object)[codes]
+
+    def residuals(self) -> Floats:
+        mean, variance = self.mixture.moments()
+        return (self.data.unfilled() - mean) / np.sqrt(variance)
+
+    def errors(self) -> Residuals:
+        """For a discrete value, the probability transform is a seeded point within its step."""
+        values = self.data.values
+        pit = self.mixture.cdf(values)
+        if self.mixture.family.discrete:
+            pit = pit - np.random.default_rng(0).random(len(pit)) * np.exp(self.mixture.log_density(values))
+        return Residuals(self.data.name, self.data.present(self.residuals()), self.data.present(pit))
+
+    def labelled(self, values: Any, name: str) -> Any:
+        """An entry for each row that the user gave."""
+        values, labels = self.data.given(values), self.data.given(self.data.labels)
+        return values if labels is None else pd.Series(values, labels, name=name)

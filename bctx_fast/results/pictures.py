@@ -1,0 +1,34 @@
+"""From a posterior to the records that pictures are drawn from."""
+
+from typing import Any
+
+import numpy as np
+
+from bctx_fast._utils import checks
+from bctx_fast.features.history import History
+from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.report.records import Line, Risk
+from bctx_fast.report.residual_plots import plot_diagnostics
+from bctx_fast.report.series_plots import plot_risk, plot_states
+from bctx_fast.report.tree_plot import plot_tree
+from bctx_fast.report.words import state_label
+from bctx_fast.results.describing import Vocabulary, shown_states
+from bctx_fast.results.in_sample import InSample
+from bctx_fast.results.trees import parse_state
+
+
+def draw(kind: str, posterior: Posterior, history: History, member: int | None, ax: Any) -> Any:
+    checks.one_of("kind", kind, ("tree", "states", "volatility", "diagnostics"))
+    view, name = posterior.tree(member), history.columns.name
+    if kind == "tree":
+        return plot_tree(shown_states(view, history), name, ax)
+    sample = InSample(posterior, history.everything("plot"), member)
+    if kind == "diagnostics":
+        return plot_diagnostics(sample.errors(), ax)
+    line = Line(name, sample.data.unfilled(), sample.data.labels, sample.start)
+    if kind == "states":
+        states, meaning = sample.states(), Vocabulary(view, history).meaning
+        legends = {state: f"{state_label(state)}: {meaning(parse_state(state, view.trie.m))}" for state in set(states)}
+        return plot_states(line, states, legends, ax)
+    (mean, variance), title = sample.mixture.moments(), "volatility and value at risk, in sample"
+    return plot_risk(Risk(line, title, 0.01, mean, np.sqrt(variance), sample.mixture.quantile(0.01)), ax)

@@ -1,0 +1,107 @@
+"""Trees as users see them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from bctx_fast._engine.search import Context, best_trees, locate, log_posterior
+from bctx_fast._engine.trie import Trie
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.lazy import pd
+from bctx_fast.posterior.protocol import TreeView
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A context tree.
+
+    states: its leaves, each a string of symbols, most recent first; the root is "".
+    depth: the length of the longest.
+    log_posterior: the log of `posterior`.
+    """
+
+    states: list[str]
+    depth: int
+    log_posterior: float
+
+    @property
+    def posterior(self) -> float:
+        """The probability of this tree, given the data."""
+        return math.exp(self.log_posterior)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.states))
+
+    def __repr__(self) -> str:
+        return f"Tree(states={self.states}, posterior={self.posterior:.6g})"
+
+
+class Draw(NamedTuple):
+    """A `tree` from the posterior, and `params`: a DataFrame of parameters drawn for its states."""
+
+    tree: Tree
+    params: "pd.DataFrame"
+
+
+def state_name(context: Context, m: int) -> str:
+    return ("," if m > 10 else "").join(map(str, context))
+
+
+def parse_state(state: Any, m: int) -> Context:
+    if not isinstance(state, str):
+        raise InputError(f"A state is a string of symbols such as '01', not {state!r}.")
+    parts = state.split(",") if state and (m > 10 or "," in state) else list(state)
+    if not all(part.isdecimal() and int(part) < m for part in parts):
+        raise InputError(f"State {state!r} must be made of the symbols 0 to {m - 1}.")
+    return tuple(map(int, parts))
+
+
+def parse_tree(states: Tree | Iterable[str], widths: Sequence[int]) -> list[Context]:
+    """The sorted leaves of a proper tree, or an error that says why it is not one."""
+    m, depth = max(widths, default=2), len(widths)
+    states = states.states if isinstance(states, Tree) else states
+    if isinstance(states, str) or not isinstance(states, Iterable):
+        raise InputError(f"Give a tree as a list of states, such as ['0', '1'], not {states!r}.")
+    leaves = sorted(parse_state(state, m) for state in states)
+    if not leaves:
+        raise InputError("A tree needs at least one state. The root alone is [''].")
+    if len(set(leaves)) < len(leaves):
+        raise InputError("A state is repeated. List each once.")
+    inner = {leaf[:length] for leaf in leaves for length in range(len(leaf))}
+    for leaf in leaves:
+        if len(leaf) > depth:
+            raise InputError(f"State {state_name(leaf, m)!r} is deeper than the model's depth, {depth}.")
+        if any(symbol >= width for symbol, width in zip(leaf, widths, strict=False)):
+            raise InputError(f"State {state_name(leaf, m)!r} has a symbol that its level does not.")
+        if leaf in inner:
+            raise InputError(f"Not a proper tree: {state_name(leaf, m)!r} starts another state. Drop one.")
+    missing = {(*node, symbol) for node in inner for symbol in range(widths[len(node)])} - inner - set(leaves)
+    if missing:
+        raise InputError(f"Not a proper tree: no state covers {state_name(min(missing), m)!r}. Add it.")
+    return leaves
+
+
+def leaves_of(trie: Trie, tree: Any = None) -> list[Context]:
+    """Those of a given tree, or of the MAP tree."""
+    return next(best_trees(trie)) if tree is None else parse_tree(tree, trie.widths)
+
+
+def tree_of(trie: Trie, leaves: list[Context]) -> Tree:
+    return Tree(sorted(state_name(leaf, trie.m) for leaf in leaves), max(map(len, leaves)), log_posterior(trie, leaves))
+
+
+def by_state(trie: Trie, leaves: list[Context], rows: list[dict[str, float]]) -> "pd.DataFrame":
+    table = pd.DataFrame(rows, index=pd.Index([state_name(leaf, trie.m) for leaf in leaves], name="state"))
+    return table.sort_index() if trie.m > 10 else table
+
+
+def parameter_table(view: TreeView, leaves: list[Context], level: float) -> "pd.DataFrame":
+    rows = []
+    for leaf in leaves:
+        node, seen = locate(view.trie, leaf)
+        row: dict[str, float] = {"count": view.base.count(node)}
+        for name, (value, lower, upper) in view.base.estimates(node, seen, level).items():
+            row |= {name: value, f"{name}_lower": lower, f"{name}_upper": upper}
+        rows.append(row)
+    return by_state(view.trie, leaves, rows)

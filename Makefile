@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench floors
 
 demo: .venv/product
 	$(BIN)/bctx demo
@@ -18,6 +18,13 @@ lint: .venv/tools
 bench: .venv/tools
 	cd asv_benchmarks && ../$(BIN)/asv machine --yes >/dev/null
 	cd asv_benchmarks && OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../$(BIN)/asv run --python=same --show-stderr $(ASV)
+
+# The tests, with each direct dependency at its lowest allowed version.
+floors: .venv/tools
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/floors
+	$(BIN)/uv pip install --quiet --python .venv/floors --resolution lowest-direct --editable ".[dev]"
+	NUMBA_CACHE_DIR=.venv/floors/cache .venv/floors/bin/pytest -n 2
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,3 +1,4 @@
+import io
 import os
 from pathlib import Path
 
@@ -50,3 +51,12 @@ def dated(y):
     import pandas as pd
 
     return pd.Series(y, pd.bdate_range("2020-01-01", periods=len(y)), name="close")
+
+
+def state_of(fit):
+    """All that a fit holds, in a form that can be compared."""
+    from bctx_fast._utils.parts import flatten
+    from bctx_fast.persistence.codec import RecordWriter
+
+    arrays = io.BytesIO()
+    return RecordWriter(arrays.write)(flatten(fit._to_state())), arrays.getvalue()

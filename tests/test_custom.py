@@ -76,3 +76,13 @@ def test_a_failing_base_leaves_the_fit_as_it_was():
     with pytest.raises(ValueError, match="score gave log Pe"):
         fit.update(-1)
     assert (fit.log_evidence, fit.nobs, fit.forecast().mean) == before
+
+
+def test_regressors_never_see_padding(y):
+    class Positive(documented_base()):
+        def regressors(self, lags, exog):
+            assert (lags > 0).all()
+            return super().regressors(lags, exog)
+
+    model = bx.BCTX(Positive(), 2)
+    assert np.isfinite([*model.fit(y + 50).residuals(), bx.backtest(model, y + 50, -5).mse]).all()

@@ -1,6 +1,5 @@
 """What a fit offers: trees, states, dates, updates and forecasts."""
 
-import pickle
 from dataclasses import FrozenInstanceError
 
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 
 import bctx_fast as bx
 from tests import naive
+from tests.conftest import state_of
 
 MODEL = bx.BCTAR(thresholds=0.0, prior=bx.NormalInverseGamma(2, 0.2))
 
@@ -86,14 +86,14 @@ def test_dated_values_count_once_and_revisions_are_refused(dated, keep_data):
     for batch in (dated[340:360], dated[340:360], dated[360:361], dated):
         fit.update(batch)
     assert fit.log_evidence == pytest.approx(MODEL.fit(dated).log_evidence)
-    before = pickle.dumps(fit)
+    before = state_of(fit)
     with pytest.raises(ValueError, match=f"{dated.index[-3].date()} was revised"):
         fit.update(dated[-3:] + 0.01)
     with pytest.raises(ValueError, match="out of order"):
         fit.update(pd.Series([1.0], pd.to_datetime(["2021-07-04"])))
     with pytest.raises(ValueError, match="out of order"):
         fit.update(pd.Series([1.0], pd.to_datetime(["1999-01-04"])))
-    assert pickle.dumps(fit) == before
+    assert state_of(fit) == before
 
 
 def test_an_update_may_start_with_the_nan_that_diff_leaves(dated):

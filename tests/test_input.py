@@ -1,14 +1,13 @@
 """Bad input names its cause and changes nothing; unusual input just works."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 
 import bctx_fast as bx
-from bctx_fast import _core
+from bctx_fast._engine.trie import Trie
+from tests.conftest import state_of
 
 
 def with_value(y, position, value):
@@ -22,9 +21,8 @@ def on_days(y, days):
 
 
 BAD_SERIES = {
-    "NaN at position 17": lambda y: with_value(with_value(y, 0, np.nan), 17, np.nan),
+    "infinity at position 17": lambda y: with_value(with_value(y, 0, np.nan), 17, np.inf),
     "infinity at position 399": lambda y: with_value(y, 399, -np.inf),
-    "NaN at position 5": lambda y: np.ma.masked_array(y, np.arange(len(y)) == 5),
     "past the limit": lambda y: 1e200 * y,
     "two dimensions": lambda y: y.reshape(-1, 2),
     "text at position 2": lambda y: [1.0, 2.0, "3", *y],
@@ -40,12 +38,12 @@ BAD_SERIES = {
 @pytest.mark.parametrize("cause", BAD_SERIES)
 def test_bad_data_is_refused_and_leaves_a_fit_as_it_was(cause, y):
     bad, fit = BAD_SERIES[cause](y), bx.BCTAR().fit(y)
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(bx.InputError, match=cause):
         bx.BCTAR().fit(bad)
-    before = pickle.dumps(fit)
-    with pytest.raises(ValueError, match=cause.split(" at ")[0]):
+    before = state_of(fit)
+    with pytest.raises(bx.InputError, match=cause.split(" at ")[0]):
         fit.update(bad)
-    assert pickle.dumps(fit) == before
+    assert state_of(fit) == before
 
 
 @pytest.mark.parametrize(
@@ -53,7 +51,7 @@ def test_bad_data_is_refused_and_leaves_a_fit_as_it_was(cause, y):
     [([], "Too few"), ([np.nan] * 30, "Too few"), (range(10), "Too few"), ([2] * 50, "constant")],
 )
 def test_a_series_must_be_long_enough_and_vary(data, cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(bx.InputError, match=cause):
         bx.BCTAR().fit(data)
 
 
@@ -74,7 +72,7 @@ def test_a_series_must_be_long_enough_and_vary(data, cause):
     ],
 )
 def test_bad_settings_are_refused(settings, cause):
-    with pytest.raises(ValueError, match=cause):
+    with pytest.raises(bx.InputError, match=cause):
         bx.BCTAR(**settings)
 
 
@@ -83,38 +81,38 @@ def test_bad_priors_and_companions_are_refused(y):
         "positive": lambda: bx.NormalInverseGamma(1, 1, cov=[[1, 2], [2, 1]]),
         "3 coefficients": lambda: bx.BCTAR(prior=bx.KnownVariance(1, [0, 0])).fit(y),
         "rows for": lambda: bx.BCTAR().fit(y, exog=y[1:]),
-        "context has NaN": lambda: bx.BCTAR().fit(y, context=with_value(y, 9, np.nan)),
+        "exog has NaN": lambda: bx.BCTAR().fit(y, exog=with_value(y, 9, np.nan)),
         "different index": lambda: bx.BCTAR().fit(pd.Series(y), exog=pd.Series(y)[::-1]),
         "hold_back": lambda: bx.BCTAR().fit(y, hold_back=3),
         "without that exog": lambda: bx.BCTAR().fit(y).update(1.0, exog=1.0),
         "limit": lambda: bx.BCTAR().fit(y).forecast(10**6),
     }.items():
-        with pytest.raises(ValueError, match=cause):
+        with pytest.raises(bx.InputError, match=cause):
             call()
 
 
 def test_too_many_nodes_are_refused_before_they_are_made(rng, monkeypatch):
     y = rng.normal(size=400_000)
     fit = bx.BCTAR(depth=256).fit(y[:300])
-    monkeypatch.setattr(_core.Trie, "reserve", lambda *_: pytest.fail("allocated"))
+    monkeypatch.setattr(Trie, "reserve", lambda *_: pytest.fail("allocated"))
     for call in (fit.model.fit, fit.update):
-        with pytest.raises(ValueError, match="nodes"):
+        with pytest.raises(bx.InputError, match="nodes"):
             call(y)
     assert fit.nobs == 44
 
 
 def test_an_interrupted_update_leaves_the_fit_as_it_was(y, rng, monkeypatch):
     fit, calls = bx.BCTAR().fit(y), iter(range(2, -1, -1))
-    before = pickle.dumps(fit)
+    before = state_of(fit)
 
     def interrupt():
         if next(calls) == 0:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(_core, "checkpoint", interrupt)
+    monkeypatch.setattr("bctx_fast._data.series.checkpoint", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit.update(rng.normal(size=200_000))
-    assert pickle.dumps(fit) == before
+    assert state_of(fit) == before
 
 
 @pytest.mark.parametrize(

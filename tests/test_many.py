@@ -44,14 +44,14 @@ def test_every_layout_gives_the_same_fits(wide):
 
 @pytest.mark.parametrize("job", [bx.fit_many, bx.backtest, bx.select])
 def test_a_bad_series_is_reported_by_name_and_the_others_finish(wide, job):
-    wide["flat"], wide["words"], wide["gap"] = 1.0, "x", wide["a"].mask(np.arange(200) == 50)
+    wide["flat"], wide["words"], wide["huge"] = 1.0, "x", wide["a"].mask(np.arange(200) == 50, np.inf)
     with pytest.warns(UserWarning, match="3 of 6 series failed"):
         many = job(MODEL, wide)
     assert list(many) == list(many.to_frame()["unique_id"].unique()) == ["a", "b", "c"]
     assert [
         "constant" in many.errors["flat"],
         "text" in many.errors["words"],
-        "position 50" in many.errors["gap"],
+        "position 50" in many.errors["huge"],
     ] == [True] * 3
 
 
@@ -206,8 +206,8 @@ def test_streams_of_symbols_dates_and_exog(dated, short_prefix):
 
 
 def test_a_bad_stream_names_the_position(dated, y, short_prefix):
-    with pytest.raises(ValueError, match="NaN at position 200"):
-        MODEL.fit(iter([y[:200], [np.nan], y[200:]]))
+    with pytest.raises(ValueError, match="infinity at position 200"):
+        MODEL.fit(iter([y[:200], [np.inf], y[200:]]))
     with pytest.raises(ValueError, match="out of order"):
         MODEL.fit(iter([dated[200:], dated[:200]]))
     with pytest.raises(ValueError, match="whole series"):

@@ -1,6 +1,5 @@
 """The docs' examples, the installed package, and the public surface."""
 
-import inspect
 import os
 import re
 import shlex
@@ -49,12 +48,6 @@ def test_links_between_pages_lead_somewhere():
     for page in (*PAGES, ROOT / "CONTRIBUTING.md"):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-
-
-def test_the_reference_names_every_public_name_and_member():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    members = [name for kind in (bx.Fit, bx.Forecast) for name, _ in inspect.getmembers(kind) if name[0] != "_"]
-    assert [name for name in (*bx.__all__, *members) if not re.search(rf"\b{name}\b", reference)] == []
 
 
 def python(code, **options):

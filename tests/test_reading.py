@@ -223,7 +223,6 @@ def test_a_spoilt_row_is_never_read_past(row, spoil):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("1.5\n2.5\nNaN\n3.5", "NaN.*line 3"),
         ("1.5\nabc\n2.5\n3.5\n4.5\n", "line 2"),
         ("inf\n2.5\n3.5\n4.5", "line 1"),
         ("#REF!\n2.5\n3.5\n4.5", "line 1"),
@@ -271,8 +270,7 @@ def test_parquet_workbooks_arrays_and_archives(tmp_path):
     np.save(tmp_path / "e.npy", np.column_stack([np.ones(5), VALUES]).astype(">f8"))
     assert bx.read_series(tmp_path / "e.npy", 2).tolist() == VALUES
     np.save(tmp_path / "f.npy", [1.0, np.nan, 2.0])
-    with pytest.raises(ValueError, match="row 2"):
-        bx.read_series(tmp_path / "f.npy")
+    assert bx.read_series(tmp_path / "f.npy").isna().tolist() == [False, True, False]
     with pd.ExcelWriter(tmp_path / "g.xlsx") as book:
         for sheet, sign in (("Up", 1), ("Down", -1)):
             (sign * frame[["Close"]]).to_excel(book, sheet_name=sheet)

@@ -1,5 +1,7 @@
 """Summaries, diagnostics and pictures."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -60,3 +62,23 @@ def test_pictures_of_a_choice(y, rng):
     result = bx.compare(pd.DataFrame(rng.normal(size=(9, 3)), columns=[NAME, "_b", "c"]), True)
     assert "<script>" in drawn_text(result.plot())
     assert "<script>" not in result._repr_html_()
+
+
+def test_letters_with_no_font_warn_at_most_once(y, tmp_path):
+    fit = bx.BCTAR().fit(pd.Series(y, name="\u65e5\u7d4c\u5e73\u5747"))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for ax in (fit.plot(), fit.plot("states"), fit.forecast(3).plot()):
+            ax.figure.savefig(tmp_path / "picture.png")
+    assert len(caught) <= 1 and all("No installed font" in str(warning.message) for warning in caught)
+
+
+def test_small_things_read_right(y):
+    root = bx.BCTAR(depth=0).fit(y)
+    assert "root" in root.summary() and root.params().index[0] == ""
+    assert len(root.forecast(3).plot().lines[0].get_ydata()) == 60
+    table = bx.AutoBCTAR().fit(y).candidates()
+    assert np.ptp(np.log(table["posterior"]) - table["log_evidence"]) < 1e-9
+    symbols = bx.backtest(bx.BCT(2), "abc" * 60)
+    assert symbols.accuracy == 1 and symbols.log_loss == pytest.approx(
+        -np.log(symbols.probabilities.max(axis=1)).mean()
+    )

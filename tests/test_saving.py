@@ -11,6 +11,7 @@ import pytest
 import bctx_fast as bx
 from bctx_fast.cli import run
 from bctx_fast.persistence.archive import VERSION
+from tests import saved_models
 from tests.examples import documented_base
 from tests.saved_fits import FIXTURES, carry_on, make_fits, write_prices
 
@@ -50,7 +51,8 @@ def test_every_format_still_runs_the_daily_job(version, tmp_path):
 @pytest.mark.parametrize(
     "index",
     [
-        pd.date_range("2024-03-30", periods=60, freq="h", tz="dateutil/Europe/Paris"),
+        pd.date_range("2024-03-30", periods=60, freq="h", tz="Europe/Paris"),
+        pd.date_range("2024-01-02 09:00", periods=60, freq=pd.offsets.BusinessHour(start="09:00", end="15:00")),
         pd.date_range("2024-01-01T00:00+05:30", periods=60, freq="ME", name="when"),
         pd.bdate_range("2024-01-01", periods=60, freq="C", weekmask="Sun Mon Tue Wed Thu", holidays=["2024-03-26"]),
         pd.date_range("2024-01-15", periods=60, freq=pd.DateOffset(months=1)),
@@ -115,3 +117,48 @@ def test_a_failed_or_killed_write_leaves_the_old_file_whole(y, tmp_path):
     )
     assert subprocess.run([sys.executable, "-c", code, file], check=False).returncode == 9
     assert file.read_bytes() == before
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "file", sorted(FIXTURES.glob("models-*/*.bctx")), ids=lambda file: f"{file.parent.name}/{file.stem}"
+)
+def test_a_saved_model_carries_on_as_it_did(file, tmp_path):
+    _, y, companions, _ = saved_models.cases()[file.stem]
+    base = getattr(saved_models.cases()[file.stem][0], "base", None)
+    bx.load(file, base).save(tmp_path / "again.bctx")
+    for fit in (bx.load(file, base), bx.load(tmp_path / "again.bctx", base)):
+        expected = json.loads(file.with_suffix(".json").read_text())
+        for found, step in zip(saved_models.trail(fit, y, companions), expected, strict=True):
+            # An iterative estimate stops within its tolerance, at a point that depends on rounding.
+            assert found["figures"] == pytest.approx(
+                step["figures"], rel=1e-4 if "arch" in file.stem or "volat" in file.stem else 1e-8
+            )
+            assert (found["states"], found["label"]) == (step["states"], step["label"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", saved_models.cases())
+def test_loading_changes_no_later_step_or_path(name, tmp_path):
+    model, y, companions, options = saved_models.cases()[name]
+    first = {key: saved_models.rows(part, 0, saved_models.N) for key, part in companions.items()}
+    fit = model.fit(saved_models.rows(y, 0, saved_models.N), **first, **options)
+    fit.save(tmp_path / "fit.bctx")
+    loaded = bx.load(tmp_path / "fit.bctx", getattr(model, "base", None))
+    ahead = {key: np.asarray(part)[-4:] for key, part in companions.items()}
+    assert np.array_equal(*(each.forecast(4, paths=50, **ahead).samples for each in (fit, loaded)))
+    assert saved_models.trail(loaded, y, companions) == saved_models.trail(fit, y, companions)
+
+
+def test_the_format_page_names_every_field_that_is_written():
+    def fields(record):
+        if isinstance(record, dict):
+            own = [record["part"], *record] if "part" in record else []
+            return {*own, *fields(list(record.values()))}
+        return set().union(*map(fields, record)) if isinstance(record, list) else set()
+
+    page, written = (FIXTURES.parents[1] / "docs" / "format.md").read_text(), set()
+    for file in FIXTURES.glob(f"models-{VERSION}/*.bctx"):
+        with zipfile.ZipFile(file) as archive:
+            written |= fields(json.loads(archive.read("manifest.json")))
+    assert len(written) > 50 and [name for name in written if f"`{name}`" not in page] == []

@@ -99,7 +99,7 @@ def _spelt_dates(index: Any, quiet: bool) -> Any:
 
     from bctx_fast.reading.date_columns import parse_dates
 
-    cells, found = pa.array([text.strip() for text in index], pa.string()), []
+    cells, found = pa.array([text.strip() for text in index], pa.string()), list[Any]()
     for order in ORDERS:
         stamps = parse_dates(cells, order, None).stamps
         if not stamps.hasnans and not any(stamps.equals(other) for other in found):

@@ -47,7 +47,7 @@ class Observed(NamedTuple):
         """None if every row is."""
         return None if self.doubt is None else self.doubt == 0
 
-    def present(self, column: Floats) -> Floats:
+    def present(self, column: Any) -> Any:
         """`column` without the rows whose value is missing."""
         return column if self.doubt is None else column[self.doubt == 0]
 
@@ -60,10 +60,8 @@ class Observed(NamedTuple):
 
     def part(self, start: int, stop: int | None = None) -> "Observed":
         rows = slice(start, stop)
-        exog, context, labels, doubt, absent, clock = (
-            None if column is None else column[rows]
-            for column in (self.exog, self.context, self.labels, self.doubt, self.absent, self.clock)
-        )
+        columns: tuple[Any, ...] = (self.exog, self.context, self.labels, self.doubt, self.absent, self.clock)
+        exog, context, labels, doubt, absent, clock = (None if column is None else column[rows] for column in columns)
         skipped = self.skipped + start - (0 if self.absent is None else int(self.absent[:start].sum()))
         names = (self.name, self.exog_names, skipped, self.context_names)
         return Observed(self.values[rows], exog, context, labels, *names, doubt, absent, clock)

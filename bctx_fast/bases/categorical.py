@@ -144,7 +144,7 @@ def _draw_value(sampler: CategoricalSampler, visit: Visit, row: Floats, score: f
         shape = sampler.counts[visit.node, symbol] + sampler.concentration
         weights[symbol] = shape if sampler.plug_in else gamma(scramble(visit.key, symbol), shape)
         total += weights[symbol]
-    return sampler.support[pick_symbol(weights, total, score, sampler.totals[visit.step])], 0.0, 0.0
+    return float(sampler.support[pick_symbol(weights, total, score, sampler.totals[visit.step])]), 0.0, 0.0
 
 
 @jit(inline=True)

@@ -143,7 +143,11 @@ class UserRowBase(UserBase, RowBase):
 
     def __init__(self, base: BaseModel, training: Floats, extra: int = 0, **rows: Any) -> None:
         UserBase.__init__(self, base, training, extra)
-        blank = {"table": np.zeros((0, 0)), "leaves": np.zeros(0, np.int32), "counts": np.zeros(ROOT + 1, np.int64)}
+        blank: State = {
+            "table": np.zeros((0, 0)),
+            "leaves": np.zeros(0, np.int32),
+            "counts": np.zeros(ROOT + 1, np.int64),
+        }
         RowBase.__init__(self, **blank | rows)
 
     def to_state(self) -> State:

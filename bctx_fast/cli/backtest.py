@@ -14,6 +14,8 @@ from bctx_fast.report.text import facts_text
 
 
 def backtest_text(run: Any, alpha: float) -> str:
+    if hasattr(run, "accuracy"):
+        return facts_text({"test values": len(run.actual), "log loss": run.log_loss, "accuracy": run.accuracy})
     test = run.var_test(alpha)
     return facts_text(
         {
@@ -53,7 +55,8 @@ def command(
         )
 
     def scores(run: Any) -> dict[str, Any]:
-        return {"n": len(run.actual), "mse": run.mse, "log_score": run.log_score}
+        symbols = {"log_loss": run.log_loss, "accuracy": run.accuracy} if hasattr(run, "accuracy") else {}
+        return {"n": len(run.actual), "mse": run.mse, "log_score": run.log_score} | symbols
 
     def record(run: Any) -> dict[str, Any]:
         return scores(run) | {"var_test": asdict(run.var_test(alpha))}

@@ -96,7 +96,7 @@ class Calendar(Part):
     def _within_days(labels: Any, times: Ints) -> tuple[str, Grid | None, int]:
         instants = _microseconds(labels, utc=True)
         # A clock that goes back repeats an hour; ticks repeat many times.
-        if np.sum(np.diff(instants) == 0) > 1 + len(times) // 4000:
+        if np.sum(np.diff(instants) == 0) > max(1 + len(times) // 4000, min(12, len(times) // 20)):
             return "local", None, 1
         if grid := session_grid(times):
             return "local", grid, 1

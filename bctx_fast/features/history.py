@@ -53,7 +53,8 @@ class History(Part):
         self.first_label: Any = None
         self.ticks = self.reads_clock = False
         # The latest values, for stand-ins, and the last row of the context.
-        self.recent, self.last_context = np.zeros(0), None
+        self.recent = np.zeros(0)
+        self.last_context: Floats | None = None
         self._reach, self._clocks = 0.0, (None, 0, np.zeros(0, np.int64))
 
     @classmethod

@@ -59,7 +59,7 @@ class Record(NamedTuple):
         """With this many of the newest links in one; by default all."""
         if self.earlier is None and len(self.labels) < 2:
             return self
-        parts, link = [], self
+        parts, link = list[Record](), self
         while link is not None and len(parts) != links:
             parts.append(link)
             link = link.earlier

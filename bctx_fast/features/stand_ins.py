@@ -52,7 +52,8 @@ def _line(window: Floats) -> tuple[float, float, float, float]:
     mean = window[-1] + total / n
     cross = squares = pairs = 0.0
     for t in range(1, len(window)):
-        if (product := (window[t] - mean) * (window[t - 1] - mean)) == product:
+        product = (window[t] - mean) * (window[t - 1] - mean)
+        if product == product:
             cross, squares, pairs = cross + product, squares + (window[t - 1] - mean) ** 2, pairs + 1
     slope = min(max(cross / squares, -1.0), 1.0) * pairs / (pairs + 1) if squares > 0 else 0.0
     # Least squares takes a random walk for a little less than one.
@@ -73,7 +74,8 @@ def _season(window: Floats, error: float) -> tuple[int, float]:
     for period in _SEASONS:
         n = total = squares = 0.0
         for t in range(period, len(window)):
-            if (change := window[t] - window[t - period]) == change:
+            change = window[t] - window[t - period]
+            if change == change:
                 n, total, squares = n + 1, total + change, squares + change * change
         if n >= max(period, 12) and (squares - total * total / n) / n < error:
             best, drift, error = period, total / n, 0.9 * (squares - total * total / n) / n

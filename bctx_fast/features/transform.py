@@ -10,6 +10,7 @@ from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.lazy import pd
 from bctx_fast._utils.times import show
 from bctx_fast._utils.types import Floats
+from bctx_fast.features.calendar import Calendar
 
 TRANSFORMS = ("diff", "log", "logreturn", "return")
 NAMES = {"diff": "change", "log": "log", "logreturn": "log return", "return": "return"}
@@ -86,4 +87,8 @@ def transformed(series: "pd.Series", name: str | None) -> "pd.Series":
     if (transform := checked_transform(name)) is None:
         return series
     values = pd.Series(transform.forward(series.to_numpy(float), series.index), series.index, name=series.name)
-    return values if name == "log" else values.iloc[1:]
+    if name == "log":
+        return values
+    # A change across a gap spans several steps, so it is missing too.
+    absent = Calendar.of(series.index).gaps(series.index).counts
+    return (values if absent is None else values[(absent == 0) | (np.arange(len(values)) == 0)]).iloc[1:]

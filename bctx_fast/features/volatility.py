@@ -24,7 +24,7 @@ AVERAGE_NAMES = [f"{('size', 'fall', 'rally', 'square')[k]}_{d}" for k, d in zip
 START = np.array([0.0 if kind == RALLY else 1.0 for kind in KINDS] + [0.0])
 LOCATORS = 2
 # Deviation over mean absolute value, for a typical return; it puts each regressor near the variance.
-_TO_DEVIATION = 1.35
+TO_DEVIATION = 1.35
 _LEAST_VOLATILITY = 0.01
 _CLIP = 2.0
 _NO_DOUBT = np.zeros(0)
@@ -106,7 +106,7 @@ def _take(part: FilterArrays, memory: Floats, value: float, doubt: float) -> flo
         return value
     usual = _volatility(memory)
     memory[AVERAGES] = min(max(x, -_CLIP * usual), _CLIP * usual)
-    followed = (_TO_DEVIATION * abs(x), 2 * _TO_DEVIATION * max(-x, 0.0), x, x * x)
+    followed = (TO_DEVIATION * abs(x), 2 * TO_DEVIATION * max(-x, 0.0), x, x * x)
     if doubt > 0:
         followed = (usual, usual, x, usual * usual)
     for j in range(AVERAGES):

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import warn
 from bctx_fast.reading.date_columns import counted_time
 from bctx_fast.reading.date_spellings import BARE_TIME, is_date
 from bctx_fast.reading.layout import DATE, EMPTY, NUMBER, TEXT, TIME, Layout, names_time
@@ -40,15 +41,8 @@ class Clock(NamedTuple):
     unit: str | None = None
 
 
-def title(layout: Layout, j: int) -> str:
-    """A column's name, with the other header rows where it needs them to be unique."""
-    if sum(names[0] == layout.names[j][0] for names in layout.names) == 1:
-        return layout.names[j][0]
-    return " ".join(layout.names[j]) if layout.names.count(layout.names[j]) == 1 else str(j + 1)
-
-
 def listing(layout: Layout, columns: list[int]) -> str:
-    names = [shlex.quote(title(layout, j)) for j in columns[:_SHOWN]]
+    names = [shlex.quote(layout.titles[j]) for j in columns[:_SHOWN]]
     return ", ".join(names) + (f" and {len(columns) - _SHOWN} more" if len(columns) > _SHOWN else "")
 
 
@@ -110,7 +104,11 @@ def _numeric_clock(layout: Layout, j: int, told: bool) -> Clock | None:
     if 2 * sum(cell.isdigit() and is_date(cell) for cell in cells) > len(cells):
         return Clock((j,)) if named or (leads and (len(cells[0]) > 4 or (np.abs(steps) == 1).all())) else None
     unit = counted_time(values)
-    if unit == "D" and not told and not re.search("dat|fecha", " ".join(layout.names[j]).lower()):
+    if (
+        unit == "D"
+        and not told
+        and not re.search("dat|fecha|day|week|month|quarter|period", " ".join(layout.names[j]).lower())
+    ):
         return None
     return Clock((j,), unit=unit) if unit and (named or (leads and unit != "D" and layout.names[j] == ["1"])) else None
 
@@ -155,20 +153,32 @@ def find_clock(layout: Layout, wanted: str | None, values: list[int]) -> Clock:
         )
         if wanted is not None or looks_dated:
             raise InputError(
-                f"Column {title(layout, j)!r} holds dates in a form that is not known, such as {''.join(cells[:1])!r}. "
+                f"Column {layout.titles[j]!r} holds dates in a form that is not known, such as {''.join(cells[:1])!r}. "
                 "Write them as YYYY-MM-DD, or take the rows as they stand with --date-column none."
             )
+    for j in free if layout.width > 1 else ():
+        if (
+            layout.kinds[j] == NUMBER
+            and (j == 0 or _is_named_time(layout, j))
+            and len(stamps := _values(layout, j)) > 3
+        ):
+            steps, least = np.diff(stamps), 1e4 if _is_named_time(layout, j) else 1e8
+            if stamps.min() > least and ((steps >= 0).all() or (steps <= 0).all()) and j not in times:
+                warn(
+                    f"Column {layout.titles[j]!r} looks like dates, but {_cells(layout, j)[0]!r} is in no known form, "
+                    "so the rows are taken as they stand. Write them as YYYY-MM-DD, or use --date-column none."
+                )
     return Clock(tuple(j for j in times if layout.kinds[j] == TIME)[:1])
 
 
 def is_counter(layout: Layout, j: int) -> bool:
     """Row numbers, or a time that is not a date."""
-    if layout.kinds[j] != NUMBER or layout.width == 1:
+    if j or layout.kinds[j] != NUMBER or layout.width == 1:
         return False
     steps = np.diff(_values(layout, j))
-    if j == 0 and layout.names[j][0].lower() in _COUNTER_NAMES and len(steps) and (np.abs(steps) == 1).all():
+    if layout.names[j][0].lower() in _COUNTER_NAMES and len(steps) and (np.abs(steps) == 1).all():
         return True
-    return _is_named_time(layout, j) and j == 0 and bool((steps > 0).all() or (steps < 0).all())
+    return _is_named_time(layout, j) and bool((steps > 0).all() or (steps < 0).all())
 
 
 def value_columns(layout: Layout, taken: tuple[int, ...]) -> list[int]:

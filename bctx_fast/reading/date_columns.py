@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.runtime import warn
-from bctx_fast.reading.date_spellings import BARE_TIME, ORDERS, TIME, clock, readings
+from bctx_fast.reading.date_spellings import BARE_TIME, INTERVAL_END, ORDERS, TIME, clock, readings
 from bctx_fast.reading.numbers import parse_numbers
 
 _DAY = 86_400 * 10**6
 _NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 # Counts of time from 1970, by the range that their present-day values fall in.
-_EPOCH_UNITS = {"s": 1e8, "ms": 1e11, "us": 1e14, "ns": 1e17}
+# They are seconds, then thousandths of the unit before.
+_LEAST_COUNTS = np.array([1e8, 1e11, 1e14, 1e17])
 _SPREADSHEET_DAYS = (10_000, 80_000)
 
 
@@ -32,6 +33,8 @@ def parse_dates(cells: Any, order: str | None, usual_order: str | None) -> Dates
     if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
         return Dates(pd.DatetimeIndex(cells.to_pandas(date_as_object=False)))
     cells = pc.fill_null(pc.cast(cells, pa.string()), "")
+    if any(re.search(INTERVAL_END, cell) for cell in cells[:8].to_pylist()):
+        cells = pc.replace_substring_regex(cells, INTERVAL_END, "")
     for unit in ("us", "ns"):
         try:
             return Dates(
@@ -52,7 +55,7 @@ def parse_dates(cells: Any, order: str | None, usual_order: str | None) -> Dates
 def _split(cells: Any) -> tuple[Any, Any]:
     """The day and the time of each cell."""
     if re.search(f"[T ]{BARE_TIME}$", cells[0].as_py()):
-        cells = pc.replace_substring_regex(cells, f"[T ]{BARE_TIME}$", r" \1:\2:\3")
+        cells = pc.replace_substring_regex(cells, f"[T ]{BARE_TIME}$", r" \1:\2:\3.\40")
     if not pc.any(pc.match_substring(cells, ":")).as_py():
         return cells, None
     marked = pc.replace_substring_regex(cells, f"(?:^|[T ,_]+)({TIME})$", "\x1f\\1", max_replacements=1)
@@ -125,12 +128,26 @@ def counted_time(values: Any) -> str | None:
     for digits, unit in ((12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
         if 1.9 * 10 ** (digits - 1) < low and high < 2.1 * 10 ** (digits - 1):
             return unit
-    return next((unit for unit, least in _EPOCH_UNITS.items() if least < low and high < 50 * least), None)
+    return "epoch" if (_count_units(values) >= 0).all() else None
 
 
-def parse_counted_time(cells: Any, unit: str, mark: str) -> Dates:
+def _count_units(values: Any) -> Any:
+    """For each value, as a provider may change its unit within a file; -1 where there is none."""
+    units = np.searchsorted(_LEAST_COUNTS, values) - 1
+    return np.where(values < 50 * _LEAST_COUNTS[units], units, -1)
+
+
+def parse_counted_time(cells: Any, unit: str, mark: str, day_zero: str) -> Any:
     values = pd.Series(parse_numbers(cells, mark).values)
     if unit.startswith("%"):
-        return Dates(pd.DatetimeIndex(pd.to_datetime(values.astype("Int64").astype(str), format=unit, errors="coerce")))
-    stamps = pd.to_datetime(values, unit=unit, origin="1899-12-30" if unit == "D" else "unix", errors="coerce")
-    return Dates(pd.DatetimeIndex(stamps).round("ms" if unit == "D" else "us"))
+        return pd.DatetimeIndex(pd.to_datetime(values.astype("Int64").astype(str), format=unit, errors="coerce"))
+    if unit == "D":
+        return pd.DatetimeIndex(pd.to_datetime(values, unit="D", origin=day_zero, errors="coerce")).round("ms")
+    units = _count_units(values.to_numpy())
+    nanoseconds = 1000 * np.round(np.where(units < 0, 0, values) * 1000.0 ** (2 - units)).astype(np.int64)
+    if (units == 3).any():  # A float has too few digits for these.
+        text = pc.cast(cells, pa.string())
+        whole = pc.fill_null(pc.and_(pc.match_substring_regex(text, "^[0-9]{18,19}$"), pa.array(units == 3)), False)
+        nanoseconds = np.where(whole, pc.cast(pc.if_else(whole, text, "0"), pa.int64()), nanoseconds)
+    stamps = pd.DatetimeIndex(np.where(units < 0, np.datetime64("NaT", "ns"), nanoseconds.view("M8[ns]")))
+    return stamps if (nanoseconds % 1000).any() else stamps.as_unit("us")

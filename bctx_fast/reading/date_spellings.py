@@ -8,7 +8,9 @@ from functools import lru_cache
 ORDERS = ("dmy", "mdy", "ymd")
 _ZONE = r"(?: ?(?:[A-Z]{1,4})?(?:[-+][0-9]{1,2}:?[0-9]{0,2})?)?"
 TIME = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?(?: ?[AaPp][.]?[Mm][.]?)?" + _ZONE
-BARE_TIME = r"([01][0-9]|2[0-3])([0-5][0-9])([0-5][0-9])"
+BARE_TIME = r"([01][0-9]|2[0-3])([0-5][0-9])([0-5][0-9])([0-9]{6}|[0-9]{3}|)"
+# The end of an interval, which its start stands for.
+INTERVAL_END = " (?:-|\u2013|to) [0-9].{4,}$"
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. Any start of three letters serves.
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -143,5 +145,5 @@ def is_time(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    day = re.sub(f"[T ,_]+({TIME}|{BARE_TIME})$", "", cell)
+    day = re.sub(f"[T ,_]+({TIME}|{BARE_TIME})$", "", re.sub(INTERVAL_END, "", cell))
     return any(reading is not None for reading in readings(day))

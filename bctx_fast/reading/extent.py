@@ -22,6 +22,8 @@ class Extent(NamedTuple):
     faulty: bool = False
     # Blank rows between undated records, which may be values that are missing.
     blanks: int = 0
+    # Undated rows that state a missing value, which keeps its place.
+    gaps: tuple[int, ...] = ()
 
 
 def cell_text(cells: Any, row: int) -> str:
@@ -62,22 +64,32 @@ def find_extent(rows: Cells, is_record: Any) -> Extent:
         if re.match(_TOTAL, cell_text(rows.leads, row)):
             above = find_extent(rows, is_record[:row])
             return above if above.stop < row else above._replace(notice="Ignored the totals below the table")
-    after_gap, blanks = False, 0
+    after_gap, blanks, gaps = False, 0, []
     for row in np.flatnonzero(~is_record).tolist():
         done, sort = int(np.searchsorted(records, row)), rows.sort_of(row)
         inside, after_gap = 0 < done < len(records), after_gap and not is_record[row - 1]
+        if after_gap and inside and rows.stamps is None and _is_footnotes(rows, row):
+            return Extent(row, "Ignored the notes below the table", False, blanks, tuple(gaps))
         if sort == _BLANK or (sort == _NO_VALUE and not inside):
             after_gap, blanks = True, blanks + (inside and rows.stamps is None)
+        elif sort == _NO_VALUE:
+            gaps.append(row)
         elif sort == _COMMENT or (sort == _HEADER and not (after_gap and inside and _starts_over(rows, records, done))):
             continue
         elif done == len(records) and (after_gap or sort == _PROSE):
             is_table = rows.cells_of_kind(NUMBER, row, row + _LOOK_AHEAD) > 3
-            return Extent(row, _SECOND_TABLE if is_table else "Ignored the notes below the table", blanks=blanks)
+            return Extent(
+                row, _SECOND_TABLE if is_table else "Ignored the notes below the table", False, blanks, tuple(gaps)
+            )
         elif inside and after_gap and sort in (_HEADER, _PROSE) and rows.cells_of_kind(TEXT, row, records[done]):
-            return Extent(row, _SECOND_TABLE, blanks=blanks)
+            return Extent(row, _SECOND_TABLE, False, blanks, tuple(gaps))
         else:
             return Extent(row, faulty=True)
-    return Extent(len(is_record), blanks=blanks)
+    return Extent(len(is_record), None, False, blanks, tuple(gaps))
+
+
+def _is_footnotes(rows: Cells, row: int) -> bool:
+    return re.match(r"(?i)(foot)?notes?\b|symbol legend", cell_text(rows.leads, row)) is not None
 
 
 def _starts_over(rows: Cells, records: Any, done: int) -> bool:

@@ -4,11 +4,11 @@ import csv
 import io
 import re
 from collections import Counter
-from functools import lru_cache
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 from bctx_fast._utils.errors import InputError
-from bctx_fast.reading.date_spellings import is_date, is_time
+from bctx_fast.reading.date_spellings import BARE_TIME, is_date, is_time
 from bctx_fast.reading.numbers import PADDING, is_missing, marks_that_read
 
 SAMPLE_ROWS = 300
@@ -21,16 +21,27 @@ _TIME_NAME = re.compile(
 )
 # Above the other values, these are a bad one and not a name.
 _SPOILT_NUMBER = r"(?i)[-+]?\d\S*|[-+]?inf(inity)?|#[A-Z/0]+[!?]|#+|\S{1,8} ?[-+]?\d+[.,]\d+"
+_FAILED_FORMULA = r"#+|#[A-Z/0]+[!?]"
 EMPTY, NUMBER, DATE, TIME, TEXT = range(5)
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Layout:
     first_record: int
     width: int
     # For each column: its name, then what the other header rows say of it.
     names: list[list[str]]
     kinds: list[int]
     records: list[list[str]]
+
+    @cached_property
+    def titles(self) -> list[str]:
+        """Each column's name, with the other header rows where it needs them to be unique."""
+        short, full = Counter(names[0] for names in self.names), Counter(map(tuple, self.names))
+        return [
+            names[0] if short[names[0]] == 1 else " ".join(names) if full[tuple(names)] == 1 else str(j + 1)
+            for j, names in enumerate(self.names)
+        ]
 
 
 def names_time(name: str) -> bool:
@@ -43,11 +54,13 @@ def kind_of(cell: str) -> int:
         return EMPTY
     if not re.search("[0-9]", cell):
         return TEXT
+    if re.fullmatch(f"[0-9]{{8}} {BARE_TIME}", cell) and is_date(cell):
+        return DATE
     return NUMBER if marks_that_read(cell) else TIME if is_time(cell) else DATE if is_date(cell) else TEXT
 
 
 def is_comment(cell: str) -> bool:
-    return cell.startswith(("#", "//")) and not is_missing(cell) and not re.fullmatch(r"#+|#[A-Z/0]+[!?]", cell)
+    return cell.startswith(("#", "//")) and not is_missing(cell) and not re.fullmatch(_FAILED_FORMULA, cell)
 
 
 def split_rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
@@ -102,6 +115,7 @@ def _tidiness(rows: list[tuple[int, list[str]]]) -> float:
 
 def find_layout(rows: list[list[str]]) -> Layout:
     filled = [i for i, row in enumerate(rows) if any(row) and not is_comment(row[0])]
+    filled = [i for n, i in enumerate(filled) if not _names_tenors(rows[i], [rows[k] for k in filled[n + 1 : n + 9]])]
     kinds = {i: [kind_of(cell) for cell in rows[i]] for i in filled}
     bulk = [i for i in filled if NUMBER in kinds[i] or DATE in kinds[i]]
     if not bulk:
@@ -116,7 +130,8 @@ def find_layout(rows: list[list[str]]) -> Layout:
         if len(rows[i]) <= key:
             return False
         if usual[key] == DATE:  # A misspelt date still starts a record, and is reported later.
-            return kinds[i][key] == DATE or (rows[i][key][:1].isdigit() and NUMBER in kinds[i][key + 1 :])
+            spoilt_date = rows[i][key][:1].isdigit() or re.fullmatch(_FAILED_FORMULA, rows[i][key]) is not None
+            return kinds[i][key] == DATE or (spoilt_date and NUMBER in kinds[i][key + 1 :])
         data = [kind for kind, expected in zip(kinds[i], usual, strict=False) if expected != TEXT]
         if kinds[i][key] == TEXT:
             spoilt = re.fullmatch(_SPOILT_NUMBER, rows[i][key]) is not None
@@ -156,6 +171,15 @@ def find_layout(rows: list[list[str]]) -> Layout:
         usual + [EMPTY] * (len(names) - width),
         [(row + [""] * len(names))[: len(names)] for row in records],
     )
+
+
+def _names_tenors(row: list[str], below: list[list[str]]) -> bool:
+    """Above small numbers, 3M is three months and not three million."""
+    tenors = [j for j, cell in enumerate(row) if re.fullmatch(r"(?i)\d{1,3} ?(?:[DWMY]|mo|yr)", cell)]
+    if not tenors or any(kind_of(cell) in (NUMBER, DATE) for j, cell in enumerate(row) if j not in tenors):
+        return False
+    cells = [other[j] for other in below for j in tenors if j < len(other) and kind_of(other[j]) != EMPTY]
+    return bool(cells) and all(re.fullmatch(r"[-+]?\d{0,3}(?:[.,]\d*)? ?%?", cell) for cell in cells)
 
 
 def _usual_kind(kinds: list[int]) -> int:

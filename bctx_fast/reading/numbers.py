@@ -51,7 +51,7 @@ MISSING = frozenset(
 PADDING = " \t\u00a0\u202f\u2009\u200b\u200e\u200f\"'"
 _SPACE = "[ \u00a0\u202f\u2009]"
 _CODES = "USD|EUR|GBP|GBp|GBX|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|RUB|TRY|BRL|MXN|ZAR"
-_SIGNS = "[\u00a2-\u00a5\u20a0-\u20bf\uffe5\u5186\u5143]"
+_SIGNS = "[\u00a2-\u00a5\u20a0-\u20bf\uffe0\uffe1\uffe5\uffe6\u5186\u5143]"
 _CURRENCY = f"(?:[A-Z]{{0,2}}[$]|{_SIGNS}|{_CODES}|kr[.]?|z\u0142|K\u010d|Fr[.]|Rs[.]?|Ft)"
 # (what calls for the rule, pattern, replacement), applied in order.
 _TIDYING = (

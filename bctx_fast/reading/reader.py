@@ -13,11 +13,13 @@ from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.runtime import warn
 from bctx_fast._utils.times import is_intraday, show
 from bctx_fast.reading import columns
+from bctx_fast.reading.codes import without_codes
 from bctx_fast.reading.date_columns import parse_counted_time, parse_dates
-from bctx_fast.reading.extent import Cells, cell_text, find_extent
+from bctx_fast.reading.extent import Cells, Extent, cell_text, find_extent
 from bctx_fast.reading.layout import EMPTY, NUMBER, kind_of
 from bctx_fast.reading.numbers import marks_that_read, parse_numbers, telling_marks
 from bctx_fast.reading.options import ReadOptions
+from bctx_fast.reading.order import finest_stretch, through_clock_changes
 from bctx_fast.reading.tables import open_table
 
 _TELLING_ROWS = 1000
@@ -55,18 +57,21 @@ class Reader:
             self.date_cells, *others = (self.cells[j] for j in self.clock.columns)
             if others:
                 parts = [pc.fill_null(pc.cast(cells, pa.string()), "") for cells in (self.date_cells, *others)]
+                if self.clock.joint != " ":
+                    # A year may be written only where it changes.
+                    years = pc.fill_null_forward(pc.if_else(pc.equal(parts[0], ""), None, parts[0]))
+                    parts[0] = pc.if_else(pc.equal(parts[1], ""), parts[0], pc.fill_null(years, ""))
                 self.date_cells = pc.utf8_trim(pc.binary_join_element_wise(*parts, self.clock.joint), "-Q ")
             if self.clock.unit:
-                self.stamps = parse_counted_time(
-                    self.date_cells, self.clock.unit, self._mark(self.clock.columns[0])
-                ).stamps
+                mark = self._mark(self.clock.columns[0])
+                self.stamps = parse_counted_time(self.date_cells, self.clock.unit, mark, self.table.day_zero)
             else:
                 self.stamps, self.date_order = parse_dates(
                     self.date_cells, options.date_order, options.usual_date_order
                 )
 
     def name(self, j: int) -> str:
-        return columns.title(self.table.layout, j)
+        return self.table.layout.titles[j]
 
     def series(self, j: int) -> Any:
         rows, values = self._records(j)
@@ -84,6 +89,7 @@ class Reader:
     def frame(self) -> Any:
         """The chosen columns side by side, in the file's order. Each must have a value in every row."""
         found = {j: self._records(j) for j in self.chosen}
+        found = {j: (rows[~np.isnan(values)], values) for j, (rows, values) in found.items()}
         every_row = np.unique(np.concatenate([rows for rows, _ in found.values()]))
         for j, (rows, _) in found.items():
             if len(rows) < len(every_row):
@@ -117,13 +123,20 @@ class Reader:
         )
 
     def _line(self, row: int) -> str:
-        return f"{'line' if self.table.separator else 'row'} {self.table.first_line + row}"
+        noun = "column" if self.table.turned else "line" if self.table.separator else "row"
+        return f"{noun} {self.table.first_line + row}"
 
     def _records(self, j: int) -> tuple[Any, Any]:
-        """The rows of the table that have a value, and those values."""
-        values, missing, percent = parse_numbers(self.cells[j], self._mark(j))
-        is_record = ~np.isnan(values) if self.stamps is None else np.asarray(self.stamps.notna())
-        is_record[self._end(j, is_record) :] = False
+        """The rows of the table that have a value, and those values. Without dates a stated gap stays, as NaN."""
+        numbers = parse_numbers(self.cells[j], self._mark(j))
+        values, missing, percent = without_codes(numbers, self.cells[j], self.name(j), self.table)
+        is_record = (
+            ~np.isnan(numbers.values) | (missing & ~numbers.missing)
+            if self.stamps is None
+            else np.asarray(self.stamps.notna())
+        )
+        extent = self._extent(j, is_record)
+        is_record[extent.stop :] = False
         for row in self.table.overlong or ():
             if is_record[row]:
                 raise InputError(
@@ -135,10 +148,12 @@ class Reader:
         rows = np.flatnonzero(is_record & ~missing)
         if not len(rows):
             raise InputError(f"Column {self.name(j)!r} has no values. Choose another with --column.")
-        if dropped := int(is_record.sum()) - len(rows):
+        if self.stamps is None:
+            rows = np.union1d(np.flatnonzero(is_record), extent.gaps).astype(int) if missing.any() else rows
+        elif dropped := int((is_record[rows[0] : rows[-1] + 1] if self.table.turned else is_record).sum()) - len(rows):
             warn(f"Dropped {dropped:,} row{'s' * (dropped > 1)} with no value in {self.name(j)!r}.")
         if percent[rows].any():
-            if (plain := ~percent[rows] & (values[rows] != 0)).any():
+            if (plain := ~percent[rows] & (np.abs(values[rows]) > 0)).any():
                 raise InputError(
                     f"Column {self.name(j)!r} is in per cent, but not in {self._line(rows[plain.argmax()])}. "
                     "Write all alike."
@@ -161,7 +176,7 @@ class Reader:
             f"{cell[:40]!r} in {self._line(row)} of column {self.name(j)!r} is not a finite number. {remedy}"
         )
 
-    def _end(self, j: int, is_record: Any) -> int:
+    def _extent(self, j: int, is_record: Any) -> Extent:
         keys = self.cells[j] if self.stamps is None else self.date_cells
         extent = find_extent(
             Cells(self.cells[0], keys, self.cells[j], self.table.layout.names[j], self.stamps), is_record
@@ -177,7 +192,7 @@ class Reader:
             warn(f"Dropped {extent.blanks:,} blank row{'s' * (extent.blanks > 1)} between the values.")
         if extent.notice:
             warn(f"{extent.notice}, from {self._line(extent.stop)} on.")
-        return extent.stop
+        return extent
 
     def _ordered(self, j: int, rows: Any, values: Any, name: str) -> Any:
         label = _label(name, j)
@@ -187,8 +202,12 @@ class Reader:
                 values = values[::-1] if counts[0] > counts[-1] else values
             return pd.Series(values, name=label)
         index = self.stamps[rows].rename(_label(self.name(self.clock.columns[0]), self.clock.columns[0]))
+        if not index.is_monotonic_increasing and (finest := finest_stretch(index)) is not None:
+            warn(f"The file stacks several frequencies. Read the finest, from {self._line(rows[finest.start])} on.")
+            rows, values, index = rows[finest], values[finest], index[finest]
         if index[0] > index[-1]:
             rows, values, index = rows[::-1], values[::-1], index[::-1]
+        index = index if index.is_monotonic_increasing else through_clock_changes(index)
         if not index.is_monotonic_increasing:
             at = int(np.argmax(index[1:] < index[:-1])) + 1
             raise InputError(

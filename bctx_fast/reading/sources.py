@@ -1,8 +1,10 @@
 """From a path or standard input to bytes, and from bytes to text."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import sys
 import zipfile
@@ -32,6 +34,14 @@ _LEGACY = (
     "mac_roman",
     "cp850",
 )
+# Date, time, price and close.
+_TELLING = {
+    "cp1251": "(?i)\u0434\u0430\u0442\u0430|\u0446\u0435\u043d\u0430",
+    "cp932": "\u65e5\u4ed8|\u5e74\u6708\u65e5|\u4fa1\u683c|\u7d42\u5024",
+    "gb18030": "\u65e5\u671f|\u65f6\u95f4|\u4ef7\u683c|\u6536\u76d8",
+    "big5": "\u65e5\u671f|\u6642\u9593|\u50f9\u683c|\u6536\u76e4",
+    "cp949": "\ub0a0\uc9dc|\uc77c\uc790|\uac00\uaca9|\uc885\uac00",
+}
 _SAMPLE = 1 << 16
 
 
@@ -52,7 +62,7 @@ def _drain(stream: Any) -> bytes:
 
 
 def read_bytes(source: Any) -> bytes:
-    """The contents of a path, an open file or "-", unpacked if it is gzip or a zip of one file."""
+    """The contents of a path, an open file or "-", unpacked if it is gzip, xz, bzip2 or a zip of one file."""
     try:
         if hasattr(source, "read") or source == "-":
             data = _drain(source if hasattr(source, "read") else getattr(sys.stdin, "buffer", sys.stdin))
@@ -64,10 +74,11 @@ def read_bytes(source: Any) -> bytes:
     except OSError as error:
         raise InputError(f"Cannot read {str(source)!r}: {error.strerror or error}. Check the path.") from None
     try:
-        if data.startswith(b"\x1f\x8b"):
-            return _drain(gzip.GzipFile(fileobj=io.BytesIO(data)))
+        for magic, library in ((b"\x1f\x8b", gzip), (b"\xfd7zXZ", lzma), (b"BZh91AY", bz2)):
+            if data.startswith(magic):
+                return _drain(library.open(io.BytesIO(data)))
         return _unzipped(data) if data.startswith(b"PK\x03\x04") else data
-    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError) as error:
         raise InputError(f"The file is cut short or corrupt ({error}). Download or save it again.") from None
 
 
@@ -118,6 +129,10 @@ def _detect(data: bytes, expected: str | None) -> str:
         for name in _LEGACY:
             if expected in head.decode(name, "ignore") and _decodes(data, name):
                 return name
+    # A short header is too little for statistics, but the wrong code page hardly ever gives one of these words.
+    for name in _LEGACY:
+        if re.search(_TELLING.get(name, "(?!)"), head[:4096].decode(name, "ignore")) and _decodes(data, name):
+            return name
     # Western text has its accents one at a time, and too few of them for statistics to tell.
     if re.search(rb"[\x80-\xff]{3}", head):
         from charset_normalizer import from_bytes

@@ -1,12 +1,8 @@
-"""Any supported file as named columns of cells."""
+"""Opening any supported file as a table."""
 
-import datetime as dt
 import io
 import re
-import warnings
-from collections.abc import Callable
-from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,19 +26,11 @@ from bctx_fast.reading.layout import (
 from bctx_fast.reading.numbers import PADDING
 from bctx_fast.reading.options import ReadOptions
 from bctx_fast.reading.sources import as_utf8, read_bytes
+from bctx_fast.reading.table import Table, as_text, text_above
+from bctx_fast.reading.turned import header_across, tsf_table, turned_table
+from bctx_fast.reading.workbooks import read_sheets, sheet_table
 
 _HEAD_BYTES = 1 << 20
-
-
-class Table(NamedTuple):
-    layout: Layout
-    # From column numbers to their cells: Arrow strings, or typed arrays.
-    fetch: Callable[[list[int]], dict[int, Any]]
-    # The line (or row) of the first record, counted from 1.
-    first_line: int
-    separator: str | None = None
-    # Rows with more cells than the table has columns; known once cells have been fetched.
-    overlong: list[int] | None = None
 
 
 def open_table(source: Any, options: ReadOptions, wanted: str | None) -> Table:
@@ -51,18 +39,20 @@ def open_table(source: Any, options: ReadOptions, wanted: str | None) -> Table:
         raise InputError("The file is empty. Give one with a series in it.")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old .xls workbook, or one with a password. Save it as .xlsx or CSV.")
-    readers = {b"PK\x03\x04": _workbook, b"PAR1": _parquet, b"\x93NUMPY": _npy}
+    readers: dict[bytes, Any] = {b"PK\x03\x04": read_sheets, b"PAR1": _parquet, b"\x93NUMPY": _npy}
     reader = next((reader for magic, reader in readers.items() if data.startswith(magic)), None)
     if reader is None:
-        return _text(as_utf8(data, options.encoding, wanted), options)
+        return _text(as_utf8(data, options.encoding, wanted), options, wanted)
     try:
         frames = reader(io.BytesIO(data))
     except Exception as error:  # Each library has its own exceptions for a damaged file.
         raise InputError(f"The file cannot be read ({error}). Download or save it again.") from None
-    return _sheet(frames, options.sheet, wanted) if reader is _workbook else _typed(frames)
+    return sheet_table(frames, options, wanted) if reader is read_sheets else _typed(frames)
 
 
-def _text(data: bytes, options: ReadOptions) -> Table:
+def _text(data: bytes, options: ReadOptions, wanted: str | None) -> Table:
+    if re.search(rb"(?mi)^@attribute .*\n(?:.*\n)*?@data\s*$", data[:8192]):
+        return tsf_table(data.decode())
     separator, skipped = options.separator, 0
     if re.match(rb'(?i)\s*(\{\s*"|\[\s*[-\d{\["]|<(!doctype|html|\?xml))', data):
         raise InputError("The file is JSON, XML or a web page, not a table. Export the series as CSV.")
@@ -72,7 +62,10 @@ def _text(data: bytes, options: ReadOptions) -> Table:
     head = "\n".join(lines[:SAMPLE_ROWS] if len(data) <= _HEAD_BYTES else lines[:-1][:SAMPLE_ROWS])
     separator = separator or find_separator(head, options.decimal)
     rows = split_rows(head, separator)
-    layout = find_layout([cells for _, cells in rows])
+    sample = [cells for _, cells in rows]
+    if (header := header_across(sample, options, wanted)) is not None:
+        return turned_table([cells for _, cells in split_rows(data.decode(), separator)], *header, separator)
+    layout = find_layout(sample)
     before = rows[layout.first_record][0]
     body = data[sum(len(line.encode()) + 1 for line in lines[:before]) :]
     if separator == SPACES:
@@ -82,7 +75,7 @@ def _text(data: bytes, options: ReadOptions) -> Table:
     def fetch(columns: list[int]) -> dict[int, Any]:
         return _cells(body, separator, layout.width, columns, overlong)
 
-    return Table(layout, fetch, skipped + before + 1, separator, overlong)
+    return Table(layout, fetch, skipped + before + 1, separator, overlong, text_above(sample, layout))
 
 
 def _cells(body: bytes, separator: str, width: int, columns: list[int], overlong: list[int]) -> dict[int, Any]:
@@ -143,6 +136,8 @@ def _parquet(stream: Any) -> Any:
         frame.columns = [" ".join(map(str, parts)).strip() for parts in frame.columns]
     if isinstance(frame.index, pd.PeriodIndex):
         frame.index = frame.index.to_timestamp()
+    if set(frame.index.names) <= set(frame.columns):
+        return frame
     return frame if frame.index.dtype.kind == "i" and frame.index.name is None else frame.reset_index()
 
 
@@ -155,7 +150,7 @@ def _npy(stream: Any) -> Any:
 def _typed(frame: Any) -> Table:
     if frame.empty:
         raise InputError("The file has no rows. Give one with a series in it.")
-    records = [[_as_text(cell) for cell in row] for row in frame.head(SAMPLE_ROWS).astype(object).to_numpy().tolist()]
+    records = [[as_text(cell) for cell in row] for row in frame.head(SAMPLE_ROWS).astype(object).to_numpy().tolist()]
     kinds = [
         NUMBER if dtype.kind in "iuf" else max(map(kind_of, column), key=lambda kind: (kind > 0, -kind))
         for dtype, column in zip(frame.dtypes, zip(*records, strict=True), strict=True)
@@ -166,55 +161,7 @@ def _typed(frame: Any) -> Table:
         if values.dtype.kind in "iufM":
             array = pa.array(values, from_pandas=True)
             return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-        return pa.array([_as_text(cell) for cell in values], pa.string())
+        return pa.array([as_text(cell) for cell in values], pa.string())
 
     layout = Layout(0, len(kinds), [[str(name)] for name in frame.columns], kinds, records)
     return Table(layout, lambda columns: {j: column(j) for j in columns}, 1)
-
-
-def _workbook(stream: Any) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of styles and extensions, which hold no data.
-        return pd.read_excel(stream, None, header=None, dtype=object, engine="openpyxl", na_filter=False)
-
-
-def _sheet(sheets: dict[str, Any], chosen: str | None, wanted: str | None) -> Table:
-    if chosen is not None and chosen not in sheets:
-        raise InputError(f"There is no sheet {chosen!r}. Choose one of {list(sheets)} with --sheet.")
-    found: dict[str, tuple[list[list[str]], Layout]] = {}
-    problem = InputError("The workbook is empty. Give one with a series in it.")
-    for name in [chosen] if chosen else sheets:
-        rows = [[_as_text(cell) for cell in row] for row in sheets[name].to_numpy().tolist()]
-        try:
-            found[name] = rows, find_layout(rows[:SAMPLE_ROWS])
-        except ValueError as error:
-            problem = error
-    if not found:
-        raise problem
-    names = [name for name, (_, layout) in found.items() if any(wanted in column for column in layout.names)] or list(
-        found
-    )
-    # A cover sheet may hold a date or a count, but no table.
-    names = [name for name in names if len(found[name][1].records) > 3] or names
-    if len(names) > 1:
-        raise InputError(f"Several sheets hold a table: {names}. Choose one with --sheet.")
-    rows, layout = found[names[0]]
-
-    def fetch(columns: list[int]) -> dict[int, Any]:
-        return {j: pa.array([row[j] for row in rows[layout.first_record :]], pa.string()) for j in columns}
-
-    return Table(layout, fetch, layout.first_record + 1)
-
-
-def _as_text(cell: Any) -> str:
-    if cell is None or cell is pd.NaT or cell is pd.NA:
-        return ""
-    if isinstance(cell, float | Decimal) and np.isfinite(float(cell)):
-        # Digits and an exponent read the same under either decimal mark.
-        sign, digits, exponent = Decimal(str(cell)).as_tuple()
-        return (
-            str(int(cell))
-            if cell == int(cell) and abs(float(cell)) < 1e15
-            else f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
-        )
-    return cell.isoformat() if isinstance(cell, dt.date | dt.time) else str(cell).strip(PADDING)

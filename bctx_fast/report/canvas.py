@@ -2,6 +2,8 @@
 
 import io
 import os
+import warnings
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from bctx_fast._data.series import is_pandas
 from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.runtime import warn
 from bctx_fast._utils.writing import replacing
 from bctx_fast.report.text import printable
 
@@ -17,11 +20,46 @@ from bctx_fast.report.text import printable
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#B8A800")
 BLUE, RED = COLOURS[:2]
 GREY = "#8a8a8a"
+# Letters that no font has.
+_UNDRAWN: set[int] = set()
 
 
 def plain(text: Any) -> str:
     """Matplotlib would typeset what stands between dollar signs."""
-    return printable(text).replace("$", r"\$")
+    if not (text := printable(text)).isascii():
+        _provide_fonts(frozenset(map(ord, text)))
+    return text.replace("$", r"\$")
+
+
+@lru_cache(maxsize=64)
+def _letters_of(font_file: str) -> frozenset[int]:
+    from matplotlib.ft2font import FT2Font
+
+    try:
+        return frozenset(FT2Font(font_file).get_charmap())
+    except (OSError, RuntimeError):
+        return frozenset()
+
+
+def _provide_fonts(letters: frozenset[int]) -> None:
+    """Add installed fonts that have these letters to the fallbacks, or warn once."""
+    from matplotlib.font_manager import FontProperties, fontManager
+
+    families = list(plt.rcParams["font.family"])
+    for family in families:
+        letters -= _letters_of(str(fontManager.findfont(FontProperties(family=[family]))))
+    for font in fontManager.ttflist if letters - _UNDRAWN else ():
+        if font.style == "normal" and "Last Resort" not in font.name and letters & (own := _letters_of(font.fname)):
+            plt.rcParams["font.family"] = families = [*families, font.name]
+            if not (letters := letters - own):
+                break
+    if letters:
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        if not _UNDRAWN:
+            warn(
+                f"No installed font has {chr(min(letters))!r}, so plots show a box. Install one, such as Noto Sans CJK."
+            )
+        _UNDRAWN.update(letters)
 
 
 def axes(ax: Any, size: tuple[float, float] = (10, 4.2)) -> Any:
@@ -30,9 +68,19 @@ def axes(ax: Any, size: tuple[float, float] = (10, 4.2)) -> Any:
     return ax
 
 
+def with_fonts(ax: Any) -> Any:
+    """Give texts that were made earlier any fallback font that was added since."""
+    from matplotlib.text import Text
+
+    for text in ax.figure.findobj(lambda artist: isinstance(artist, Text) and not artist.get_text().isascii()):
+        text.set_fontfamily(plt.rcParams["font.family"])
+    return ax
+
+
 def legend(ax: Any, **options: Any) -> None:
     """Below the plot, where it hides no data."""
     ax.legend(**{"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 4, "frameon": False} | options)
+    with_fonts(ax)
 
 
 def along(labels: Any, n: int, start: int = 0) -> Any:

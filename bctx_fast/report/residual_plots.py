@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from bctx_fast._utils.errors import InputError
-from bctx_fast.report.canvas import BLUE, GREY, RED, axes, plain
+from bctx_fast.report.canvas import BLUE, GREY, RED, axes, plain, with_fonts
 from bctx_fast.report.diagnostics import autocorrelations, diagnose
 from bctx_fast.report.records import Residuals
 
@@ -35,4 +35,4 @@ def plot_diagnostics(errors: Residuals, ax: Any) -> Any:
         panel.xaxis.get_major_locator().set_params(integer=True)
         panel.set(title=f"autocorrelation of {what} ({test} p = {p_values[test]:.2g})", xlabel="lag")
         panel.title.set_fontsize(11)
-    return trace
+    return with_fonts(trace)

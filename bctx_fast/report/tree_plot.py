@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast.report.canvas import COLOURS, GREY, axes, plain
+from bctx_fast.report.canvas import COLOURS, GREY, axes, plain, with_fonts
 from bctx_fast.report.records import States
 
 _MOST_ESTIMATES = 12
@@ -63,4 +63,4 @@ def plot_tree(states: States, series_name: Any, ax: Any) -> Any:
         fontsize=9,
         color="#555555",
     )
-    return ax
+    return with_fonts(ax)

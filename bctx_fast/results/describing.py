@@ -25,7 +25,7 @@ class Vocabulary:
     """What one tree's symbols and states are called."""
 
     def __init__(self, view: TreeView, history: History) -> None:
-        contexts, labels = view.contexts, history.alphabet and history.alphabet.labels
+        contexts, labels = view.contexts, None if history.alphabet is None else history.alphabet.labels
         assert isinstance(contexts, Quantised)
         words, noun = symbol_words(view.thresholds, labels), view.signal_name
         if history.columns.has_context or labels or view.thresholds == (0.0,):

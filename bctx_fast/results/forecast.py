@@ -118,7 +118,7 @@ class Forecast(Predictions):
         if self._is_linear:
             first = self._viewed(self._first.tail_mean(q))
         else:
-            first = sum(weight * self._viewed(self._first.quantile(q * point)) for point, weight in tail_rule(16))
+            first = np.sum([w * self._viewed(self._first.quantile(q * point)) for point, w in tail_rule(16)], axis=0)
         return self._with_first(first, lambda paths: paths.tail_mean(q))
 
     def standard_error(self, figure: str = "mean", *arguments: float) -> Floats:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,8 @@ class Simulated:
         return np.concatenate(means), np.concatenate(variances), np.concatenate(tame)
 
     def _moments(self, steps: slice) -> tuple[Floats, Floats, Bools]:
-        means, variances = self.values[steps], np.zeros((1, 1))
+        means: Floats = self.values[steps]
+        variances: Any = np.zeros((1, 1))
         if not self.is_linear:
             low, high = np.quantile(means, [TRIMMED, 1 - TRIMMED], axis=1, keepdims=True, method="nearest")
             inside = (low <= means) & (means <= high)

@@ -16,7 +16,7 @@ from bctx_fast._utils.runtime import Progress, warn
 from bctx_fast._utils.types import Floats, Seed
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.models.base import Model, checked_model
-from bctx_fast.panel.batch import Results, is_many, run_many
+from bctx_fast.panel.batch import is_many, run_many
 from bctx_fast.posterior.average import average_forecast, normalised
 from bctx_fast.report.html import table_html
 from bctx_fast.results.fit import Fit
@@ -133,7 +133,7 @@ def select(
     context: ArrayLike | None = None,
     hold_back: int | None = None,
     transform: str | None = None,
-) -> Selection | Results[Selection]:
+) -> Any:
     """Score every combination of thresholds and order, on the same values.
 
     orders: by default 1 to 5, for a model that has an order.

@@ -12,6 +12,8 @@ from scipy import stats
 import bctx_fast as bx
 from bctx_fast._engine import draws
 from bctx_fast._engine.census import Census
+from bctx_fast._engine.trie import Contexts, Trie
+from bctx_fast.posterior.simulation import _draw_states
 from tests import naive
 
 pytestmark = pytest.mark.filterwarnings("ignore:The thresholds")
@@ -60,9 +62,9 @@ def test_sampled_trees_have_the_posterior_frequencies(m, depth, beta, n):
 def test_simulated_paths_meet_states_with_their_posterior_weights():
     core = small_case(3, 2, 4, 0.3, 8)[0]._posterior
     trie, keys = core.trie, np.random.default_rng(0).integers(0, 2**64, 40_000, dtype=np.uint64)
-    symbols = np.tile(core.recent_symbols, (len(keys), 1))
-    nodes = draws.draw_states(trie.children, trie.scores, trie.rules, symbols, 4, keys, False)[0]
-    path = trie.look_up(core.recent_symbols, 1)
+    states = np.empty((3, len(keys)), np.uint64)
+    _draw_states(trie.arrays, np.tile(core.cursor.symbols, (len(keys), 1)), keys, False, states)
+    nodes, path = states[0], trie.find_paths(Contexts(core.cursor.symbols, 1, 1))
     weights = np.exp(trie.weigh(path, False))
     for node in np.unique(path):
         assert np.mean(nodes == node) == pytest.approx(weights[path == node].sum(), abs=0.01)
@@ -113,3 +115,22 @@ def test_a_deep_model_of_periodic_data_stays_small():
     fit = bx.BCT(256).fit(np.arange(300_000) % 3)
     assert fit._posterior.trie.size == 3 * 256 + 2
     assert fit.map_tree().states == ["0", "1", "2"]
+
+
+@given(st.lists(st.integers(2, 4), min_size=1, max_size=3), st.integers(0, 99))
+def test_each_level_has_its_own_symbols_and_masked_rows_count_for_nothing(widths, seed):
+    rng, depth = np.random.default_rng(seed), len(widths)
+    table, scored, gains = rng.integers(0, widths, (12, depth)), rng.random(12) < 0.7, rng.normal(size=12)
+    trie = Trie(tuple(widths), 0.4)
+    leaves = trie.route(Contexts(table[:, ::-1].astype(np.uint8).ravel(), depth, 12), scored)
+    for path, gain in zip(trie.paths_to(leaves[scored]), gains[scored], strict=True):
+        trie.scores[path, 0] += gain * np.arange(1, depth + 2)
+    trie.refresh(trie.all_nodes())
+
+    def evidence(context):
+        own = math.exp((len(context) + 1) * gains[scored & (table[:, : len(context)] == context).all(axis=1)].sum())
+        if len(context) == depth:
+            return own
+        return 0.4 * own + 0.6 * math.prod(evidence((*context, symbol)) for symbol in range(widths[len(context)]))
+
+    assert not leaves[~scored].any() and trie.log_evidence == pytest.approx(math.log(evidence(())))

@@ -103,13 +103,19 @@ def test_the_forecast_averages_candidates_by_their_posterior(y, model, options):
     assert found.forecast(method="map").mean == pytest.approx(found.fit.forecast(method="map").mean)
 
 
-def test_batched_fits_are_exactly_separate_fits(rng):
+def test_batched_fits_are_exactly_separate_fits(rng, monkeypatch):
     series = {n: bx.simulate("sim1", n, seed=n) for n in range(40, 400, 9)} | {
         "prices": 1e9 + rng.normal(size=90).cumsum()
     }
+    train, unbatched = bx.BCTAR._train, []
     for model in (bx.BCTAR(), bx.BCTAR(1, 3, [-0.1, 0.2], False, bx.NormalInverseGamma(1, 1), 0.3, "lower")):
         for n_jobs in (1, 2):
-            for name, fit in bx.fit_many(model, series, n_jobs).fits.items():
+            with monkeypatch.context() as patch:
+                patch.setattr(bx.BCTAR, "_train", lambda *given: unbatched.append(given) or train(*given))
+                unbatched.clear()
+                fits = bx.fit_many(model, series, n_jobs).fits
+            assert len(fits) == len(series) and len(unbatched) <= 1
+            for name, fit in fits.items():
                 alone = model.fit(series[name])
                 assert (fit.log_evidence, fit.prior, fit.thresholds) == (
                     alone.log_evidence,

@@ -37,8 +37,8 @@ class VarianceBase(RowBase):
         super().__init__(np.zeros((k + 1, 0)), np.zeros(0, np.int32), np.zeros(ROOT + 1, np.int64))
         self.coefficients, self.precisions = np.zeros((ROOT + 1, k)), np.zeros((ROOT + 1, k, k))
         self.stalled = np.zeros(ROOT + 1, bool)
-        # The sum of the table's last row.
-        self.squares = 0.0
+        # The sum and the largest of the table's last row.
+        self.squares = self.largest = 0.0
 
     def to_state(self) -> State:
         errors = {"df": self.errors.df, "skew": self.errors.skew, "location": self.errors.location}
@@ -51,7 +51,7 @@ class VarianceBase(RowBase):
         base = cls(state["order"], state["unit"], Errors(state["df"], state["skew"], state["location"]))
         RowBase.__init__(base, state["table"], state["leaves"], state["counts"])
         base.coefficients, base.precisions, base.stalled = state["coefficients"], state["precisions"], state["stalled"]
-        base.squares = state["squares"]
+        base.squares, base.largest = state["squares"], float(base.table[-1].max(initial=0.0))
         return base
 
     def scoring_table(self, y: Floats, regressors: Floats) -> tuple[Floats, Floats]:
@@ -65,6 +65,7 @@ class VarianceBase(RowBase):
         first = self.held
         self.hold(leaves, self.scoring_table(rows.y, rows.regressors)[0])
         self.squares += float(self.table[-1, first : self.held].sum())
+        self.largest = float(self.table[-1, first : self.held].max(initial=self.largest))
 
     def score(self, trie: Trie, nodes: Ints) -> None:
         order, starts = self.grouped(trie)
@@ -103,7 +104,9 @@ class VarianceBase(RowBase):
     def sampler(self, trie: Trie, drawing: Drawing) -> VarianceSampler:
         level = self.squares / self.held / self.errors.variance
         nodes = self.coefficients, self.counts, trie.parent
-        return VarianceSampler.of(*nodes, self.errors, self.unit, level if drawing.tame else None)
+        return VarianceSampler.of(
+            *nodes, self.errors, self.unit, level if drawing.tame else None, self.largest / self.errors.variance
+        )
 
     def conditionals(self, sampler: Any, loc: Floats, scale: Floats) -> Parameters:
         return {"loc": loc, "scale": scale} | self._shapes((1, 1))

@@ -11,15 +11,18 @@ import numpy as np
 
 from bctx_fast._distributions.paths import CEILING
 from bctx_fast._distributions.scores import error_at, error_table
+from bctx_fast._distributions.special import t_mean_size
 from bctx_fast._engine.routing import ROOT
 from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.base import Visit, draw_value, well_filled
 from bctx_fast.bases.variance.errors import Errors
+from bctx_fast.features.volatility import TO_DEVIATION
 
 _MOST_PERSISTENCE = 0.98
 # The variance reverts to at most this many times the series' mean square.
 _MOST_LONG_RUN = 1.5
 _THIN = 100.0
+_LEAST_FAMILIAR = 16.0
 # In deviations of the series.
 _MOST_DRIFT = 0.1
 
@@ -30,6 +33,8 @@ class Reversion(NamedTuple):
     damping: float = 1.0
     refill: float = 0.0
     deviation: float = math.inf
+    # The weights say little of variances past any that the series has shown, so those grow slowly.
+    familiar: float = math.inf
 
 
 class VarianceSampler(NamedTuple):
@@ -45,22 +50,42 @@ class VarianceSampler(NamedTuple):
 
     @classmethod
     def of(
-        cls, coefficients: Floats, counts: Ints, parent: Ints, errors: Errors, unit: float, level: float | None
+        cls,
+        coefficients: Floats,
+        counts: Ints,
+        parent: Ints,
+        errors: Errors,
+        unit: float,
+        level: float | None,
+        largest: float,
     ) -> "VarianceSampler":
-        """`level` is the mean square to revert to; None leaves the model as it was estimated."""
+        """`level` is the mean square to revert to, or None to leave the model as it is; `largest`, the largest."""
         reversion = Reversion()
         if level is not None:
             constant, persistence = coefficients[ROOT, 0], coefficients[ROOT, 1:].sum()
+            if errors.location:
+                # The long-memory averages follow sizes, which thin tails make larger beside the deviation.
+                size = TO_DEVIATION * t_mean_size(errors.df) * (1 + errors.skew**2)
+                persistence *= max(size**2 / errors.variance, 1.0)
             kept = min(persistence, _MOST_PERSISTENCE, max(1 - constant / (_MOST_LONG_RUN * level), 0.0))
             refill = min((persistence - kept) * level, max((1 - kept) * level - constant, 0.0))
-            reversion = Reversion(float(kept / persistence) if persistence else 1.0, float(refill), math.sqrt(level))
+            reversion = Reversion(
+                float(kept / persistence) if persistence else 1.0,
+                float(refill),
+                math.sqrt(level),
+                max(largest, _LEAST_FAMILIAR * level),
+            )
         shape = error_table(errors.df, errors.skew), np.array(errors.location, np.float64), errors.mean, errors.variance
         return cls(coefficients, counts, parent, *shape, unit, reversion)
 
 
 @draw_value.register(VarianceSampler)
 def _draw_value(sampler: VarianceSampler, visit: Visit, row: Floats, score: float) -> tuple[float, float, float]:
-    (damping, refill, deviation), node, size = sampler.reversion, visit.seen, sampler.coefficients.shape[1] - 1
+    (damping, refill, deviation, familiar), node, size = (
+        sampler.reversion,
+        visit.seen,
+        sampler.coefficients.shape[1] - 1,
+    )
     later = visit.step > 0 and deviation < math.inf
     if later:
         node = well_filled(sampler.parent, sampler.counts, node, _THIN)
@@ -69,6 +94,8 @@ def _draw_value(sampler: VarianceSampler, visit: Visit, row: Floats, score: floa
         variance += sampler.coefficients[node, j + 1] * row[j]
     for j in range(len(sampler.location)):
         peak += sampler.location[j] * row[size + j]
+    if later and variance > familiar:
+        variance = familiar * (1 + math.log(variance / familiar))
     variance = sampler.coefficients[node, 0] + (damping * variance + refill if later else variance)
     spread = min(math.sqrt(variance / sampler.error_variance), CEILING / max(sampler.unit, 1.0))
     if later and len(sampler.location):

@@ -7,6 +7,11 @@ from .evaluation.compare import compare as compare
 from .evaluation.compare import diebold_mariano as diebold_mariano
 from .evaluation.run import Backtest as Backtest
 from .features.quantizers import Quantiles as Quantiles
+from .features.signals import Clock as Clock
+from .features.signals import Lag as Lag
+from .features.signals import Profile as Profile
+from .features.signals import Size as Size
+from .features.signals import Smooth as Smooth
 from .files import load as load
 from .files import read_series as read_series
 from .models.ar import BCTAR as BCTAR
@@ -15,6 +20,7 @@ from .models.auto import AutoBCTAR as AutoBCTAR
 from .models.base import Model as Model
 from .models.custom import BCTX as BCTX
 from .models.discrete import BCT as BCT
+from .models.forest import BCTForest as BCTForest
 from .models.processes import simulate as simulate
 from .models.volatility import BCTVolatility as BCTVolatility
 from .panel.many import fit_many as fit_many

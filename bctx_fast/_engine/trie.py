@@ -184,6 +184,10 @@ class Trie(Part):
         passes.weigh_paths(self.children, self.scores, self.rules, paths, use_map, log_weights)
         return log_weights
 
+    def map_states(self, paths: Ints) -> Ints:
+        """The MAP node on each path. Only a row that was not scored can reach one with no data, and stops short."""
+        return np.maximum.accumulate(paths, axis=1)[np.arange(len(paths)), self.weigh(paths, True).argmax(axis=1)]
+
     def walk(self, paths: Ints, gains: Floats, block: int, use_map: bool) -> tuple[Floats, Floats]:
         """Each step's log weights and the evidence it saw, taking in `gains` after each block."""
         log_weights, evidence = np.empty(paths.shape), np.empty(len(paths))

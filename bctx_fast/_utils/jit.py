@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
@@ -14,6 +15,7 @@ from numba.extending import overload
 
 Kernel = Callable[..., Any]
 _PACKAGE = Path(__file__).parents[1]
+_LANES = "bctx_fast._utils.lanes"
 
 
 class _ForgivingCache(FunctionCache):
@@ -95,6 +97,9 @@ def _callee_stamp(module: str) -> int:
     """A checksum of the files whose kernels `module` imports, directly or not."""
     values = list(vars(sys.modules[module]).values())
     imported = {value.__module__ for value in values if hasattr(value, "py_func")}
+    imported |= (
+        {_LANES} if sys.modules.get(_LANES) in [value for value in values if isinstance(value, ModuleType)] else set()
+    )
     stamp = 0
     for name in sorted(imported - {module}):
         source = Path(str(sys.modules[name].__file__)).read_bytes()
@@ -108,6 +113,6 @@ def _package_stamp() -> int:
     stamp = 0
     for file in sorted(_PACKAGE.rglob("*.py")):
         source = file.read_bytes()
-        if b"@jit(" in source or b".register(" in source or b"@intrinsic" in source:
+        if b"@jit(" in source or b".register(" in source or b"@_compiled(" in source:
             stamp = zlib.crc32(source, stamp)
     return stamp

@@ -168,6 +168,11 @@ class Calendar(Part):
         return self.grid is not None and self.grid.always_open and not self.grid.slack
 
     @property
+    def is_regular(self) -> bool:
+        """Whether the next time is known beforehand."""
+        return self.grid is not None or self.offset is not None
+
+    @property
     def per_day(self) -> int:
         """The most steps in a day."""
         return max(1, int(86_400 // (self.seconds or 86_400)))

@@ -13,7 +13,6 @@ from bctx_fast._utils import checks
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.runtime import Progress, warn
 from bctx_fast._utils.types import Floats
-from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.quantizers import Quantised, checked_thresholds, resolve_thresholds
 from bctx_fast.features.transform import checked_transform
@@ -88,8 +87,7 @@ class Model(ABC):
         return History.begin(data, keep, alphabet, checked_transform(transform), self._wide_context)
 
     def _fit_rows(self, history: History, admitted: Admitted, hold_back: int | None) -> Fit[Self]:
-        model, data = self._for_calendar(history.calendar), admitted.data
-        posterior = model._train(data, model._checked_hold_back(data, hold_back), history.alphabet)
+        posterior = self._train_on(history, admitted.data, hold_back)
         history.append(admitted)
         for note in admitted.notes:
             warn(note)
@@ -136,9 +134,9 @@ class Model(ABC):
         check_length(data, hold_back, max(1, 2 - hold_back))
         check_varies(data.values)
 
-    def _for_calendar(self, calendar: Calendar) -> Self:
-        """This model, with any setting that the calendar decides."""
-        return self
+    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Posterior:
+        """A model that reads the calendar finds it here."""
+        return self._train(data, self._checked_hold_back(data, hold_back), history.alphabet)
 
     def _least_hold_back(self, n: int) -> int:
         return max(getattr(self, "depth", 0), getattr(self, "order", 0))

@@ -54,26 +54,7 @@ class ReturnsModel(Model):
         y = data.present(data.values)
         check_length(data, hold_back, _LEAST_MOVES)
         check_varies(y)
-        moves = np.count_nonzero(y[hold_back:])
-        if moves < _LEAST_MOVES:
-            raise InputError(
-                f"Only {moves} of the scored returns are not zero, and a variance needs {_LEAST_MOVES}. "
-                "Give a longer or more active series."
-            )
-        zeros, df = 1 - moves / (len(y) - hold_back), self._fixed_df(y[hold_back:])
-        found = f"{zeros:.0%} of the returns are exactly zero"
-        remedy = "Drop the times with no trade, or use longer periods"
-        # A t likelihood peaks at zero variance once the share of zeros reaches df / (df + 1).
-        if df is not None and self.dist != "normal" and zeros > 0.8 * df / (df + 1):
-            raise InputError(f"{found}, and t errors would shrink the variance to nothing. {remedy}, or dist='normal'.")
-        if zeros > _MANY_ZEROS:
-            warn(f"{found}, which no density describes well. {remedy}.")
-        # The moves of a price are small beside its spread; those of a return are larger than it.
-        if y.min() > 0 or (len(y) > 30 and np.diff(y).var() < 0.2 * y.var()):
-            warn(
-                "These look like prices, and a volatility model needs returns. "
-                "Use transform='logreturn', or --transform logreturn."
-            )
+        check_returns(y, hold_back, None if self.dist == "normal" else self._fixed_df(y[hold_back:]))
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
         scored = data.part(hold_back)
@@ -110,3 +91,31 @@ class ReturnsModel(Model):
                 f"The estimate did not converge at {len(stalled)} nodes; see fit.unconverged. "
                 "Try a smaller depth or order."
             )
+
+
+def check_returns(y: Floats, hold_back: int, df: float | None) -> None:
+    """`df` is that of the t errors, where it is fixed."""
+    moves = np.count_nonzero(y[hold_back:])
+    if moves < _LEAST_MOVES:
+        raise InputError(
+            f"Only {moves} of the scored returns are not zero, and a variance needs {_LEAST_MOVES}. "
+            "Give a longer or more active series."
+        )
+    zeros = 1 - moves / (len(y) - hold_back)
+    found, remedy = (
+        f"{zeros:.0%} of the returns are exactly zero",
+        "Drop the times with no trade, or use longer periods",
+    )
+    # A t likelihood peaks at zero variance once the share of zeros reaches df / (df + 1).
+    if df is not None and zeros > 0.8 * df / (df + 1):
+        raise InputError(
+            f"{found}, and t errors would shrink the variance to nothing. {remedy}, or dist='normal' in BCTVolatility."
+        )
+    if zeros > _MANY_ZEROS:
+        warn(f"{found}, which no density describes well. {remedy}.")
+    # The moves of a price are small beside its spread; those of a return are larger than it.
+    if y.min() > 0 or (len(y) > 30 and np.diff(y).var() < 0.2 * y.var()):
+        warn(
+            "These look like prices, and a volatility model needs returns. "
+            "Use transform='logreturn', or --transform logreturn."
+        )

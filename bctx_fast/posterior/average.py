@@ -14,6 +14,7 @@ from bctx_fast._utils import checks
 from bctx_fast._utils.journal import Journal
 from bctx_fast._utils.runtime import checkpoint
 from bctx_fast._utils.types import Floats, Ints, State
+from bctx_fast.features.parts import Future
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 
 
@@ -120,6 +121,9 @@ class Average(Posterior):
             return self._ranked(None).next_step(request)
         firsts = [member.next_step(request) for member in self.posteriors]
         return Mixture.blend(firsts, normalised(self.log_joint())[:, None])
+
+    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+        return self._ranked(member).next_context(future, 0)
 
     def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
         if request.use_map:

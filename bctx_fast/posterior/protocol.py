@@ -136,6 +136,10 @@ class Posterior(Part):
     def next_step(self, request: Request) -> Mixture: ...
 
     @abstractmethod
+    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+        """The symbols that lead the next value down one of the trees, from the root."""
+
+    @abstractmethod
     def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
         """Add `request.paths` paths to the store."""
 

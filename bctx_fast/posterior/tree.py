@@ -15,6 +15,7 @@ from bctx_fast._utils import checks
 from bctx_fast._utils.journal import Journal
 from bctx_fast._utils.types import Floats, Ints, Parameters, State
 from bctx_fast.bases.base import AdditiveBase, Base
+from bctx_fast.features.parts import Future
 from bctx_fast.features.pipeline import Cursor, Pipeline, Rows
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import simulate_tree
@@ -160,6 +161,9 @@ class TreePosterior(Posterior):
     def next_step(self, request: Request) -> Mixture:
         return self._predict(self.pipeline.next_row(self.cursor, request.future), request.use_map)
 
+    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+        return tuple(self.pipeline.next_row(self.cursor, future).contexts.symbols[: self.trie.depth][::-1].tolist())
+
     def foresee(self, data: Observed, use_map: bool) -> Steps:
         mixture = self._predict(self.advance(data), use_map).above(-np.inf)
         return Steps.of(mixture, mixture.log_density(data.values), np.full(mixture.n, self.log_evidence))
@@ -190,9 +194,7 @@ class TreePosterior(Posterior):
         for chunk in data.part(hold_back).chunks(self.steps_per_chunk):
             rows = fork.advance(chunk)
             paths = self.trie.find_paths(rows.contexts)
-            levels = self.trie.weigh(paths, True).argmax(axis=1)
-            # Only a row that was not scored can reach a state with no data.
-            states.append(np.maximum.accumulate(paths, axis=1)[np.arange(len(paths)), levels])
+            states.append(self.trie.map_states(paths))
             parameters = self.base.predict(states[-1][:, None], rows, True)
             parts.append(self._mixture(np.zeros((len(paths), 1)), parameters, rows))
         return np.concatenate(states), Mixture.chain(parts)

@@ -18,7 +18,8 @@ from bctx_fast.bases.base import Visit, draw_value, well_filled
 from bctx_fast.bases.variance.errors import Errors
 from bctx_fast.features.volatility import TO_DEVIATION
 
-_MOST_PERSISTENCE = 0.98
+# The variance closes at least this share of its gap at each step, in a series this short. Longer ones are trusted more.
+_LEAST_REVERSION, _SHORT = 0.02, 400
 # The variance reverts to at most this many times the series' mean square.
 _MOST_LONG_RUN = 1.5
 _THIN = 100.0
@@ -63,11 +64,14 @@ class VarianceSampler(NamedTuple):
         reversion = Reversion()
         if level is not None:
             constant, persistence = coefficients[ROOT, 0], coefficients[ROOT, 1:].sum()
+            doubt = min(_SHORT / counts[ROOT], 1.0)
             if errors.location:
                 # The long-memory averages follow sizes, which thin tails make larger beside the deviation.
                 size = TO_DEVIATION * t_mean_size(errors.df) * (1 + errors.skew**2)
-                persistence *= max(size**2 / errors.variance, 1.0)
-            kept = min(persistence, _MOST_PERSISTENCE, max(1 - constant / (_MOST_LONG_RUN * level), 0.0))
+                persistence *= max(size**2 / errors.variance, 1.0) ** doubt
+            kept = min(
+                persistence, 1 - max(_LEAST_REVERSION * doubt, 0.002), max(1 - constant / (_MOST_LONG_RUN * level), 0.0)
+            )
             refill = min((persistence - kept) * level, max((1 - kept) * level - constant, 0.0))
             reversion = Reversion(
                 float(kept / persistence) if persistence else 1.0,

@@ -1,0 +1,124 @@
+"""One tree of a forest. Its nodes lie as a heap: the root is 1, and the children of i are 2i and 2i + 1.
+
+A node is a Bayesian linear model of a working response on eight regressors, with a standard normal prior and a
+known precision for each row. It holds the posterior itself, so a step needs no solve.
+"""
+
+import math
+
+import numpy as np
+
+from bctx_fast._engine.levels import weigh_level
+from bctx_fast._engine.passes import TIE
+from bctx_fast._utils import lanes
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.lanes import WIDTH, Lanes
+from bctx_fast._utils.types import Floats, Ints
+
+# A node's row: the covariance, the mean, then these. ODDS is the log odds of stopping, and OUTCOME a sum for readers.
+MEAN = WIDTH * WIDTH
+ODDS, LOG_PE, COUNT, OUTCOME = range(MEAN + WIDTH, MEAN + WIDTH + 4)
+NODE = MEAN + 2 * WIDTH
+BLOCK = 256
+# Rows of a block's work table. Each level then has two: its means and its leverages.
+RESPONSE, WEIGHT, SEEN, FORECAST, BELOW, OWN, SPARE, LEVELS = range(8)
+# Whitened regressors stop here, so that one wild row cannot be extrapolated.
+REACH = 5.0
+
+
+def blank_nodes(count: int) -> Floats:
+    nodes = lanes.aligned_zeros(count, NODE)
+    nodes[:, : MEAN : WIDTH + 1] = 1.0
+    return nodes
+
+
+@jit(inline=True)
+def regressors_of(row: Floats, inputs: Ints, mixing: Floats, tree: int) -> Lanes:
+    """`mixing` has for each tree a row of offsets, one for each input, the inputs' centres, and the limits."""
+    at = tree * (WIDTH + 2) * WIDTH
+    z, limit = lanes.load(mixing, at), lanes.load(mixing, at + (WIDTH + 1) * WIDTH)
+    for j in range(1, WIDTH):
+        z += (row[np.uint32(inputs[tree, j - 1])] - mixing[tree, WIDTH, j]) * lanes.load(mixing, at + j * WIDTH)
+    return lanes.larger(lanes.smaller(z, limit), 0.0 - limit)
+
+
+@jit(inline=True)
+def _learn(nodes: Floats, at: int, z: Lanes, response: float, weight: float, drift: float) -> tuple[float, float]:
+    """A Kalman step. Returns the mean and the leverage from before it."""
+    mean = lanes.load(nodes, at + MEAN)
+    even = odd = lanes.spread(0.0)
+    for j in range(0, WIDTH, 2):
+        even += lanes.lane(z, j) * lanes.load(nodes, at + j * WIDTH)
+        odd += lanes.lane(z, j + 1) * lanes.load(nodes, at + (j + 1) * WIDTH)
+    spread = even + odd
+    forecast, leverage = lanes.total(mean * z), lanes.total(spread * z)
+    gain = spread * (weight / (1.0 + weight * leverage))
+    lanes.store(nodes, at + MEAN, mean + gain * (response - forecast))
+    for j in range(WIDTH):
+        row = lanes.load(nodes, at + j * WIDTH) + drift * lanes.load(_IDENTITY, j * WIDTH)
+        lanes.store(nodes, at + j * WIDTH, row - lanes.lane(spread, j) * gain)
+    return forecast, leverage
+
+
+_IDENTITY = np.eye(WIDTH)
+
+
+@jit()
+def walk_tree(nodes: Floats, depth: int, leaves: Ints, z: Floats, drift: float, work: Floats) -> None:
+    """Forecast the response of each row over all subtrees, then take it in unless its weight is 0.
+
+    Writes work[FORECAST], and to work[BELOW] each row's log density over that of a forecast of 0 leverage and no error.
+    """
+    n, size = len(leaves), work.shape[1]
+    for t in range(n):
+        row, response, weight = lanes.load(z, t * WIDTH), work[RESPONSE, t], work[WEIGHT, t]
+        for level in range(depth + 1):
+            at = (leaves[t] >> (depth - level)) * NODE
+            if weight > 0:
+                forecast, leverage = _learn(nodes, at, row, response, weight, drift)
+            else:
+                forecast, leverage = lanes.total(lanes.load(nodes, at + MEAN) * row), 0.0
+            work[LEVELS + 2 * level, t], work[LEVELS + 2 * level + 1, t] = forecast, leverage
+    for level in range(depth, -1, -1):
+        means = (LEVELS + 2 * level) * size
+        for t in range(0, n, WIDTH):
+            weights = lanes.load(work, WEIGHT * size + t)
+            miss = lanes.load(work, RESPONSE * size + t) - lanes.load(work, means + t)
+            widening = 1.0 + weights * lanes.load(work, means + size + t)
+            own = -0.5 * (lanes.log(widening) + weights * miss * miss / widening)
+            lanes.store(work, OWN * size + t, own)
+            if level == depth:
+                lanes.store(work, BELOW * size + t, own)
+                lanes.store(work, FORECAST * size + t, lanes.load(work, means + t))
+        for t in range(np.uint64(n)):
+            node = np.uint64(leaves[t] >> (depth - level))
+            work[SPARE, t] = nodes[node, ODDS]
+            if work[WEIGHT, t] > 0:
+                nodes[node, ODDS] += work[OWN, t] - work[BELOW, t]
+                nodes[node, LOG_PE] += work[OWN, t]
+                nodes[node, COUNT] += 1.0
+                nodes[node, OUTCOME] += work[SEEN, t]
+        for t in range(0, n if level < depth else 0, WIDTH):
+            own, below = lanes.load(work, OWN * size + t), lanes.load(work, BELOW * size + t)
+            stop, onward, mixed = weigh_level(lanes.load(work, SPARE * size + t), own, below)
+            lanes.store(work, BELOW * size + t, mixed)
+            deeper = lanes.load(work, FORECAST * size + t)
+            lanes.store(work, FORECAST * size + t, stop * lanes.load(work, means + t) + onward * deeper)
+
+
+@jit(heap=True)
+def collapse(nodes: Floats, depth: int, use_map: bool, out: Floats) -> None:
+    """For nodes that stand still: at each leaf, the coefficients averaged over its path, or those of its MAP state."""
+    size = 2 << depth
+    stops, best, reached = np.ones(size), np.zeros(size), np.ones(size)
+    for node in range(size - 1, 0, -1):
+        best[node] = nodes[node, LOG_PE]
+        if 2 * node < size:
+            split = best[2 * node] + best[2 * node + 1]
+            stops[node] = best[node] >= split - TIE if use_map else 1 / (1 + math.exp(min(-nodes[node, ODDS], 700.0)))
+            best[node] = max(best[node], split) - math.log(2)
+    for node in range(1, size):
+        if node > 1:
+            reached[node] = reached[node // 2] * (1 - stops[node // 2])
+        own = reached[node] * stops[node] * lanes.load(nodes, node * NODE + MEAN)
+        lanes.store(out, node * WIDTH, own + lanes.load(out, node // 2 * WIDTH))

@@ -1,0 +1,114 @@
+"""Choosing a tree's questions from histograms, with no solve.
+
+Whitened regressors make a node's precision about 1 + its sum of weights times that of one row, in every direction.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast._utils import lanes
+from bctx_fast._utils.jit import jit
+from bctx_fast._utils.lanes import WIDTH, Lanes
+from bctx_fast._utils.types import Floats, Ints, Symbols
+from bctx_fast.forest.nodes import regressors_of
+
+MOST_CUTS = 31
+_QUANTILES = np.array([0.02, *np.arange(1, 12) / 12, 0.98])
+_SAMPLE = 4096
+
+
+class Binned(NamedTuple):
+    """For each signal: its column in the table, its cuts and their number, and each row's count of cuts below it."""
+
+    columns: Ints
+    cuts: Floats
+    counts: Ints
+    bins: Symbols
+
+    @classmethod
+    def of(cls, table: Floats, columns: Sequence[int], forms: Sequence[str]) -> "Binned":
+        # Golden-ratio steps cannot lock on to a season.
+        rows = (
+            np.arange(len(table))
+            if len(table) <= _SAMPLE
+            else (np.arange(_SAMPLE) * 0.6180339887498949 % 1 * len(table)).astype(int)
+        )
+        cuts, counts = np.full((len(columns), MOST_CUTS + 1), np.inf), np.zeros(len(columns), np.int64)
+        for j, ranked in enumerate(np.sort(table[rows][:, columns].T, axis=1)):
+            own = ranked[np.append(np.diff(ranked) > 0, False)]
+            if len(own) > MOST_CUTS:
+                levels = np.linspace(0, 0.999, MOST_CUTS) if forms[columns[j]] == "minute" else _QUANTILES
+                own = np.unique(ranked[(levels * len(ranked)).astype(int)].clip(max=own[-1]))
+            cuts[j, : len(own)], counts[j] = own, len(own)
+        binned = cls(np.array(columns, np.int64), cuts, counts, np.empty((len(columns), len(table)), np.uint8))
+        _fill_bins(binned, table)
+        return binned
+
+
+@jit()
+def _fill_bins(binned: Binned, table: Floats) -> None:
+    for first in range(0, len(table), 64):
+        for j in range(len(binned.columns)):
+            for t in range(first, min(first + 64, len(table))):
+                value, below = table[t, binned.columns[j]], lanes.spread(0.0)
+                for at in range(0, binned.counts[j], WIDTH):
+                    below += lanes.if_below(lanes.load(binned.cuts, j * (MOST_CUTS + 1) + at), value, 1.0, 0.0)
+                binned.bins[j, t] = lanes.total(below)
+
+
+@jit()
+def fill_scores(table: Floats, inputs: Ints, mixing: Floats, working: Floats, scores: Floats) -> None:
+    """Each row's regressors times its weighted response. The last lane gives way to the weight itself."""
+    for t in range(len(table)):
+        z = regressors_of(table[t], inputs, mixing, 0)
+        lanes.store(scores, t * WIDTH, z * (working[0, t] * working[1, t]))
+        scores[t, WIDTH - 1] = working[1, t] * mixing[0, 0, 0] ** 2
+
+
+@jit(inline=True)
+def _add_node(sums: Lanes, at: int, work: Floats) -> None:
+    weight = lanes.lane(sums, WIDTH - 1)
+    work[0, at], work[1, at] = lanes.total(sums * sums) - weight * weight, max(weight, 0.0)
+
+
+@jit(inline=True)
+def _log_pe(work: Floats, at: int) -> Lanes:
+    precision = 1.0 + lanes.load(work, work.shape[1] + at)
+    return 0.5 * (lanes.load(work, at) / precision - (WIDTH - 1) * lanes.log(precision))
+
+
+@jit(heap=True)
+def question_gains(binned: Binned, signals: Ints, leaves: Ints, width: int, scores: Floats) -> Floats:
+    """For each of these signals and each cut: the log of the evidence when every leaf may split there, over that now."""
+    side = MOST_CUTS + 1
+    gains, sums, work = np.zeros((len(signals), side)), np.empty(width * side * WIDTH + WIDTH), np.zeros((2, 2 * side))
+    start = -(sums.ctypes.data // 8) % WIDTH
+    for number, signal in enumerate(signals):
+        count, bins = binned.counts[signal] + 1, binned.bins[signal]
+        for at in range(width * count):
+            lanes.store(sums, start + at * WIDTH, 0.0)
+        for t in range(np.uint64(len(leaves))):
+            at = start + (leaves[t] * count + bins[t]) * WIDTH
+            lanes.store(sums, at, lanes.load(sums, at) + lanes.load(scores, np.int64(t) * WIDTH))
+        for first in range(start, start + width * count * WIDTH, count * WIDTH):
+            whole = left = lanes.spread(0.0)
+            for cut in range(count):
+                whole += lanes.load(sums, first + cut * WIDTH)
+            weight = lanes.lane(whole, WIDTH - 1)
+            if weight == 0:
+                continue
+            for cut in range(count - 1):
+                left += lanes.load(sums, first + cut * WIDTH)
+                _add_node(left, cut, work)
+                _add_node(whole - left, side + cut, work)
+            own = 0.5 * ((lanes.total(whole * whole) - weight**2) / (1 + weight) - (WIDTH - 1) * math.log(1 + weight))
+            for at in range(0, count - 1, WIDTH):
+                gain = _log_pe(work, at) + _log_pe(work, side + at) - own
+                either = lanes.larger(gain, 0.0) + lanes.log(0.5 + 0.5 * lanes.exp(lanes.smaller(gain, 0.0 - gain)))
+                lanes.store(gains, number * side + at, lanes.load(gains, number * side + at) + either)
+        for cut in range(count - 1, side):
+            gains[number, cut] = -np.inf
+    return gains

@@ -1,0 +1,120 @@
+"""One tree of a forest, as a trie with estimates that a reader can use."""
+
+from typing import Any
+
+import numpy as np
+
+from bctx_fast._engine.passes import PE
+from bctx_fast._engine.trie import Trie
+from bctx_fast._utils.lanes import WIDTH
+from bctx_fast._utils.types import Floats
+from bctx_fast.bases.base import Estimate
+from bctx_fast.features.questions import Questions
+from bctx_fast.forest.booster import Booster
+from bctx_fast.forest.kernels import (
+    CHANCE_LINK,
+    COVARIANCE,
+    DEPTH,
+    FIRST_NODE,
+    OFFSET,
+    REGRESSORS,
+    SCALE_LINK,
+    UNIT,
+    WEIGHTS,
+)
+from bctx_fast.forest.nodes import COUNT, LOG_PE, MEAN, OUTCOME
+from bctx_fast.posterior.protocol import TreeView
+
+
+class _Normal:
+    """Estimates from a normal posterior at each node."""
+
+    prior = None
+    description = "linear"
+
+    def __init__(self, booster: Booster, names: list[str]) -> None:
+        self._booster, self._names = booster, names
+
+    def _posterior(self, node: int) -> tuple[Floats, Floats]:
+        raise NotImplementedError
+
+    def estimates(self, node: int, seen: int, level: float) -> dict[str, Estimate]:
+        from scipy.special import ndtri
+
+        mean, covariance = self._posterior(node)
+        margin = ndtri((1 + level) / 2) * np.sqrt(np.diag(covariance).clip(0))
+        return dict(zip(self._names, map(Estimate, mean, mean - margin, mean + margin), strict=True))
+
+    def draw(self, node: int, seen: int, rng: np.random.Generator) -> dict[str, float]:
+        return dict(
+            zip(self._names, rng.multivariate_normal(*self._posterior(node), check_valid="ignore"), strict=True)
+        )
+
+    def settings(self) -> dict[str, Any]:
+        return {"df": self._booster.link.df} if self._booster.link.kind == SCALE_LINK else {}
+
+    def unconverged(self) -> list[int]:
+        return []
+
+
+class RootEstimates(_Normal):
+    """The weight of each regressor, measured from its training mean."""
+
+    def __init__(self, booster: Booster, nobs: int) -> None:
+        super().__init__(booster, ["const", *booster.program.names[REGRESSORS:][: len(booster.limits) - 1]])
+        self._nobs = nobs
+
+    def count(self, node: int) -> int:
+        return self._nobs
+
+    def _posterior(self, node: int) -> tuple[Floats, Floats]:
+        root = self._booster.root[:, : len(self._names)]
+        units = np.append(1.0, root[UNIT, 1:])
+        return root[WEIGHTS] * units, root[COVARIANCE:] * np.outer(units, units)
+
+
+class NodeEstimates(_Normal):
+    """What a state adds to the earlier stages' forecast: a constant, and a weight for each input less its training mean."""
+
+    def __init__(self, booster: Booster, tree: int, nodes: Floats, subject: str) -> None:
+        mixing = booster.trees.mixing[tree, :WIDTH]
+        used = np.flatnonzero(mixing.any(axis=1))
+        names = ["const", *(booster.program.names[j] for j in booster.trees.inputs[tree])]
+        super().__init__(booster, [names[j] for j in used])
+        self._nodes, self._mixing, self._subject = nodes, mixing[used], subject
+
+    def count(self, node: int) -> int:
+        return int(self._nodes[node, COUNT])
+
+    def _posterior(self, node: int) -> tuple[Floats, Floats]:
+        row = self._nodes[node]
+        return self._mixing @ row[MEAN : MEAN + WIDTH], self._mixing @ row[:MEAN].reshape(WIDTH, WIDTH) @ self._mixing.T
+
+    def effect(self, node: int) -> str:
+        """What has followed this state, beside what has followed all."""
+        if not self.count(node):
+            return "not met yet"
+        own, usual = (self._nodes[j, OUTCOME] / self._nodes[j, COUNT] for j in (node, 1))
+        if self._booster.link.kind == SCALE_LINK:
+            return f"volatility {own / usual:.2f} times usual"
+        if self._booster.link.kind == CHANCE_LINK:
+            return f"{self._subject}: {own:.0%}, usually {usual:.0%}"
+        noun = "change" if self._booster.program.forms[OFFSET] == "level" else "value"
+        return f"mean {noun} {own:.3g}, usually {usual:.3g}"
+
+
+def view_of(booster: Booster, tree: int | None, subject: str, nobs: int) -> TreeView:
+    if tree is None:
+        return TreeView(Trie((), 0.5), RootEstimates(booster, nobs), Questions([]), f"linear {subject}")
+    first, depth = booster.trees.shapes[tree, [FIRST_NODE, DEPTH]].tolist()
+    nodes, trie, heap = booster.trees.nodes[first:][: 2 << depth], Trie((2,) * depth, 0.5), np.arange(2 << depth)
+    trie.reserve(len(heap))
+    trie.size, trie.parent[:], trie.level[1:], trie.scores[:, PE] = (
+        len(heap),
+        heap // 2,
+        np.log2(heap[1:]),
+        nodes[:, LOG_PE],
+    )
+    trie.children[1 : 1 << depth] = (heap * (nodes[:, COUNT] > 0))[2:].reshape(-1, 2)
+    trie.refresh(trie.all_nodes())
+    return TreeView(trie, NodeEstimates(booster, tree, nodes, subject), booster.questions(tree), subject)

@@ -11,8 +11,8 @@ def python_blocks(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-def documented_base():
+def documented_base(name="ConjugateAR"):
     module = sys.modules.setdefault("documented_base", types.ModuleType("documented_base"))
     if not hasattr(module, "ConjugateAR"):
         exec(python_blocks(ROOT / "docs" / "base-models.md"), vars(module))
-    return module.ConjugateAR
+    return getattr(module, name)

@@ -18,6 +18,8 @@ from tests.examples import documented_base
 
 N, STEPS = 120, 12
 TIME = np.arange(N + STEPS + 1)
+# Forests need more values than the rest, so theirs start earlier.
+LONG = np.arange(len(TIME) + 300)
 # No random generator, whose streams may change.
 NOISE = np.sin(TIME**1.7) * (1 + 0.5 * np.cos(TIME / 5))
 MONTHS = pd.date_range("2001-01-01", periods=len(TIME), freq="MS")
@@ -25,6 +27,10 @@ EXOG = pd.DataFrame({"rate": np.cos(TIME**1.3), "wind": np.sin(TIME / 3)}, MONTH
 WALK = pd.Series(np.cumsum(np.cumsum(NOISE) / 4 + 1), MONTHS, name="walk")
 RETURNS = pd.Series(NOISE / 100, pd.bdate_range("2024-01-01", periods=len(TIME)))
 BOTH = {"exog": EXOG, "context": pd.Series(np.cos(TIME**1.5), MONTHS)}
+
+
+SIGNAL = pd.DataFrame({"load": np.sin(LONG**1.5)}, pd.date_range("2024-01-01", periods=len(LONG), freq="h"))
+STATES = np.sin(LONG**1.7) + 4 * (SIGNAL["load"].shift().abs() > 0.8)
 
 
 def cases():
@@ -39,12 +45,22 @@ def cases():
         "arch": (bx.BCTARCH(2, 2), RETURNS, {}, {}),
         "volatility": (bx.BCTVolatility(2), RETURNS, {}, {"keep_data": False}),
         "discrete": (bx.BCT(3), np.array(["down", "flat", "up"])[np.digitize(NOISE, [-0.4, 0.4])], {}, {}),
+        "forest": (bx.BCTForest(trees=1, depth=2), STATES, {"context": SIGNAL}, {"keep_data": False}),
+        "forest-volatility": (bx.BCTForest("volatility", 1, 1), RETURNS, {}, {}),
+        "forest-discrete": (bx.BCTForest("discrete", 1, 2), np.digitize(STATES, [-1, 1]), {"context": SIGNAL}, {}),
+        "forest-custom": (
+            bx.BCTForest(documented_base("Poisson")(), 2, 2),
+            STATES.abs().round(),
+            {"context": SIGNAL},
+            {},
+        ),
         "custom": (bx.BCTX(documented_base()(), 2), NOISE, {}, {}),
     }
 
 
 def rows(series, start, stop):
-    return getattr(series, "iloc", series)[start:stop]
+    early = len(series) - len(TIME)
+    return getattr(series, "iloc", series)[start and start + early : stop + early]
 
 
 def trail(fit, y, companions):

@@ -86,3 +86,19 @@ def test_regressors_never_see_padding(y):
 
     model = bx.BCTX(Positive(), 2)
     assert np.isfinite([*model.fit(y + 50).residuals(), bx.backtest(model, y + 50, -5).mse]).all()
+
+
+@pytest.mark.parametrize("every", [1, 7])
+def test_the_additive_form_equals_rereading_the_rows(every, rng):
+    summing = documented_base("Poisson")
+
+    class Rereading(summing):
+        statistics = bx.BaseModel.statistics
+
+        def score(self, y, z, parent):
+            return self.score_statistics(summing.statistics(self, y, z).sum(axis=0), parent)
+
+    y = rng.poisson(3, 160)
+    quick, slow = (bx.backtest(bx.BCTX(base(), 6), y, refit_every=every) for base in (summing, Rereading))
+    assert quick.log_density == pytest.approx(slow.log_density) and quick.mean == pytest.approx(slow.mean)
+    assert bx.BCTForest(Rereading(), 1).fit(np.tile([1, 1, 9], 120) + rng.poisson(1, 360)).map_tree().depth > 0

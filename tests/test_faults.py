@@ -17,7 +17,7 @@ from tests.conftest import state_of
 
 
 @pytest.mark.parametrize("size", [1, 40])
-@pytest.mark.parametrize("model", [bx.BCTAR(2, 12), bx.BCTVolatility(2)], ids=repr)
+@pytest.mark.parametrize("model", [bx.BCTAR(2, 12), bx.BCTVolatility(2), bx.BCTForest(trees=2)], ids=repr)
 def test_ctrl_c_at_any_line_leaves_the_old_fit_or_the_new(model, size, dated):
     new = float(dated.iloc[300]) if size == 1 else dated[300 : 300 + size]
     start = model.fit(dated[:300])

@@ -8,6 +8,8 @@ from bctx_fast._utils.types import Floats, Parameters
 
 # A simulated value stops here, so that an explosive path stays finite and so does its square.
 CEILING = 1e100
+# No family has a parameter of this name.
+CHANCES = "mean chances"
 # Conditional distributions are kept for this many values. With more, the draws themselves are precise enough.
 _MOST_CONDITIONALS = 1 << 23
 
@@ -15,7 +17,7 @@ _MOST_CONDITIONALS = 1 << 23
 class Paths(NamedTuple):
     """Values by step and path, and the distribution that each was drawn from. A constant parameter has one entry.
 
-    Probabilities of symbols, "p", come averaged over the paths.
+    Probabilities of symbols come under the name CHANCES, averaged over the paths.
     """
 
     samples: Floats
@@ -38,7 +40,7 @@ class PathStore:
         self.paths.samples[:, first : first + n] = batch.samples
         held = self.paths.parameters
         for name, values in batch.parameters.items():
-            if name == "p":
+            if name == CHANCES:
                 held[name] = held.get(name, 0.0) + values * (n / total)
             elif values.size == 1 and (not first or (name in held and held[name].size == 1 and held[name] == values)):
                 held[name] = values

@@ -69,6 +69,8 @@ class Base(Part):
     tables: ClassVar[tuple[str, ...]]
     # Whether `walk` is there.
     walks = False
+    # Whether a row's gain in log Pe is its log density under the predictive.
+    gains_are_densities = False
 
     @property
     def bytes_per_node(self) -> int:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast._distributions.families import Categorical
+from bctx_fast._distributions.paths import CHANCES
 from bctx_fast._distributions.special import log_gamma
 from bctx_fast._engine.draws import gamma, scramble
 from bctx_fast._engine.passes import PE
@@ -23,7 +24,7 @@ class CategoricalBase(AdditiveBase):
     description = "categorical"
 
     kind = "categorical"
-    walks = True
+    walks = gains_are_densities = True
 
     def __init__(self, support: Floats, labels: list[str], concentration: float, stats: Floats | None = None) -> None:
         self.support, self.labels, self.prior = support, labels, concentration
@@ -54,7 +55,7 @@ class CategoricalBase(AdditiveBase):
         return CategoricalSampler(self.stats, self.prior, self.support, drawing.plug_in, np.empty(m), totals)
 
     def conditionals(self, sampler: Any, loc: Floats, scale: Floats) -> Parameters:
-        return {"p": sampler.totals / loc.shape[1]}
+        return {CHANCES: sampler.totals / loc.shape[1]}
 
     @property
     def family(self) -> Categorical:  # type: ignore[override]

@@ -77,12 +77,15 @@ class UserBase(Base):
         for node in nodes.tolist():
             checkpoint()
             log_pe, self.states[node] = score(node, None if node == ROOT else self.states[trie.parent[node]])
-            if not math.isfinite(log_pe):
-                raise InputError(
-                    f"{self.description}.score gave log Pe = {log_pe} for a node with {self.count(node)} values. "
-                    "It must be finite, for a single value too."
-                )
-            trie.scores[node, PE] = log_pe
+            trie.scores[node, PE] = self._finite(log_pe, node)
+
+    def _finite(self, log_pe: float, node: int) -> float:
+        if not math.isfinite(log_pe):
+            raise InputError(
+                f"{self.description}.score gave log Pe = {log_pe} for a node with {self.count(node)} values. "
+                "It must be finite, for a single value too."
+            )
+        return log_pe
 
     def predict(self, paths: Ints, rows: Rows, plug_in: bool) -> Parameters:
         nodes, seen = paths.ravel(), nearest_seen(paths).ravel()
@@ -122,7 +125,7 @@ class UserBase(Base):
     def _state(self, node: int, seen: int) -> Any:
         return self.base.empty_state(self.states[seen]) if node == UNSEEN else self.states[node]
 
-    def _predictives(self, groups: list[tuple[Any, Ints]], z: Floats) -> Parameters:
+    def _predictives(self, groups: list[tuple[Any, Any]], z: Floats) -> Parameters:
         parameters: Parameters = {}
         for state, group in groups:
             for name, values in self.base.predictive(state, z[group]).items():
@@ -173,6 +176,7 @@ class UserSumBase(UserBase, AdditiveBase):
 
     kind = "user's sums"
     tables = ("states", "stats")
+    walks = True
 
     def __init__(self, base: BaseModel, training: Floats, extra: int = 0, stats: Floats | None = None) -> None:
         super().__init__(base, training, extra)
@@ -196,6 +200,30 @@ class UserSumBase(UserBase, AdditiveBase):
         self._score_each(
             trie, nodes, lambda node, parent: self.base.score_statistics(self.stats[node, 1:].copy(), parent)
         )
+
+    def walk(self, trie: Trie, paths: Ints, rows: Rows, block: int, plug_in: bool) -> tuple[Parameters, Floats]:
+        z, scored = self.design(rows), np.ones(len(paths), bool) if rows.scored is None else rows.scored
+        sums, gains, states, log_pe = (
+            np.ones((len(z), self.stats.shape[1])),
+            np.zeros(paths.shape),
+            list[Any](),
+            dict[int, float](),
+        )
+        if scored.any():
+            sums[scored, 1:] = checked_statistics(self.base, rows.y[scored], z[scored])
+        for first in range(0, len(paths), block):
+            checkpoint()
+            met = paths[first : first + block] * (self.stats[paths[first : first + block], 0] > 0)
+            states += map(self._state, met.ravel().tolist(), nearest_seen(met).ravel().tolist())
+            for t in (first + np.flatnonzero(scored[first : first + block])).tolist():
+                self.stats[paths[t]] += sums[t]
+                parent = None
+                for level, node in enumerate(paths[t].tolist()):
+                    after, parent = self.base.score_statistics(self.stats[node, 1:].copy(), parent)
+                    gains[t, level] = self._finite(after, node) - log_pe.get(node, trie.scores[node, PE])
+                    log_pe[node], self.states[node] = after, parent
+        each = [(state, slice(slot, slot + 1)) for slot, state in enumerate(states)]
+        return self._predictives(each, z.repeat(paths.shape[1], axis=0)), gains.ravel()
 
     def count(self, node: int) -> int:
         return int(self.stats[node, 0])

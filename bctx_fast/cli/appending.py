@@ -9,6 +9,7 @@ from bctx_fast._utils.runtime import warn
 from bctx_fast._utils.times import is_dated
 from bctx_fast.features.transform import Transform
 from bctx_fast.results.fit import Fit
+from bctx_fast.results.requests import check_companions
 
 _REMEMBERED_FILES = 1000
 # A shorter file may repeat an old one by chance, so it is compared only with the latest.
@@ -27,13 +28,14 @@ def remember(fit: Fit[Any], raw: Any, source: dict[str, Any]) -> None:
     fit._history.takes_raw = False
 
 
-def append(fit: Fit[Any], raw: Any, source: dict[str, Any], transform: str | None) -> int:
+def append(fit: Fit[Any], raw: Any, source: dict[str, Any], transform: str | None, context: Any = None) -> int:
     """Update the fit with what is new in `raw`, and return how many values that was."""
     history, before = fit._history, fit._posterior.rows
     own, takes_raw, was_read = history.frontier.labels, history.takes_raw, fit._source is not None
     if is_dated(raw.index) != is_dated(own) and not (is_dated(raw.index) and history.calendar.form):
         has = ("has dates", "has none") if is_dated(raw.index) else ("has no dates", "has")
         raise InputError(f"The new file {has[0]}, and the saved fit {has[1]}. Give a file like the first.")
+    check_companions(history, "--append", None, context, history.columns.has_context)
     if is_dated(raw.index):
         new = raw.set_axis(_like(own, raw.index, history.calendar.form))
     else:
@@ -43,7 +45,10 @@ def append(fit: Fit[Any], raw: Any, source: dict[str, Any], transform: str | Non
     if history.transform is None and transform is not None:
         # A fit that Python made from values which were already transformed.
         history.transform, takes_raw = Transform(transform), False
-    fit._take(history.admit(gather(new, None, None, history.shape), raw=True))
+    if context is not None:
+        context = context.iloc[len(raw) - len(new) :].reset_index(drop=True)
+        context = context.set_axis(new.index) if is_dated(raw.index) else context
+    fit._take(history.admit(gather(new, None, context, history.shape), raw=True))
     if fit._posterior.rows > before:
         remember(fit, raw, source)
     history.takes_raw = takes_raw and not was_read

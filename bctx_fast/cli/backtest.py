@@ -51,7 +51,7 @@ def command(
     description, loaded = model.build(), reading.read(file)
     with work.workers() as workers:
         result = loaded.run(
-            lambda y: bx.backtest(description, y, start, method, refit_every, transform=loaded.transform, **workers)
+            lambda y: bx.backtest(description, y, start, method, refit_every, **loaded.options(description), **workers)
         )
 
     def scores(run: Any) -> dict[str, Any]:

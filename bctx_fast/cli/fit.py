@@ -14,7 +14,7 @@ def fitted(loaded: Loaded, model: Any, work: WorkOptions) -> Any:
     """A fit, or many, that remember how they were read."""
     from bctx_fast.cli.appending import remember
 
-    options: dict[str, Any] = {"transform": loaded.transform}
+    options = loaded.options(model)
     with work.workers() as workers:
         result = loaded.run(
             lambda y: bx.fit_many(model, y, **options, **workers) if loaded.many else model.fit(y, **options)
@@ -25,7 +25,7 @@ def fitted(loaded: Loaded, model: Any, work: WorkOptions) -> Any:
 
 
 def fit_record(fit: Any) -> dict[str, Any]:
-    from bctx_fast.results.describing import Vocabulary
+    from bctx_fast.results.describing import Vocabulary, is_asking
     from bctx_fast.results.trees import parse_state
 
     tree, view = fit.map_tree(), fit._posterior.tree()
@@ -41,7 +41,11 @@ def fit_record(fit: Any) -> dict[str, Any]:
         "params": fit.params(tree).to_dict("index"),
         "settings": fit.settings,
         "unconverged": fit.unconverged,
-    }
+    } | (
+        {"questions": fit.questions().to_dict("records"), "importance": fit.importance().to_dict()}
+        if is_asking(view)
+        else {}
+    )
 
 
 def command(
@@ -52,7 +56,8 @@ def command(
     work: WorkOptions,
     save: Save = None,
     plot_kind: Annotated[
-        str, typer.Option(help="tree, states, volatility or diagnostics.", rich_help_panel="Output")
+        str,
+        typer.Option(help="tree, states, volatility, diagnostics, importance or components.", rich_help_panel="Output"),
     ] = "tree",
 ) -> int:
     """Fit a model and explain its states."""

@@ -13,7 +13,7 @@ import bctx_fast as bx
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.runtime import warn
 from bctx_fast.cli.fit import fitted
-from bctx_fast.cli.inputs import InputOptions, Loaded, WorkOptions
+from bctx_fast.cli.inputs import InputOptions, Loaded, WorkOptions, context_for
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 from bctx_fast.report.text import printable, table_text
@@ -185,7 +185,13 @@ def _appended(saved: Any, path: str | None, reading: InputOptions) -> tuple[Load
         if many and name not in saved.fits:
             raise InputError("The saved file has no fit of this name. Fit it first.")
         fit = saved.fits[name] if many else saved
-        return append(fit, loaded.raw[name], fit._source or source, reading.transform)
+        return append(
+            fit,
+            loaded.raw[name],
+            fit._source or source,
+            reading.transform,
+            context_for(fit.model, loaded.contexts.get(name)),
+        )
 
     added = sum(loaded.each(append_one).values())
     warn(f"Added {added:,} new value{'s' * (added != 1)}.")

@@ -13,7 +13,13 @@ from bctx_fast._utils.runtime import warn
 
 _option = partial(typer.Option, rich_help_panel="Reading", show_default=False)
 File = Annotated[str, typer.Argument(help="Text, Parquet, .xlsx or .npy; - is standard input.", show_default=False)]
-_MANY = ("column", "all_columns", "id_column", "transform")
+_MANY = ("column", "all_columns", "id_column", "transform", "context_column")
+
+
+def context_for(model: Any, frame: Any) -> Any:
+    if frame is not None and not model._wide_context and frame.shape[1] > 1:
+        raise InputError("This model reads one --context-column. For several, use --model forest.")
+    return frame if frame is None or model._wide_context else frame.iloc[:, 0]
 
 
 @dataclass
@@ -26,6 +32,16 @@ class Loaded:
     errors: dict[str, str] = field(default_factory=dict)
     # How each was read, for a saved fit to remember.
     sources: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    # Each series' context columns, row for row.
+    contexts: dict[str, Any] = field(default_factory=dict)
+
+    def options(self, model: Any) -> dict[str, Any]:
+        """The arguments that go with the series in any job."""
+        if not self.contexts:
+            return {"transform": self.transform}
+        contexts = {name: context_for(model, frame) for name, frame in self.contexts.items()}
+        return {"transform": self.transform, "context": contexts if self.many else next(iter(contexts.values()))}
 
     def each(self, action: Callable[[str], Any], names: Any = None) -> dict[str, Any]:
         """Among many series, one that fails is set aside."""
@@ -68,6 +84,10 @@ class InputOptions:
     encoding: Annotated[str | None, _option(help="Such as cp1250.")] = None
     sheet: Annotated[str | None, _option(help="The sheet of a workbook.")] = None
 
+    context_column: Annotated[
+        list[str] | None, _option(help="A column seen with the series; repeat it for a forest.")
+    ] = None
+
     def read(self, path: str, usual: dict[str, Any] | None = None) -> Loaded:
         from bctx_fast._utils import checks
         from bctx_fast.features.transform import TRANSFORMS
@@ -79,12 +99,14 @@ class InputOptions:
         options = ReadOptions(
             **{name: value for name, value in asdict(self).items() if name not in _MANY}, **usual or {}
         )
-        reader = Reader(path, options, self.column, self.all_columns, self.id_column)
+        reader = Reader(path, options, self.column, self.all_columns, self.id_column, self.context_column or ())
         loaded = Loaded(self.all_columns or len(reader.chosen) > 1 or reader.ids is not None, self.transform)
         makers = reader.makers()
 
         def make(name: str) -> Any:
-            series = makers[name]()
+            series, context = makers[name]()
+            if self.context_column:
+                loaded.contexts[name] = context
             settled = {"usual_date_order": reader.date_order, "usual_decimal": reader.decimal}
             loaded.sources[name] = {"flags": asdict(self), "usual": settled}
             return series

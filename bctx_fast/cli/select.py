@@ -60,7 +60,7 @@ def command(
     }
     description, loaded = model.build(), reading.read(file)
     with work.workers() as workers:
-        result = loaded.run(lambda y: bx.select(description, y, **axes, **workers, transform=loaded.transform))
+        result = loaded.run(lambda y: bx.select(description, y, **axes, **workers, **loaded.options(description)))
     found = result if loaded.many else dict.fromkeys(loaded.raw, result)
     out.write(result.to_frame, None if loaded.many else result.plot, index=False)
     if save is not None:

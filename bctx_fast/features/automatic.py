@@ -29,7 +29,7 @@ class Cycle(NamedTuple):
 
 
 def cycles(terms: Terms) -> list[Cycle]:
-    """Those that the training data shows often enough, shortest first."""
+    """Those that the training data shows often enough, the day or else the week first."""
     clock, step, found = terms.data.clock, slot_seconds(terms.calendar), []
     if clock is None:
         return []
@@ -37,10 +37,12 @@ def cycles(terms: Terms) -> list[Cycle]:
     if len(clock) >= 1.5 * days and days >= _LEAST_CYCLES:
         found.append(Cycle(terms.slots(step, round(86_400 / step)), "day", len(clock) / days))
     if len(clock) >= 1.5 * weeks and weeks >= _LEAST_CYCLES:
-        step = max(step, 1800)
-        found.append(Cycle(terms.slots(step, math.ceil(7 * 86_400 / step)), "week", len(clock) / weeks))
+        coarse = max(step, 1800)
+        found.append(Cycle(terms.slots(coarse, math.ceil(7 * 86_400 / coarse)), "week", len(clock) / weeks))
     if len(clock) < 1.5 * days and (years := (clock[-1] - clock[0]) / (365.25 * 86_400)) >= _LEAST_CYCLES:
         found.append(Cycle(terms.months(), "year", len(clock) / years))
+    if found and found[0].name == "day" and step <= 900 and terms.calendar.is_regular:
+        found.append(Cycle(terms.slots(step, round(3600 / step)), "hour", 3600 / step))
     return [cycle for cycle in found if cycle.rows > 1.5]
 
 
@@ -66,11 +68,11 @@ def _per_slot(cycle: Cycle) -> float:
     return max(cycle.rows / cycle.slots[1], 1.0)
 
 
-def _of_context(terms: Terms, seasons: list[Cycle]) -> Features:
+def _of_context(terms: Terms, seasons: list[Cycle], scale: Term | None = None) -> Features:
     """Each column less its own profile, on a log scale if it is positive and skewed."""
     regressors, signals = [], []
-    for (name, raw), values in (
-        zip(terms.context.items(), np.transpose(terms.data.context), strict=False) if terms.context else ()
+    for (name, raw), values in zip(
+        terms.context.items(), () if terms.data.context is None else terms.data.context.T, strict=True
     ):
         term, first, called = raw, values[0], name
         if values.min() >= 0 and np.mean((values - values.mean()) ** 3) > 1.5 * values.std() ** 3 > 0:
@@ -97,10 +99,18 @@ def _of_context(terms: Terms, seasons: list[Cycle]) -> Features:
             Column(terms.lag(terms.size(surprise)), f"size of the last surprise in {called}", "size"),
             *(Column(terms.smooth(excess, h), f"{called} less its usual (half-life {h})") for h in (2, 8, 32, 128)),
         ]
+        if called != name and scale is not None:
+            regressors.append(
+                Column(
+                    terms.minus(terms.smooth(term, 16, start, 1), scale),
+                    f"{name} over the series' own size",
+                    "log level",
+                )
+            )
         if seasons:
             level = terms.smooth(term, 512, start, 1)
             regressors.append(
-                Column(terms.minus(usual(term), level), f"usual {called} at this time of {seasons[0].name}")
+                Column(terms.minus(usual(term), level), f"usual excess of {called} at this time of {seasons[0].name}")
             )
         plain = terms.filled(raw, lambda own, first=first: terms.smooth(own, USUAL_ROWS, first))  # type: ignore[misc]
         signals += [
@@ -132,18 +142,13 @@ def for_mean(terms: Terms) -> Features:
     own += [level(terms.lag(y, k, start), lag_name(name, k)) for k in (2, 3, 4)]
     own += [level(terms.smooth(y, h, start), f"average {name} (half-life {h})") for h in (2, 8, 32, 128, 512)]
     own += [
-        Column(terms.lag(terms.minus(term, terms.lag(term, 1, x))), f"last change of {called}")
-        for (called, term), x in zip(terms.exog.items(), _first_exog(terms), strict=True)
-        if persistent
-    ]
-    own += [
         Column(terms.minus(term, terms.lag(term, 1, x)), f"change of {called}")
         for (called, term), x in zip(terms.exog.items(), _first_exog(terms), strict=True)
     ]
     for cycle in seasons:
         slots, per_slot, when = cycle.slots, _per_slot(cycle), f"at this time of {cycle.name}"
         excess = terms.minus(y, terms.smooth(y, max(cycle.rows / 2, 2), start))
-        for memory in (3, 20) if cycle is seasons[0] else (8,):
+        for memory in (3, 20) if cycle is seasons[0] else (200,) if cycle.name == "hour" else (8,):
             usual = terms.profile(excess, slots, memory * per_slot, 0, 1)
             own += [
                 Column(
@@ -156,7 +161,7 @@ def for_mean(terms: Terms) -> Features:
             ]
             unusual = terms.minus(excess, usual)
             own += [Column(terms.smooth(unusual, 3), f"recent {name} less its usual {when} (half-life {memory})")]
-        if per_slot == 1 and terms.calendar.is_regular:
+        if per_slot == 1 and cycle.name != "hour" and terms.calendar.is_regular:
             earlier, earlier_change = terms.profile(y, slots, 0, start), terms.profile(change, slots, 0)
             own += [
                 Column(earlier_change, f"change a {cycle.name} ago"),
@@ -203,33 +208,43 @@ def for_scale(terms: Terms) -> Features:
     """Logs of average sizes, measured from one of them, so that a change of scale carries through."""
     y, name, seasons = terms.value, series_name(terms), cycles(terms)
     spread = float(np.abs(terms.data.values).mean())
-    _, regressors, signals = _of_context(terms, seasons)
     own, size, floor = [], terms.size(y), 0.02 * spread
     flat, offset = y, terms.zero
     if seasons:
         relative = terms.clipped(terms.over(size, terms.smooth(size, max(seasons[0].rows, 20), spread, 10), floor), 6)
         for cycle in seasons:
-            memory = (30 if cycle is seasons[0] else 12) * _per_slot(cycle)
+            memory = {"day": 30, "hour": 300}.get(cycle.name, 12) * _per_slot(cycle)
             profile = terms.profile(relative, cycle.slots, memory, 1, 4)
-            own.append(Column(terms.log(profile, 0.05), f"log usual size at this time of {cycle.name}", "size"))
+            own.append(Column(terms.log(profile, 0.05), f"usual relative size at this time of {cycle.name}", "log"))
             if cycle is seasons[0] and cycle.name == "day":
                 flat = terms.over(y, profile, 0.05)
                 own += [
-                    Column(terms.smooth(own[-1].term, h), f"log usual size just before this time (half-life {h})")
+                    Column(
+                        terms.smooth(own[-1].term, h),
+                        f"usual relative size just before this time (half-life {h})",
+                        "log",
+                    )
                     for h in (1, 6)
                 ]
     size = terms.size(flat)
     usual = terms.smooth(size, 16, spread, 2)
     offset = terms.log(usual, floor)
-    own.append(Column(offset, f"log size of {name} (half-life 16)", "level"))
+    _, regressors, signals = _of_context(terms, seasons, offset)
+    own.append(
+        Column(
+            offset,
+            f"size of {name} for the time of day (half-life 16)" if flat != y else f"size of {name} (half-life 16)",
+            "log level",
+        )
+    )
     for h in (1, 4, 64, 256, 1024):
         own.append(
             Column(
                 terms.minus(
                     terms.log(terms.plus(terms.smooth(size, h, spread, 2), usual, 0.15 * (h < 4)), floor), offset
                 ),
-                f"log size of {name} (half-life {h} over 16)",
-                "size",
+                f"{h}-step over 16-step size of {name}",
+                "log",
             )
         )
     standard = terms.clipped(terms.over(flat, usual, floor), 6)

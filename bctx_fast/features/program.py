@@ -133,7 +133,7 @@ def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknow
         elif code == FILL:
             value = b if unknown & READS_CONTEXT else a
         elif code == EQUALS:
-            value = float(a == c)
+            value = 1.0 * (a == c)
         elif code == SLOT:
             value = math.floor(a / c) % operations[i, LENGTH]
         else:

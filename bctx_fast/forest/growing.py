@@ -16,6 +16,9 @@ from bctx_fast.forest.nodes import REACH, blank_nodes
 from bctx_fast.forest.search import Binned, fill_scores, question_gains
 
 _WHITENING_ROWS = 8192
+_FIRST_HURDLE = 7.0
+# Among questions that gain about as much, a reader is best served by the clock, and least by the linear forecast.
+_PLAINNESS = dict.fromkeys(("minute", "hour", "weekday", "month"), 1.05) | {"forecast": 0.8}
 
 
 class Recipe(NamedTuple):
@@ -23,18 +26,17 @@ class Recipe(NamedTuple):
     depth: int
     per_stage: int = 2
     # The share of each stage's forecast that is kept.
-    rate: float = 0.5
-    # The prior of a node's coefficients weighs as much as this many rows.
-    prior_rows: float = 100.0
+    rate: float = 0.45
+    # In the first stage, the prior of a node's coefficients weighs as much as this many rows.
+    prior_rows: float = 300.0
     # The share of the signals that a level may ask about.
     share: float = 0.3
-    # After about this many rows, a node and the root give half their weight to later ones.
-    node_memory: float = 1e4
-    root_memory: float = 1e4
+    # Later stages take this over the last one's gain in nats a row.
+    caution: float = 4.0
+    # After about this many rows, the root gives half its weight to later ones.
+    root_memory: float = 1e5
     # How far the precision of a mean's rows follows their expected errors: 0 not at all, 1 wholly.
-    weighting: float = 0.5
-    # Nats that a tree's questions must gain, over the log of the number of those tried.
-    hurdle: float = 1.0
+    weighting: float = 0.6
     seed: int = 0
 
 
@@ -45,6 +47,7 @@ class Grower:
         self._booster, self._table, self._inputs, self._recipe = booster, table, np.array(inputs, np.int64), recipe
         self._rng, self._binned = np.random.default_rng(recipe.seed), Binned.of(table, signals, booster.program.forms)
         self._askable = np.flatnonzero(self._binned.counts)
+        self._plainness = np.array([_PLAINNESS.get(booster.program.forms[signals[j]], 1.0) for j in self._askable])
         sample = table[self._rng.permutation(len(table))[:_WHITENING_ROWS]]
         self._center, sample = sample.mean(axis=0), sample - sample.mean(axis=0)
         self._covariance = sample.T @ sample / len(sample)
@@ -54,13 +57,13 @@ class Grower:
 
     def grow(self, targets: Floats, forecasts: Floats) -> None:
         """Give the booster its trees, which have then taken in these rows. `forecasts` gains their shares."""
-        booster, recipe, stages, gains, barren = self._booster, self._recipe, [], [], 0
+        booster, recipe, stages, gains, barren = self._booster, self._recipe, list[Trees](), list[Floats](), 0
         kernels.responses(booster.link, targets, forecasts, self._table, self._working)
-        self._prior = 1 / math.sqrt(recipe.prior_rows * self._working[1][self._working[1] > 0].mean())
-        booster.link = booster.link._replace(drift=(recipe.prior_rows / recipe.node_memory) ** 2 / recipe.prior_rows)
+        information, prior_rows = self._working[1][self._working[1] > 0], recipe.prior_rows
         with Progress("Growing trees", recipe.trees) as progress:
             for first in range(0, recipe.trees if len(self._askable) else 0, recipe.per_stage):
                 kernels.responses(booster.link, targets, forecasts, self._table, self._working)
+                self._prior = 1 / math.sqrt(prior_rows * information.mean())
                 size = min(recipe.per_stage, recipe.trees - first)
                 grown = [tree for tree in progress.track(self._tree(not stages) for _ in range(size)) if tree[1].any()]
                 if (barren := 0 if grown else barren + 1) > 2:
@@ -71,6 +74,9 @@ class Grower:
                     stage.shapes[0, kernels.NEW_STAGE] = 1
                     kernels.walk_trees(booster.link, stage, self._table, targets, forecasts)
                     stages, gains = [*stages, stage], gains + [own for _, own in grown]
+                    # The less there was to find, the smaller the next stage's coefficients will be.
+                    found = sum(own.sum() for _, own in grown) / (size * len(information))
+                    prior_rows = min(max(math.sqrt(prior_rows * recipe.caution / found), 30.0), 5000.0)
         if stages:
             booster.trees, booster.gains = _joined(stages), np.array(gains)
 
@@ -104,7 +110,7 @@ class Grower:
                 : None if thorough and not level else count
             ]
             found = question_gains(binned, self._askable[chosen], leaves, 1 << level, self._scores)
-            number, cut = divmod(int(found.argmax()), found.shape[1])
+            number, cut = divmod(int((found * self._plainness[chosen, None]).argmax()), found.shape[1])
             signal, gain = self._askable[chosen[number]], found[number, cut]
             if gain <= 0:
                 break
@@ -114,9 +120,9 @@ class Grower:
             columns[0, level], cuts[0, level], gains[level] = binned.columns[signal], binned.cuts[signal, cut], gain
             leaves += leaves + (binned.bins[signal] > cut)
             tried.append(math.log(binned.counts[self._askable[chosen]].sum()))
-        # The best of many questions gains something by luck alone.
-        surplus = np.cumsum(gains[: len(tried)] - recipe.hurdle * np.array(tried))
-        depth = len(tried) if surplus.max(initial=0) > 2 else 0
+        # The best of many questions gains something by luck alone. The first stage must show that there is more.
+        surplus = np.cumsum(gains[: len(tried)] - (1.0 if thorough else 0.3) * np.array(tried))
+        depth = len(tried) if surplus.max(initial=0) > (_FIRST_HURDLE if thorough else 2) else 0
         gains[depth:] = 0.0
         return Trees(
             np.array([[0, depth, 0]]), columns, cuts, inputs, mixing, np.ones(1), blank_nodes(2 << depth)

@@ -30,8 +30,6 @@ class Link(NamedTuple):
     df: float = 0.0
     # A row's precision is `factor` times its column.
     factor: float = 1.0
-    # The variance that a node's coefficients gain at each of its rows.
-    drift: float = 0.0
 
 
 class Trees(NamedTuple):
@@ -142,7 +140,7 @@ def walk_trees(link: Link, trees: Trees, table: Floats, targets: Floats, forecas
                 leaves[t] = leaf_of(trees, tree, rows[t])
                 lanes.store(z, t * WIDTH, regressors_of(rows[t], trees.inputs, trees.mixing, tree))
             nodes = trees.nodes[trees.shapes[tree, FIRST_NODE] :]
-            walk_tree(nodes, trees.shapes[tree, DEPTH], leaves[: len(rows)], z, link.drift, work)
+            walk_tree(nodes, trees.shapes[tree, DEPTH], leaves[: len(rows)], z, work)
             for t in range(len(rows)):
                 out[t] += trees.rates[tree] * work[FORECAST, t]
 

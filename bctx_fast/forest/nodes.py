@@ -43,7 +43,7 @@ def regressors_of(row: Floats, inputs: Ints, mixing: Floats, tree: int) -> Lanes
 
 
 @jit(inline=True)
-def _learn(nodes: Floats, at: int, z: Lanes, response: float, weight: float, drift: float) -> tuple[float, float]:
+def _learn(nodes: Floats, at: int, z: Lanes, response: float, weight: float) -> tuple[float, float]:
     """A Kalman step. Returns the mean and the leverage from before it."""
     mean = lanes.load(nodes, at + MEAN)
     even = odd = lanes.spread(0.0)
@@ -55,16 +55,12 @@ def _learn(nodes: Floats, at: int, z: Lanes, response: float, weight: float, dri
     gain = spread * (weight / (1.0 + weight * leverage))
     lanes.store(nodes, at + MEAN, mean + gain * (response - forecast))
     for j in range(WIDTH):
-        row = lanes.load(nodes, at + j * WIDTH) + drift * lanes.load(_IDENTITY, j * WIDTH)
-        lanes.store(nodes, at + j * WIDTH, row - lanes.lane(spread, j) * gain)
+        lanes.store(nodes, at + j * WIDTH, lanes.load(nodes, at + j * WIDTH) - lanes.lane(spread, j) * gain)
     return forecast, leverage
 
 
-_IDENTITY = np.eye(WIDTH)
-
-
 @jit()
-def walk_tree(nodes: Floats, depth: int, leaves: Ints, z: Floats, drift: float, work: Floats) -> None:
+def walk_tree(nodes: Floats, depth: int, leaves: Ints, z: Floats, work: Floats) -> None:
     """Forecast the response of each row over all subtrees, then take it in unless its weight is 0.
 
     Writes work[FORECAST], and to work[BELOW] each row's log density over that of a forecast of 0 leverage and no error.
@@ -75,7 +71,7 @@ def walk_tree(nodes: Floats, depth: int, leaves: Ints, z: Floats, drift: float, 
         for level in range(depth + 1):
             at = (leaves[t] >> (depth - level)) * NODE
             if weight > 0:
-                forecast, leverage = _learn(nodes, at, row, response, weight, drift)
+                forecast, leverage = _learn(nodes, at, row, response, weight)
             else:
                 forecast, leverage = lanes.total(lanes.load(nodes, at + MEAN) * row), 0.0
             work[LEVELS + 2 * level, t], work[LEVELS + 2 * level + 1, t] = forecast, leverage

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.paths import Paths
+from bctx_fast._distributions.paths import CHANCES, Paths
 from bctx_fast._distributions.scores import error_at, error_table
 from bctx_fast._utils.jit import jit
 from bctx_fast._utils.types import Floats, Ints
@@ -103,7 +103,7 @@ def symbol_paths(boosters: list[Booster], support: Floats, order: list[int], req
         scores,
         np.zeros(scores.shape[1], np.uint64),
     )
-    return Paths(scores, {"p": totals / scores.shape[1]})
+    return Paths(scores, {CHANCES: totals / scores.shape[1]})
 
 
 @rewind.register(SymbolStepper)

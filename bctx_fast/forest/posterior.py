@@ -66,7 +66,7 @@ class Forest(Posterior):
         subjects = self._subjects()
         whole = sum(booster.gains.sum() for booster, _ in subjects)
         trees = [(b, name, j, float(gains.sum() / whole)) for b, name in subjects for j, gains in enumerate(b.gains)]
-        return sorted(trees, key=lambda tree: -tree[3]) or [(*subjects[0], None, 1.0)]  # type: ignore[return-value]
+        return sorted(trees, key=lambda tree: -tree[3]) or [(*subjects[0], None, 1.0)]
 
     def tree(self, member: int | None = None) -> TreeView:
         booster, subject, number, _ = self._ranking[checks.whole("member", member or 0, 0, len(self._ranking) - 1)]
@@ -194,7 +194,7 @@ class StudentForest(Forest):
 
 
 class SymbolForest(Forest):
-    """Booster i gives the odds of symbol `order[i]`, given that it is none of those before. The last symbol is what is left."""
+    """Booster i gives the odds of symbol `order[i]`, given that it is none of those before."""
 
     kind = "symbol forest"
 

@@ -82,7 +82,7 @@ def _log_pe(work: Floats, at: int) -> Lanes:
 
 @jit(heap=True)
 def question_gains(binned: Binned, signals: Ints, leaves: Ints, width: int, scores: Floats) -> Floats:
-    """For each of these signals and each cut: the log of the evidence when every leaf may split there, over that now."""
+    """For each of these signals and each cut: the gain in log evidence when every leaf may split there."""
     side = MOST_CUTS + 1
     gains, sums, work = np.zeros((len(signals), side)), np.empty(width * side * WIDTH + WIDTH), np.zeros((2, 2 * side))
     start = -(sums.ctypes.data // 8) % WIDTH

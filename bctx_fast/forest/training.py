@@ -13,7 +13,7 @@ from bctx_fast.features.signals import Signal, columns_of
 from bctx_fast.features.terms import Column, Term, Terms
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.growing import Grower, Recipe
-from bctx_fast.forest.kernels import CENTER, MEAN_LINK, REGRESSORS, SCALE_LINK, UNIT, WEIGHTS, Link
+from bctx_fast.forest.kernels import CENTER, MEAN_LINK, SCALE_LINK, UNIT, WEIGHTS, Link
 from bctx_fast.forest.roots import fit_root
 
 # Roots and questions are chosen on at most this many of the latest rows. The nodes take in all.
@@ -36,9 +36,7 @@ def _own_features(terms: Terms, features: Features, given: Given, kind: int) -> 
         if kind == SCALE_LINK:
             floors = 0.02 * np.abs(terms.table(columns, max(len(terms.data.values) - MOST_ROWS, 0))).mean(axis=0)
             columns = [
-                Column(terms.log(term, floor or 1.0), f"log {name}", form)
-                if form == "size"
-                else Column(term, name, form)
+                Column(terms.log(term, floor or 1.0), name, "log") if form == "size" else Column(term, name, form)
                 for (term, name, form), floor in zip(columns, floors, strict=True)
             ]
         columns += [Column(term, name) for name, term in terms.exog.items() if term not in [c.term for c in columns]]
@@ -59,7 +57,7 @@ def _screened(terms: Terms, columns: list[Column], targets: Floats, most: int) -
             bins = np.searchsorted(np.quantile(values[::7], [0.1, 0.3, 0.5, 0.7, 0.9]), values)
             scores.append(np.sum(np.bincount(bins, ranks) ** 2 / np.bincount(bins).clip(1)))
     of_context = [bool(column.term.reads & READS_CONTEXT) for column in columns]
-    return [columns[j] for j in np.sort(np.lexsort((-np.array(scores), of_context))[:most])]
+    return [columns[j] for j in np.sort(np.lexsort((-np.array(scores), np.array(of_context)))[:most])]
 
 
 def _linear_term(terms: Terms, root: Floats, regressors: list[Column]) -> Term:
@@ -93,6 +91,7 @@ def train_booster(
     fitted = Column(
         _linear_term(terms, root.table, regressors),
         "linear forecast" + " of the change" * (link.kind == MEAN_LINK and offset != terms.zero),
+        "forecast",
     )
     if link.kind == MEAN_LINK:
         spread = max(float(np.nanmean(np.abs(targets[first:] - root.forecasts))), 1e-6 / math.sqrt(root.link.factor))
@@ -110,11 +109,10 @@ def train_booster(
         root = fit_root(link, table, len(regressors), targets[first:], recipe.root_memory)
     booster, forecasts = Booster(program, root.link, root.table, root.limits), root.forecasts
     if recipe.trees and recipe.depth:
-        inputs = [REGRESSORS + j for j, column in enumerate(regressors) if column.form != "level"]
+        usable = regressors + asked * (given.regressors is None)
+        inputs = [columns.index(column) for column in dict.fromkeys([fitted, *usable]) if "level" not in column.form]
         positions = [columns.index(column) for column in dict.fromkeys(asked)]
-        Grower(booster, table, [REGRESSORS + len(regressors), *inputs], positions, recipe).grow(
-            targets[first:], forecasts
-        )
+        Grower(booster, table, inputs, positions, recipe).grow(targets[first:], forecasts)
     booster.memory, booster.span = memory, (float(forecasts.min()), float(forecasts.max()))
     if first:
         booster.forget()

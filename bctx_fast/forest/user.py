@@ -95,7 +95,7 @@ def _questions(
     everything, askable, questions, surplus = np.arange(binned.bins.shape[1]), np.flatnonzero(binned.counts), [], [0.0]
     leaves = [(everything, *scorer.node(everything, None))]
     for _ in range(recipe.depth if len(askable) else 0):
-        tried = []
+        tried: list[tuple[float, int, int]] = []
         for signal in rng.permutation(askable)[: min(max(round(share * len(askable)), 4), 64)].tolist():
             checkpoint()
             count = int(binned.counts[signal])
@@ -107,12 +107,12 @@ def _questions(
         gain, signal, cut = max(tried)
         column, threshold = int(binned.columns[signal]), float(binned.cuts[signal, cut])
         questions.append(Question(column, threshold, gain, program.names[column], program.forms[column]))
-        surplus.append(surplus[-1] + gain - recipe.hurdle * math.log(len(tried)))
+        surplus.append(surplus[-1] + gain - math.log(len(tried)))
         parts = [
             (rows[(binned.bins[signal, rows] > cut) == side], state) for rows, _, state in leaves for side in (0, 1)
         ]
         leaves = [(rows, *scorer.node(rows, state)) for rows, state in parts if len(rows)]
-    return questions[: int(np.argmax(surplus))]
+    return questions[: int(np.argmax(surplus))] if max(surplus) > 3 else []
 
 
 def grow_user_forest(base: BaseModel, terms: Terms, hold_back: int, given: Given, recipe: Recipe) -> UserForest:

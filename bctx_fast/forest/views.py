@@ -1,5 +1,6 @@
 """One tree of a forest, as a trie with estimates that a reader can use."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,11 @@ from bctx_fast.forest.kernels import (
 )
 from bctx_fast.forest.nodes import COUNT, LOG_PE, MEAN, OUTCOME
 from bctx_fast.posterior.protocol import TreeView
+
+
+def _names(booster: Booster, columns: Iterable[int]) -> list[str]:
+    names, forms = booster.program.names, booster.program.forms
+    return ["const", *("log " * forms[j].startswith("log") + names[j] for j in columns)]
 
 
 class _Normal:
@@ -61,7 +67,7 @@ class RootEstimates(_Normal):
     """The weight of each regressor, measured from its training mean."""
 
     def __init__(self, booster: Booster, nobs: int) -> None:
-        super().__init__(booster, ["const", *booster.program.names[REGRESSORS:][: len(booster.limits) - 1]])
+        super().__init__(booster, _names(booster, range(REGRESSORS, REGRESSORS + len(booster.limits) - 1)))
         self._nobs = nobs
 
     def count(self, node: int) -> int:
@@ -74,12 +80,12 @@ class RootEstimates(_Normal):
 
 
 class NodeEstimates(_Normal):
-    """What a state adds to the earlier stages' forecast: a constant, and a weight for each input less its training mean."""
+    """What a state adds to the earlier stages' forecast. Inputs are measured from their training means."""
 
     def __init__(self, booster: Booster, tree: int, nodes: Floats, subject: str) -> None:
         mixing = booster.trees.mixing[tree, :WIDTH]
         used = np.flatnonzero(mixing.any(axis=1))
-        names = ["const", *(booster.program.names[j] for j in booster.trees.inputs[tree])]
+        names = _names(booster, booster.trees.inputs[tree])
         super().__init__(booster, [names[j] for j in used])
         self._nodes, self._mixing, self._subject = nodes, mixing[used], subject
 
@@ -100,7 +106,11 @@ class NodeEstimates(_Normal):
         if self._booster.link.kind == CHANCE_LINK:
             return f"{self._subject}: {own:.0%}, usually {usual:.0%}"
         noun = "change" if self._booster.program.forms[OFFSET] == "level" else "value"
-        return f"mean {noun} {own:.3g}, usually {usual:.3g}"
+        return (
+            f"mean {noun} {abs(own - usual):.3g} {'above' if own >= usual else 'below'} usual"
+            if node > 1
+            else f"mean {noun} {usual:.3g}"
+        )
 
 
 def view_of(booster: Booster, tree: int | None, subject: str, nobs: int) -> TreeView:

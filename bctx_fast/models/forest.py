@@ -32,13 +32,15 @@ _BASES = ("ar", "volatility", "discrete")
 _MOST_TREES, _MOST_DEPTH, _MOST_NODES, _MOST_SYMBOLS = 256, 14, 1 << 21, 16
 # Below the first, a forest is refused; below the second, it is only its linear root.
 _FEWEST, _FEW = 40, 300
+# Below this, trees are cheap and noisy, so twice as many are averaged.
+_SHORT = 12_000
 _WARM_UP = 8
 _STARTING_DF = 6.0
 RECIPES = {
-    "ar": Recipe(24, 7),
+    "ar": Recipe(24, 6),
     "errors": Recipe(4, 4),
-    "volatility": Recipe(16, 6),
-    "discrete": Recipe(16, 7),
+    "volatility": Recipe(48, 6, per_stage=4, rate=0.6, prior_rows=500.0),
+    "discrete": Recipe(16, 6),
 }
 
 
@@ -47,7 +49,7 @@ class BCTForest(Model):
     """Context trees whose levels ask learnt questions about signals, on top of a linear model. For long series.
 
     base: "ar", "volatility" (for returns), "discrete", or a `BaseModel`.
-    trees, depth: at most this many trees, of at most this many questions; None suits the base. Depth 0 is the root alone.
+    trees, depth: at most this many trees, of at most this many questions; None suits the base. Depth 0 is the root.
     signals: what may be asked about, as a list of `Lag`, `Smooth`, `Size`, `Clock` and `Profile`; None is automatic.
     regressors: likewise, what the linear models use.
     seed: for the random subsets that each tree chooses from.
@@ -107,15 +109,15 @@ class BCTForest(Model):
         recipe = RECIPES[name]._replace(seed=self.seed)
         if name == "errors":
             return recipe._replace(depth=0) if n < _FEW or self.depth == 0 else recipe
+        if n < _SHORT and name != "volatility" and self.trees is None:
+            recipe = recipe._replace(trees=2 * recipe.trees, per_stage=2 * recipe.per_stage)
         depth = min(recipe.depth, (n // 40).bit_length()) if self.depth is None else self.depth
         return recipe._replace(trees=self.trees or recipe.trees, depth=depth * (n >= _FEW))
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None, calendar: Calendar = ROWS) -> Posterior:
         data, n = data._replace(labels=None), len(data.values)
         if n < _FEW and self.depth != 0:
-            warn(
-                f"{n} values are too few to learn questions from ({_FEW} are needed), so this forest falls back to its root."
-            )
+            warn(f"Questions need {_FEW} values and there are {n}, so this forest falls back to its linear root.")
         given, scored = Given(self.regressors, self.signals), data.part(hold_back)  # type: ignore[arg-type]
         if isinstance(self.base, BaseModel):
             recipe = USER_RECIPE._replace(seed=self.seed, trees=self.trees or USER_RECIPE.trees)

@@ -177,7 +177,7 @@ class TreePosterior(Posterior):
         parameters, gains = self.base.walk(trie, paths, rows, block, use_map)
         log_weights, evidence = trie.walk(paths, gains.reshape(paths.shape), block, use_map)
         mixture = self._mixture(log_weights, parameters, rows)
-        if block == 1 and not use_map and isinstance(self.base, AdditiveBase):
+        if block == 1 and not use_map and self.base.gains_are_densities:
             return Steps.of(mixture, mixture.mix_log_densities(gains), evidence)
         mixture = mixture.above(-np.inf)
         return Steps.of(mixture, mixture.log_density(data.values), evidence)

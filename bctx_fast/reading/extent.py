@@ -64,7 +64,7 @@ def find_extent(rows: Cells, is_record: Any) -> Extent:
         if re.match(_TOTAL, cell_text(rows.leads, row)):
             above = find_extent(rows, is_record[:row])
             return above if above.stop < row else above._replace(notice="Ignored the totals below the table")
-    after_gap, blanks, gaps = False, 0, []
+    after_gap, blanks, gaps = False, 0, list[int]()
     for row in np.flatnonzero(~is_record).tolist():
         done, sort = int(np.searchsorted(records, row)), rows.sort_of(row)
         inside, after_gap = 0 < done < len(records), after_gap and not is_record[row - 1]

@@ -1,7 +1,7 @@
 """Reading series from files as providers export them."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
+from bctx_fast._utils.runtime import collect_warnings, warn
 from bctx_fast._utils.times import is_intraday, show
 from bctx_fast.reading import columns
 from bctx_fast.reading.codes import without_codes
@@ -35,6 +35,7 @@ class Reader:
         wanted: list[Any] | None,
         every: bool = False,
         id_column: str | None = None,
+        beside: Sequence[str] = (),
     ) -> None:
         self.options = options
         self.table = open_table(source, options, str(wanted[0]) if wanted else None)
@@ -44,10 +45,12 @@ class Reader:
             id_column = "unique_id"
         self.ids = None if id_column is None else columns.find_column(layout, id_column, "--id-column")
         taken = [] if self.ids is None else [self.ids]
+        self.beside = [columns.find_column(layout, name, "--context-column") for name in dict.fromkeys(beside)]
+        taken += self.beside
         self.clock = columns.find_clock(layout, options.date_column, self.chosen + taken)
         if not self.chosen:
             self.chosen = columns.value_columns(layout, (*self.clock.columns, *taken))
-            if len(self.chosen) > 1 and (not every or taken):
+            if len(self.chosen) > 1 and (not every or self.ids is not None):
                 raise InputError(
                     f"Several columns hold numbers. Choose one with --column: {columns.listing(layout, self.chosen)}."
                 )
@@ -74,17 +77,32 @@ class Reader:
         return self.table.layout.titles[j]
 
     def series(self, j: int) -> Any:
-        rows, values = self._records(j)
-        return self._ordered(j, rows, values, self.name(j))
+        return self._ordered(j, *self._records(j), self.name(j))[0]
+
+    def _with_others(self, j: int, records: tuple[Any, Any] | None, name: str) -> tuple[Any, Any]:
+        series, rows = self._ordered(j, *(records or self._records(j)), name)
+        others = {label: values[rows] for label, values in self._others.items()}
+        return series, pd.DataFrame(others, series.index) if others else None
+
+    @cached_property
+    def _others(self) -> dict[str, Any]:
+        """The columns `beside`, with a value or NaN for every row."""
+        others = {}
+        for j in self.beside:
+            with collect_warnings():
+                rows, values = self._records(j)
+            others[self.name(j)] = np.full(len(self.cells[j]), np.nan)
+            others[self.name(j)][rows] = values
+        return others
 
     def makers(self) -> dict[str, Callable[[], Any]]:
-        """A function that gives each series, by name, so that a bad one fails alone."""
+        """A function that gives each series and the columns beside it, by name, so that a bad one fails alone."""
         if self.ids is None:
-            return {self.name(j): partial(self.series, j) for j in self.chosen}
+            return {self.name(j): partial(self._with_others, j, None, self.name(j)) for j in self.chosen}
         rows, values = self._records(j := self.chosen[0])
         ids = pd.Series(pc.cast(self.cells[self.ids], pa.string()).to_numpy(zero_copy_only=False)[rows])
         groups = ids.groupby(ids, sort=False).indices
-        return {name: partial(self._ordered, j, rows[own], values[own], name) for name, own in groups.items()}
+        return {name: partial(self._with_others, j, (rows[own], values[own]), name) for name, own in groups.items()}
 
     def frame(self) -> Any:
         """The chosen columns side by side, in the file's order. Each must have a value in every row."""
@@ -194,13 +212,14 @@ class Reader:
             warn(f"{extent.notice}, from {self._line(extent.stop)} on.")
         return extent
 
-    def _ordered(self, j: int, rows: Any, values: Any, name: str) -> Any:
+    def _ordered(self, j: int, rows: Any, values: Any, name: str) -> tuple[Any, Any]:
+        """The series, oldest first, and its rows of the table."""
         label = _label(name, j)
         if self.stamps is None:
             if columns.is_counter(self.table.layout, 0) and j != 0:
                 counts = parse_numbers(self.cells[0], ".").values[rows]
-                values = values[::-1] if counts[0] > counts[-1] else values
-            return pd.Series(values, name=label)
+                rows, values = (rows[::-1], values[::-1]) if counts[0] > counts[-1] else (rows, values)
+            return pd.Series(values, name=label), rows
         index = self.stamps[rows].rename(_label(self.name(self.clock.columns[0]), self.clock.columns[0]))
         if not index.is_monotonic_increasing and (finest := finest_stretch(index)) is not None:
             warn(f"The file stacks several frequencies. Read the finest, from {self._line(rows[finest.start])} on.")
@@ -221,7 +240,7 @@ class Reader:
                 f"The day {show(index[at])} is repeated in {self._line(rows[at])}. Keep one row for each day; "
                 "for several series in one column, use --id-column."
             )
-        return pd.Series(np.ascontiguousarray(values), index, name=label)
+        return pd.Series(np.ascontiguousarray(values), index, name=label), rows
 
 
 def _label(name: str, j: int) -> str | None:

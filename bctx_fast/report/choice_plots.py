@@ -5,7 +5,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from bctx_fast.report.canvas import BLUE, COLOURS, GREY, RED, axes, legend, plain
+from bctx_fast.report.canvas import BLUE, COLOURS, GREY, RED, axes, legend, plain, with_fonts
 
 
 def plot_evidence(table: Any, ax: Any) -> Any:
@@ -94,3 +94,15 @@ def _plot_pairs(comparison: Any, ax: Any) -> Any:
     ax.set_yticks(range(len(names)), names)
     ax.set_title("Nemenyi p-values (blue: the row is better)", loc="left")
     return ax
+
+
+def plot_importance(shares: Any, name: Any, ax: Any) -> Any:
+    shown = shares.head(15)[::-1]
+    ax = axes(ax, (9, 1.4 + 0.32 * len(shown)))
+    ax.bar_label(
+        ax.barh(range(len(shown)), shown, color=BLUE), [f"{share:.0%}" for share in shown], padding=3, fontsize=9
+    )
+    ax.set_yticks(range(len(shown)), list(map(plain, shown.index)))
+    ax.set(xticks=[], xlabel="share of the questions' gain in evidence")
+    ax.set_title(plain("What the trees ask about" if name is None else f"{name}: what the trees ask about"), loc="left")
+    return with_fonts(ax)

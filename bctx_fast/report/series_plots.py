@@ -1,5 +1,6 @@
 """Pictures along time: states, forecasts and risk."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def plot_states(line: Line, states: Any, legends: dict[str, str], ax: Any) -> An
     names, counts = np.unique(states, return_counts=True)
     shown, size = sorted(names[np.argsort(-counts)[: len(COLOURS)]]), float(np.clip(9000 / len(x), 3, 18))
     for state, colour in zip(shown, COLOURS, strict=False):
-        label = plain(legends[state])
+        label = plain(textwrap.shorten(legends[state], 75, placeholder=" ..."))
         ax.scatter(x[states == state], y[states == state], size, colour, label=label, linewidths=0)
     if (rest := ~np.isin(states, shown)).any():
         ax.scatter(x[rest], y[rest], size, GREY, label="other states", linewidths=0)

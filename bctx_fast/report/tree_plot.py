@@ -14,7 +14,13 @@ _MOST_ESTIMATES = 12
 def plot_tree(states: States, series_name: Any, ax: Any) -> Any:
     title, _, leaves, words, params, estimates = states
     depth, estimates = max(map(len, leaves)), estimates.iloc[:, :_MOST_ESTIMATES]
-    ax = axes(ax, (8.5 + 0.75 * min(depth, 8), 1.5 + 0.85 * len(leaves)))
+    asks = words[:1] == [["no", "yes"]]
+    key = (
+        states.key.split("\n")
+        if asks
+        else [textwrap.shorten(f"Branches go back in time from the left. {states.key}", 130)]
+    )
+    ax = axes(ax, (8.5 + 0.75 * min(depth, 8), 1.5 + 0.85 * len(leaves) + 0.17 * len(key)))
 
     def place(node: tuple[int, ...]) -> tuple[int, float]:
         return len(node), float(np.mean([row for row, leaf in enumerate(leaves) if leaf[: len(node)] == node]))
@@ -37,6 +43,11 @@ def plot_tree(states: States, series_name: Any, ax: Any) -> Any:
         ax.plot(len(leaf), row, "o", color=colour, markersize=10, zorder=4)
         heading = f"{state}: {params['meaning'].iloc[row]} ({params['count'].iloc[row]:,} values)"
         figures = "   ".join(f"{name}\u00a0{value:.3g}" for name, value in estimates.iloc[row].items())
+        if "effect" in params:
+            heading, figures = (
+                f"{params['effect'].iloc[row]} ({params['count'].iloc[row]:,} values)",
+                params["meaning"].iloc[row],
+            )
         anchor = (depth + 0.25, row)
         ax.annotate(
             plain(heading),
@@ -52,10 +63,11 @@ def plot_tree(states: States, series_name: Any, ax: Any) -> Any:
     ax.set(xlim=(-0.3, depth + 10 * max(1, depth / 8)), ylim=(len(leaves) - 0.3, -0.6))
     ax.axis("off")
     name = "" if series_name is None else f"{series_name}: "
-    key = textwrap.shorten(f"Branches go back in time from the left. {states.key}", 130)
-    ax.set_title(plain(name + title), loc="left", pad=20)
+    ax.set_title(plain(name + title), loc="left", pad=9 + 12.5 * len(key))
+    for level in range(depth * asks):
+        ax.text(level + 0.45, -0.55, f"{level + 1}.", ha="center", fontsize=9, color="#555555")
     ax.annotate(
-        plain(key),
+        "\n".join(map(plain, key)),
         (0, 1),
         (0, 5),
         xycoords="axes fraction",

@@ -26,6 +26,7 @@ from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.report.diagnostics import diagnose
 from bctx_fast.report.summary import Summary
 from bctx_fast.results import describing
+from bctx_fast.results.asking import importance_of, questions_of
 from bctx_fast.results.forecast import Forecast, forecast_of
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.requests import check_companions, checked_request
@@ -173,6 +174,27 @@ class Fit(Generic[ModelT]):
             rows = [base.draw(*search.locate(trie, leaf), rng) for leaf in leaves]
             draws.append(Draw(tree_of(trie, leaves), by_state(trie, leaves, rows)))
         return draws
+
+    @_locked
+    def questions(self) -> "pd.DataFrame":
+        """A forest's questions: a row for each tree and level, with the signal, its threshold and the gain in nats."""
+        return questions_of(self._posterior)
+
+    @_locked
+    def importance(self) -> "pd.Series":
+        """Each signal's share of a forest's gains. Where no question paid, "none" has it all."""
+        return importance_of(self.questions())
+
+    @_locked
+    def explain(self, *, exog: ArrayLike | None = None, index: ArrayLike | None = None) -> "pd.DataFrame":
+        """The states behind the next forecast, heaviest first: each in words, with its weight. The weights sum to 1."""
+        from bctx_fast.results.explanation import explain
+
+        return explain(
+            self._posterior,
+            self._history,
+            checked_request(self._history, 1, "average", 1, 0, exog, None, index)[0].future,
+        )
 
     def update(self, values: ArrayLike, exog: ArrayLike | None = None, context: ArrayLike | None = None) -> Self:
         """Append one value or many, in place. Dated values already held are skipped; revised ones are refused.

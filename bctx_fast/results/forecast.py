@@ -13,7 +13,7 @@ from bctx_fast._data.series import Shape, as_floats, observe
 from bctx_fast._distributions.families import tail_rule
 from bctx_fast._distributions.mixture import Mixture
 from bctx_fast._distributions.noise import REPLICATES
-from bctx_fast._distributions.paths import Paths
+from bctx_fast._distributions.paths import CHANCES, Paths
 from bctx_fast._utils import checks
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.lazy import Axes, pd
@@ -229,7 +229,7 @@ class SymbolForecast(Forecast):
     def __init__(self, first: Mixture, paths: Paths | None, origin: Origin, alphabet: Alphabet) -> None:
         super().__init__(first, paths, origin)
         table = first.compact().parameters["p"]
-        table = table if paths is None else np.vstack([table, paths.parameters["p"][1:]])
+        table = table if paths is None else np.vstack([table, paths.parameters[CHANCES][1:]])
         self._alphabet, self._steps = alphabet, Mixture.of(first.family, np.zeros((self.horizon, 1)), {"p": table})
 
     @property

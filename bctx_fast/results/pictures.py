@@ -7,21 +7,25 @@ import numpy as np
 from bctx_fast._utils import checks
 from bctx_fast.features.history import History
 from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.report.choice_plots import plot_importance
 from bctx_fast.report.records import Line, Risk
 from bctx_fast.report.residual_plots import plot_diagnostics
 from bctx_fast.report.series_plots import plot_risk, plot_states
 from bctx_fast.report.tree_plot import plot_tree
 from bctx_fast.report.words import state_label
+from bctx_fast.results.asking import importance_of, questions_of
 from bctx_fast.results.describing import Vocabulary, shown_states
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.trees import parse_state
 
 
 def draw(kind: str, posterior: Posterior, history: History, member: int | None, ax: Any) -> Any:
-    checks.one_of("kind", kind, ("tree", "states", "volatility", "diagnostics"))
+    checks.one_of("kind", kind, ("tree", "states", "volatility", "diagnostics", "importance"))
     view, name = posterior.tree(member), history.columns.name
     if kind == "tree":
         return plot_tree(shown_states(view, history), name, ax)
+    if kind == "importance":
+        return plot_importance(importance_of(questions_of(posterior)), name, ax)
     sample = InSample(posterior, history.everything("plot"), member)
     if kind == "diagnostics":
         return plot_diagnostics(sample.errors(), ax)

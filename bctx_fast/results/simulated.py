@@ -9,7 +9,7 @@ import numpy as np
 
 from bctx_fast._distributions.mixture import Mixture
 from bctx_fast._distributions.noise import REPLICATES
-from bctx_fast._distributions.paths import CEILING, Paths
+from bctx_fast._distributions.paths import CEILING, CHANCES, Paths
 from bctx_fast._utils.types import Bools, Floats, Parameters
 from bctx_fast.features.transform import Transform
 
@@ -35,7 +35,8 @@ class Simulated:
         samples, parameters = self.paths
         own = slice(number, None, REPLICATES)
         return Paths(
-            samples[:, own], {name: v if v.size == 1 else v[:, own] for name, v in parameters.items() if name != "p"}
+            samples[:, own],
+            {name: v if v.size == 1 else v[:, own] for name, v in parameters.items() if name != CHANCES},
         )
 
     def _blocks(self) -> Iterator[slice]:

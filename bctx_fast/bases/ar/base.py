@@ -41,7 +41,7 @@ class ARBase(AdditiveBase):
     family = StudentT()
 
     kind = "ar"
-    walks = True
+    walks = gains_are_densities = True
 
     def __init__(
         self,

@@ -1,0 +1,36 @@
+"""What a forest asks, as tables."""
+
+from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.lazy import pd
+from bctx_fast.features.questions import Questions
+from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.report.words import answer, shown_threshold
+
+_QUESTION_COLUMNS = ["tree", "level", "signal", "threshold", "gain", "question", "forecasts"]
+
+
+def questions_of(posterior: Posterior) -> "pd.DataFrame":
+    rows = []
+    for member in range(len(posterior.members())):
+        view = posterior.tree(member)
+        if not isinstance(view.contexts, Questions):
+            raise InputError("Only a BCTForest learns questions. For this fit, see thresholds and summary().")
+        for level, (_, cut, gain, signal, form) in enumerate(view.contexts.questions, 1):
+            rows.append(
+                (
+                    member,
+                    level,
+                    signal,
+                    shown_threshold(form, cut),
+                    gain,
+                    answer(signal, form, cut, None),
+                    view.description,
+                )
+            )
+    return pd.DataFrame(rows, columns=_QUESTION_COLUMNS).astype({"threshold": float, "gain": float})
+
+
+def importance_of(questions: "pd.DataFrame") -> "pd.Series":
+    gains = questions["gain"].clip(lower=0).groupby(questions["signal"]).sum()
+    gains = gains if gains.sum() else pd.Series({"none": 1.0}).rename_axis("signal")
+    return (gains / gains.sum()).sort_values(ascending=False, kind="stable").rename("importance")

@@ -212,3 +212,22 @@ def test_a_bad_stream_names_the_position(dated, y, short_prefix):
         MODEL.fit(iter([dated[200:], dated[:200]]))
     with pytest.raises(ValueError, match="whole series"):
         bx.BCTARCH().fit(iter([y]))
+
+
+def test_workers_read_their_own_shards_of_a_file_or_a_dask_array(tmp_path, monkeypatch):
+    distributed, arrays = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
+    monkeypatch.setattr("bctx_fast._data.streams.PREFIX", 500)
+    monkeypatch.setattr("bctx_fast.posterior.shards.SHARD", 700)
+    y = bx.simulate("sim1", 4000, seed=0)
+    np.save(tmp_path / "y.npy", np.append([9.0] * 3, y))
+    mapped, expected = np.load(tmp_path / "y.npy", mmap_mode="r")[3:], bx.BCTAR().fit(iter([y]))
+    monkeypatch.setattr(bx.Model, "_fit_stream", None)
+    with distributed.Client(n_workers=1, processes=False, dashboard_address=None) as client:
+        fits = [
+            bx.BCTAR().fit(mapped),
+            *(bx.BCTAR().fit(each, executor=client) for each in (mapped, arrays.from_array(y, 900))),
+        ]
+    assert len({fit.log_evidence for fit in fits}) == 1 and fits[0].nobs == expected.nobs
+    assert (fits[0].log_evidence, fits[0].forecast().mean[0]) == pytest.approx(
+        (expected.log_evidence, expected.forecast().mean[0])
+    )

@@ -84,3 +84,12 @@ def test_the_wheel_runs_the_demo_where_no_cache_can_be_written(tmp_path):
     }
     printed = python("import bctx_fast.cli as c; print(c.__file__); c.run(['demo'])", cwd=tmp_path, env=environment)
     assert printed.startswith(str(site)) and "Kupiec" in printed
+
+
+def test_after_bctx_compile_a_new_process_compiles_nothing(capsys):
+    assert run(["compile"]) == 0 and "in the cache" in capsys.readouterr().out
+    code = (
+        "import bctx_fast as bx; y = bx.simulate('sim1', 70_000, 1);"
+        "[m.fit(y).update(0.1).forecast(5).interval() for m in (bx.BCTAR(), bx.BCTVolatility(), bx.BCTForest())]"
+    )
+    assert "data saved" not in python(code, env=os.environ | {"NUMBA_DEBUG_CACHE": "1"})

@@ -10,10 +10,12 @@ import numpy as np
 from bctx_fast._data.labels import as_times, checked_index, time_form
 from bctx_fast._utils.checks import MAX_MAGNITUDE
 from bctx_fast._utils.errors import InputError
+from bctx_fast._utils.jit import jit
 from bctx_fast._utils.runtime import checkpoint, warn
 from bctx_fast._utils.types import Bools, Floats, Ints
+from bctx_fast._utils.workers import by_blocks
 
-_FEW = 20
+_FEW, _MANY = 20, 100_000
 Encoder = Callable[[Any], Floats]
 
 
@@ -195,8 +197,20 @@ def _arrays(data: Observed) -> list[tuple[str, Floats]]:
     return [(what, array) for what, array in named if array is not None]
 
 
+@jit(reorder=True)
+def _sum_of_squares(values: Floats) -> float:
+    total = 0.0
+    for t in range(len(values)):
+        total += values[t] * values[t]
+    return total
+
+
 def is_usable(array: Floats) -> bool:
     """Whether every entry is a number of a size that can be squared."""
+    if array.ndim == 1 and len(array) > _MANY:
+        squares = sum(by_blocks(lambda rows: _sum_of_squares(array[rows]), len(array)))
+        if squares <= MAX_MAGNITUDE**2:
+            return True
     return array.size == 0 or bool(array.min() >= -MAX_MAGNITUDE and array.max() <= MAX_MAGNITUDE)
 
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._distributions.special import t_log_density, t_mean_size
-from bctx_fast._utils.jit import jit
+from bctx_fast._distributions.special import LOG_2PI
 from bctx_fast._utils.types import Floats, Parameters
 
 
@@ -98,31 +97,33 @@ class StudentT(Family):
         return z / stretch, stretch
 
 
-@jit(heap=True)
+def _t_log_peaks(df: Floats) -> Floats:
+    """`special.t_log_peak`, for arrays."""
+    r = 1.0 / df
+    s = r * r
+    peaks = -0.5 * LOG_2PI - r * (1 / 4 - s * (1 / 24 - s * (1 / 20 - s * (17 / 112))))
+    if (few := df < 40).any():
+        distinct, places = (df[:1], 0) if df.min() == df.max() else np.unique(df[few], return_inverse=True)
+        exact = [
+            math.lgamma(0.5 * (v + 1)) - math.lgamma(0.5 * v) - 0.5 * math.log(v * math.pi) for v in distinct.tolist()
+        ]
+        peaks[few] = np.array(exact)[places]
+    return peaks
+
+
 def _t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:
-    out = np.empty(len(z))
-    for i in range(len(z)):
-        out[i] = t_log_density(z[i], df[i]) - math.log(scale[i])
-    return out
+    df = np.minimum(df, 1e100)
+    with np.errstate(over="ignore"):
+        return _t_log_peaks(df) - 0.5 * (df + 1) * np.log1p(z * z / df) - np.log(scale)
 
 
-@jit(heap=True)
 def _t_variance(scale: Floats, df: Floats) -> Floats:
-    out = np.empty(len(df))
-    for i in range(len(df)):
-        out[i] = scale[i] ** 2 / (1 - 2 / df[i]) if df[i] > 2 else np.inf
-    return out
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        return np.where(df > 2, scale**2 / (1 - 2 / df), np.inf)
 
 
-@jit(heap=True)
 def _skew_shift(skew: Floats, df: Floats) -> Floats:
-    out = np.empty(len(df))
-    size = 0.0
-    for i in range(len(df)):
-        if i == 0 or df[i] != df[i - 1]:
-            size = t_mean_size(df[i])
-        out[i] = 2 * skew[i] * size
-    return out
+    return 4 * skew * np.exp(_t_log_peaks(df)) / (1 - 1 / df)
 
 
 class Categorical(Family):

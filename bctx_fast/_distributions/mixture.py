@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast._distributions.families import Categorical, Family
-from bctx_fast._utils.jit import jit
 from bctx_fast._utils.types import Bools, Floats, Ints, Parameters
 
 # A weight below exp(-37) cannot change a probability held in a double.
@@ -76,7 +75,11 @@ class Mixture(NamedTuple):
         return Mixture.of(self.family, np.zeros((self.n, 1)), {"p": np.column_stack(columns)})
 
     def mean(self) -> Floats:
-        return self._average(self.family.mean(self.parameters))
+        means = self.family.mean(self.parameters)
+        if self.n > 1:
+            return self._average(means)
+        weights = np.exp(self.log_weights)
+        return np.array([weights.dot(means) / math.fsum(weights.tolist())])
 
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance."""
@@ -176,55 +179,32 @@ class Mixture(NamedTuple):
         return high
 
 
-@jit(heap=True)
 def _weights(steps: Ints, log_weights: Floats, n: int) -> Floats:
     """Weights that sum to 1 at each step: ones off by 1e-10 would move a price near 1e9 by 0.1."""
-    weights, totals = np.empty(len(steps)), np.zeros(n)
-    for i in range(len(steps)):
-        # The smallest stay above 0, so that an infinite variance still counts.
-        tiny = 1e-300 if log_weights[i] > -np.inf else 0.0
-        weights[i] = math.exp(log_weights[i]) if log_weights[i] > -100.0 else tiny
-        totals[np.uint32(steps[i])] += weights[i]
-    for step in range(n):
-        totals[step] = 1 / totals[step]
-    for i in range(len(steps)):
-        weights[i] *= totals[np.uint32(steps[i])]
-    return weights
+    weights = np.exp(log_weights)
+    return weights / np.bincount(steps, weights, n)[steps]
 
 
-@jit(inline=True, heap=True)
-def _weighted_sums(steps: Ints, weights: Floats, values: Floats, n: int) -> Floats:
-    sums = np.zeros(n)
-    for i in range(len(steps)):
-        if weights[i] > 1e-200 or (weights[i] > 0 and math.isinf(values[i])):
-            sums[np.uint32(steps[i])] += weights[i] * values[i]
-    return sums
+def _sums(steps: Ints, log_weights: Floats, weights: Floats, values: Floats, n: int) -> Floats:
+    """An infinite value counts however small its weight, unless that is exactly 0."""
+    infinite = np.isinf(values)
+    if not infinite.any():
+        return np.bincount(steps, weights * values, n)
+    return np.bincount(steps, np.where(infinite, 1.0, weights) * np.where(log_weights > -np.inf, values, 0.0), n)
 
 
-@jit(heap=True)
 def _average(steps: Ints, log_weights: Floats, values: Floats, n: int) -> Floats:
-    return _weighted_sums(steps, _weights(steps, log_weights, n), values, n)
+    return _sums(steps, log_weights, _weights(steps, log_weights, n), values, n)
 
 
-@jit(heap=True)
 def _moments(steps: Ints, log_weights: Floats, means: Floats, variances: Floats, n: int) -> tuple[Floats, Floats]:
-    weights, squares = _weights(steps, log_weights, n), np.empty(len(steps))
-    mean = _weighted_sums(steps, weights, means, n)
-    for i in range(len(steps)):
-        squares[i] = variances[i] + (means[i] - mean[np.uint32(steps[i])]) ** 2
-    return mean, _weighted_sums(steps, weights, squares, n)
+    weights = _weights(steps, log_weights, n)
+    mean = np.bincount(steps, weights * means, n)
+    return mean, _sums(steps, log_weights, weights, variances + (means - mean[steps]) ** 2, n)
 
 
-@jit(heap=True)
 def _log_average(steps: Ints, log_weights: Floats, log_values: Floats, n: int) -> Floats:
-    peaks, sums = np.full(n, -np.inf), np.zeros(n)
-    for i in range(len(steps)):
-        peaks[steps[i]] = max(peaks[steps[i]], log_weights[i] + log_values[i])
-    for i in range(len(steps)):
-        gap = log_weights[i] + log_values[i] - peaks[steps[i]]
-        if gap > -40.0:
-            sums[steps[i]] += math.exp(gap)
-    for step in range(n):
-        if sums[step] > 0:
-            peaks[step] += math.log(sums[step])
-    return peaks
+    terms, peaks = log_weights + log_values, np.full(n, -1e300)
+    np.maximum.at(peaks, steps, terms)
+    with np.errstate(divide="ignore"):
+        return peaks + np.log(np.bincount(steps, np.exp(terms - peaks[steps]), n))

@@ -94,7 +94,7 @@ def weigh_path(
 ) -> None:
     reached = 0.0
     for level in range(paths.shape[1]):
-        node = np.uint32(paths[t, level])
+        node = np.int64(np.uint32(paths[t, level]))
         if not use_map:
             reached -= scores[node, PW]
             log_weights[t, level] = reached + scores[node, PE] + rules[level, STOP]

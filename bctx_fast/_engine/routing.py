@@ -142,3 +142,40 @@ def group_rows(parent: Ints, size: int, leaves: Ints) -> tuple[Ints, Ints, Ints]
         order[free[leaf]] = row
         free[leaf] += 1
     return order, start, count
+
+
+@jit()
+def mark_contexts(symbols: Symbols, m: int, depth: int, shortcuts: Ints) -> None:
+    """Put 1 in the shortcut of each overlapping context. They must reach the whole depth."""
+    code = 0
+    for t in range(depth):
+        code = code * m + symbols[t]
+    for t in range(np.uint64(len(symbols) - depth)):
+        shortcuts[np.uint64(code)] = 1
+        code = code * m + (np.int64(symbols[t + np.uint64(depth)]) - np.int64(symbols[t]) * len(shortcuts))
+
+
+@jit(heap=True)
+def grow_marked(links: Links, depth: int, shortcuts: Ints) -> int:
+    """Make the nodes of the marked contexts in an empty trie, and fill in their shortcuts. Returns its size.
+
+    Level by level and in order, so that this and every later pass runs straight through memory.
+    """
+    m, span = links.children.shape[1], len(shortcuts)
+    # A level with n contexts is kept at [n, 2n). Dropping a context's oldest symbol gives its parent.
+    above = np.zeros(2 * span // m, np.int32)
+    for level in range(depth, 0, -1):
+        own, span = shortcuts if level == depth else above[span:], span // m
+        for symbol in range(m):
+            for code in range(span):
+                above[span + code] |= own[symbol * span + code]
+    above[1], size = ROOT, ROOT + 1
+    for level in range(1, depth + 1):
+        own = shortcuts if level == depth else above[span * m :]
+        for code in range(span):
+            for symbol in range(m):
+                if own[symbol * span + code]:
+                    own[symbol * span + code] = links.children[above[span + code], symbol] = size
+                    links.parent[size], links.level[size], size = above[span + code], level, size + 1
+        span *= m
+    return size

@@ -119,7 +119,7 @@ class Trie(Part):
             )
 
     def reserve(self, rows: int) -> None:
-        if rows > self.capacity:
+        if rows > len(self.parent):
             tables = (
                 grown(self.children, rows),
                 grown(self.parent, rows),
@@ -141,6 +141,13 @@ class Trie(Part):
             self.reserve(ROOT + likely + self.depth)
         reach = shortcut_reach(self.m, self.depth, n)
         return np.zeros(self.m**reach, np.int32), reach
+
+    def grow_in_order(self, contexts: Iterable[Contexts], shortcuts: Ints) -> None:
+        """Make at once, in an empty trie, the nodes that `route` would make one by one."""
+        for chunk in contexts:
+            routing.mark_contexts(chunk.symbols, self.m, self.depth, shortcuts)
+        self.reserve(ROOT + most_nodes(self.m, self.depth, int(np.count_nonzero(shortcuts))) + self.depth)
+        self.size = routing.grow_marked(self.links, self.depth, shortcuts)
 
     def route(self, contexts: Contexts, scored: Bools | None, shortcuts: tuple[Ints, int] | None = None) -> Ints:
         """The deepest node of each row, made if it is new; UNSEEN for a row that is not scored."""

@@ -13,6 +13,8 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.extending import overload
 
+from bctx_fast._utils.compiling import Translator, kernel_of
+
 Kernel = Callable[..., Any]
 _PACKAGE = Path(__file__).parents[1]
 _LANES = "bctx_fast._utils.lanes"
@@ -34,26 +36,15 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def _options(inline: bool, reorder: bool, heap: bool) -> dict[str, Any]:
-    return {
-        "nogil": True,
-        "error_model": "numpy",
-        "forceinline": inline,
-        "fastmath": {"reassoc", "contract"} if reorder else False,
-        "no_cfunc_wrapper": True,
-        "no_cpython_wrapper": inline,
-        "_nrt": heap,
-    }
-
-
 def jit(
-    *, inline: bool = False, reorder: bool = False, heap: bool = False, generic: bool = False
+    *, inline: bool = False, reorder: bool = False, heap: bool = False, generic: bool = False, scalar: bool = False
 ) -> Callable[[Kernel], Kernel]:
     """Compile a kernel, cached on disk where that is possible.
 
-    inline: fold it into its callers, so that constant sizes unroll its loops. Python cannot call it.
+    inline: fold it into its callers, so that constant sizes unroll its loops.
     reorder: sums may be reassociated, which SIMD needs. Infinities and NaN keep their meaning.
     heap: it makes or returns arrays. Others count no references, so they compile and run faster.
+    scalar: its loops are short or branch, so vectorising them would only cost time to compile.
     generic: it calls a `dispatched` function, whose versions may be in any file.
     """
 
@@ -63,13 +54,22 @@ def jit(
         # Numba names cache files after the function, and notices no change to a callee in another file.
         if stamp := _package_stamp() if generic else _callee_stamp(function.__module__):
             function.__qualname__ += f"_{stamp:08x}"
-        kernel = numba.njit(**_options(inline, reorder, heap))(function)
-        if not inline:
-            with suppress(RuntimeError, OSError):  # No folder for the cache can be written.
-                kernel._cache = _ForgivingCache(function)
+        options = {"nogil": True, "error_model": "numpy", "forceinline": inline, "_nrt": heap}
+        kernel = kernel_of(function, options | {"fastmath": {"reassoc", "contract"} if reorder else False}, scalar)
+        with suppress(RuntimeError, OSError):  # No folder for the cache can be written.
+            kernel._cache = _ForgivingCache(function)
         return kernel
 
     return compile_kernel
+
+
+def cache_folder() -> str | None:
+    """Where kernels are kept, or None if nowhere can be written."""
+    with suppress(RuntimeError, OSError):
+        return str(
+            Path(_ForgivingCache(_package_stamp.__wrapped__).cache_path).parents[0 if numba.config.CACHE_DIR else 1]
+        )
+    return None
 
 
 def dispatched(declaration: Kernel) -> Any:
@@ -86,7 +86,7 @@ def dispatched(declaration: Kernel) -> Any:
         return lambda version: versions.setdefault(kind, version)
 
     call.__name__, call.__doc__ = declaration.__name__, declaration.__doc__
-    options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    options = {"error_model": "numpy", "forceinline": True, "_nrt": False, "pipeline_class": Translator}
     overload(call, jit_options=options, strict=False)(lambda *types: versions[types[0].instance_class])
     vars(call)["register"] = register
     return call

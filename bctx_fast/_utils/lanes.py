@@ -74,15 +74,21 @@ class _Writer:
     def whole(self, position: int) -> Any:
         return self.context.cast(self.ir, *self._given[position], types.intp)
 
-    def address(self) -> Any:
-        value, kind = self._given[0]
-        array, at = self.context.make_array(kind)(self.context, self.ir, value), self.whole(1)
-        for end in (at, self.ir.add(at, at.type(WIDTH - 1))) if config.BOUNDSCHECK else ():
+    def kind(self, position: int) -> Any:
+        return self._given[position][1]
+
+    def address(self, position: int = 0, checked: bool = True) -> Any:
+        """Of the array at this position, and the place in it that the next argument gives."""
+        value, kind = self._given[position]
+        array, at = self.context.make_array(kind)(self.context, self.ir, value), self.whole(position + 1)
+        for end in (at, self.ir.add(at, at.type(WIDTH - 1))) if config.BOUNDSCHECK and checked else ():
             cgutils.do_boundscheck(self.context, self.ir, end, array.nitems)
         return self.ir.bitcast(self.ir.gep(array.data, [at]), _FLOATS.as_pointer())
 
-    def shuffled(self, vector: Any, order: list[int]) -> Any:
-        return self.ir.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), order))
+    def shuffled(self, vector: Any, order: list[int], second: Any = None) -> Any:
+        return self.ir.shuffle_vector(
+            vector, second or vector, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), order)
+        )
 
     def choose(self, a: Any, b: Any, less: Any, otherwise: Any) -> Any:
         return self.ir.select(self.ir.fcmp_ordered("<", a, b), less, otherwise)
@@ -216,3 +222,70 @@ def _log(w: _Writer) -> Any:
 def log(x: Lanes) -> Lanes:
     """Of a finite x above 1e-307."""
     return np.log(x)
+
+
+def _transpose(w: _Writer) -> Any:
+    places = [w.ir.gep(w.address(), [ir.IntType(32)(j)]) for j in range(WIDTH)]
+    rows = [w.ir.load(place, align=8, typ=_FLOATS) for place in places]
+    for distance in (1, 2, 4):
+        # Swap the two blocks that lie off the diagonal, at each size in turn.
+        low = [j + (WIDTH - distance) * bool(j & distance) for j in range(WIDTH)]
+        for j in (j for j in range(WIDTH) if not j & distance):
+            pair = rows[j], rows[j + distance]
+            rows[j], rows[j + distance] = (
+                w.shuffled(pair[0], low, pair[1]),
+                w.shuffled(pair[0], [i + distance for i in low], pair[1]),
+            )
+    target = w.ir.bitcast(w.address(2), ir.DoubleType().as_pointer())
+    for j, row in enumerate(rows):
+        place = w.ir.gep(target, [w.ir.mul(w.whole(4), w.whole(4).type(j))])
+        w.ir.store(row, w.ir.bitcast(place, _FLOATS.as_pointer()), align=8)
+    return w.context.get_dummy_value()
+
+
+@_compiled(_transpose, types.none)
+def transpose(source: Floats, at: Any, target: Floats, to: Any, stride: int) -> None:
+    """The square that starts at `at`, turned, with its rows `stride` apart."""
+    for j, row in enumerate(source.reshape(-1)[at:][: WIDTH * WIDTH].reshape(WIDTH, WIDTH).T.copy()):
+        store(target, to + j * stride, row)
+
+
+def _triangle(k: int) -> tuple[list[int], list[int]]:
+    """The lanes of each product in a packed triangle of (1, lags, y). They hold the lags, oldest first, y and 1."""
+    order = [k - 1, *range(k - 3, -1, -1), k - 2]
+    pairs = [(order[a], order[b]) for a in range(k) for b in range(a + 1)]
+    pairs += [(WIDTH, WIDTH)] * (padded(len(pairs)) - len(pairs))
+    return [a for a, _ in pairs], [b for _, b in pairs]
+
+
+def _add_products(w: _Writer) -> Any:
+    left, right = _triangle(len(w.kind(3)))
+    for at in range(0, len(left), WIDTH):
+        place = w.ir.gep(w.address(), [ir.IntType(32)(at // WIDTH)])
+        rows = w.lanes(2), w.ir.fmul(w.lanes(2), w.lanes(4))
+        factors = [
+            w.shuffled(row, side[at : at + WIDTH], _each(0.0)) for row, side in zip(rows, (left, right), strict=True)
+        ]
+        w.ir.store(w.fused(factors[0], factors[1], w.ir.load(place, align=8, typ=_FLOATS)), place, align=8)
+    return w.context.get_dummy_value()
+
+
+@_compiled(_add_products, types.none)
+def add_products(table: Floats, at: Any, row: Lanes, size: tuple[int, ...], weight: float) -> None:
+    """Add the packed triangle of a row with len(size) entries, times a weight, and zeros up to a whole vector."""
+    left, right = _triangle(len(size))
+    table.reshape(-1)[int(at) :][: len(left)] += np.append(row, 0)[left] * np.append(weight * row, 0)[right]
+
+
+def _prefetch(w: _Writer) -> Any:
+    whole, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+    function = cgutils.get_or_insert_function(
+        w.ir.module, ir.FunctionType(ir.VoidType(), [pointer, whole, whole, whole]), "llvm.prefetch.p0"
+    )
+    w.ir.call(function, [w.ir.bitcast(w.address(checked=False), pointer), whole(1), whole(3), whole(1)])
+    return w.context.get_dummy_value()
+
+
+@_compiled(_prefetch, types.none)
+def prefetch(array: Any, at: Any) -> None:
+    """Start to fetch an entry that will soon be changed."""

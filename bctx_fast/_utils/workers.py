@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent import futures
+from contextvars import ContextVar
 from typing import Any
 
 from bctx_fast._utils import checks
@@ -14,6 +15,8 @@ from bctx_fast._utils.runtime import Progress, stop_signal
 
 _POLL_SECONDS = 0.1
 _PATIENCE_SECONDS = 15
+_BLOCK = 1 << 21
+_workers: ContextVar[tuple[int, Any]] = ContextVar("workers", default=(1, None))
 
 
 def worker_count(n_jobs: int) -> int:
@@ -24,13 +27,45 @@ def worker_count(n_jobs: int) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Spreading:
+    """Within this context, the passes over one long series use these workers."""
+
+    def __init__(self, n_jobs: int, executor: Any) -> None:
+        if type(n_jobs) is not int or n_jobs != -1:
+            worker_count(n_jobs)
+        _check_executor(executor)
+        self._given = n_jobs, executor
+
+    def __enter__(self) -> None:
+        self._token = _workers.set(self._given)
+
+    def __exit__(self, *_: object) -> None:
+        _workers.reset(self._token)
+
+
+def current_workers() -> tuple[int, Any]:
+    return _workers.get()
+
+
+def by_blocks(function: Callable[[slice], Any], n: int) -> list[Any]:
+    """`function` of each block of n rows, on threads. The blocks do not depend on the number of those."""
+    if n <= _BLOCK:
+        return [function(slice(0, n))]
+    blocks = [slice(start, start + _BLOCK) for start in range(0, n, _BLOCK)]
+    return run_tasks(lambda _, block: function(block), None, blocks, "Reading", _workers.get()[0], None)
+
+
+def _check_executor(executor: Any) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r:.60}.")
+
+
 def run_tasks(
     function: Callable[..., Any], shared: Any, tasks: Sequence[Any], label: str, n_jobs: int, executor: Any
 ) -> list[Any]:
     """function(shared, task) for each task, in order. Callers cut tasks without regard to the number of workers."""
     threads = min(worker_count(n_jobs), len(tasks))
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r:.60}.")
+    _check_executor(executor)
     with Progress(label, len(tasks)) as progress:
         if executor is None and threads <= 1:
             return [function(shared, task) for task in progress.track(tasks)]

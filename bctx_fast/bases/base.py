@@ -76,10 +76,10 @@ class Base(Part):
     def bytes_per_node(self) -> int:
         return sum(getattr(self, name).strides[0] for name in self.tables)
 
-    def make_room(self, trie: Trie) -> None:
-        if len(getattr(self, self.tables[0])) < trie.size:
+    def make_room(self, trie: Trie, spare: int = 0) -> None:
+        if len(getattr(self, self.tables[0])) < trie.size + spare:
             cheap = trie.capacity * self.bytes_per_node < 1 << 28
-            rows = trie.capacity if cheap else min(trie.capacity, 2 * trie.size)
+            rows = trie.capacity if cheap else min(trie.capacity, 2 * trie.size + spare)
             vars(self).update({name: grown(getattr(self, name), rows) for name in self.tables})
 
     def keep(self, journal: Journal, nodes: Ints | None) -> None:
@@ -146,7 +146,7 @@ class Base(Part):
     def unconverged(self) -> list[int]:
         return []
 
-    def check_precision(self, rows: Rows, nodes: Ints) -> None:
+    def check_precision(self, y: Floats, nodes: Ints) -> None:
         """Refuse rows that have left these nodes' statistics unsound."""
         return
 

@@ -17,7 +17,7 @@ def fitted(loaded: Loaded, model: Any, work: WorkOptions) -> Any:
     options = loaded.options(model)
     with work.workers() as workers:
         result = loaded.run(
-            lambda y: bx.fit_many(model, y, **options, **workers) if loaded.many else model.fit(y, **options)
+            lambda y: bx.fit_many(model, y, **options, **workers) if loaded.many else model.fit(y, **options, **workers)
         )
     for name, fit in (result.fits if loaded.many else dict.fromkeys(loaded.raw, result)).items():
         remember(fit, loaded.raw[name], loaded.sources[name])

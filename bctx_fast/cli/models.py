@@ -54,6 +54,9 @@ class ModelOptions:
     beta: Annotated[float | None, _option(help="Prior probability that a node is a leaf.")] = None
     ties: Annotated[str | None, _option(help="The symbol of a value on a threshold: upper or lower.")] = None
 
+    exact: Annotated[bool | None, _option("--exact/--no-exact", help="Volatility updates that re-read all rows.")] = (
+        None
+    )
     base: Annotated[str | None, _option(help="For forest: ar (default), volatility or discrete.")] = None
     trees: Annotated[int | None, _option(help="For forest: the most trees.")] = None
     signal: Annotated[list[str] | None, _option(help=f"For forest; repeat it. {_SPELLING}")] = None
@@ -68,7 +71,7 @@ class ModelOptions:
         kind = getattr(bx, _MODELS[name])
         settings = {
             field: getattr(self, field)
-            for field in ("order", "depth", "intercept", "dist", "beta", "ties", "base", "trees")
+            for field in ("order", "depth", "intercept", "dist", "beta", "ties", "base", "trees", "exact")
         }
         settings |= {"thresholds": self._thresholds(), "prior": self._prior(), "seed": self.forest_seed}
         settings |= {

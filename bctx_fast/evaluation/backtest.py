@@ -13,6 +13,7 @@ from bctx_fast._utils import checks
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.runtime import Progress, collect_warnings, warn
 from bctx_fast._utils.times import is_dated
+from bctx_fast._utils.workers import Spreading
 from bctx_fast.evaluation.distributions import Mixtures, Replay
 from bctx_fast.evaluation.run import Forecasts, Targets, backtest_of
 from bctx_fast.models.base import Model, checked_model
@@ -20,6 +21,7 @@ from bctx_fast.panel.batch import is_many, run_many
 from bctx_fast.posterior.protocol import Posterior, walk_forward
 from bctx_fast.results.requests import METHODS
 
+# Longer walks keep no mixtures.
 _KEPT_CHUNKS = 4
 
 
@@ -64,7 +66,7 @@ def backtest(
         training = data.values[:start]
         alphabet = model._alphabet([alphabet.decode(training[~np.isnan(training)])])
         data = observe(y, exog, context, Shape(alphabet, None, model._wide_context))
-    with collect_warnings() as notes:
+    with collect_warnings() as notes, Spreading(n_jobs, executor):
         history, admitted = model._begin(data.part(0, start), alphabet, False, transform)
         posterior = model._fit_rows(history, admitted._replace(notes=()), hold_back)._posterior
     test, _, test_notes = history.prepare(data.part(start))

@@ -15,7 +15,7 @@ from bctx_fast._utils.types import Floats, Ints, State
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.overlap import count_repeats, in_terms_of, jump_note, usual_reach
 from bctx_fast.features.record import Frontier, Record, block_of, moved_on
-from bctx_fast.features.stand_ins import carried_forward, filled, latest
+from bctx_fast.features.stand_ins import WINDOW, carried_forward, filled, latest
 from bctx_fast.features.transform import Transform
 
 _CLOCKS_AHEAD = 512
@@ -135,7 +135,7 @@ class History(Part):
     def admit_one(self, value: float) -> Admitted:
         """`admit`, quickly, for an ordinary number with no label, exog or context."""
         data = Observed(np.array([value]))
-        if self.transform is None and not self.reads_clock and abs(value - self.recent[-1]) < self._reach:
+        if self.transform is None and not self.reads_clock and abs(value - self.recent.item(-1)) < self._reach:
             return Admitted(data)
         self._reach = self._reach or usual_reach(self.recent)
         transform = self.transform
@@ -252,6 +252,14 @@ class History(Part):
     def append(self, admitted: Admitted, private: bool = False) -> None:
         data, self.transform = admitted.data, admitted.transform
         labels, fresh = data.labels, not len(self.recent)
+        if labels is data.exog is data.context is data.doubt and len(data.values) == 1 and self.complete and not fresh:
+            (calendar, last, unlabelled), values = self.frontier, data.values.copy()
+            self.frontier, self.recent = (
+                Frontier(calendar, last, unlabelled + 1),
+                np.concatenate((self.recent[1 - WINDOW :], values)),
+            )
+            self.record = self.record and self.record.appended(values[None], (), True)
+            return
         if labels is not None and fresh:
             self.first_label = labels[:1].copy()
         if labels is not None and self.calendar.form is not None and not self.ticks:

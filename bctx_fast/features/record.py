@@ -7,6 +7,7 @@ import numpy as np
 from bctx_fast._data.series import Observed
 from bctx_fast._utils.lazy import pd
 from bctx_fast._utils.types import Floats
+from bctx_fast._utils.workers import by_blocks
 from bctx_fast.features.calendar import ROWS, Calendar
 
 # Without keep_data, this many dated rows are kept to recognise repeats and revisions.
@@ -80,7 +81,11 @@ def block_of(data: Observed, keep: bool = True, private: bool = False) -> Floats
     if data.absent is not None:
         values = np.where(data.absent, np.inf, values)
     if data.exog is None and data.context is None:
-        return values[None] if private else values[None].copy()
+        if private or len(values) < _LOOSE_PIECES:
+            return values[None] if private else values[None].copy()
+        block = np.empty((1, len(values)))
+        by_blocks(lambda rows: np.copyto(block[0, rows], values[rows]), len(values))
+        return block
     return np.vstack([part.T for part in (values, data.exog, data.context) if part is not None])
 
 

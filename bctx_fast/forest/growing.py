@@ -30,7 +30,7 @@ class Recipe(NamedTuple):
     # In the first stage, the prior of a node's coefficients weighs as much as this many rows.
     prior_rows: float = 300.0
     # The share of the signals that a level may ask about.
-    share: float = 0.3
+    share: float = 0.25
     # Later stages take this over the last one's gain in nats a row.
     caution: float = 4.0
     # After about this many rows, the root gives half its weight to later ones.
@@ -105,7 +105,7 @@ class Grower:
             np.zeros(recipe.depth),
         )
         for level in range(recipe.depth):
-            count = min(max(round(recipe.share * len(self._askable)), 8), 48)
+            count = 4 * min(max(round(recipe.share * len(self._askable) / 4), 2), 12)
             chosen = np.argsort(rng.exponential(size=len(self._askable)) / self._promise)[
                 : None if thorough and not level else count
             ]

@@ -65,13 +65,16 @@ def fitted_df(errors: Floats, log_scales: Floats) -> tuple[float, float]:
 def fit_root(link: Link, table: Floats, size: int, targets: Floats, memory: float) -> Root:
     """Fisher scoring on the first `size` regressors. Later rows halve the weight of these after about `memory` rows."""
     raw, root = table[:, REGRESSORS : REGRESSORS + size], np.zeros((COVARIANCE + size + 1, lanes.padded(size + 1)))
-    x = np.ones((len(table), size + 1))
-    x[:, 1:] = raw - (center := raw.mean(axis=0))
+    x = np.empty((len(table), size + 1))
+    x[:, 0] = 1.0
+    center = raw[:: 1 + len(raw) // _DF_SAMPLE].mean(axis=0)
+    np.subtract(raw, center, out=x[:, 1:])
     deviations = np.sqrt(np.einsum("ij,ij->j", x, x)[1:] / len(x))
     units = (deviations > 1e-13 * np.abs(center)) / np.maximum(deviations, 1e-150)
     limits = np.full(size + 1, np.inf if link.kind == MEAN_LINK else _REACH)
     x *= np.append(1.0, units)
-    np.clip(x, -limits[0], limits[0], out=x)
+    if link.kind != MEAN_LINK:
+        np.clip(x, -_REACH, _REACH, out=x)
     weights, working, offsets = np.zeros(size + 1), np.empty((2, len(x))), table[:, OFFSET].copy()
     if link.kind == MEAN_LINK:
         weights[0] = np.nanmean(targets - offsets)

@@ -80,35 +80,65 @@ def _log_pe(work: Floats, at: int) -> Lanes:
     return 0.5 * (lanes.load(work, at) / precision - (WIDTH - 1) * lanes.log(precision))
 
 
+@jit(inline=True)
+def _add_gains(sums: Floats, first: int, count: int, work: Floats, gains: Floats) -> None:
+    """From one leaf's histogram of `count` bins."""
+    side, whole, left = MOST_CUTS + 1, lanes.spread(0.0), lanes.spread(0.0)
+    for cut in range(count):
+        whole += lanes.load(sums, first + cut * WIDTH)
+    weight = lanes.lane(whole, WIDTH - 1)
+    if weight == 0:
+        return
+    for cut in range(count - 1):
+        left += lanes.load(sums, first + cut * WIDTH)
+        _add_node(left, cut, work)
+        _add_node(whole - left, side + cut, work)
+    own = 0.5 * ((lanes.total(whole * whole) - weight**2) / (1 + weight) - (WIDTH - 1) * math.log(1 + weight))
+    for at in range(0, count - 1, WIDTH):
+        gain = _log_pe(work, at) + _log_pe(work, side + at) - own
+        either = lanes.larger(gain, 0.0) + lanes.log(0.5 + 0.5 * lanes.exp(lanes.smaller(gain, 0.0 - gain)))
+        lanes.store(gains, at, lanes.load(gains, at) + either)
+
+
+@jit(inline=True)
+def _add_to(sums: Floats, at: int, score: Lanes) -> None:
+    lanes.store(sums, at, lanes.load(sums, at) + score)
+
+
 @jit(heap=True)
 def question_gains(binned: Binned, signals: Ints, leaves: Ints, width: int, scores: Floats) -> Floats:
     """For each of these signals and each cut: the gain in log evidence when every leaf may split there."""
-    side = MOST_CUTS + 1
-    gains, sums, work = np.zeros((len(signals), side)), np.empty(width * side * WIDTH + WIDTH), np.zeros((2, 2 * side))
-    start = -(sums.ctypes.data // 8) % WIDTH
-    for number, signal in enumerate(signals):
-        count, bins = binned.counts[signal] + 1, binned.bins[signal]
-        for at in range(width * count):
-            lanes.store(sums, start + at * WIDTH, 0.0)
+    side, last = MOST_CUTS + 1, len(signals) - 1
+    gains, work = np.zeros((len(signals), side)), np.zeros((2, 2 * side))
+    sums = np.empty((4 * width * side + 1) * WIDTH)
+    start = -np.int64(sums.ctypes.data // 8) % WIDTH
+    # Four signals share each pass over the rows, whose reading is most of the cost.
+    for first in range(0, len(signals), 4):
+        a, b, c, d = (
+            signals[first],
+            signals[min(first + 1, last)],
+            signals[min(first + 2, last)],
+            signals[min(first + 3, last)],
+        )
+        after_a = (binned.counts[a] + 1) * WIDTH
+        after_b = after_a + (binned.counts[b] + 1) * WIDTH
+        after_c = after_b + (binned.counts[c] + 1) * WIDTH
+        stride = after_c + (binned.counts[d] + 1) * WIDTH
+        for at in range(start, start + width * stride, WIDTH):
+            lanes.store(sums, at, 0.0)
+        bins_a, bins_b, bins_c, bins_d = binned.bins[a], binned.bins[b], binned.bins[c], binned.bins[d]
         for t in range(np.uint64(len(leaves))):
-            at = start + (leaves[t] * count + bins[t]) * WIDTH
-            lanes.store(sums, at, lanes.load(sums, at) + lanes.load(scores, np.int64(t) * WIDTH))
-        for first in range(start, start + width * count * WIDTH, count * WIDTH):
-            whole = left = lanes.spread(0.0)
-            for cut in range(count):
-                whole += lanes.load(sums, first + cut * WIDTH)
-            weight = lanes.lane(whole, WIDTH - 1)
-            if weight == 0:
-                continue
-            for cut in range(count - 1):
-                left += lanes.load(sums, first + cut * WIDTH)
-                _add_node(left, cut, work)
-                _add_node(whole - left, side + cut, work)
-            own = 0.5 * ((lanes.total(whole * whole) - weight**2) / (1 + weight) - (WIDTH - 1) * math.log(1 + weight))
-            for at in range(0, count - 1, WIDTH):
-                gain = _log_pe(work, at) + _log_pe(work, side + at) - own
-                either = lanes.larger(gain, 0.0) + lanes.log(0.5 + 0.5 * lanes.exp(lanes.smaller(gain, 0.0 - gain)))
-                lanes.store(gains, number * side + at, lanes.load(gains, number * side + at) + either)
-        for cut in range(count - 1, side):
-            gains[number, cut] = -np.inf
+            at, score = start + leaves[t] * stride, lanes.load(scores, np.int64(t) * WIDTH)
+            _add_to(sums, at + bins_a[t] * WIDTH, score)
+            _add_to(sums, at + after_a + bins_b[t] * WIDTH, score)
+            _add_to(sums, at + after_b + bins_c[t] * WIDTH, score)
+            _add_to(sums, at + after_c + bins_d[t] * WIDTH, score)
+        at = start
+        for number in range(first, min(first + 4, len(signals))):
+            count = binned.counts[signals[number]] + 1
+            for leaf in range(width):
+                _add_gains(sums, at + leaf * stride, count, work, gains[number])
+            for cut in range(count - 1, side):
+                gains[number, cut] = -np.inf
+            at += count * WIDTH
     return gains

@@ -17,6 +17,7 @@ class BCTARCH(ReturnsModel):
     df: the degrees of freedom; None estimates them from the training data.
     scale: the deviation that sets the floor on the variance; None is that of the training data.
 
+    exact: whether an update reads all the rows on its path again; if not, it takes amortised constant time.
     The other settings are as for `BCTAR`.
     """
 
@@ -29,6 +30,7 @@ class BCTARCH(ReturnsModel):
     _: KW_ONLY
     df: float | None = None
     scale: float | None = None
+    exact: bool = True
 
     def __post_init__(self) -> None:
         checks.one_of("dist", self.dist, ("normal", "t"))

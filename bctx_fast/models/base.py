@@ -4,19 +4,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from bctx_fast._data import streams
 from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Observed, Shape, check_length, check_varies, observe
+from bctx_fast._data.series import Observed, Shape, as_vector, check_length, check_varies, is_usable, observe
 from bctx_fast._utils import checks
 from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import Progress, warn
+from bctx_fast._utils.runtime import Progress, collect_warnings, warn
 from bctx_fast._utils.types import Floats
+from bctx_fast._utils.workers import Spreading
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.quantizers import Quantised, checked_thresholds, resolve_thresholds
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.stored import add_stored, is_stored
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.results.fit import Fit
 
@@ -57,6 +60,8 @@ class Model(ABC):
         keep_data: bool = True,
         *,
         transform: str | None = None,
+        n_jobs: int = -1,
+        executor: Any = None,
     ) -> Fit[Self]:
         """Fit to a series: an array, a list, or a pandas or polars series.
 
@@ -65,15 +70,33 @@ class Model(ABC):
         hold_back: how many of the first values are context only (default: the larger of depth and order).
         keep_data: whether to keep a copy of the series, which `state_sequence` and `residuals` need.
         transform: "diff", "log", "logreturn" or "return", to model that and take raw values.
+        n_jobs, executor: threads, or any executor, for `BCTAR` and `BCT` past two million values. Results do not vary.
 
         AR and discrete models also take a memory-mapped array or an iterator of chunks. Past a million
         values, defaults then come from the first million and the series is not kept.
         """
         keep_data = checks.flag("keep_data", keep_data)
-        if isinstance(y, Iterator) or (self._takes_streams and streams.is_stream(y)):
-            return self._fit_stream(y, exog, context, hold_back, keep_data, transform)
-        data, alphabet = self._observe(y, exog, context)
-        return self._fit_rows(*self._begin(data, alphabet, keep_data, transform), hold_back)
+        with Spreading(n_jobs, executor):
+            stored = self._takes_streams and exog is context is transform is None and is_stored(y, executor)
+            if stored and (fit := self._fit_stored(y, hold_back)) is not None:
+                return fit
+            if isinstance(y, Iterator) or (self._takes_streams and streams.is_stream(y)):
+                return self._fit_stream(y, exog, context, hold_back, keep_data, transform)
+            data, alphabet = self._observe(y, exog, context)
+            return self._fit_rows(*self._begin(data, alphabet, keep_data, transform), hold_back)
+
+    def _fit_stored(self, y: Any, hold_back: int | None) -> Fit[Self] | None:
+        """Workers read their own shards. None means that some value needs a closer look."""
+        if y.dtype.kind not in "biuf" or not is_usable(as_vector(head := np.asarray(y[: streams.PREFIX]))):
+            return None
+        with collect_warnings() as notes:
+            fit = self._fit_rows(*self._begin(*self._observe(head, None, None), False, None), hold_back)
+        if (tail := add_stored(fit._posterior, y, streams.PREFIX, fit._history.alphabet)) is None:
+            return None
+        fit._history.append(Admitted(tail))
+        for note in notes:
+            warn(note)
+        return fit
 
     def _observe(self, y: Any, exog: Any, context: Any) -> tuple[Observed, Alphabet | None]:
         alphabet = self._alphabet([y])

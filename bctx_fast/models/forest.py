@@ -39,7 +39,7 @@ _STARTING_DF = 6.0
 RECIPES = {
     "ar": Recipe(24, 6),
     "errors": Recipe(4, 4),
-    "volatility": Recipe(48, 6, per_stage=4, rate=0.6, prior_rows=500.0),
+    "volatility": Recipe(48, 8, per_stage=4, rate=0.6, prior_rows=500.0, share=0.35),
     "discrete": Recipe(16, 6),
 }
 

@@ -106,7 +106,7 @@ def _coefficients(process: Mapping[str, Mapping[str, Any]]) -> tuple[Floats, Flo
     return table[0::2].copy(), table[1::2].copy()
 
 
-@jit()
+@jit(scalar=True)
 def _run(links: Ints, cuts: Floats, means: Floats, variances: Floats, values: Floats) -> int:
     """Turn standard normals into the series; returns how many stayed finite."""
     for t in range(len(values)):

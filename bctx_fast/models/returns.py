@@ -36,9 +36,11 @@ class ReturnsModel(Model):
     dist: str
     df: float | None
     scale: float | None
+    exact: bool
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._set("exact", checks.flag("exact", self.exact))
         if self.scale is not None:
             self._set("scale", checks.positive("scale", self.scale))
         if self.df is not None:
@@ -60,6 +62,7 @@ class ReturnsModel(Model):
         scored = data.part(hold_back)
         df = self._fixed_df(scored.present(scored.values))
         base, estimated = self._blank_base(self._unit(data), df or _STARTING_DF)
+        base.exact = self.exact
         regressors, free = VolatilityFilter(base.order, base.unit), (df is None, *estimated)
         if any(free):
             used = data.present(np.arange(len(data.values)))

@@ -22,6 +22,7 @@ class BCTVolatility(ReturnsModel):
     mean: whether returns have a mean, which follows recent volatility and the last return.
     df, skew, location, scale: None takes each from the training data; `fit.settings` gives those in use.
 
+    exact: whether an update reads all the rows on its path again; if not, it takes amortised constant time.
     The other settings are as for `BCTAR`.
     """
 
@@ -36,6 +37,7 @@ class BCTVolatility(ReturnsModel):
     skew: float | None = None
     location: tuple[float, ...] | None = None
     scale: float | None = None
+    exact: bool = False
 
     def __post_init__(self) -> None:
         checks.one_of("dist", self.dist, ("skewt", "t", "normal"))

@@ -166,7 +166,7 @@ def _fit_each(shared: tuple[Model, int | None, bool, str | None], items: list[An
     return [
         Outcome(ready[position], None, [])
         if position in ready
-        else attempt(model.fit, *item, hold_back, keep_data, transform=transform)
+        else attempt(model.fit, *item, hold_back, keep_data, transform=transform, n_jobs=1)
         for position, item in enumerate(items)
     ]
 

@@ -81,6 +81,11 @@ class Average(Posterior):
     def steps_per_chunk(self) -> int:  # type: ignore[override]
         return max(16, 4 * min(member.steps_per_chunk for member in self.posteriors) // len(self.posteriors))
 
+    @property
+    def scores_per_chunk(self) -> int:
+        own = min(member.scores_per_chunk for member in self.posteriors)
+        return own // 2 if own > self.posteriors[0].steps_per_chunk else self.steps_per_chunk
+
     def tree(self, member: int | None = None) -> TreeView:
         return self._ranked(member).tree()
 

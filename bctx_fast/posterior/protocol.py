@@ -103,6 +103,11 @@ class Posterior(Part):
     @abstractmethod
     def log_evidence(self) -> float: ...
 
+    @property
+    def scores_per_chunk(self) -> int:
+        """`steps_per_chunk`, where no mixture is kept."""
+        return self.steps_per_chunk
+
     @abstractmethod
     def tree(self, member: int | None = None) -> TreeView:
         """One of the trees; by default the one that matters most."""
@@ -165,7 +170,7 @@ def walk_forward(
     posterior: Posterior, data: Observed, block: int, use_map: bool, scores_only: bool = False
 ) -> Iterator[Steps]:
     """One-step forecasts of `data`, which the posterior takes in after every `block` values."""
-    chunk = posterior.steps_per_chunk
+    chunk = posterior.scores_per_chunk if scores_only and block == 1 and not use_map else posterior.steps_per_chunk
     if posterior.walks and block <= chunk:
         for part in data.chunks(chunk - chunk % block):
             yield posterior.walk(part, block, use_map, scores_only)

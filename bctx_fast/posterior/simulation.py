@@ -32,7 +32,7 @@ def step(stepper: Any, t: int, key: np.uint64, score: float) -> None:
     """Draw step t and move past it; returns the value, and the loc and scale it was drawn with."""
 
 
-@jit(generic=True)
+@jit(generic=True, scalar=True)
 def _run(stepper: Any, keys: Ints, values: Floats, loc: Floats, scale: Floats) -> None:
     for path in range(len(keys)):
         rewind(stepper)

@@ -14,14 +14,20 @@ from bctx_fast._engine.trie import Contexts, Trie
 from bctx_fast._utils import checks
 from bctx_fast._utils.journal import Journal
 from bctx_fast._utils.types import Floats, Ints, Parameters, State
+from bctx_fast.bases.ar.base import ARBase, window_of
+from bctx_fast.bases.ar.levelled import walk_levels
 from bctx_fast.bases.base import AdditiveBase, Base
 from bctx_fast.features.parts import Future
 from bctx_fast.features.pipeline import Cursor, Pipeline, Rows
+from bctx_fast.features.quantizers import Quantised
+from bctx_fast.posterior import ar_tree, shards
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import simulate_tree
 
 # Values in a chunk: small enough to stay in cache, and large enough to hide Python's share.
 CHUNK = 32_768
+# A trie with more possible leaves than this does not stay in the cache.
+_LARGE_TABLE = 50_000
 
 
 class TreePosterior(Posterior):
@@ -61,7 +67,14 @@ class TreePosterior(Posterior):
     @property
     def steps_per_chunk(self) -> int:  # type: ignore[override]
         """Each forecast has a component for every level."""
-        return max(16, 2 * CHUNK // ((self.trie.depth + 1) * self.trie.m))
+        return max(
+            16,
+            (2 * CHUNK if isinstance(self.base, AdditiveBase) else CHUNK // 4) // ((self.trie.depth + 1) * self.trie.m),
+        )
+
+    @property
+    def scores_per_chunk(self) -> int:
+        return CHUNK // 2 if isinstance(self.base, ARBase) else self.steps_per_chunk
 
     def tree(self, member: int | None = None) -> TreeView:
         checks.whole("member", member or 0, 0, 0)
@@ -94,40 +107,94 @@ class TreePosterior(Posterior):
         return self
 
     def check_room(self, data: Observed) -> None:
-        def contexts() -> Iterator[Contexts]:
-            fork = self.fork()
-            return (fork.advance(chunk).contexts for chunk in data.chunks(CHUNK))
+        self.trie.check_room(len(data.values), self.nobs, self.base.bytes_per_node, lambda: self._contexts(data))
 
-        self.trie.check_room(len(data.values), self.nobs, self.base.bytes_per_node, contexts)
+    def _contexts(self, data: Observed) -> Iterator[Contexts]:
+        fork = self.fork()
+        return (fork.advance(chunk).contexts for chunk in data.chunks(CHUNK))
 
     def absorb(self, data: Observed, journal: Journal | None = None) -> None:
         """Add each value to its deepest node, then score the nodes above those again."""
         trie, base, n = self.trie, self.base, len(data.values)
+        ordinary = n == 1 and journal is not None and data.doubt is None and data.context is None
+        if ordinary and ar_tree.is_plain_ar(self) and ar_tree.take_one(self, data, journal):  # type: ignore[arg-type]
+            return
         self.check_room(data)
         if journal is not None:
             journal.keep(self)
             journal.on_failure(trie.forget, trie.size)
+        if base.walks and not isinstance(base, AdditiveBase) and 4 * n < self.nobs:
+            self._walk_in(data, journal)
+            return
+        if not self.nobs or (isinstance(base, AdditiveBase) and n > 1 and n * trie.depth >= trie.size - 2):
+            if journal is not None:
+                self._keep(journal, None)
+            if n > shards.SHARD and shards.can_shard(self):
+                shards.add_sharded(self, data)
+            else:
+                self.add_all(data)
+            nodes = trie.all_nodes()
+        else:
+            nodes = self.add_rows(data, journal, noting=True)
+        self.rescore(nodes)
+        if journal is not None:
+            base.check_precision(data.values, nodes)
+        self._count(data)
+
+    def rescore(self, nodes: Ints) -> None:
+        self.base.score(self.trie, nodes)
+        self.trie.refresh(nodes)
+
+    def add_all(self, data: Observed) -> None:
+        """`add_rows`, by the quickest way."""
+        if ar_tree.suits_dense(self, data):
+            ar_tree.add_dense(self, data)
+        else:
+            self.add_rows(data)
+
+    def add_rows(self, data: Observed, journal: Journal | None = None, noting: bool = False) -> Ints:
+        """Give each row to its deepest node. With `noting`, returns the nodes at and above those."""
+        trie, n, reached = self.trie, len(data.values), [np.zeros(0, np.int32)]
         shortcuts = trie.prepare(n) if n > 16 else None
-        everywhere = not self.nobs or (isinstance(base, AdditiveBase) and n > 1 and n * trie.depth > trie.size)
-        reached = []
+        whole = shortcuts is not None and shortcuts[1] == trie.depth and len(shortcuts[0]) > _LARGE_TABLE
+        if (
+            shortcuts
+            and whole
+            and trie.size == ROOT + 1
+            and data.doubt is None
+            and type(self.pipeline.contexts) is Quantised
+        ):
+            trie.grow_in_order(self._contexts(data), shortcuts[0])
         for chunk in data.chunks(CHUNK):
             rows = self.advance(chunk)
             leaves = trie.route(rows.contexts, rows.scored, shortcuts)
-            base.make_room(trie)
-            if not everywhere:
+            self.base.make_room(trie)
+            if noting:
                 reached.append(trie.nodes_above(leaves))
-            if journal is not None and not everywhere:
+            if journal is not None:
                 self._keep(journal, reached[-1])
-            elif journal is not None and not reached:
-                self._keep(journal, None)
-                reached.append(leaves)
-            base.add(trie, leaves, rows)
-        nodes = trie.all_nodes() if everywhere else reached[0] if n <= CHUNK else np.unique(np.concatenate(reached))
-        base.score(trie, nodes)
-        trie.refresh(nodes)
-        if journal is not None:
-            base.check_precision(rows, nodes)
+            self.base.add(trie, leaves, rows)
+        return reached[-1] if len(reached) < 3 else np.unique(np.concatenate(reached))
+
+    def _walk_in(self, data: Observed, journal: Journal | None) -> None:
+        """For a base that follows its rows one at a time, where scoring afresh would read them all."""
+        for chunk in data.chunks(self.steps_per_chunk):
+            rows, paths = self._enter(chunk)
+            if journal is not None:
+                self._keep(journal, np.unique(paths))
+            self.trie.walk(paths, self.base.walk(self.trie, paths, rows, 1, False)[1].reshape(paths.shape), 1, False)
+
+    def _leaves(self, data: Observed) -> tuple[Rows, Ints]:
+        """Count these rows as taken in, and make their nodes."""
+        rows, n = self.advance(data), len(data.values)
+        leaves = self.trie.route(rows.contexts, rows.scored, self.trie.prepare(n) if n > 16 else None)
+        self.base.make_room(self.trie)
         self._count(data)
+        return rows, leaves
+
+    def _enter(self, data: Observed) -> tuple[Rows, Ints]:
+        rows, leaves = self._leaves(data)
+        return rows, self.trie.paths_to(leaves) if rows.scored is None else self.trie.find_paths(rows.contexts)
 
     def _keep(self, journal: Journal, nodes: Ints | None) -> None:
         """Later chunks may move the tables to larger ones, and leave these as they were."""
@@ -159,6 +226,8 @@ class TreePosterior(Posterior):
         return self._mixture(self.trie.weigh(paths, use_map), self.base.predict(paths, rows, use_map), rows)
 
     def next_step(self, request: Request) -> Mixture:
+        if not request.use_map and ar_tree.is_plain_ar(self):
+            return ar_tree.next_step(self)
         return self._predict(self.pipeline.next_row(self.cursor, request.future), request.use_map)
 
     def next_context(self, future: Future, member: int) -> tuple[int, ...]:
@@ -169,11 +238,13 @@ class TreePosterior(Posterior):
         return Steps.of(mixture, mixture.log_density(data.values), np.full(mixture.n, self.log_evidence))
 
     def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
-        trie, rows = self.trie, self.advance(data)
-        leaves = trie.route(rows.contexts, rows.scored, trie.prepare(len(rows.y)))
-        paths = trie.paths_to(leaves) if rows.scored is None else trie.find_paths(rows.contexts)
-        self.base.make_room(trie)
-        self._count(data)
+        if scores_only and block == 1 and not use_map and isinstance(self.base, ARBase):
+            if data.doubt is None or not data.doubt.any():
+                return self._walk_scores(self.base, data)
+            if len(data.values) > self.steps_per_chunk:
+                parts = [self.walk(part, 1, False, True)[1:] for part in data.chunks(self.steps_per_chunk)]
+                return Steps(None, *map(np.concatenate, zip(*parts, strict=True)))
+        trie, (rows, paths) = self.trie, self._enter(data)
         parameters, gains = self.base.walk(trie, paths, rows, block, use_map)
         log_weights, evidence = trie.walk(paths, gains.reshape(paths.shape), block, use_map)
         mixture = self._mixture(log_weights, parameters, rows)
@@ -181,6 +252,12 @@ class TreePosterior(Posterior):
             return Steps.of(mixture, mixture.mix_log_densities(gains), evidence)
         mixture = mixture.above(-np.inf)
         return Steps.of(mixture, mixture.log_density(data.values), evidence)
+
+    def _walk_scores(self, base: ARBase, data: Observed) -> Steps:
+        before, (rows, leaves) = self.log_evidence, self._leaves(data)
+        mean, variance, log_density = walk_levels(window_of(rows), base.system, base.stats, self.trie, leaves)
+        evidence = np.concatenate(([before], before + log_density[:-1].cumsum()))
+        return Steps(None, mean if rows.shift is None else mean + rows.shift, variance, log_density, evidence)
 
     def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
         for batch in simulate_tree(self.trie, self.base, self.pipeline, self.cursor, request, noise):

@@ -18,6 +18,8 @@ from bctx_fast.results.forecast import Origin
 
 METHODS = ("average", "map")
 _NOTHING_KNOWN = Future()
+# The default request, which a live loop makes at every tick.
+_USUAL = Request(1, 10_000)
 
 
 def check_companions(history: History, action: str, exog: Any, context: Any, needs_context: bool) -> None:
@@ -33,6 +35,15 @@ def check_companions(history: History, action: str, exog: Any, context: Any, nee
 def checked_request(
     history: History, horizon: int, method: str, paths: int, seed: Any, exog: Any, context: Any, index: Any = None
 ) -> tuple[Request, Origin]:
+    if (
+        horizon is _USUAL.horizon
+        and paths == _USUAL.paths
+        and type(paths) is int
+        and method == "average"
+        and exog is context is index is None
+        and not (history.columns.exog or history.reads_clock)
+    ):
+        return _USUAL if seed is _USUAL.seed else _USUAL._replace(seed=seed), Origin(history.past(), paths, seed)
     use_map = checks.one_of("method", method, METHODS) == "map"
     steps, paths = checks.whole("horizon", horizon, 1), checks.whole("paths", paths, 1)
     checks.simulation_size(paths, steps)

@@ -12,6 +12,7 @@ from bctx_fast._engine.trie import Trie
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.types import Floats, Ints, Parameters, State
 from bctx_fast.bases.ar import kernels
+from bctx_fast.bases.ar.abreast import score_many
 from bctx_fast.bases.ar.kernels import ANCHOR, LAM, MIXING, SCALE, TAU, UNIT, VARIANCE, System, Window
 from bctx_fast.bases.ar.priors import Prior
 from bctx_fast.bases.ar.sampling import ARSampler
@@ -21,6 +22,8 @@ from bctx_fast.features.pipeline import Rows
 
 # Updates this many deviations away are checked, and refused if rounding may move a log Pe by this much.
 _FAR, _MOST_ROUNDING = 1e5, 0.01
+# From this many, nodes are scored abreast. A short series never waits for that kernel to compile.
+_MANY_NODES = 20_000
 
 
 def window_of(rows: Rows) -> Window:
@@ -79,17 +82,24 @@ class ARBase(AdditiveBase):
 
     def score_statistics(self, trie: Trie, nodes: Ints) -> None:
         basis, packed, noise = self.system
-        kernels.score(self.stats, nodes, packed, noise, trie.scores, basis.shape[1])
+        if len(nodes) >= _MANY_NODES:
+            score_many(self.stats, nodes, self.system, trie.scores)
+        else:
+            kernels.score(self.stats, nodes, packed, noise, trie.scores, basis.shape[1])
 
-    def check_precision(self, rows: Rows, nodes: Ints) -> None:
+    def is_near(self, value: float) -> bool:
+        """Whether this value can be taken in with no check of the precision."""
         basis = self.system.basis
-        far = abs(rows.y[0] - basis[ANCHOR, -1]) if len(rows.y) == 1 else np.abs(rows.y - basis[ANCHOR, -1]).max()
+        return abs(value - basis.item(ANCHOR, -1)) * basis.item(UNIT, -1) <= _FAR
+
+    def check_precision(self, y: Floats, nodes: Ints) -> None:
+        basis = self.system.basis
+        far = max(y.max() - basis[ANCHOR, -1], basis[ANCHOR, -1] - y.min())
         if far * basis[UNIT, -1] > _FAR:
             k = basis.shape[1]
             if kernels.worst_rounding(self.stats, nodes, self.system, np.empty(k * k + k)) > _MOST_ROUNDING:
                 raise InputError(
-                    f"The new values lie {far:.3g} from the level that was fitted, so far that sums of "
-                    "squares would lose "
+                    "The new values lie so far from the level that was fitted that sums of squares would lose "
                     "their digits. Check their units, or fit the values after the shift on their own."
                 )
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from bctx_fast._distributions.special import LOG_2PI, log_gamma, t_log_density
 from bctx_fast._engine.passes import PE
+from bctx_fast._utils import lanes
 from bctx_fast._utils.jit import jit
 from bctx_fast._utils.types import Bools, Floats, Ints
 
@@ -22,6 +23,8 @@ TAU, LAM, VARIANCE, INTERCEPT, SCALE = range(5)
 # Rows of `basis`: a row v becomes mixing @ ((v - anchor) * unit) + offset, and the mixing matrix follows.
 ANCHOR, UNIT, OFFSET, MIXING = range(4)
 BLOCK = 256
+# A larger table of statistics does not stay in the cache.
+_CACHED = 1 << 18
 REMEMBERED_COUNTS = 32
 
 
@@ -94,7 +97,7 @@ def add_row(stats: Floats, node: int, columns: Floats, i: int, sign: float, k: i
 @jit(inline=True)
 def _add_block(stats: Floats, leaves: Ints, columns: Floats, k: int) -> None:
     for i in range(len(leaves)):
-        add_row(stats, leaves[i], columns, i, 1.0, k)
+        add_row(stats, np.int64(leaves[i]), columns, i, 1.0, k)
 
 
 @jit(heap=True)
@@ -104,6 +107,9 @@ def accumulate(window: Floats, exog: Floats, basis: Floats, leaves: Ints, stats:
     for start in range(0, len(leaves), BLOCK):
         block = leaves[start : start + BLOCK]
         design(window, exog, basis, start, len(block), columns)
+        for leaf in leaves[start + BLOCK : start + 2 * BLOCK * (stats.size > _CACHED)]:
+            lanes.prefetch(stats, leaf * stats.shape[1])
+            lanes.prefetch(stats, (leaf + 1) * stats.shape[1] - 1)
         if k == 3:
             _add_block(stats, block, columns, 3)
         elif k == 4:
@@ -175,9 +181,11 @@ def remembered_count_term(n: float, noise: Floats, memo: Floats) -> float:
 
 @jit(inline=True, heap=True)
 def _score(stats: Floats, nodes: Ints, prior: Floats, noise: Floats, scores: Floats, k: int) -> None:
-    factor, memo = np.empty(k * k + k), np.zeros(REMEMBERED_COUNTS)
+    factor, memo = np.empty(k * k + k), np.empty(REMEMBERED_COUNTS)
+    for count in range(REMEMBERED_COUNTS):
+        memo[count] = 0.0
     for position in range(len(nodes)):
-        node = np.uint32(nodes[position])
+        node = np.int64(np.uint32(nodes[position]))
         factorise(stats, node, prior, noise[INTERCEPT], factor, k)
         log_det, ratio = 0.0, 1.0
         for a in range(0 if noise[INTERCEPT] else 1, k - 1):
@@ -258,7 +266,7 @@ def walk(window: Window, system: System, stats: Floats, paths: Ints, block: int,
             _visit(stats, paths, columns, (first, min(first + stride, n)), system, job, factor, k)
 
 
-@jit()
+@jit(scalar=True)
 def factor_of(stats: Floats, node: int, system: System, factor: Floats) -> None:
     factorise(stats, node, system.prior, system.noise[INTERCEPT], factor, system.basis.shape[1])
 

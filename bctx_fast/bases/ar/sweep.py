@@ -11,9 +11,11 @@ from bctx_fast._engine import passes
 from bctx_fast._engine.census import most_nodes
 from bctx_fast._engine.routing import ROOT, UNSEEN, sum_children
 from bctx_fast._engine.trie import Contexts, Trie, grown
+from bctx_fast._utils.lanes import WIDTH
 from bctx_fast._utils.runtime import checkpoint
 from bctx_fast._utils.types import Bools, Floats, Ints, Symbols
-from bctx_fast.bases.ar import kernels, sweep_kernels
+from bctx_fast.bases.ar import dense, kernels, sweep_kernels
+from bctx_fast.bases.ar.abreast import score_orders_many
 from bctx_fast.bases.ar.kernels import LAM, MIXING, VARIANCE, System
 from bctx_fast.bases.ar.priors import Prior
 from bctx_fast.bases.ar.system import NO_EXOG, prior_arrays, rebased
@@ -23,6 +25,8 @@ _MOVE_COST = 4
 _NO_ENDS = np.zeros(0, bool)
 _CHUNK = 1 << 20
 _MANY_SHAPES = 4
+# Rows after the last node's, into which a vector may reach.
+_SPARE = 3
 
 
 class Scorer(NamedTuple):
@@ -75,6 +79,10 @@ class Sweep:
         self._floors = np.min([_floors(scorer.system, k) for scorer in scorers], axis=0)
         self._stale = np.zeros(n, bool) if series.scored is None else ~series.scored
         self._rows = np.empty(n, np.int64)
+        self._long, self._vectored = n >= dense.LONG, None
+        if self._long and k <= WIDTH and not series.exog.size:
+            window = np.append(series.window, np.zeros(WIDTH))
+            self._vectored = dense.Vectored(window, dense.lane_plan(self.basis), len(self.basis) > MIXING, (0,) * k)
         self._points: Sequence[int] = ()
         self._log_pe: Floats | None = None
 
@@ -107,8 +115,10 @@ class Sweep:
         self._leaves = np.concatenate([self.trie.route(chunk, None, self._shortcuts) for chunk in chunks()])
         if self.series.scored is not None:
             self._leaves *= self.series.scored
-        self.stats, self._peaks = np.zeros((self.trie.size, k * (k + 1) // 2)), np.zeros((0, k))
-        for start in range(0, n, _CHUNK):
+        self.stats, self._peaks = np.zeros((self.trie.size + _SPARE, k * (k + 1) // 2)), np.zeros((0, k))
+        if self._vectored is not None:
+            dense.add_each(self._vectored, self._leaves, self.stats)
+        for start in range(0, n if self._vectored is None else 0, _CHUNK):
             checkpoint()
             kernels.accumulate(
                 window[start:], exog[start:], self.basis, self._leaves[start : start + _CHUNK], self.stats
@@ -133,9 +143,15 @@ class Sweep:
             rows,
             targets,
         )
-        if len(self._peaks) < trie.size:
-            self.stats, self._peaks = (grown(table, max(trie.size, self._most)) for table in (self.stats, self._peaks))
-        sweep_kernels.move(window, exog, self.basis, rows, targets, self._leaves, self.stats, self._peaks)
+        if len(self._peaks) < trie.size + _SPARE:
+            self.stats, self._peaks = (
+                grown(table, max(trie.size, self._most) + _SPARE) for table in (self.stats, self._peaks)
+            )
+        sweep_kernels.note_peaks(self.stats, trie.size, self._peaks)
+        if self._vectored is None:
+            sweep_kernels.move(window, exog, self.basis, rows, targets, self._leaves, self.stats)
+        else:
+            dense.move_each(self._vectored, rows, targets, self._leaves, self.stats)
         sweep_kernels.mend(window, exog, self.basis, self._floors, trie.size, self._leaves, self.stats, self._peaks)
 
     def log_pe(self) -> Floats:
@@ -143,6 +159,9 @@ class Sweep:
         if self._log_pe is None:
             columns = [np.zeros((self.trie.size, len(scorer.sizes))) for scorer in self.scorers]
             for (system, sizes, excess), out in zip(self.scorers, columns, strict=True):
+                if self._long:
+                    score_orders_many(self.stats, self.trie.children, system, self._unmixing, sizes, excess, out)
+                    continue
                 sweep_kernels.score_orders(
                     self.stats,
                     self.trie.children,

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bctx_fast._engine.routing import ROOT, UNSEEN, Links, descend
+from bctx_fast._utils import lanes
 from bctx_fast._utils.jit import jit
 from bctx_fast._utils.types import Floats, Ints, Symbols
 from bctx_fast.bases.ar.kernels import (
@@ -31,7 +32,11 @@ def relabel(
     Rows that are not scored stay marked in `stale`, and so are never listed.
     """
     count = 0
-    for position in values:
+    for i, position in enumerate(values):
+        later = values[min(i + 8, len(values) - 1)]
+        lanes.prefetch(bins, later)
+        lanes.prefetch(symbols, later)
+        lanes.prefetch(stale, later)
         symbols[position] = symbol_of_bin[bins[position]]
         for row in range(max(position - depth + 1, 0), min(position + 1, len(stale))):
             if not stale[row]:
@@ -70,28 +75,16 @@ def reroute(
 
 
 @jit(inline=True)
-def _move_run(stats: Floats, peaks: Floats, rows: Ints, targets: Ints, leaves: Ints, columns: Floats, k: int) -> None:
+def _move_run(stats: Floats, rows: Ints, targets: Ints, leaves: Ints, columns: Floats, k: int) -> None:
     for i in range(len(rows)):
-        old = np.uint32(leaves[rows[i]])
-        for a in range(k):
-            peaks[old, a] = max(peaks[old, a], stats[old, a * (a + 3) // 2])
-        add_row(stats, old, columns, i, -1.0, k)
+        add_row(stats, leaves[rows[i]], columns, i, -1.0, k)
         add_row(stats, targets[i], columns, i, 1.0, k)
         leaves[rows[i]] = targets[i]
 
 
 @jit(heap=True)
-def move(
-    window: Floats,
-    exog: Floats,
-    basis: Floats,
-    rows: Ints,
-    targets: Ints,
-    leaves: Ints,
-    stats: Floats,
-    peaks: Floats,
-) -> None:
-    """Take each of `rows` from its leaf to its target. `peaks` keeps each leaf's largest sums of squares."""
+def move(window: Floats, exog: Floats, basis: Floats, rows: Ints, targets: Ints, leaves: Ints, stats: Floats) -> None:
+    """Take each of `rows` from its leaf to its target."""
     k = basis.shape[1]
     columns, first = np.empty((k + 1, _RUN)), 0
     while first < len(rows):
@@ -100,10 +93,18 @@ def move(
             last += 1
         design(window, exog, basis, np.int64(rows[first]), last - first, columns)
         if k == 7:
-            _move_run(stats, peaks, rows[first:last], targets[first:last], leaves, columns, 7)
+            _move_run(stats, rows[first:last], targets[first:last], leaves, columns, 7)
         else:
-            _move_run(stats, peaks, rows[first:last], targets[first:last], leaves, columns, k)
+            _move_run(stats, rows[first:last], targets[first:last], leaves, columns, k)
         first = last
+
+
+@jit()
+def note_peaks(stats: Floats, size: int, peaks: Floats) -> None:
+    """Keep each node's largest sums of squares."""
+    for node in range(size):
+        for a in range(peaks.shape[1]):
+            peaks[node, a] = max(peaks[node, a], stats[node, a * (a + 3) // 2])
 
 
 @jit(heap=True)

@@ -30,7 +30,7 @@ def build_system(prior: Prior, order: int, intercept: bool, y: Floats, exog: Flo
     """
     basis = plain_basis(prior, order, exog.shape[1])
     root, packed = prior_arrays(prior, order, exog.shape[1], intercept)
-    mixing, collinear = pilot(y, exog, basis, root, intercept)
+    mixing, collinear = pilot(y if len(y) > 10_000 else np.array(y), exog, basis, root, intercept)
     if collinear:
         basis, packed = _whitened(basis, mixing, y, exog), pack_prior(mixing @ root, intercept)
     return System(basis, packed, noise_array(prior, intercept))
@@ -111,13 +111,16 @@ def _whitened(plain: Floats, mixing: Floats, y: Floats, exog: Floats) -> Floats:
     return basis
 
 
-@jit(heap=True)
+@jit(heap=True, scalar=True)
 def pilot(y: Floats, exog: Floats, basis: Floats, root: Floats, intercept: bool) -> tuple[Floats, bool]:
     """The mixing that whitens the prior plus a sample of rows, and whether the rows need it."""
     k = basis.shape[1]
     n = len(y) - (k - exog.shape[1] - 2)
     sample = min(n, max(64, 4 * k))
-    factor, row = root.copy(), np.empty((k + 1, 1))
+    factor, row, mixing, collinear = np.empty((k, k)), np.empty((k + 1, 1)), np.empty((k, k)), False
+    for a in range(k):
+        for b in range(k):
+            factor[a, b], mixing[a, b] = root[a, b], 0.0
     for draw in range(sample):
         # Golden-ratio steps cannot lock on to a season, as even ones can.
         design(y, exog, basis, draw if sample == n else int(draw * 0.6180339887498949 % 1 * n), 1, row)
@@ -132,7 +135,6 @@ def pilot(y: Floats, exog: Floats, basis: Floats, root: Floats, intercept: bool)
                         cos * factor[b, a] + sin * row[b, 0],
                         cos * row[b, 0] - sin * factor[b, a],
                     )
-    mixing, collinear = np.zeros((k, k)), False
     for a in range(k):
         mixing[a, a], squares = 1.0, factor[a, a] ** 2
         for b in range(a):

@@ -7,7 +7,10 @@ import numpy as np
 
 from bctx_fast._utils.jit import jit
 from bctx_fast._utils.types import Floats
+from bctx_fast._utils.workers import by_blocks
 from bctx_fast.bases.ar.priors import DEFAULT_PRIOR, KnownVariance, Prior
+
+_LONG = 100_000
 
 
 def resolve_prior(prior: Prior | None, y: Floats, exog: Floats | None, intercept: bool) -> Prior:
@@ -15,7 +18,7 @@ def resolve_prior(prior: Prior | None, y: Floats, exog: Floats | None, intercept
     prior = prior or DEFAULT_PRIOR
     if isinstance(prior, KnownVariance) or (prior.center is not None and prior.scale is not None):
         return prior
-    center, scale = center_and_scale(y, intercept)
+    center, scale = center_and_scale(y, intercept) if len(y) <= _LONG else _of_long_series(y, intercept)
     if prior.scale is None and exog is not None:
         centers = exog.mean(axis=0) if intercept else np.zeros(exog.shape[1])
         # A constant column has no spread but the rounding of its mean.
@@ -27,6 +30,15 @@ def resolve_prior(prior: Prior | None, y: Floats, exog: Floats | None, intercept
             exog_scale=prior.exog_scale or tuple(np.where(spreads > 0, spreads, 1.0)),
         )
     return replace(prior, center=center if prior.center is None else prior.center, scale=prior.scale or scale)
+
+
+def _of_long_series(y: Floats, intercept: bool) -> tuple[float, float]:
+    """`center_and_scale` in one pass, about the mean of a sample, which is near enough to lose no digits."""
+    pairs = len(y) - 1
+    near, drift = (float(y[:: pairs // 509].mean()), (y[-1] - y[0]) / pairs) if intercept else (0.0, 0.0)
+    sums = np.sum(by_blocks(lambda rows: _sums(y[rows.start : rows.stop + 1], near, drift), pairs), axis=0)
+    center = near + (sums[0] + (y[-1] - near)) / len(y) if intercept else 0.0
+    return float(center), _deviation(*sums.tolist(), drift, pairs, intercept)
 
 
 @jit(reorder=True)
@@ -60,8 +72,15 @@ def center_and_scale(y: Floats, intercept: bool) -> tuple[float, float]:
         drift = (y[-1] - y[0]) / pairs
         center = y[0] + (_sums(y, y[0], 0.0)[0] + (y[-1] - y[0])) / len(y)
     total, levels, cross, moves = _sums(y, center, drift)
+    return center, _deviation(total, levels, cross, moves, drift, pairs, intercept)
+
+
+@jit(inline=True)
+def _deviation(
+    total: float, levels: float, cross: float, moves: float, drift: float, pairs: int, intercept: bool
+) -> float:
     if intercept:
         levels -= total * total / pairs
     misfit = moves - cross * cross / levels if levels > 0 else moves
     # An exact AR(1), such as a straight line, leaves no residual: stay a millionth of a move above 0.
-    return center, math.sqrt(max(misfit, 1e-12 * (moves + pairs * drift * drift)) / pairs) or 1.0
+    return math.sqrt(max(misfit, 1e-12 * (moves + pairs * drift * drift)) / pairs) or 1.0

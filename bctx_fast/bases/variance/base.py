@@ -7,13 +7,14 @@ import numpy as np
 
 from bctx_fast._distributions.families import StudentT
 from bctx_fast._distributions.special import t_log_peak
+from bctx_fast._engine.passes import PE
 from bctx_fast._engine.routing import ROOT, UNSEEN
-from bctx_fast._engine.trie import Trie
+from bctx_fast._engine.trie import Trie, grown
 from bctx_fast._utils.runtime import checkpoint
 from bctx_fast._utils.types import Floats, Ints, Parameters, State
 from bctx_fast.bases.base import Drawing, Estimate
 from bctx_fast.bases.rows import RowBase, nearest_seen
-from bctx_fast.bases.variance import scoring
+from bctx_fast.bases.variance import following, scoring
 from bctx_fast.bases.variance.errors import Errors
 from bctx_fast.bases.variance.sampling import VarianceSampler
 from bctx_fast.features.pipeline import Rows
@@ -29,7 +30,7 @@ class VarianceBase(RowBase):
     family = StudentT()
 
     kind = "variance"
-    tables = ("coefficients", "precisions", "stalled", "counts")
+    tables = ("coefficients", "precisions", "stalled", "counts", "slopes", "marks", "newest")
 
     def __init__(self, order: int | None, unit: float, errors: Errors) -> None:
         self.order, self.unit, self.errors = order, unit, errors
@@ -37,6 +38,14 @@ class VarianceBase(RowBase):
         super().__init__(np.zeros((k + 1, 0)), np.zeros(0, np.int32), np.zeros(ROOT + 1, np.int64))
         self.coefficients, self.precisions = np.zeros((ROOT + 1, k)), np.zeros((ROOT + 1, k, k))
         self.stalled = np.zeros(ROOT + 1, bool)
+        self.slopes, self.marks = np.zeros((ROOT + 1, k + 1, k)), np.zeros((ROOT + 1, 3))
+        # Whether every update reads all the rows on its path again. Otherwise `following` needs chains of rows.
+        self.exact, self.newest, self.previous, self._linked = (
+            True,
+            np.zeros(ROOT + 1, np.int64),
+            np.zeros(0, np.int64),
+            0,
+        )
         # The sum and the largest of the table's last row.
         self.squares = self.largest = 0.0
 
@@ -44,6 +53,7 @@ class VarianceBase(RowBase):
         errors = {"df": self.errors.df, "skew": self.errors.skew, "location": self.errors.location}
         rows = {"table": self.table, "leaves": self.leaves, "counts": self.counts}
         nodes = {"coefficients": self.coefficients, "precisions": self.precisions, "stalled": self.stalled}
+        nodes |= {} if self.exact else {"slopes": self.slopes, "marks": self.marks}
         return {"order": self.order, "unit": self.unit, **errors, **rows, **nodes, "squares": self.squares}
 
     @classmethod
@@ -52,7 +62,47 @@ class VarianceBase(RowBase):
         RowBase.__init__(base, state["table"], state["leaves"], state["counts"])
         base.coefficients, base.precisions, base.stalled = state["coefficients"], state["precisions"], state["stalled"]
         base.squares, base.largest = state["squares"], float(base.table[-1].max(initial=0.0))
+        size, base.exact = len(base.counts), "marks" not in state
+        base.slopes, base.marks = (
+            state.get("slopes", grown(base.slopes, size)),
+            state.get("marks", grown(base.marks, size)),
+        )
+        base.newest = grown(base.newest, size)
         return base
+
+    @property
+    def walks(self) -> bool:  # type: ignore[override]
+        return not self.exact
+
+    def trimmed(self, size: int, own: bool = False) -> Self:
+        twin = super().trimmed(size, own)
+        twin.previous = self.previous[: self.held].copy()
+        return twin
+
+    def walk(self, trie: Trie, paths: Ints, rows: Rows, block: int, plug_in: bool) -> tuple[Parameters, Floats]:
+        if self._linked < self.held:
+            self.newest, self.previous = np.zeros_like(self.newest), np.zeros(len(self.leaves), np.int64)
+            following.link_rows(self.leaves[: self.held], self.newest, self.previous)
+        (table, peak), scored = (
+            self.scoring_table(rows.y, rows.regressors),
+            np.ones(len(paths), bool) if rows.scored is None else rows.scored,
+        )
+        places = np.where(scored, self.held + scored.cumsum() - 1, -1)
+        self._hold(paths[:, -1] * scored, table)
+        self.previous, self._linked = grown(self.previous, len(self.leaves)), self.held
+        held, (variances, gains) = (
+            following.Held(self.table, self.counts, self.newest, self.previous),
+            np.zeros((2, *paths.shape)),
+        )
+        arrivals = following.Arrivals(paths, table, places, block)
+        following.follow(
+            trie.children, held, self._estimates, self.climb(scoring.MOST_STEPS), arrivals, variances, gains
+        )
+        return self._predictive(peak.repeat(paths.shape[1]), variances.ravel()), gains.ravel()
+
+    @property
+    def _estimates(self) -> scoring.Estimates:
+        return scoring.Estimates(self.coefficients, self.precisions, self.stalled, self.slopes, self.marks)
 
     def scoring_table(self, y: Floats, regressors: Floats) -> tuple[Floats, Floats]:
         """The table that `scoring` reads, and the peak of each value's distribution."""
@@ -62,8 +112,11 @@ class VarianceBase(RowBase):
         return table, peak
 
     def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
+        self._hold(leaves, self.scoring_table(rows.y, rows.regressors)[0])
+
+    def _hold(self, leaves: Ints, table: Floats) -> None:
         first = self.held
-        self.hold(leaves, self.scoring_table(rows.y, rows.regressors)[0])
+        self.hold(leaves, table)
         self.squares += float(self.table[-1, first : self.held].sum())
         self.largest = float(self.table[-1, first : self.held].max(initial=self.largest))
 
@@ -72,15 +125,15 @@ class VarianceBase(RowBase):
         table, k = scoring.in_order(self.table, order), self.coefficients.shape[1]
         # Steps in one kernel call: few enough for Ctrl-C to be heard, however large the order.
         burst = max(2, _WORK_PER_CALL // (k * k * (self.held + k)))
-        estimates = scoring.Estimates(self.coefficients, self.precisions, self.stalled, trie.scores)
         calls = (k * k * (self.counts[nodes] + k)).cumsum() // (_WORK_PER_CALL // 16)
         for part in np.split(nodes, np.flatnonzero(np.diff(calls)) + 1):
             for done in range(0, scoring.MOST_STEPS, burst):
                 checkpoint()
                 climb = self.climb(min(burst, scoring.MOST_STEPS - done), done > 0)
-                scoring.score(table, starts, self.counts, trie.parent, part, climb, estimates)
+                scoring.score(table, starts, self.counts, trie.parent, part, climb, self._estimates)
                 if not len(part := part[self.stalled[part]]):
                     break
+        trie.scores[nodes, PE] = self.marks[nodes, 2]
 
     def climb(self, most_steps: int, resumed: bool = False) -> scoring.Climb:
         df = self.errors.df

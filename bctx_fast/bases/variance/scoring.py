@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast._distributions.special import LOG_2PI
-from bctx_fast._engine.passes import PE
 from bctx_fast._engine.routing import ROOT
 from bctx_fast._utils.jit import jit
 from bctx_fast._utils.types import Bools, Floats, Ints
@@ -21,7 +20,7 @@ MOST_STEPS = 1000
 # value does not depend on the order in which updates arrived.
 SMALL = 400
 _TOLERANCE = 1e-9
-_BLOCK = 256
+BLOCK = 256
 
 
 @jit(reorder=True, inline=True)
@@ -50,7 +49,7 @@ def _dot(a: Floats, b: Floats, n: int) -> float:
 
 
 @jit(reorder=True)
-def _evaluate(table: Floats, first: int, last: int, a: Floats, df: float, work: Floats, slopes: Floats) -> float:
+def evaluate(table: Floats, first: int, last: int, a: Floats, df: float, work: Floats, slopes: Floats) -> float:
     """The log likelihood less its constant. Writes the information to slopes[:k], the gradient to slopes[k]."""
     k = len(a)
     variance, surprise, spare = work[k], work[k + 1], work[k + 2]
@@ -58,8 +57,8 @@ def _evaluate(table: Floats, first: int, last: int, a: Floats, df: float, work: 
         for m in range(k):
             slopes[j, m] = 0.0
     total = 0.0
-    for start in range(first, last, _BLOCK):
-        n = min(_BLOCK, last - start)
+    for start in range(first, last, BLOCK):
+        n = min(BLOCK, last - start)
         squares, inverse = table[k, start:], work[0]
         for i in range(n):
             variance[i] = a[0]
@@ -113,12 +112,17 @@ def cholesky_solve(matrix: Floats, vector: Floats) -> float:
 
 
 @jit(inline=True)
+def bounded(j: int, value: float) -> float:
+    return min(max(value, 0.0), 1.0) if j else max(value, FLOOR)
+
+
+@jit(inline=True)
 def _is_blocked(j: int, value: float, push: float) -> bool:
     return (push <= 0 and value <= (0.0 if j else FLOOR)) or (push >= 0 and j > 0 and value >= 1.0)
 
 
 @jit()
-def _direction(a: Floats, slopes: Floats, matrix: Floats, unit: Floats, step: Floats) -> None:
+def direction(a: Floats, slopes: Floats, matrix: Floats, unit: Floats, step: Floats) -> None:
     """The scoring step over the free coefficients, solved with their information on a unit diagonal."""
     k = len(a)
     for j in range(k):
@@ -144,12 +148,12 @@ def maximise(
 ) -> tuple[float, bool]:
     """Climb from `a`, in place. Returns the log likelihood less its constant, and whether it converged."""
     k = len(a)
-    work, trial_slopes, matrix = np.empty((k + 3, _BLOCK)), np.empty((k + 1, k)), np.empty((k, k))
+    work, trial_slopes, matrix = np.empty((k + 3, BLOCK)), np.empty((k + 1, k)), np.empty((k, k))
     trial, step, unit = np.empty(k), np.empty(k), np.empty(k)
-    best = _evaluate(table, first, last, a, df, work, slopes)
+    best = evaluate(table, first, last, a, df, work, slopes)
     length = 1.0
     for _ in range(most_steps):
-        _direction(a, slopes, matrix, unit, step)
+        direction(a, slopes, matrix, unit, step)
         tolerance = max(_TOLERANCE, 1e-15 * abs(best))
         gain = promised = full = 0.0
         for j in range(k):
@@ -161,10 +165,10 @@ def maximise(
             promised, clipped = 0.0, False
             for j in range(k):
                 wanted = a[j] + length * step[j]
-                trial[j] = min(max(wanted, 0.0), 1.0) if j else max(wanted, FLOOR)
+                trial[j] = bounded(j, wanted)
                 clipped |= trial[j] != wanted
                 promised += slopes[k, j] * (trial[j] - a[j])
-            gain = _evaluate(table, first, last, trial, df, work, trial_slopes) - best
+            gain = evaluate(table, first, last, trial, df, work, trial_slopes) - best
             if gain > 0:
                 break
             length *= 0.5
@@ -213,7 +217,10 @@ class Estimates(NamedTuple):
     coefficients: Floats
     precisions: Floats
     stalled: Bools
-    scores: Floats
+    # The information, and below it the gradient.
+    slopes: Floats
+    # The log likelihood less its constant, the count when the rows were last read, and log Pe.
+    marks: Floats
 
 
 @jit()
@@ -230,10 +237,11 @@ def laplace(a: Floats, slopes: Floats, precision: Floats, spare: Floats) -> floa
 
 @jit(heap=True)
 def score(table: Floats, starts: Ints, counts: Ints, parent: Ints, nodes: Ints, climb: Climb, out: Estimates) -> None:
-    """Estimate each node, and write its log Pe."""
+    """Estimate each node."""
     k, df = out.coefficients.shape[1], climb.df
-    slopes, spare = np.empty((k + 1, k)), np.zeros(k)
+    spare = np.zeros(k)
     for node in nodes:
+        slopes = out.slopes[node]
         a, first, last = out.coefficients[node], starts[node], starts[node] + counts[node]
         if counts[node] < SMALL and not climb.resumed:
             cold_start(a, table[k, first:last].sum() / counts[node] * (1 - 2 / df))
@@ -244,5 +252,7 @@ def score(table: Floats, starts: Ints, counts: Ints, parent: Ints, nodes: Ints, 
                 a[j] = out.coefficients[parent[node], j]
         likelihood, converged = maximise(table, first, last, a, df, climb.most_steps, slopes)
         out.stalled[node] = not converged
-        likelihood += counts[node] * climb.per_value
-        out.scores[node, PE] = likelihood + laplace(a, slopes, out.precisions[node], spare)
+        out.marks[node, 0], out.marks[node, 1] = likelihood, counts[node]
+        out.marks[node, 2] = (
+            likelihood + counts[node] * climb.per_value + laplace(a, slopes, out.precisions[node], spare)
+        )

@@ -1,0 +1,113 @@
+"""Speed-ups over version 0.1.0, which is taken from git. Each version has a process of its own, and they take turns."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from .common import in_units
+
+_COMMIT, _ROOT = "c3c5ac4", Path(__file__).parents[2]
+_WORKER = """
+import sys, time, warnings, numpy as np, bctx_fast as bx
+warnings.simplefilter("ignore")
+def ar2(n, seed=0): return bx.simulate({"": {"ar": [0.5, -0.3]}}, n, seed)
+exec(sys.argv[1])
+work = compile(sys.argv[2], "work", "exec")
+for _ in sys.stdin:
+    start = time.perf_counter()
+    exec(work)
+    print(time.perf_counter() - start, flush=True)
+"""
+_FIRST_RUN = """
+import time, bctx_fast as bx
+fit = bx.BCTAR(order=2, thresholds=0.0).fit(bx.simulate("sim1", 1000, seed=0))
+fit.summary(), fit.forecast(12).interval(0.9), fit.update(0.3)
+print(time.process_time())
+"""
+
+
+def _folders():
+    old = Path(tempfile.gettempdir()) / f"bctx-fast-{_COMMIT}"
+    if not old.is_dir():
+        archive = subprocess.run(["git", "archive", _COMMIT, "bctx_fast"], cwd=_ROOT, capture_output=True, check=False)
+        if archive.returncode:
+            raise NotImplementedError("git does not have the old version")  # asv skips on this.
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(old, filter="data")
+    return old, _ROOT
+
+
+def speed_up(setup, work, rounds=9):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    workers = [
+        subprocess.Popen([sys.executable, "-c", _WORKER, setup, work], cwd=folder, **pipes) for folder in _folders()
+    ]
+    times = np.empty((rounds + 1, 2))
+    for row, column in np.ndindex(times.shape):
+        workers[column].stdin.write("\n")
+        times[row, column] = float(workers[column].stdout.readline())
+    for worker in workers:
+        worker.communicate()
+    old, new = times[1:].min(axis=0)
+    print(f"{1e3 * old:.1f} ms, now {1e3 * new:.1f} ms", file=sys.stderr)
+    return old / new
+
+
+_LONG = "y = ar2(10**6 + 1000); "
+_RETURNS = "y = bx.simulate('arch_b', 8000, 0); "
+WORK = {
+    "fit, order 2; target 1.7": (_LONG, "bx.BCTAR(2, 10, 0.0).fit(y, keep_data=False)", 25),
+    "fit, order 5; target 1.7": (_LONG, "bx.BCTAR(5, 10, 0.0).fit(y, keep_data=False)", 25),
+    "fit, four symbols; target 2": (_LONG, "bx.BCTAR(2, 10, [-0.75, 0, 0.75]).fit(y)", 9),
+    "backtest, order 2; target 4": (_LONG, "r = bx.backtest(bx.BCTAR(2, 10, 0.0), y, 1000); r.mse, r.log_score", 4),
+    "backtest, order 5; target 4": (_LONG, "r = bx.backtest(bx.BCTAR(5, 10, 0.0), y, 1000); r.mse, r.log_score", 4),
+    "search; target 1.8": (_LONG, "bx.select(bx.BCTAR(), y, grid=1000, n_jobs=1)", 4),
+    "update; target 1": (
+        "f = bx.BCTAR(2, 10, 0.0).fit(ar2(10**4)); new = ar2(1000, 1).tolist()",
+        "[f.update(v).forecast().mean for v in new]",
+        25,
+    ),
+    "short fit": ("y = ar2(1000)", "[bx.BCTAR().fit(y) for _ in range(100)]", 15),
+    "fit_many": ("d = {i: ar2(2500, i) for i in range(1000)}", "bx.fit_many(bx.BCTAR(), d, 1)", 9),
+    "twelve steps": ("f = bx.BCTAR().fit(ar2(10**4))", "f.forecast(12).interval(0.9)", 15),
+    "search, averaged": ("y = ar2(10**4)", "bx.select(bx.BCTAR(), y, n_jobs=1).forecast(12).mean", 15),
+    "discrete fit": ("y = (ar2(10**6) > 0).astype(int)", "bx.BCT().fit(y)", 9),
+    "ARCH fit": (_RETURNS, "bx.BCTARCH().fit(y)", 15),
+    "ARCH backtest": (_RETURNS, "bx.backtest(bx.BCTARCH(), y, -130)", 7),
+    "volatility fit": (_RETURNS, "bx.BCTVolatility().fit(y)", 15),
+    "volatility, ten steps": (
+        _RETURNS + "f = bx.BCTVolatility().fit(y)",
+        "f.forecast(10).cumulative().value_at_risk()",
+        15,
+    ),
+}
+
+
+@in_units("times faster")
+def track_speed_up(name):
+    return speed_up(*WORK[name])
+
+
+track_speed_up.params, track_speed_up.timeout = [list(WORK)], 600
+
+
+@in_units("times less CPU time; target 2.5")
+def track_first_run():
+    seconds = []
+    for folder in _folders():
+        with tempfile.TemporaryDirectory() as cache:
+            options = {"cwd": folder, "env": os.environ | {"NUMBA_CACHE_DIR": cache}, "check": True}
+            seconds.append(
+                float(subprocess.run([sys.executable, "-c", _FIRST_RUN], capture_output=True, **options).stdout)
+            )
+    print(seconds, file=sys.stderr)
+    return seconds[0] / seconds[1]
+
+
+track_first_run.timeout = 600

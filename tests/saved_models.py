@@ -45,6 +45,7 @@ def cases():
         "arch": (bx.BCTARCH(2, 2), RETURNS, {}, {}),
         "volatility": (bx.BCTVolatility(2), RETURNS, {}, {"keep_data": False}),
         "discrete": (bx.BCT(3), np.array(["down", "flat", "up"])[np.digitize(NOISE, [-0.4, 0.4])], {}, {}),
+        "auto-season": (bx.AutoBCTAR(), pd.Series(20 + NOISE + 5 * (TIME % 12 > 8), MONTHS), {}, {}),
         "forest": (bx.BCTForest(trees=1, depth=2), STATES, {"context": SIGNAL}, {"keep_data": False}),
         "forest-volatility": (bx.BCTForest("volatility", 1, 1), RETURNS, {}, {}),
         "forest-discrete": (bx.BCTForest("discrete", 1, 2), np.digitize(STATES, [-1, 1]), {"context": SIGNAL}, {}),

@@ -102,7 +102,7 @@ def test_too_many_nodes_are_refused_before_they_are_made(rng, monkeypatch):
 
 
 def test_an_interrupted_update_leaves_the_fit_as_it_was(y, rng, monkeypatch):
-    fit, calls = bx.BCTAR().fit(y), iter(range(2, -1, -1))
+    fit, calls = bx.BCTAR(depth=16).fit(y), iter(range(2, -1, -1))
     before = state_of(fit)
 
     def interrupt():

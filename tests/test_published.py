@@ -52,7 +52,7 @@ def test_arch_trees_in_any_units(name, scale, paper_series):
     assert tree.posterior == pytest.approx(ARCH_TREES[name][1], abs=0.02)
 
 
-@pytest.mark.parametrize("model", [bx.BCTARCH(), bx.BCTARCH(dist="t"), bx.BCTVolatility()])
+@pytest.mark.parametrize("model", [bx.BCTARCH(), bx.BCTARCH(dist="t"), bx.BCTVolatility(exact=True)])
 def test_all_indices_are_finite_and_updates_agree_with_a_fresh_fit(model, shared):
     from dataclasses import replace
 

@@ -26,7 +26,9 @@ def test_forecasts_intervals_and_updates_are_the_librarys(y):
     assert forecaster.predict_interval([1, 2, 3], coverage=0.8).to_numpy() == pytest.approx(
         np.transpose(expected.interval(0.8))
     )
-    assert BCTForecaster().fit(series).predict([1]).iloc[0] == pytest.approx(bx.AutoBCTAR().fit(y).forecast().mean[0])
+    assert BCTForecaster().fit(series).predict([1]).iloc[0] == pytest.approx(
+        bx.AutoBCTAR().fit(series).forecast().mean[0]
+    )
 
 
 def test_predict_proba_is_our_own_distribution():

@@ -62,7 +62,7 @@ class StudentT(Family):
         return variance
 
     def log_density(self, x: Floats, p: Parameters) -> Floats:
-        return _t_log_densities(self._standard(x, p)[0], p["scale"], p["df"])
+        return t_log_densities(self._standard(x, p)[0], p["scale"], p["df"])
 
     def cdf(self, x: Floats, p: Parameters) -> Floats:
         from scipy.special import stdtr
@@ -84,7 +84,7 @@ class StudentT(Family):
         has_mean = p["df"] > 1
         df = np.where(has_mean, p["df"], 2.0)
         # E[T; T > |z|], scaled to the half that x lies in.
-        tail = stretch**2 * (1 + z * z / df) / (1 - 1 / df) * np.exp(_t_log_densities(z, np.ones(len(z)), df))
+        tail = stretch**2 * (1 + z * z / df) / (1 - 1 / df) * np.exp(t_log_densities(z, np.ones(len(z)), df))
         about_loc = np.where(z < 0, 0.0, self.mean(p) - p["loc"]) - p["scale"] * tail
         return np.where(has_mean, p["loc"] * self.cdf(x, p) + about_loc, -np.inf)
 
@@ -111,7 +111,7 @@ def _t_log_peaks(df: Floats) -> Floats:
     return peaks
 
 
-def _t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:
+def t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:
     df = np.minimum(df, 1e100)
     with np.errstate(over="ignore"):
         return _t_log_peaks(df) - 0.5 * (df + 1) * np.log1p(z * z / df) - np.log(scale)

@@ -15,7 +15,12 @@ _NEGLIGIBLE = -37.0
 
 
 def join_parameters(parts: Sequence[Parameters]) -> Parameters:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    """A family that extends another has further parameters, which are 0 for the other's members."""
+    names = max(parts, key=len)
+    return {
+        name: np.concatenate([part[name] if name in part else np.zeros(len(part["loc"])) for part in parts])
+        for name in names
+    }
 
 
 def blended_moments(log_weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -56,7 +61,8 @@ class Mixture(NamedTuple):
 
     @classmethod
     def _pool(cls, parts: Sequence["Mixture"]) -> "Mixture":
-        return parts[0]._replace(
+        widest = max(parts, key=lambda part: len(part.parameters))
+        return widest._replace(
             steps=np.concatenate([part.steps for part in parts]),
             log_weights=np.concatenate([part.log_weights for part in parts]),
             parameters=join_parameters([part.parameters for part in parts]),
@@ -185,7 +191,7 @@ def _weights(steps: Ints, log_weights: Floats, n: int) -> Floats:
     return weights / np.bincount(steps, weights, n)[steps]
 
 
-def _sums(steps: Ints, log_weights: Floats, weights: Floats, values: Floats, n: int) -> Floats:
+def _sums(steps: Ints, log_weights: Floats, weights: Floats, values: Floats, n: int) -> Any:
     """An infinite value counts however small its weight, unless that is exactly 0."""
     infinite = np.isinf(values)
     if not infinite.any():
@@ -199,7 +205,7 @@ def _average(steps: Ints, log_weights: Floats, values: Floats, n: int) -> Floats
 
 def _moments(steps: Ints, log_weights: Floats, means: Floats, variances: Floats, n: int) -> tuple[Floats, Floats]:
     weights = _weights(steps, log_weights, n)
-    mean = np.bincount(steps, weights * means, n)
+    mean: Any = np.bincount(steps, weights * means, n)
     return mean, _sums(steps, log_weights, weights, variances + (means - mean[steps]) ** 2, n)
 
 

@@ -39,7 +39,9 @@ class PathStore:
             self.paths = Paths(np.empty(self._shape), {})
         self.paths.samples[:, first : first + n] = batch.samples
         held = self.paths.parameters
-        for name, values in batch.parameters.items():
+        # As in a mixture, a parameter that some paths lack is 0 for them.
+        held |= {name: np.zeros((1, 1)) for name in batch.parameters if first and name not in held}
+        for name, values in ({name: np.zeros((1, 1)) for name in held} | batch.parameters).items():
             if name == CHANCES:
                 held[name] = held.get(name, 0.0) + values * (n / total)
             elif values.size == 1 and (not first or (name in held and held[name].size == 1 and held[name] == values)):

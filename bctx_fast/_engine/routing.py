@@ -152,7 +152,7 @@ def mark_contexts(symbols: Symbols, m: int, depth: int, shortcuts: Ints) -> None
         code = code * m + symbols[t]
     for t in range(np.uint64(len(symbols) - depth)):
         shortcuts[np.uint64(code)] = 1
-        code = code * m + (np.int64(symbols[t + np.uint64(depth)]) - np.int64(symbols[t]) * len(shortcuts))
+        code = code * m + (int(symbols[t + np.uint64(depth)]) - int(symbols[t]) * len(shortcuts))
 
 
 @jit(heap=True)

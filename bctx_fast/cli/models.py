@@ -54,6 +54,7 @@ class ModelOptions:
     beta: Annotated[float | None, _option(help="Prior probability that a node is a leaf.")] = None
     ties: Annotated[str | None, _option(help="The symbol of a value on a threshold: upper or lower.")] = None
 
+    period: Annotated[float | None, _option(help="For auto: the season's length; 1 is none (default: found).")] = None
     exact: Annotated[bool | None, _option("--exact/--no-exact", help="Volatility updates that re-read all rows.")] = (
         None
     )
@@ -71,7 +72,7 @@ class ModelOptions:
         kind = getattr(bx, _MODELS[name])
         settings = {
             field: getattr(self, field)
-            for field in ("order", "depth", "intercept", "dist", "beta", "ties", "base", "trees", "exact")
+            for field in ("order", "depth", "intercept", "dist", "beta", "ties", "base", "trees", "exact", "period")
         }
         settings |= {"thresholds": self._thresholds(), "prior": self._prior(), "seed": self.forest_seed}
         settings |= {

@@ -1,6 +1,7 @@
 """What a fit knows of its series. New rows pass through here: matched, placed, transformed and filled."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -59,12 +60,17 @@ class History(Part):
 
     @classmethod
     def begin(
-        cls, data: Observed, keep: bool, alphabet: Alphabet | None, transform: Transform | None, reads_clock: bool
+        cls,
+        data: Observed,
+        keep: bool,
+        alphabet: Alphabet | None,
+        transform: Transform | None,
+        reads_clock: Callable[[Calendar], bool],
     ) -> tuple[Self, Admitted]:
         """An empty history for this series, and its rows. `append` them once a posterior has taken them."""
         columns = Columns(data.name, data.exog_names, data.context is not None, data.context_names)
         history = cls(columns, Calendar.of(data.labels), keep, alphabet)
-        history.transform, history.reads_clock = transform, reads_clock and history.calendar.has_clock
+        history.transform, history.reads_clock = transform, reads_clock(history.calendar)
         return history, history.prepare(data)
 
     def to_state(self) -> State:

@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bctx_fast._data.series import Observed
 from bctx_fast._engine.trie import Contexts
 from bctx_fast._utils.jit import dispatched
@@ -16,6 +18,11 @@ class Future(NamedTuple):
     exog: Floats | None = None
     context: Floats | None = None
     clock: Ints | None = None
+
+    def first_row(self, value: float = 0.0) -> Observed:
+        """The next row, with a stand-in for its value."""
+        exog, clock = None if self.exog is None else self.exog[:1], None if self.clock is None else self.clock[:1]
+        return Observed(np.array([value]), exog, clock=clock)
 
 
 class Regressors(Part):

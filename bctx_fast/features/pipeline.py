@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed, as_vector
+from bctx_fast._data.series import Observed
 from bctx_fast._engine.trie import Contexts
 from bctx_fast._utils.parts import Part
 from bctx_fast._utils.types import Bools, Floats, State, Symbols
 from bctx_fast.features.parts import ContextRule, Future, Regressors
 from bctx_fast.features.transform import Transform
-
-_UNKNOWN = as_vector(np.zeros(1))
 
 
 class Cursor(NamedTuple):
@@ -65,11 +63,4 @@ class Pipeline(Part):
 
     def next_row(self, cursor: Cursor, future: Future) -> Rows:
         """The row of the next value, which is not known yet."""
-        exog, _, clock = future
-        if exog is None and clock is None:
-            return self.advance(cursor, _NEXT)[0]
-        exog, clock = None if exog is None else exog[:1], None if clock is None else clock[:1]
-        return self.advance(cursor, Observed(_UNKNOWN, exog, clock=clock))[0]
-
-
-_NEXT = Observed(_UNKNOWN)
+        return self.advance(cursor, future.first_row())[0]

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed, as_vector
+from bctx_fast._data.series import Observed
 from bctx_fast._distributions.families import Categorical, StudentT
 from bctx_fast._distributions.mixture import Mixture
 from bctx_fast._distributions.noise import Noise
@@ -21,12 +21,11 @@ from bctx_fast.forest import paths
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.training import CHUNK
 from bctx_fast.forest.views import view_of
-from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
+from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView, walk_by_blocks
 from bctx_fast.posterior.simulation import batches, run
 
 # From a booster, its rows and their targets to their forecasts.
 Visitor = Callable[[Booster, Observed, Floats], Floats]
-_UNKNOWN = as_vector(np.zeros(1))
 IN_SAMPLE = "the evidence is in sample on the training values; compare models by backtest"
 
 
@@ -55,10 +54,10 @@ class Forest(Posterior):
     def count(self, data: Observed, log_density: Floats) -> Floats:
         """Count these rows as taken in; returns the evidence before each."""
         scored = log_density if data.doubt is None else np.where(data.doubt > 0, 0.0, log_density)
-        running = self._log_evidence + scored.cumsum()
+        running = np.append(self._log_evidence, scored).cumsum()
         self._log_evidence, self.rows = float(running[-1]), self.rows + len(scored)
         self.nobs += len(data.present(scored))
-        return running - scored
+        return running[:-1]
 
     @cached_property
     def _ranking(self) -> list[tuple[Booster, str, int | None, float]]:
@@ -127,26 +126,17 @@ class Forest(Posterior):
     def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
         if block == 1 and not use_map:
             return Steps.of(*self._learn(data, None))
-        parts = []
-        for rows in data.chunks(block):
-            parts.append(self.fork().foresee(rows, use_map))
-            self.absorb(rows)
-        mixtures, *figures = zip(*parts, strict=True)
-        return Steps(Mixture.chain(mixtures), *map(np.concatenate, figures))
-
-    def _next_rows(self, future: Future) -> Observed:
-        exog, _, clock = future
-        return Observed(_UNKNOWN, None if exog is None else exog[:1], clock=None if clock is None else clock[:1])
+        return walk_by_blocks(self, data, block, use_map)
 
     def next_step(self, request: Request) -> Mixture:
         def visit(booster: Booster, rows: Observed, _: Floats) -> Floats:
             return booster.foresee(booster.program.advance(booster.memory, rows)[0], request.use_map)
 
-        return self._predictive(self._next_rows(request.future), visit)
+        return self._predictive(request.future.first_row(), visit)
 
     def next_context(self, future: Future, member: int) -> tuple[int, ...]:
         booster, contexts = self._ranking[member][0], self.tree(member).contexts
-        row = booster.program.advance(booster.memory, self._next_rows(future))[0]
+        row = booster.program.advance(booster.memory, future.first_row())[0]
         return tuple(contexts.of_paths(np.zeros(0, np.uint8), row)[0, ::-1].tolist())
 
     def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:

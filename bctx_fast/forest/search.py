@@ -111,7 +111,7 @@ def question_gains(binned: Binned, signals: Ints, leaves: Ints, width: int, scor
     side, last = MOST_CUTS + 1, len(signals) - 1
     gains, work = np.zeros((len(signals), side)), np.zeros((2, 2 * side))
     sums = np.empty((4 * width * side + 1) * WIDTH)
-    start = -np.int64(sums.ctypes.data // 8) % WIDTH
+    start = -int(sums.ctypes.data // 8) % WIDTH
     # Four signals share each pass over the rows, whose reading is most of the cost.
     for first in range(0, len(signals), 4):
         a, b, c, d = (

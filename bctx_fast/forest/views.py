@@ -9,7 +9,7 @@ from bctx_fast._engine.passes import PE
 from bctx_fast._engine.trie import Trie
 from bctx_fast._utils.lanes import WIDTH
 from bctx_fast._utils.types import Floats
-from bctx_fast.bases.base import Estimate
+from bctx_fast.bases.normal import NormalEstimates
 from bctx_fast.features.questions import Questions
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.kernels import (
@@ -32,35 +32,13 @@ def _names(booster: Booster, columns: Iterable[int]) -> list[str]:
     return ["const", *("log " * forms[j].startswith("log") + names[j] for j in columns)]
 
 
-class _Normal:
-    """Estimates from a normal posterior at each node."""
-
-    prior = None
-    description = "linear"
-
+class _Normal(NormalEstimates):
     def __init__(self, booster: Booster, names: list[str]) -> None:
-        self._booster, self._names = booster, names
-
-    def _posterior(self, node: int) -> tuple[Floats, Floats]:
-        raise NotImplementedError
-
-    def estimates(self, node: int, seen: int, level: float) -> dict[str, Estimate]:
-        from scipy.special import ndtri
-
-        mean, covariance = self._posterior(node)
-        margin = ndtri((1 + level) / 2) * np.sqrt(np.diag(covariance).clip(0))
-        return dict(zip(self._names, map(Estimate, mean, mean - margin, mean + margin), strict=True))
-
-    def draw(self, node: int, seen: int, rng: np.random.Generator) -> dict[str, float]:
-        return dict(
-            zip(self._names, rng.multivariate_normal(*self._posterior(node), check_valid="ignore"), strict=True)
-        )
+        super().__init__(names)
+        self._booster = booster
 
     def settings(self) -> dict[str, Any]:
         return {"df": self._booster.link.df} if self._booster.link.kind == SCALE_LINK else {}
-
-    def unconverged(self) -> list[int]:
-        return []
 
 
 class RootEstimates(_Normal):
@@ -73,8 +51,8 @@ class RootEstimates(_Normal):
     def count(self, node: int) -> int:
         return self._nobs
 
-    def _posterior(self, node: int) -> tuple[Floats, Floats]:
-        root = self._booster.root[:, : len(self._names)]
+    def posterior(self, node: int) -> tuple[Floats, Floats]:
+        root = self._booster.root[:, : len(self.names)]
         units = np.append(1.0, root[UNIT, 1:])
         return root[WEIGHTS] * units, root[COVARIANCE:] * np.outer(units, units)
 
@@ -92,7 +70,7 @@ class NodeEstimates(_Normal):
     def count(self, node: int) -> int:
         return int(self._nodes[node, COUNT])
 
-    def _posterior(self, node: int) -> tuple[Floats, Floats]:
+    def posterior(self, node: int) -> tuple[Floats, Floats]:
         row = self._nodes[node]
         return self._mixing @ row[MEAN : MEAN + WIDTH], self._mixing @ row[:MEAN].reshape(WIDTH, WIDTH) @ self._mixing.T
 

@@ -44,6 +44,8 @@ _STRIDES = {1: 4, 2: 8}
 _HOPELESS = 15.0
 # Nats by which the best thresholds must lead the typical ones to be worth refining.
 _SHARP = 4.0
+# A sign of states: a tree that gains this many nats on its own root, and comes this near the best model without.
+_SIGN, _NEAR = 0.3, 12.0
 
 
 class View:
@@ -112,20 +114,39 @@ def linear_models(data: Observed, hold_back: int, top: int) -> tuple[list[View],
     return views, np.reshape(found, (len(views), len(_SHAPES), -1)) + _order_prior(top)
 
 
-def search(data: Observed, hold_back: int, top: int) -> Iterator[Candidates]:
-    depth = min(DEPTH, hold_back - 1)
-    views, linear = linear_models(data, hold_back, top)
+def shows_states(views: list[View], linear: Floats) -> bool:
+    """Whether, at a few thresholds, free states gain on their own root and come near the best linear model."""
+    needed = float(linear.max()) - _NEAR
+    for number in sorted(
+        {int(linear[:2].max(axis=(1, 2)).argmax()), 2 + int(linear[2:].max(axis=(1, 2)).argmax())},
+        key=lambda n: -linear[n].max(),
+    ):
+        view, orders = views[number], list(range(min(TREE_ORDER + 1, linear.shape[2])))
+        if linear[number].max() < linear.max() - _HOPELESS:
+            continue
+        evidences = view.scoring(
+            [view.prior(orders[-1], *shape) for shape in _SHAPES], orders, min(DEPTH, view.hold_back - 1), view.grid
+        )
+        root = evidences((32,), 0).max()
+        for points in ((8,), (20,), (32,), (44,), (56,), (16, 48)):
+            if (best := evidences(points).max()) > root + _SIGN and best > needed:
+                return True
+    return False
+
+
+def search(views: list[View], linear: Floats, with_states: bool) -> Iterator[Candidates]:
+    depth, top = min(DEPTH, views[0].hold_back - 1), linear.shape[2] - 1
     for view, table in zip(views, linear, strict=True):
-        if table.max() > linear.max() - _HOPELESS:
+        if with_states and table.max() > linear.max() - _HOPELESS:
             yield _free_states(view, depth, _order_prior(top)[: TREE_ORDER + 1])
     ranked = np.argsort(-linear, axis=None, kind="stable")[:_LINEAR_MODELS]
     # The few best linear models stand for them all as centres.
     boost = np.logaddexp.reduce(linear.ravel()) - np.logaddexp.reduce(linear.ravel()[ranked[:_ROOTS]])
     for rank, (number, shape, order) in enumerate(np.column_stack(np.unravel_index(ranked, linear.shape)).tolist()):
-        view, log_joint = views[number], linear[number, shape, order] + _LOG_THIRD
+        view, log_joint = views[number], linear[number, shape, order] + _LOG_THIRD * with_states
         base = (order, view.prior(order, *_SHAPES[shape]))
         yield Candidates(view, 0, [(view.units.center,)], [base].__getitem__, np.array([[log_joint]]))
-        if rank < _ROOTS:
+        if with_states and rank < _ROOTS:
             yield _states_about_root(view, depth, *base, log_joint + boost)
 
 

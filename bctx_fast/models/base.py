@@ -15,6 +15,7 @@ from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.runtime import Progress, collect_warnings, warn
 from bctx_fast._utils.types import Floats
 from bctx_fast._utils.workers import Spreading
+from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.quantizers import Quantised, checked_thresholds, resolve_thresholds
 from bctx_fast.features.transform import checked_transform
@@ -38,7 +39,7 @@ class Model(ABC):
 
     _takes_exog: ClassVar[bool] = False
     _takes_streams: ClassVar[bool] = False
-    # Whether the context may be a table, and whether rows need their time of day.
+    # Whether the context may be a table.
     _wide_context: ClassVar[bool] = False
     # Why `select` refuses it, if it does.
     _not_searched: ClassVar[str] = ""
@@ -107,7 +108,7 @@ class Model(ABC):
     ) -> tuple[History, Admitted]:
         if alphabet is not None and transform is not None:
             raise InputError("A model of symbols takes no transform. Turn the values into symbols first.")
-        return History.begin(data, keep, alphabet, checked_transform(transform), self._wide_context)
+        return History.begin(data, keep, alphabet, checked_transform(transform), self._reads_clock)
 
     def _fit_rows(self, history: History, admitted: Admitted, hold_back: int | None) -> Fit[Self]:
         posterior = self._train_on(history, admitted.data, hold_back)
@@ -156,6 +157,10 @@ class Model(ABC):
     def _check_data(self, data: Observed, hold_back: int) -> None:
         check_length(data, hold_back, max(1, 2 - hold_back))
         check_varies(data.values)
+
+    def _reads_clock(self, calendar: Calendar) -> bool:
+        """Whether rows need their time of day."""
+        return False
 
     def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Posterior:
         """A model that reads the calendar finds it here."""

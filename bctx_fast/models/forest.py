@@ -92,6 +92,9 @@ class BCTForest(Model):
             )
         return Alphabet(labels)
 
+    def _reads_clock(self, calendar: Calendar) -> bool:
+        return calendar.has_clock
+
     def _least_hold_back(self, n: int) -> int:
         reaches = [signal._reach() for signal in (*(self.signals or ()), *(self.regressors or ()))]
         return max(

@@ -83,8 +83,8 @@ class Average(Posterior):
 
     @property
     def scores_per_chunk(self) -> int:
-        own = min(member.scores_per_chunk for member in self.posteriors)
-        return own // 2 if own > self.posteriors[0].steps_per_chunk else self.steps_per_chunk
+        quick = all(member.scores_per_chunk > member.steps_per_chunk for member in self.posteriors)
+        return min(member.scores_per_chunk for member in self.posteriors) if quick else self.steps_per_chunk
 
     def tree(self, member: int | None = None) -> TreeView:
         return self._ranked(member).tree()

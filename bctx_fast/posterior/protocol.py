@@ -12,6 +12,7 @@ from bctx_fast._distributions.mixture import Mixture
 from bctx_fast._distributions.noise import Noise
 from bctx_fast._distributions.paths import Paths, PathStore
 from bctx_fast._engine.trie import Trie
+from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.journal import Journal
 from bctx_fast._utils.parts import Part
 from bctx_fast._utils.types import Floats, Ints
@@ -152,6 +153,21 @@ class Posterior(Part):
     def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
         """For the rows of the whole series that were taken in: their MAP nodes, and their distributions there."""
 
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """Those of the seasons in use, in rows."""
+        return ()
+
+    @property
+    def never_negative(self) -> bool:
+        """Whether its medians must stay at 0 or above."""
+        return False
+
+    def components(self, data: Observed) -> dict[str, Floats]:
+        raise InputError(
+            "Only a fit of AutoBCTAR that this version made has components. Fit one, or plot another kind."
+        )
+
     def findings(self) -> dict[str, Any]:
         """What `summary()` should say of the whole, beside the leading tree."""
         return {}
@@ -180,3 +196,13 @@ def walk_forward(
         for part in rows.chunks(chunk):
             yield fork.foresee(part, use_map)
         posterior.absorb(rows)
+
+
+def walk_by_blocks(posterior: Posterior, data: Observed, block: int, use_map: bool) -> Steps:
+    """`Posterior.walk`, from `foresee` and `absorb`."""
+    parts = []
+    for rows in data.chunks(block):
+        parts.append(posterior.fork().foresee(rows, use_map))
+        posterior.absorb(rows)
+    mixtures, *figures = zip(*parts, strict=True)
+    return Steps(Mixture.chain(mixtures), *map(np.concatenate, figures))

@@ -22,11 +22,11 @@ class _FileRange(NamedTuple):
     path: str
     dtype: str
     offset: int
-    count: int
+    length: int
 
     def __array__(self, *_: Any, **__: Any) -> Any:
         try:
-            return np.memmap(self.path, self.dtype, "r", self.offset, (self.count,))
+            return np.memmap(self.path, self.dtype, "r", self.offset, (self.length,))
         except (OSError, ValueError) as error:
             raise InputError(
                 f"A worker cannot read {self.path!r} ({error}). Put it where all workers see it."

@@ -3,10 +3,12 @@
 import textwrap
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 
+from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.types import Floats
-from bctx_fast.report.canvas import BLUE, COLOURS, GREY, RED, along, axes, legend, plain, tidy_dates
+from bctx_fast.report.canvas import BLUE, COLOURS, GREY, RED, along, axes, legend, plain, tidy_dates, with_fonts
 from bctx_fast.report.records import Fan, Line, Risk
 
 _MOST_POINTS = 20_000
@@ -90,3 +92,22 @@ def plot_fan(fan: Fan, ax: Any) -> Any:
     tidy_dates(ax, x)
     legend(ax, ncols=5)
     return ax
+
+
+def plot_components(line: Line, parts: dict[str, Floats], ax: Any) -> Any:
+    if ax is not None and np.size(ax) != 3:
+        raise InputError("The components have three panels. Give three Axes, or none.")
+    grid = (
+        plt.subplots(3, sharex=True, figsize=(10, 7), layout="constrained", height_ratios=(2, 1, 1))[1]
+        if ax is None
+        else ax
+    )
+    panels, (x, y) = list(map(axes, np.ravel(grid))), _latest(line)
+    panels[0].plot(x, y, color=GREY, linewidth=0.8, label="value")
+    for panel, (name, values) in zip(panels, parts.items(), strict=True):
+        panel.plot(x, values[-_MOST_POINTS:], color=BLUE, linewidth=1.2, label=name)
+        panel.set_ylabel(name)
+    panels[0].legend(frameon=False)
+    panels[0].set_title(_title(line.name, "trend, season and remainder, in sample", len(line.values)), loc="left")
+    tidy_dates(panels[-1], x)
+    return with_fonts(panels[0])

@@ -101,6 +101,11 @@ class Fit(Generic[ModelT]):
         return self._posterior.tree().base.prior
 
     @property
+    def period(self) -> float:
+        """The length in rows of the season that `AutoBCTAR` uses, or the shorter of two. 1 means none."""
+        return min(self._posterior.periods, default=1)
+
+    @property
     def alphabet(self) -> tuple[Hashable, ...] | None:
         """The label of each symbol of a discrete fit."""
         return None if self._history.alphabet is None else self._history.alphabet.labels
@@ -256,6 +261,7 @@ class Fit(Generic[ModelT]):
         """
         with self._lock:
             request, origin = checked_request(self._history, horizon, method, paths, seed, exog, context, index)
+            origin = origin._replace(floored=True) if self._posterior.never_negative else origin
             return forecast_of(*self._posterior.forecast(request), origin)
 
     @_locked

@@ -38,6 +38,8 @@ class Origin(NamedTuple):
     paths: int
     seed: Any
     index: Any = None
+    # Whether the series was never negative, and its model is to say so.
+    floored: bool = False
 
 
 class Forecast(Predictions):
@@ -112,7 +114,8 @@ class Forecast(Predictions):
         return self._with_first(np.zeros(1), lambda paths: 1 - paths.moments[2].mean(axis=1))
 
     def _quantile(self, q: float) -> Floats:
-        return self._with_first(self._viewed(self._first.quantile(q)), lambda paths: paths.quantile(q))
+        found = self._with_first(self._viewed(self._first.quantile(q)), lambda paths: paths.quantile(q))
+        return np.maximum(found, 0.0) if self._origin.floored and q >= 0.5 and self._view is None else found
 
     def _tail_mean(self, q: float) -> Floats:
         if self._is_linear:

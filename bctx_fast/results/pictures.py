@@ -10,7 +10,7 @@ from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.report.choice_plots import plot_importance
 from bctx_fast.report.records import Line, Risk
 from bctx_fast.report.residual_plots import plot_diagnostics
-from bctx_fast.report.series_plots import plot_risk, plot_states
+from bctx_fast.report.series_plots import plot_components, plot_risk, plot_states
 from bctx_fast.report.tree_plot import plot_tree
 from bctx_fast.report.words import state_label
 from bctx_fast.results.asking import importance_of, questions_of
@@ -20,12 +20,15 @@ from bctx_fast.results.trees import parse_state
 
 
 def draw(kind: str, posterior: Posterior, history: History, member: int | None, ax: Any) -> Any:
-    checks.one_of("kind", kind, ("tree", "states", "volatility", "diagnostics", "importance"))
+    checks.one_of("kind", kind, ("tree", "states", "volatility", "diagnostics", "importance", "components"))
     view, name = posterior.tree(member), history.columns.name
     if kind == "tree":
         return plot_tree(shown_states(view, history), name, ax)
     if kind == "importance":
         return plot_importance(importance_of(questions_of(posterior)), name, ax)
+    if kind == "components":
+        data = history.everything("plot")
+        return plot_components(Line(name, data.unfilled(), data.labels), posterior.components(data), ax)
     sample = InSample(posterior, history.everything("plot"), member)
     if kind == "diagnostics":
         return plot_diagnostics(sample.errors(), ax)

@@ -1,0 +1,244 @@
+"""The seasonal family behind the posterior's protocol. Past the training values, everything is filtered forward."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from bctx_fast._data.series import Observed
+from bctx_fast._distributions.bent import BentT, bent, log_slope, unbent
+from bctx_fast._distributions.mixture import Mixture
+from bctx_fast._distributions.noise import Noise
+from bctx_fast._distributions.paths import Paths, PathStore
+from bctx_fast._engine.routing import ROOT
+from bctx_fast._engine.trie import Trie
+from bctx_fast._utils import checks
+from bctx_fast._utils.journal import Journal
+from bctx_fast._utils.types import Floats, Ints, State
+from bctx_fast.bases.normal import NormalEstimates
+from bctx_fast.features.parts import Future
+from bctx_fast.features.quantizers import Quantised
+from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView, walk_by_blocks
+from bctx_fast.posterior.simulation import batches, run
+from bctx_fast.seasons import bank as banks
+from bctx_fast.seasons.bank import DRIFT, EXOG, FADING, LEVEL, LOWEST, Bank, Season
+from bctx_fast.seasons.cycles import Cycle
+from bctx_fast.seasons.paths import seasonal_stepper
+
+_FAMILY = BentT()
+
+
+def no_season(n: int) -> Season:
+    slots = np.zeros((n, 0), np.int64)
+    return Season(np.zeros(0), np.zeros(0), np.zeros(0), slots, slots, np.zeros((n, 0)))
+
+
+class Seasonal(Posterior):
+    """`season` has a column for each slot: its index, and the variances of that and of its steps.
+
+    `chances` says how sure each cycle is. `start` is the first row's level and exog, for a replay.
+    """
+
+    kind = "seasonal"
+    walks = True
+    steps_per_chunk, scores_per_chunk = 4096, 8192
+
+    def __init__(
+        self,
+        bank: Bank,
+        bend: float,
+        slopes: Floats,
+        cycles: list[Cycle],
+        chances: list[float],
+        season: Floats,
+        start: Floats,
+    ) -> None:
+        self.bank, self.bend, self.slopes, self.cycles, self.chances = bank, bend, slopes, cycles, chances
+        self.season, self.start = season, start
+        self.begin_at(0, 0, 0, 0.0)
+
+    def begin_at(self, position: int, rows: int, nobs: int, log_evidence: float) -> None:
+        """`position` counts every row so far, those held back too."""
+        self.position, self.rows, self.nobs, self._log_evidence = position, rows, nobs, log_evidence
+
+    def to_state(self) -> State:
+        season = {"cycles": list(map(tuple, self.cycles)), "chances": self.chances, "season": self.season}
+        counts = {"position": self.position, "rows": self.rows, "nobs": self.nobs, "log_evidence": self._log_evidence}
+        return self.bank._asdict() | {"bend": self.bend, "slopes": self.slopes, "start": self.start} | season | counts
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        bank, cycles = Bank(*map(state.pop, Bank._fields)), [Cycle(*cycle) for cycle in state.pop("cycles")]
+        if sum(cycle.slots for cycle in cycles) != state["season"].shape[1]:
+            raise TypeError("its season is inconsistent")
+        counts = [state.pop(name) for name in ("position", "rows", "nobs", "log_evidence")]
+        family = cls(bank, cycles=cycles, **state)
+        family.begin_at(*counts)
+        return family
+
+    @property
+    def log_evidence(self) -> float:
+        return self._log_evidence
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        rows = [cycle.rows for cycle, chance in zip(self.cycles, self.chances, strict=True) if chance > 0.5]
+        return tuple(int(period) if period == int(period) else period for period in rows)
+
+    @property
+    def never_negative(self) -> bool:
+        return bool(self.bank.settings[LOWEST] == 0)
+
+    def tree(self, member: int | None = None) -> TreeView:
+        ranked = np.argsort(-self.bank.log_weights, kind="stable")
+        estimates = _Estimates(self, int(ranked[checks.whole("member", member or 0, 0, len(ranked) - 1)]))
+        return TreeView(Trie((), None), estimates, Quantised((0.0,), "upper", 0), estimates.description)
+
+    def members(self) -> list[Member]:
+        ranked = np.sort(self.bank.log_weights)[::-1].tolist()
+        return [
+            Member(self.tree(rank).description, 0, (0.0,), self.log_evidence, own, math.exp(own))
+            for rank, own in enumerate(ranked)
+        ]
+
+    def findings(self) -> dict[str, Any]:
+        estimates = [_Estimates(self, member) for member in range(len(self.bank.rates))]
+        growth, error = np.exp(self.bank.log_weights) @ [each.growth() for each in estimates]
+        level = np.exp(self.bank.log_weights) @ self.bank.state[:, LEVEL]
+        step = float(growth * np.exp(log_slope(level, self.bend)))
+        return {
+            "scale": "square root" if self.bend else "the series' own",
+            "season": " and ".join(f"period {period:g}" for period in self.periods) or "none",
+            "trend": f"{'rising' if step > 0 else 'falling'} by {abs(step):.3g} a step, damped"
+            if abs(growth) > 1.5 * error
+            else "none that is clear",
+            "states": "none",
+        }
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.bank, twin.season = Bank(*(table.copy() for table in self.bank)), self.season.copy()
+        return twin
+
+    def check_room(self, data: Observed) -> None:
+        """It never grows."""
+
+    def _season(self, n: int, clock: Ints | None) -> Season:
+        if not self.cycles:
+            return no_season(n)
+        places = np.column_stack([cycle.places(self.position, n, clock) for cycle in self.cycles])
+        slots, below = np.array([cycle.slots for cycle in self.cycles]), np.floor(places).astype(np.int64)
+        first = slots.cumsum() - slots
+        return Season(*self.season, first + below % slots, first + (below + 1) % slots, places - below)  # type: ignore[call-arg]
+
+    def _run(self, data: Observed, learn: bool) -> tuple[Floats, Mixture]:
+        """Move past these rows, on copies, so that what held the old arrays still has them."""
+        n, own = len(data.values), self.copy()
+        exog = np.zeros((n, 0)) if data.exog is None else data.exog
+        values, out, shift = (
+            unbent(data.unfilled(), self.bend),
+            np.empty((6, n, len(self.bank.rates))),
+            exog @ self.slopes,
+        )
+        banks.walk(own.bank, own._season(n, data.clock), values - shift, exog, learn, out)
+        self.bank, self.season, self.position = own.bank, own.season, self.position + n
+        parameters = {"loc": (out[1] + shift[:, None]).ravel(), "scale": out[2].ravel(), "df": out[3].ravel()}
+        return out, Mixture.of(_FAMILY, out[0], parameters | {"bend": np.full(out[0].size, self.bend)})
+
+    def _steps(self, data: Observed, learn: bool) -> tuple[Mixture, Floats, Floats]:
+        out, mixture = self._run(data, learn)
+        log_density = np.logaddexp.reduce(out[0] + out[4], axis=1) - log_slope(
+            unbent(data.values, self.bend), self.bend
+        )
+        gains = learn * (log_density if data.doubt is None else np.where(data.doubt > 0, 0.0, log_density))
+        evidence = np.cumsum(np.append(self._log_evidence, gains))
+        if learn:
+            self.begin_at(
+                self.position, self.rows + len(gains), self.nobs + len(data.present(gains)), float(evidence[-1])
+            )
+        return mixture, log_density, evidence[:-1]
+
+    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
+        if journal is not None:
+            journal.keep(self)
+        for chunk in data.chunks(16 * self.steps_per_chunk):
+            self._steps(chunk, True)
+
+    def foresee(self, data: Observed, use_map: bool) -> Steps:
+        mixture, log_density, evidence = self._steps(data, False)
+        return Steps.of(mixture, log_density, evidence)
+
+    def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
+        return Steps.of(*self._steps(data, True)) if block == 1 else walk_by_blocks(self, data, block, use_map)
+
+    def next_step(self, request: Request) -> Mixture:
+        return self.fork()._run(request.future.first_row(math.nan), False)[1]
+
+    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+        return ()
+
+    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
+        exog = np.zeros((request.horizon, 0)) if request.future.exog is None else request.future.exog
+        stepper = seasonal_stepper(
+            self.bank, self._season(request.horizon, request.future.clock), exog, self.slopes, self.bend
+        )
+        for scores, keys in batches(request._replace(use_map=False), noise):
+            loc, scale = run(stepper, scores, keys)
+            constants = {"df": np.full((1, 1), stepper.df), "bend": np.full((1, 1), self.bend)}
+            store.add(Paths(scores, {"loc": loc, "scale": scale} | constants))
+
+    def replay(self, data: Observed) -> tuple[Floats, Mixture, Floats]:
+        """The whole series again, with the estimates as they are now: the bank's output, the forecasts, the indices."""
+        fork = self.copy()
+        fork.position, state = 0, fork.bank.state
+        state[:], state[:, LEVEL], state[:, FADING], state[:, EXOG:] = (
+            0.0,
+            self.start[0],
+            1 - self.bank.rates,
+            self.start[1:],
+        )
+        values, _, _, below, above, shares = fork._season(len(data.values), data.clock)
+        return *fork._run(data, False), ((1 - shares) * values[below] + shares * values[above]).sum(axis=1)
+
+    def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
+        return np.full(self.rows, ROOT), self.replay(data)[1].only(
+            np.arange(len(data.values)) >= len(data.values) - self.rows
+        )
+
+    def components(self, data: Observed) -> dict[str, Floats]:
+        """In the series' units. They add up to it."""
+        out, _, indices = self.replay(data)
+        levels = np.vstack(
+            (
+                out[5, 1:],
+                out[5, -1:] + self.bank.rates * (unbent(data.values[-1], self.bend) - out[1, -1]) * (data.exog is None),
+            )
+        )
+        level = (np.exp(out[0]) * levels).sum(axis=1) + (0.0 if data.exog is None else data.exog @ self.slopes)
+        trend, both = bent(level, self.bend), bent(level + indices, self.bend)
+        return {"trend": trend, "season": both - trend, "remainder": data.unfilled() - both}
+
+
+class _Estimates(NormalEstimates):
+    """One member's regression."""
+
+    def __init__(self, family: Seasonal, member: int) -> None:
+        bank, k = family.bank, family.bank.precisions.shape[1]
+        super().__init__(["drift", "start", "lag1", "lag2", *(f"exog{j + 1}" for j in range(k - EXOG))])
+        self._nobs, self._rate, self._mean, factor = family.nobs, bank.rates[member], np.empty(k), np.zeros((k, k))
+        self._variance = banks.solve(bank, member, factor, self._mean)[0]
+        self._mean[EXOG:] += family.slopes
+        self._factor = factor
+        self.description = f"level at rate {self._rate:g}{', season' * bool(family.periods)}"
+
+    def count(self, node: int) -> int:
+        return self._nobs
+
+    def posterior(self, node: int) -> tuple[Floats, Floats]:
+        return self._mean, self._variance * np.linalg.inv(self._factor @ self._factor.T)
+
+    def growth(self) -> tuple[float, float]:
+        """The level's steady change a step, and its standard error."""
+        factor = self._rate / (1 - self._mean[2:EXOG].sum())
+        return factor * self._mean[DRIFT], factor * math.sqrt(self.posterior(ROOT)[1][DRIFT, DRIFT])

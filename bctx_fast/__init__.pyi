@@ -1,3 +1,4 @@
+from . import baselines as baselines
 from ._utils.errors import InputError as InputError
 from .bases.ar.priors import KnownVariance as KnownVariance
 from .bases.ar.priors import NormalInverseGamma as NormalInverseGamma
@@ -5,6 +6,7 @@ from .bases.user import BaseModel as BaseModel
 from .evaluation.backtest import backtest as backtest
 from .evaluation.compare import compare as compare
 from .evaluation.compare import diebold_mariano as diebold_mariano
+from .evaluation.race import race as race
 from .evaluation.run import Backtest as Backtest
 from .features.quantizers import Quantiles as Quantiles
 from .features.signals import Clock as Clock

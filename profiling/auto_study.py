@@ -13,7 +13,7 @@ from statsmodels import datasets
 from statsmodels.datasets import elec_equip
 
 import bctx_fast as bx
-from bctx_fast.reproduce.peers import ar_forecasts
+from bctx_fast.reproduce.peers import LinearAR
 from bctx_fast.reproduce.published import TABLE_1
 
 # Autoregressive and moving-average weights.
@@ -92,7 +92,7 @@ def development_series() -> dict[str, list[np.ndarray]]:
 
 
 def linear_error(y: np.ndarray) -> float:
-    return np.mean((y[len(y) // 2 :] - ar_forecasts(y, len(y) // 2, min(12, len(y) // 16))) ** 2)
+    return bx.backtest(LinearAR(min(12, len(y) // 16)), y).mse
 
 
 def geometric_mean(ratios: list[float]) -> float:

@@ -15,8 +15,7 @@ from arch.data import wti
 from scipy import stats
 
 import bctx_fast as bx
-from bctx_fast.evaluation.coverage import var_test
-from bctx_fast.reproduce.peers import GARCH_FAMILY, garch_run
+from bctx_fast.reproduce.peers import garch_family
 
 WINDOW, REFIT = 1040, 130
 OURS = {
@@ -26,8 +25,12 @@ OURS = {
     "BCTARCH": bx.BCTARCH(),
     "BCTARCH-t": bx.BCTARCH(dist="t"),
 }
-SIX = {f"{name}-{dist}": (name, dist) for name in GARCH_FAMILY for dist in ("normal", "t")}
-FAIR = {f"{name}-skewt, {mean} mean": (name, "skewt", mean) for name in GARCH_FAMILY for mean in ("Constant", "AR")}
+SIX = {f"{name}-{dist}": peer for dist in ("normal", "t") for name, peer in garch_family(REFIT, dist=dist).items()}
+FAIR = {
+    f"{name}-skewt, {mean} mean": peer
+    for mean in ("constant", "ar")
+    for name, peer in garch_family(REFIT, dist="skewt", mean=mean).items()
+}
 
 
 def returns(prices: pd.Series) -> np.ndarray:
@@ -53,15 +56,10 @@ def groups(folder: Path) -> dict[str, dict[str, np.ndarray]]:
 
 def scores(y: np.ndarray) -> pd.DataFrame:
     """For each method: the log score, and whether Kupiec's test rejects at each level."""
-    runs = {}
-    for name, model in OURS.items():
-        run = bx.backtest(model, y, -WINDOW, refit_every=REFIT)
-        runs[name] = run.log_density, {alpha: run.value_at_risk(alpha) for alpha in (0.01, 0.05)}
-    runs |= {name: garch_run(y, len(y) - WINDOW, REFIT, *spec) for name, spec in (SIX | FAIR).items()}
+    runs = bx.race(OURS | SIX | FAIR, y, -WINDOW, refit_every=REFIT).runs
     rows = {
-        name: {"score": density.sum()}
-        | {alpha: var_test(y[-WINDOW:] < -loss, alpha).kupiec_p_value < 0.05 for alpha, loss in risks.items()}
-        for name, (density, risks) in runs.items()
+        name: {"score": run.log_score} | {alpha: run.var_test(alpha).kupiec_p_value < 0.05 for alpha in (0.01, 0.05)}
+        for name, run in runs.items()
     }
     return pd.DataFrame(rows).T.astype(float)
 

@@ -1,5 +1,7 @@
 """BCT-AR at depth 10, with threshold 0 and the default prior."""
 
+import numpy as np
+
 import bctx_fast as bx
 
 from .common import MILLION, ar2, best_times, extra_megabytes, in_units, over_b, python, ratio
@@ -78,3 +80,26 @@ def track_memory_with_data():
 def track_second_process():
     code = "import numpy as np, bctx_fast as bx; bx.BCTAR().fit(np.random.default_rng(0).normal(size=1000)).map_tree()"
     return ratio(lambda: python(code), lambda: python("import numba, pandas"), rounds=5)
+
+
+@in_units("times faster on two threads; target 1.6")
+def track_threads():
+    y = np.tile(ar2(MILLION), 100)
+    return ratio(lambda: MODEL.fit(y, n_jobs=1), lambda: MODEL.fit(y, n_jobs=2), 5)
+
+
+@in_units("reads of the data")
+def track_over_one_read(work):
+    y = ar2(MILLION)
+    return ratio(lambda: _WORK[work](y), y.max, 5)
+
+
+_WORK = {
+    "fit, order 2": lambda y: MODEL.fit(y, keep_data=False),
+    "fit, order 5": lambda y: bx.BCTAR(5, thresholds=0.0).fit(y, keep_data=False),
+    "fit, four symbols": lambda y: bx.BCTAR(thresholds=[-0.75, 0.0, 0.75]).fit(y),
+    "backtest, order 2": lambda y: bx.backtest(MODEL, y, 1000).log_score,
+    "backtest, order 5": lambda y: bx.backtest(bx.BCTAR(5, thresholds=0.0), y, 1000).log_score,
+    "search": lambda y: bx.select(MODEL, y, grid=1000, n_jobs=1),
+}
+track_over_one_read.params = [list(_WORK)]

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -71,3 +72,10 @@ print(min(timeit.repeat(lambda: AutoARIMA().fit(y).predict(12), number=1, repeat
 """
         theirs = float(python(code, os.environ["STATSFORECAST_PYTHON"]))
         return best_times([lambda: bx.AutoBCTAR().fit(y).forecast(12).mean], 5)[0] / theirs
+
+
+@in_units("10,000 series over 1,000; target 12")
+def track_many_growth():
+    series = dict(enumerate(ar2(10_000 * 500).reshape(-1, 500)))
+    few = dict(islice(series.items(), 1000))
+    return ratio(lambda: bx.fit_many(bx.BCTAR(), series, 1), lambda: bx.fit_many(bx.BCTAR(), few, 1), 3)

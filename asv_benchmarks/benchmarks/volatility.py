@@ -29,6 +29,23 @@ class Ftse:
     def track_arch_backtest(self):
         return self._over_gjr(lambda: bx.backtest(bx.BCTARCH(), self.y, -130))
 
+    @in_units("of arch's time; target 1")
+    def track_ten_steps_from_1000_origins(self):
+        def theirs():
+            fit = arch_model(10 * self.y, mean="Zero", o=1, dist="t").fit(last_obs=len(self.y) - 1009, disp="off")
+            fit.forecast(horizon=10, start=len(self.y) - 1000, method="simulation", simulations=2000, reindex=False)
+
+        return ratio(
+            lambda: bx.backtest(bx.BCTVolatility(), self.y, -1009, horizon=10, paths=2000, n_jobs=1), theirs, 2
+        )
+
+    @in_units("3e4 over 3e3; target 15")
+    def track_backtest_growth(self):
+        long = np.tile(self.y, 4)[:30_000]
+        return ratio(
+            lambda: bx.backtest(bx.BCTVolatility(), long), lambda: bx.backtest(bx.BCTVolatility(), long[:3000]), 3
+        )
+
 
 class TenTimesTheData:
     params = (["BCTARCH", "BCTVolatility"],)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bctx_fast._distributions.calibration import corrected_scores
 from bctx_fast._utils import checks
 from bctx_fast._utils.types import Floats, Ints
 
@@ -38,7 +39,9 @@ def _cosines(steps: int) -> Floats:
 class Noise:
     """A randomly shifted lattice. Each path on its own is exactly a draw of independent normals."""
 
-    def __init__(self, paths: int, horizon: int, seed: Any) -> None:
+    def __init__(self, paths: int, horizon: int, seed: Any, ranked: Floats | None = None) -> None:
+        """`ranked` is sorted probability transforms to correct the scores by."""
+        self._ranked = ranked
         self.rng, self._horizon, self._taken = checks.generator(seed), horizon, 0
         self._even = min(horizon, _EVEN_STEPS) if paths in _EVEN_PATHS else 0
         if self._even:
@@ -57,4 +60,5 @@ class Noise:
             np.einsum("ij,jn->in", _cosines(even), ndtri(uniforms), out=scores[:even])
         self.rng.standard_normal(out=scores[even:])
         self._taken += n
+        scores = scores if self._ranked is None else corrected_scores(self._ranked, scores)
         return scores, self.rng.integers(0, 2**64, n, dtype=np.uint64)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bctx_fast._distributions.families import Family
 from bctx_fast._utils.types import Floats, Parameters
 
 # A simulated value stops here, so that an explosive path stays finite and so does its square.
@@ -50,3 +51,15 @@ class PathStore:
                 if name not in held or held[name].size == 1:
                     held[name] = np.full((horizon, self._kept), held.get(name, 0.0))
                 held[name][:, first : first + n] = values[:, : self._kept - first]
+
+
+class Ahead(NamedTuple):
+    """One origin's forecast: values by step and path, or only their means."""
+
+    samples: Floats | None = None
+    mean: Floats | None = None
+    # The distribution that each value was drawn from, where that is known.
+    family: Family | None = None
+    parameters: Parameters | None = None
+    # Whether each column is one path, so that it can be summed.
+    joint: bool = True

@@ -12,7 +12,7 @@ import typer
 from bctx_fast import __version__
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.runtime import collect_warnings
-from bctx_fast.cli import backtest, compare, compile, demo, fit, forecast, reproduce, select
+from bctx_fast.cli import backtest, compare, compile, demo, fit, forecast, race, reproduce, select
 from bctx_fast.cli.groups import with_groups
 from bctx_fast.report.text import printable
 
@@ -22,7 +22,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _module in (fit, forecast, select, backtest, compare, reproduce, demo, compile):
+for _module in (fit, forecast, select, backtest, race, compare, reproduce, demo, compile):
     app.command(_module.__name__.rpartition(".")[2])(with_groups(_module.command))
 
 

@@ -18,6 +18,7 @@ from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 from bctx_fast.report.text import printable, table_text
 
+Calibrate = Annotated[bool, typer.Option("--calibrate", help="Correct quantiles by earlier one-step errors.")]
 Method = Annotated[str, typer.Option(help="average (over all trees) or map.")]
 Alpha = Annotated[float, typer.Option(help="The tail probability of the value at risk.")]
 
@@ -38,6 +39,7 @@ def command(
     cumulative: Annotated[bool, typer.Option("--cumulative", help="Forecast running sums.")] = False,
     paths: Annotated[int, typer.Option(help="Simulated paths.")] = 10_000,
     seed: int = 0,
+    calibrate: Calibrate = False,
     save: Save = None,
 ) -> int:
     """Forecast from a data file or a saved fit."""
@@ -60,7 +62,7 @@ def command(
         return shown.to_frame(level).assign(**risk, **_levels(forecast, fit, level))
 
     def forecast_of(fit: Any) -> Any:
-        return fit.forecast(horizon, method, paths, seed)
+        return fit.forecast(horizon, method, paths, seed, calibrate=calibrate)
 
     def record(fit: Any, table: Any) -> dict[str, Any]:
         head = {"nobs": fit.nobs, "log_evidence": fit.log_evidence, "level": level, "alpha": alpha}
@@ -97,14 +99,10 @@ def command(
 
 
 def _is_returns(fit: Any) -> bool:
-    """Whether a value at risk means anything: the values are returns, or are centred on 0 as returns are."""
-    import numpy as np
+    from bctx_fast.features.transform import are_returns
 
-    if fit.transform is not None:
-        return fit.transform in ("logreturn", "return")
-    recent = fit._history.recent[~np.isnan(fit._history.recent)]
-    centred = len(recent) > 2 and abs(recent.mean()) < 0.3 * recent.std() < 0.4 * np.diff(recent).std()
-    return bool(centred) or hasattr(fit.model, "dist") or getattr(fit.model, "base", None) == "volatility"
+    recent = fit._history.recent
+    return are_returns(fit.model, fit.transform, recent[recent == recent])
 
 
 def _levels(forecast: Any, fit: Any, level: float) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.groups import numbers
 
 _option = partial(typer.Option, rich_help_panel="Model", show_default=False)
-_MODELS = {
+MODELS = {
     "ar": "BCTAR",
     "auto": "AutoBCTAR",
     "arch": "BCTARCH",
@@ -68,8 +68,8 @@ class ModelOptions:
         return [f"--{name.replace('_', '-')}" for name, value in vars(self).items() if value is not None]
 
     def build(self) -> Any:
-        name = checks.one_of("--model", self.model or "ar", _MODELS)
-        kind = getattr(bx, _MODELS[name])
+        name = checks.one_of("--model", self.model or "ar", MODELS)
+        kind = getattr(bx, MODELS[name])
         settings = {
             field: getattr(self, field)
             for field in ("order", "depth", "intercept", "dist", "beta", "ties", "base", "trees", "exact", "period")

@@ -1,32 +1,49 @@
-"""Walk-forward evaluation: forecast each value from the earlier ones alone."""
+"""Walk-forward evaluation: forecast from each origin with the earlier values alone."""
 
-import numbers
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.labels import comparable
-from bctx_fast._data.series import Observed, Shape, observe
+from bctx_fast._data.series import Shape, observe
 from bctx_fast._data.streams import join
-from bctx_fast._distributions.mixture import Mixture
 from bctx_fast._utils import checks
 from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import Progress, collect_warnings, warn
-from bctx_fast._utils.times import is_dated
-from bctx_fast._utils.workers import Spreading
-from bctx_fast.evaluation.distributions import Mixtures, Replay
-from bctx_fast.evaluation.run import Forecasts, Targets, backtest_of
-from bctx_fast.models.base import Model, checked_model
-from bctx_fast.panel.batch import is_many, run_many
-from bctx_fast.posterior.protocol import Posterior, walk_forward
+from bctx_fast._utils.lazy import pd
+from bctx_fast.evaluation.guests import is_guest
+from bctx_fast.evaluation.pages import backtest_page
+from bctx_fast.evaluation.plan import Plan
+from bctx_fast.evaluation.rolling import Job, run_job
+from bctx_fast.evaluation.run import Backtest
+from bctx_fast.models.base import Model
+from bctx_fast.panel.batch import Results, is_many, run_each
 from bctx_fast.results.requests import METHODS
 
-# Longer walks keep no mixtures.
-_KEPT_CHUNKS = 4
+
+class Backtests(Results[Backtest]):
+    """Each series' `Backtest` by name. `errors` and `warnings` are dicts by name too."""
+
+    def scores(self) -> "pd.DataFrame":
+        """Each backtest's `scores`, by series and step."""
+        return pd.concat({name: run.scores() for name, run in self._some().items()}, names=["unique_id"])
+
+    def var_test(self, alpha: float = 0.01, *, cumulative: bool = False) -> "pd.DataFrame":
+        """A row for each series: the tests of its first step, or of its sums over the horizon."""
+        tests = {
+            name: asdict((run.cumulative() if cumulative else run).var_test(alpha))
+            for name, run in self._some().items()
+        }
+        return pd.DataFrame(tests.values(), pd.Index(list(tests), name="unique_id", tupleize_cols=False))
+
+    def _some(self) -> dict[Any, Backtest]:
+        if not self.results:
+            raise InputError("Every series failed, so there is nothing to show. See .errors.")
+        return self.results
 
 
 def backtest(
-    model: Model,
+    model: Any,
     y: Any,
     test_start: Any = None,
     method: str = "average",
@@ -36,81 +53,81 @@ def backtest(
     context: Any = None,
     hold_back: int | None = None,
     transform: str | None = None,
+    horizon: int = 1,
+    every: int = 1,
+    retrain_every: int | None = None,
+    window: int | None = None,
+    calibrate: bool = False,
+    paths: int = 2000,
+    seed: int = 0,
     n_jobs: int = -1,
     executor: Any = None,
 ) -> Any:
-    """Fit on the values before `test_start`, then forecast each later one in turn.
+    """Fit on the values before `test_start`, then forecast from each later origin in turn.
 
+    model: one of ours, one of `baselines`, an sktime forecaster, or a function of (history, horizon) that gives
+        paths by steps or a vector of point forecasts.
     test_start: a position (from the end if negative) or a date; by default the middle.
     refit_every: how often the nodes take in new values. Contexts and lags advance at every step.
+    horizon: steps from each origin. Origins stop where the series no longer holds all of them.
+    every: the distance between origins.
+    retrain_every: how often thresholds, priors and candidates are fixed afresh; None is only at the start.
+    window: train on only this many of the latest values. Without `retrain_every`, that is done at every origin.
+    calibrate: correct quantiles and shortfall by how the last 1,000 one-step forecasts turned out.
+    paths, seed: for the steps past the first.
 
-    Thresholds, the prior's scale and any candidates are fixed from the training values.
-    Returns a `Backtest`, or for many series (as in `fit_many`) their `Results`.
+    Returns a `Backtest`, or for many series (as in `fit_many`) a mapping of them.
     """
-    checked_model(model)
     use_map = checks.one_of("method", method, METHODS) == "map"
-    refit_every = checks.whole("refit_every", refit_every, 1)
+    settings = (
+        use_map,
+        refit_every,
+        hold_back,
+        transform,
+        horizon,
+        every,
+        retrain_every,
+        window,
+        calibrate,
+        paths,
+        seed,
+    )
+    plan = Plan(0, *settings).checked()
+    check_model(model, plan, exog, context)
     if is_many(y):
-        options = {
-            "test_start": test_start,
-            "method": method,
-            "refit_every": refit_every,
-            "hold_back": hold_back,
-            "transform": transform,
-        }
-        return run_many(backtest, model, y, exog, context, options, n_jobs, executor)
-    data, alphabet = model._observe(y, exog, context)
-    start = _position(test_start, data)
+        return Backtests(
+            run_each(one_series, model, y, exog, context, {"plan": plan, "test_start": test_start}, n_jobs, executor)
+        )
+    return one_series(model, y, exog, context, plan, test_start, n_jobs, executor)
+
+
+def check_model(model: Any, plan: Plan, exog: Any, context: Any) -> None:
+    if isinstance(model, Model):
+        if context is not None and plan.horizon > 1 and not model._wide_context:
+            raise InputError(
+                "Past one step this model needs future context, which would look ahead. Use horizon=1, or a forest."
+            )
+    elif not is_guest(model):
+        raise InputError(
+            f"The first argument must be a model such as BCTAR(), a baseline or a function, not {model!r:.60}."
+        )
+    elif plan.calibrate or exog is not None or context is not None:
+        raise InputError("calibrate, exog and context are for this package's own models. Leave them out.")
+
+
+def one_series(
+    model: Any, y: Any, exog: Any, context: Any, plan: Plan, test_start: Any, n_jobs: int, executor: Any = None
+) -> Backtest:
+    data, alphabet = (
+        model._observe(y, exog, context) if isinstance(model, Model) else (observe(y, None, None, Shape()), None)
+    )
+    plan = plan.placed(test_start, data)
     if alphabet is not None:
         # An alphabet, like any default, may come from the training values alone.
-        training = data.values[:start]
+        training = data.values[: plan.start]
         alphabet = model._alphabet([alphabet.decode(training[~np.isnan(training)])])
         data = observe(y, exog, context, Shape(alphabet, None, model._wide_context))
-    with collect_warnings() as notes, Spreading(n_jobs, executor):
-        history, admitted = model._begin(data.part(0, start), alphabet, False, transform)
-        posterior = model._fit_rows(history, admitted._replace(notes=()), hold_back)._posterior
-    test, _, test_notes = history.prepare(data.part(start))
-    index = range(test.skipped, test.skipped + len(data.values) - start) if data.labels is None else data.labels[start:]
-    targets = Targets(test.given(test.unfilled()).copy(), index, data.name, alphabet=alphabet)
-    for note in (*notes, *admitted.notes, *test_notes):
-        warn(note)
-    return backtest_of(model, targets, one_step(posterior, test, refit_every, use_map))
-
-
-def _position(test_start: Any, data: Observed) -> int:
-    n = len(data.values)
-    if test_start is None:
-        start = n // 2
-    elif isinstance(test_start, numbers.Real):
-        given = checks.whole("test_start", test_start, -n)
-        start = n + given if given < 0 else given - data.skipped
-    else:
-        if not is_dated(data.labels):
-            raise InputError(f"test_start is {test_start!r}, but the series has no dates. Give a position.")
-        start = int(data.labels.searchsorted(comparable(test_start, data.labels)))
-    if not 0 < start < n:
-        raise InputError(
-            f"test_start={test_start!r} leaves no {'training' if start <= 0 else 'test'} values among these {n:,}. "
-            "Choose a point inside the series."
-        )
-    return start
-
-
-def one_step(posterior: Posterior, test: Observed, refit_every: int, use_map: bool) -> Forecasts:
-    """A long walk keeps only its scores, and is made again when quantiles are asked for."""
-    n, bare = len(test.values), test._replace(labels=None)
-    posterior.check_room(test)
-    replay = None
-    if posterior.walks and n > _KEPT_CHUNKS * posterior.steps_per_chunk:
-        replay = Replay(posterior.copy(), join([bare]), refit_every, use_map)
-    figures, mixtures, done = np.empty((3, n)), [], 0
-    with Progress("Backtesting", n) as progress:
-        for steps in walk_forward(posterior, bare, refit_every, use_map, scores_only=replay is not None):
-            rows = slice(done, done := done + len(steps.mean))
-            figures[0, rows], figures[1, rows], figures[2, rows] = steps.mean, steps.variance, steps.log_density
-            if replay is None and steps.mixture is not None:
-                mixtures.append(steps.mixture.compact())
-            progress.advance(len(steps.mean))
-    parts = [Mixture.chain(mixtures[at : at + 512]) for at in range(0, len(mixtures), 512)]
-    distributions = Mixtures(replay or parts, None if test.absent is None else ~test.absent)
-    return Forecasts(test.given(figures[0]), test.given(figures[1]), test.given(figures[2]), distributions)
+    job = Job(model, join([data]), alphabet, plan)
+    run = run_job(job, n_jobs, executor)
+    run._page = partial(backtest_page, job)
+    return run

@@ -1,19 +1,20 @@
 """Comparing methods: by their ranks across series, or two of them on one series."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import as_floats
+from bctx_fast._data.series import as_floats, as_vector
 from bctx_fast._utils import checks
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.lazy import Axes, pd
+from bctx_fast._utils.types import Floats
+from bctx_fast.evaluation.run import LOSSES, Backtest
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import facts_text, table_text
-
-LOSSES = ("log", "squared", "absolute")
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,35 +104,59 @@ class DieboldMariano:
     n: int
 
 
-def diebold_mariano(first: Any, second: Any, loss: str = "log", lags: int = 0) -> DieboldMariano:
+def diebold_mariano(
+    first: Any, second: Any, loss: str = "log", lags: int = 0, *, q: float | None = None
+) -> DieboldMariano:
     """A two-sided test that two backtests of the same values forecast equally well.
 
-    first, second: backtests, or their frames.
-    loss: "log" (minus the log density), "squared" or "absolute" error.
-    lags: autocovariances to include, with Bartlett weights. One-step forecasts need none in theory.
+    first, second: backtests, their frames, or two arrays of losses.
+    loss, q: as for `Backtest.losses`. Frames have only "log", "squared" and "absolute".
+    lags: autocovariances to include, with Bartlett weights. With 0, overlapping horizons get their own.
     """
-    from scipy import stats
-
     checks.one_of("loss", loss, LOSSES)
-    actual = _field(first, "actual")
-    if actual.shape != _field(second, "actual").shape or not np.allclose(actual, _field(second, "actual"), 1e-9, 0):
+    if not any(isinstance(run, Backtest | Mapping) or hasattr(run, "columns") for run in (first, second)):
+        ours, theirs = (as_vector(run, "An array of losses") for run in (first, second))
+        if len(ours) != len(theirs):
+            raise InputError(
+                f"The arrays have {len(ours):,} and {len(theirs):,} losses. Give one each for the same forecasts."
+            )
+        return equal_losses_test(ours, theirs, 0, lags)
+    actual, other = _field(first, "actual"), _field(second, "actual")
+    if actual.shape != other.shape or not np.allclose(actual, other, 1e-9, 0, equal_nan=True):
         raise InputError("The two backtests scored different values. Run both on one series from one test_start.")
 
     def losses(run: Any) -> Any:
+        if isinstance(run, Backtest):
+            return run.losses(loss, q=q)
+        if loss not in LOSSES[:3]:
+            raise InputError(f"A frame does not hold the {loss} loss. Give the backtests themselves.")
         return (
             -_field(run, "log_density")
             if loss == "log"
             else np.abs(actual - _field(run, "mean")) ** (1 + (loss == "squared"))
         )
 
-    gaps, n = losses(first) - losses(second), len(actual)
-    if n < 2 or not np.isfinite(gaps).all():
-        raise InputError("The test needs at least two test values, all with finite losses. Check the backtests.")
-    apart = gaps - gaps.mean()
-    weights = 1 - np.arange(1, checks.whole("lags", lags, 0, n - 1) + 1) / (lags + 1)
-    squares = apart @ apart + 2 * sum(w * apart[lag:] @ apart[:-lag] for lag, w in enumerate(weights, 1))
-    # n - 1 and Student's t are the small-sample correction of Harvey, Leybourne and Newbold.
-    error = math.sqrt(squares / (n * (n - 1)))
+    overlap = max((run._targets.overlap for run in (first, second) if isinstance(run, Backtest)), default=0)
+    return equal_losses_test(losses(first), losses(second), overlap, lags)
+
+
+def equal_losses_test(first: Floats, second: Floats, overlap: int, lags: int = 0) -> DieboldMariano:
+    from scipy import stats
+
+    with np.errstate(invalid="ignore"):
+        gaps = (first - second)[~(np.isnan(first) & np.isnan(second))]
+    n, overlap = len(gaps), 0 if lags else overlap
+    if n < 2 * overlap + 2 or not np.isfinite(gaps).all():
+        raise InputError(
+            f"The test needs at least {2 * overlap + 2} test values, all with finite losses. Check the backtests."
+        )
+    apart, reach = gaps - gaps.mean(), checks.whole("lags", lags, 0, n - 1) or overlap
+    products = np.array([apart[lag:] @ apart[:-lag] for lag in range(1, reach + 1)])
+    squares = apart @ apart + 2 * products @ (1 - np.arange(1, reach + 1) / (reach + 1))
+    if overlap and (whole := apart @ apart + 2 * products.sum()) > 0:
+        squares = whole
+    # The divisor and Student's t are the small-sample correction of Harvey, Leybourne and Newbold.
+    error = math.sqrt(squares / ((n - overlap) * (n - overlap - 1)))
     statistic = float(gaps.mean() / error) if error else math.copysign(math.inf, gaps[0]) if gaps[0] else 0.0
     return DieboldMariano(statistic, float(2 * stats.t.sf(abs(statistic), n - 1)), float(gaps.mean()), n)
 

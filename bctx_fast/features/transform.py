@@ -92,3 +92,11 @@ def transformed(series: "pd.Series", name: str | None) -> "pd.Series":
     # A change across a gap spans several steps, so it is missing too.
     absent = Calendar.of(series.index).gaps(series.index).counts
     return (values if absent is None else values[(absent == 0) | (np.arange(len(values)) == 0)]).iloc[1:]
+
+
+def are_returns(model: Any, transform: str | None, values: Floats) -> bool:
+    """Whether a value at risk means anything: the values are returns, or are centred on 0 as returns are."""
+    if transform is not None:
+        return Transform(transform).gives_returns
+    centred = len(values) > 2 and abs(values.mean()) < 0.3 * values.std() < 0.4 * np.diff(values).std()
+    return bool(centred) or hasattr(model, "dist") or getattr(model, "base", None) == "volatility"

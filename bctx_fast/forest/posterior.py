@@ -30,7 +30,7 @@ IN_SAMPLE = "the evidence is in sample on the training values; compare models by
 
 
 class Forest(Posterior):
-    walks = True
+    walks = is_one_distribution = True
     steps_per_chunk = CHUNK
 
     def __init__(self, boosters: list[Booster], log_evidence: float = 0.0, nobs: int = 0, rows: int = 0) -> None:

@@ -183,7 +183,7 @@ def series_items(data: Any, exog: Any, context: Any, trim: bool = False) -> tupl
     return items, [len(y) if hasattr(y, "__len__") else 1 for y in series.values()]
 
 
-def run_many(
+def run_each(
     job: Callable[..., Any],
     model: Any,
     data: Any,
@@ -192,12 +192,11 @@ def run_many(
     options: Any,
     n_jobs: int,
     executor: Any,
-) -> Results[Any]:
+) -> dict[Any, Outcome]:
     items, sizes = series_items(data, exog, context)
-    outcomes = run_batches(_run_each, items, sizes, (job, model, options), "Series", n_jobs, executor)
-    return Results(outcomes)
+    return run_batches(_run_batch, items, sizes, (job, model, options), "Series", n_jobs, executor)
 
 
-def _run_each(shared: tuple[Callable[..., Any], Any, Any], items: list[Any]) -> list[Outcome]:
+def _run_batch(shared: tuple[Callable[..., Any], Any, Any], items: list[Any]) -> list[Outcome]:
     job, model, options = shared
     return [attempt(job, model, y, exog=exog, context=context, n_jobs=1, **options) for y, exog, context in items]

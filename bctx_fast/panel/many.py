@@ -68,13 +68,20 @@ class ManyFits(Results[Fit[Model]]):
         exog: Any = None,
         context: Any = None,
         level: float = 0.95,
+        calibrate: bool = False,
         n_jobs: int = -1,
         executor: Any = None,
     ) -> "ManyForecasts":
         """Each fit's own `forecast`. `level` sets the intervals of `to_frame`."""
         checks.one_of("method", method, METHODS)
         checks.simulation_size(checks.whole("paths", paths, 1), checks.whole("horizon", horizon, 1))
-        request = (horizon, method, paths, checks.whole("seed", seed, 0))
+        request = {
+            "horizon": horizon,
+            "method": method,
+            "paths": paths,
+            "seed": checks.whole("seed", seed, 0),
+            "calibrate": calibrate,
+        }
         items = {name: (fit, companions(exog, name), companions(context, name)) for name, fit in self.fits.items()}
         shared, sizes = (request, checks.probability("level", level)), [paths * horizon // 10] * len(items)
         outcomes = run_batches(_forecast_each, items, sizes, shared, "Forecasting", n_jobs, executor)
@@ -103,7 +110,7 @@ class ManyFits(Results[Fit[Model]]):
 class ManyForecasts(Mapping[Any, Forecast]):
     """Forecasts by name. Thousands of sets of paths would fill memory, so only their summaries are kept."""
 
-    def __init__(self, outcomes: dict[Any, Outcome], items: dict[Any, Any], request: tuple[Any, ...]) -> None:
+    def __init__(self, outcomes: dict[Any, Outcome], items: dict[Any, Any], request: dict[str, Any]) -> None:
         self._frames: Results[Any] = Results(outcomes)
         self.errors, self.warnings = self._frames.errors, self._frames.warnings
         self._items, self._request = items, request
@@ -114,7 +121,7 @@ class ManyForecasts(Mapping[Any, Forecast]):
         fit, exog, context = self._items[name]
         if fit._posterior.rows != self._nobs[name]:
             raise InputError(f"{name!r} was updated after this forecast. Use to_frame(), or forecast again.")
-        return fit.forecast(*self._request, exog=exog, context=context)
+        return fit.forecast(**self._request, exog=exog, context=context)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._frames)
@@ -171,10 +178,10 @@ def _fit_each(shared: tuple[Model, int | None, bool, str | None], items: list[An
     ]
 
 
-def _forecast_each(shared: tuple[tuple[Any, ...], float], items: list[Any]) -> list[Outcome]:
+def _forecast_each(shared: tuple[dict[str, Any], float], items: list[Any]) -> list[Outcome]:
     request, level = shared
 
     def frame(fit: Fit, exog: Any, context: Any) -> Any:
-        return fit.forecast(*request, exog=exog, context=context).to_frame(level)
+        return fit.forecast(**request, exog=exog, context=context).to_frame(level)
 
     return [attempt(frame, *item) for item in items]

@@ -30,6 +30,8 @@ class Request(NamedTuple):
     future: Future = Future()
     # Whether steps past the first are kept from exploding.
     tame: bool = True
+    # Earlier probability transforms, sorted, to correct each step's errors by.
+    ranked: Floats | None = None
 
 
 class Steps(NamedTuple):
@@ -99,6 +101,8 @@ class Posterior(Part):
     # Whether `walk` is there, and how many steps to give it at once.
     walks: bool
     steps_per_chunk: int
+    # Whether each forecast has one component, and so is cheaper to keep than to make again.
+    is_one_distribution = False
 
     @property
     @abstractmethod
@@ -178,7 +182,7 @@ class Posterior(Part):
 
     def paths(self, request: Request) -> Paths:
         store = PathStore(request.horizon, request.paths)
-        self.simulate(request, Noise(request.paths, request.horizon, request.seed), store)
+        self.simulate(request, Noise(request.paths, request.horizon, request.seed, request.ranked), store)
         return store.paths
 
 

@@ -1,5 +1,6 @@
 """The plain records that reports are made from."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from bctx_fast._utils.types import Floats
@@ -51,3 +52,20 @@ class States(NamedTuple):
     # By state: its count and meaning, and its estimates.
     table: Any
     estimates: Any
+
+
+class Chapter(NamedTuple):
+    title: str
+    note: str = ""
+    # Frames, or dicts of facts.
+    tables: Sequence[Any] = ()
+    # PNG files.
+    pictures: Sequence[bytes] = ()
+
+
+class Page(NamedTuple):
+    title: str
+    # The first line is the headline. The tone is "good", "doubtful", "bad" or "".
+    verdict: Sequence[str]
+    tone: str
+    sections: Sequence[Chapter]

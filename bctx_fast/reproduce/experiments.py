@@ -8,8 +8,10 @@ import pandas as pd
 
 from bctx_fast._utils.runtime import Progress
 from bctx_fast._utils.types import Floats
+from bctx_fast.baselines.linear import ARIMA, ETS
 from bctx_fast.evaluation.backtest import backtest
 from bctx_fast.evaluation.compare import compare
+from bctx_fast.evaluation.race import race
 from bctx_fast.models.arch import BCTARCH
 from bctx_fast.models.auto import AutoBCTAR
 from bctx_fast.models.processes import PROCESSES, simulate
@@ -67,8 +69,7 @@ def evidence_search(short: Data) -> Section:
     table = table.pivot(index="threshold", columns="order", values="log_evidence").add_prefix("order ")
     note = (
         f"The peak is at order {found.best.order} and threshold {found.best.thresholds[0]:g}; the paper's is at "
-        "order 2 "
-        "and threshold 0. Its absolute values do not reproduce."
+        "order 2 and threshold 0. Its absolute values do not reproduce."
     )
     return Section("evidence_search", "Log evidence of sim1", note, table, [rendered(found.plot(), "png")])
 
@@ -79,13 +80,13 @@ def table_1(short: Data) -> Section:
         for name, (model, start, *paper) in progress.track(TABLE_1.items()):
             y = short[name]
             row = {f"BCT-AR, {method}": backtest(model, y, start, method).mse for method in ("map", "average")}
-            row["AutoBCTAR"] = backtest(AutoBCTAR(), y, start).mse
             others = {
-                "ARIMA": peers.arima_forecasts,
-                "ETS": peers.ets_forecasts,
-                "SETAR": peers.setar_forecasts,
+                "AutoBCTAR": AutoBCTAR(),
+                "ARIMA": ARIMA(reestimate_every=len(y)),
+                "ETS": ETS(reestimate_every=len(y)),
+                "SETAR": peers.SETAR(),
             }
-            row |= {peer: float(np.mean((y[start:] - run(y, start)) ** 2)) for peer, run in others.items()}
+            row |= {peer: run.mse for peer, run in race(others, y, start).runs.items()}
             rows[name] = row | dict(zip(("paper: BCT-AR", "paper: ARIMA", "paper: SETAR"), paper, strict=True))
     note = (
         "One-step forecasts of the last half. BCT-AR has the paper's settings, which differ for each series; AutoBCTAR "
@@ -101,16 +102,16 @@ def volatility_tables(indices: Data, published: Any, peer_refit: int) -> Iterato
         for name, y in progress.track(indices.items()):
             start = len(y) - TEST_DAYS
             rows[name] = {"BCT-ARCH": backtest(BCTARCH(), y, start, "map").log_score}
+            others = peers.garch_family(peer_refit) | {"BCTVolatility": BCTVolatility()}
             rows[name] |= {
-                peer: peers.garch_run(y, start, peer_refit, peer).log_density.sum() for peer in peers.GARCH_FAMILY
+                peer: run.log_score for peer, run in race(others, y, start, refit_every=peer_refit).runs.items()
             }
-            rows[name]["BCTVolatility"] = backtest(BCTVolatility(), y, start, refit_every=peer_refit).log_score
     ours = _by_series(rows)
     both = ours if published is None else ours.join(published.add_prefix("paper: "))
     note = (
         f"The last {TEST_DAYS} days. BCT-ARCH is updated daily, and the others every {peer_refit} days. "
-        "The authors' program "
-        "estimates its parameters on the whole series, test days included, so its scores are a little higher. "
+        "The authors' program estimates its parameters on the whole series, test days included, so its scores are a "
+        "little higher. "
         "BCTVolatility has skewed t errors and a mean; the others have neither. MSGARCH is quoted, not run."
     )
     yield Section("table2", "Table 2: summed log density, four indices", note, both.loc[list(ARCH_TREES)], [])

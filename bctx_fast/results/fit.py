@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bctx_fast._data.series import gather
+from bctx_fast._distributions.calibration import WINDOW
 from bctx_fast._engine import search
 from bctx_fast._utils import checks
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.journal import Journal
 from bctx_fast._utils.lazy import Axes, pd
 from bctx_fast._utils.parts import flatten
-from bctx_fast._utils.runtime import warn
+from bctx_fast._utils.runtime import collect_warnings, warn
 from bctx_fast._utils.types import Floats, Seed, State
 from bctx_fast.bases.ar.priors import KnownVariance, NormalInverseGamma
 from bctx_fast.features.history import Admitted, History
@@ -30,6 +31,7 @@ from bctx_fast.results.asking import importance_of, questions_of
 from bctx_fast.results.forecast import Forecast, forecast_of
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.requests import check_companions, checked_request
+from bctx_fast.results.transforms import after_update, training_pits, walked_pits
 from bctx_fast.results.trees import Draw, Tree, by_state, leaves_of, parameter_table, state_name, tree_of
 
 ModelT = TypeVar("ModelT", covariant=True)
@@ -53,17 +55,35 @@ class Fit(Generic[ModelT]):
     Where a fit holds several trees, `member=` picks one by its rank, and the default is the first.
     """
 
-    def __init__(self, model: ModelT, posterior: Posterior, history: History, source: State | None = None) -> None:
+    def __init__(
+        self,
+        model: ModelT,
+        posterior: Posterior,
+        history: History,
+        source: State | None = None,
+        trained: int | None = None,
+        pits: Floats | None = None,
+    ) -> None:
         self._model, self._posterior, self._history, self._lock = model, posterior, history, threading.RLock()
         # How the command line read the series, so that it can read more in the same way.
         self._source = source
+        # How many rows had been taken in before any update; and the latest transforms, once they have been asked for.
+        self._trained, self._pits = posterior.rows if trained is None else trained, pits
 
     def _to_state(self) -> State:
-        return {"model": self._model, "posterior": self._posterior, "history": self._history, "source": self._source}
+        parts = {"model": self._model, "posterior": self._posterior, "history": self._history}
+        return parts | {"source": self._source, "trained": self._trained, "pits": self._pits}
 
     @_locked
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._model, self._posterior.copy(), copy.copy(self._history), self._source)
+        return type(self), (
+            self._model,
+            self._posterior.copy(),
+            copy.copy(self._history),
+            self._source,
+            self._trained,
+            self._pits,
+        )
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, nobs={self.nobs}, log_evidence={self.log_evidence:.6g})"
@@ -225,6 +245,9 @@ class Fit(Generic[ModelT]):
         journal = Journal()
         try:
             journal.keep(self._history)
+            if self._pits is not None:
+                journal.keep(self)
+                self._pits = after_update(self._pits, self._posterior, admitted.data)
             self._posterior.absorb(admitted.data, journal)
             self._history.append(admitted)
             for note in admitted.notes:
@@ -252,17 +275,37 @@ class Fit(Generic[ModelT]):
         exog: ArrayLike | None = None,
         context: ArrayLike | None = None,
         index: ArrayLike | None = None,
+        calibrate: bool = False,
     ) -> Forecast:
         """Forecast over all trees ("average"), or from the MAP tree and its estimates ("map").
 
         exog: a future row for each step. Dated rows are matched by date.
         context: the next horizon - 1 values of a context series. A forest can do without.
         index: the labels of the steps, where the calendar cannot know them.
+        calibrate: correct quantiles and shortfall by how the last 1,000 one-step forecasts turned out.
         """
         with self._lock:
             request, origin = checked_request(self._history, horizon, method, paths, seed, exog, context, index)
             origin = origin._replace(floored=True) if self._posterior.never_negative else origin
+            if calibrate is not False and checks.flag("calibrate", calibrate):
+                ranked = np.sort(self._transforms())
+                request, origin = request._replace(ranked=ranked), origin._replace(ranked=ranked)
             return forecast_of(*self._posterior.forecast(request), origin)
+
+    def _transforms(self) -> Floats:
+        """As a backtest from the end of the training values would have them."""
+        if self._pits is None:
+            data, model = self._history.everything("calibrate=True"), cast(Any, self._model)
+            hold_back = len(data.values) - self._posterior.rows
+            training, later = data.part(0, hold_back + self._trained), data.part(hold_back + self._trained)
+            pits = np.zeros(0)
+            if len(later.present(later.values)) < WINDOW:
+                pits = training_pits(lambda rows: model._train_on(self._history, rows, None), training)
+            if len(later.values):
+                with collect_warnings():
+                    pits = np.append(pits, walked_pits(model._train_on(self._history, training, hold_back), later))
+            self._pits = pits[-WINDOW:]
+        return self._pits
 
     @_locked
     def simulate(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bctx_fast._data.alphabet import Alphabet
 from bctx_fast._data.series import Shape, as_floats, observe
+from bctx_fast._distributions.calibration import corrected_levels, tail_levels
 from bctx_fast._distributions.families import tail_rule
 from bctx_fast._distributions.mixture import Mixture
 from bctx_fast._distributions.noise import REPLICATES
@@ -40,6 +41,8 @@ class Origin(NamedTuple):
     index: Any = None
     # Whether the series was never negative, and its model is to say so.
     floored: bool = False
+    # Earlier probability transforms, sorted, if quantiles are to be corrected by them.
+    ranked: Floats | None = None
 
 
 class Forecast(Predictions):
@@ -113,12 +116,19 @@ class Forecast(Predictions):
             return 1 - self._simulated.moments[2].mean(axis=1)
         return self._with_first(np.zeros(1), lambda paths: 1 - paths.moments[2].mean(axis=1))
 
+    def _first_quantile(self, q: float) -> Floats:
+        ranked = self._origin.ranked
+        return self._viewed(self._first.quantile(q if ranked is None else float(corrected_levels(ranked, q))))
+
     def _quantile(self, q: float) -> Floats:
-        found = self._with_first(self._viewed(self._first.quantile(q)), lambda paths: paths.quantile(q))
+        found = self._with_first(self._first_quantile(q), lambda paths: paths.quantile(q))
         return np.maximum(found, 0.0) if self._origin.floored and q >= 0.5 and self._view is None else found
 
     def _tail_mean(self, q: float) -> Floats:
-        if self._is_linear:
+        if self._origin.ranked is not None:
+            levels, weights = tail_levels(q)
+            first = weights @ [self._first_quantile(level) for level in levels]
+        elif self._is_linear:
             first = self._viewed(self._first.tail_mean(q))
         else:
             first = np.sum([w * self._viewed(self._first.quantile(q * point)) for point, w in tail_rule(16)], axis=0)

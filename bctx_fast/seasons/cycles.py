@@ -31,7 +31,7 @@ class Cycle(NamedTuple):
     def places(self, first: int, n: int, clock: Ints | None) -> Floats:
         """In slots since some start of the cycle."""
         times = clock if self.by_clock and clock is not None else np.arange(first, first + n)
-        places = times * (self.slots / self.length)
+        places: Any = times * (self.slots / self.length)
         return places if self.fractional else np.floor(places + 1e-6)
 
 

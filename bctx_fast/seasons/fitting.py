@@ -92,7 +92,7 @@ class Trainer:
 
     def seasons(self, cycles: list[Cycle] | None, sure: bool) -> list[Found]:
         """With None, the periods are looked for. `sure` means that the user gave them."""
-        rest, found = self.values - self.exog @ self.slopes, []
+        rest, found = self.values - self.exog @ self.slopes, list[Found]()
         if cycles is None:
             luck = _LEAST_GAIN + math.log(len(rest))
             candidates = [Cycle.of_rows(period) for period in likely_periods(rest) if 2 * period <= len(rest)]

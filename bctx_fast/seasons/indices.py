@@ -83,7 +83,7 @@ def _smooth(table: Floats, trust: Floats, grid: Floats, out: Floats) -> tuple[fl
     """
     n, work, scores, best, total = 0, np.empty((2, *table.shape)), np.empty((len(grid), 2)), -math.inf, 0.0
     for seen in trust.flat:
-        n += seen > 0
+        n += int(seen > 0)
     for j in range(len(grid)):
         squares, log_spread = _filter(table, trust, grid[j, 0], grid[j, 1], work[0], work[1])
         scores[j, 1] = max(squares / n, 1e-200)

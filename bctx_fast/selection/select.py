@@ -16,7 +16,7 @@ from bctx_fast._utils.runtime import Progress, warn
 from bctx_fast._utils.types import Floats, Seed
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.models.base import Model, checked_model
-from bctx_fast.panel.batch import is_many, run_many
+from bctx_fast.panel.batch import Results, is_many, run_each
 from bctx_fast.posterior.average import average_forecast, normalised
 from bctx_fast.report.html import table_html
 from bctx_fast.results.fit import Fit
@@ -154,8 +154,17 @@ def select(
         "priors": priors,
     }
     if is_many(y):
-        return run_many(
-            select, model, y, exog, context, axes | {"hold_back": hold_back, "transform": transform}, n_jobs, executor
+        return Results(
+            run_each(
+                select,
+                model,
+                y,
+                exog,
+                context,
+                axes | {"hold_back": hold_back, "transform": transform},
+                n_jobs,
+                executor,
+            )
         )
     given, alphabet = model._observe(y, exog, context)
     history, admitted = model._begin(join([given]), alphabet, True, transform)

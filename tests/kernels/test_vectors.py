@@ -24,7 +24,7 @@ def as_if_long(monkeypatch):
         monkeypatch.setattr(base, "_MANY_NODES", 1)
         monkeypatch.setattr(tree, "_LARGE_TABLE", 1)
         monkeypatch.setattr("bctx_fast.bases.ar.units._LONG", 600)
-        monkeypatch.setattr("bctx_fast.evaluation.backtest._KEPT_CHUNKS", 0)
+        monkeypatch.setattr("bctx_fast.evaluation.walks._KEPT_CHUNKS", 0)
 
     return switch
 

@@ -37,7 +37,7 @@ def turn_into(rows: Floats, packed: int, table: Floats) -> None:
 
 
 @jit(inline=True)
-def gather(stats: Floats, nodes: Ints, rows: Floats, table: Floats) -> None:
+def gather_stats(stats: Floats, nodes: Ints, rows: Floats, table: Floats) -> None:
     """Up to COLUMNS nodes' statistics. What lies past them in the table is of no account."""
     packed = stats.shape[1]
     for column in range(len(nodes)):
@@ -143,7 +143,7 @@ def score_many(stats: Floats, nodes: Ints, system: System, scores: Floats) -> No
     rows, table, work, out = scratch(size), scratch(size), scratch((k + 1) * COLUMNS), scratch(COLUMNS)
     for start in range(0, len(nodes), COLUMNS):
         own = nodes[start : start + COLUMNS]
-        gather(stats, own, rows, table)
+        gather_stats(stats, own, rows, table)
         for j in range(0, COLUMNS, WIDTH):
             lanes.store(out, j, lanes.load(table, j))
         factorise_all(table, system, k, work)
@@ -171,7 +171,7 @@ def score_orders_many(
             nodes[total], heirs[node], total = node, node, total + 1
     for start in range(0, total, COLUMNS):
         own = nodes[start : min(start + COLUMNS, total)]
-        gather(stats, own, rows, table)
+        gather_stats(stats, own, rows, table)
         for j in range(0, COLUMNS, WIDTH):
             lanes.store(counts, j, lanes.load(table, j))
         factorise_all(table, system, k, work)

@@ -1,0 +1,6 @@
+"""Standard methods, to race against. Each is a frozen description that `backtest` and `race` take as a model."""
+
+from bctx_fast.baselines.linear import ARIMA, ETS, HAR, Naive, SeasonalNaive
+from bctx_fast.baselines.volatility import EWMA, GARCH, HistoricalSimulation
+
+__all__ = ["ARIMA", "ETS", "EWMA", "GARCH", "HAR", "HistoricalSimulation", "Naive", "SeasonalNaive"]

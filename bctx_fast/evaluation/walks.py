@@ -1,0 +1,125 @@
+"""One segment of a backtest, for a model of ours."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast._data.series import Observed
+from bctx_fast._data.streams import join
+from bctx_fast._distributions.calibration import WINDOW, corrected_scores
+from bctx_fast._distributions.mixture import Mixture
+from bctx_fast._distributions.noise import Noise
+from bctx_fast._distributions.paths import Ahead, PathStore
+from bctx_fast._utils.runtime import Progress
+from bctx_fast._utils.types import Floats, Ints
+from bctx_fast.evaluation.distributions import Replay, Stretch
+from bctx_fast.evaluation.plan import Plan
+from bctx_fast.evaluation.samples import WIDTH, summarise_paths
+from bctx_fast.features.parts import Future
+from bctx_fast.posterior.protocol import Posterior, Request, walk_forward
+
+# Longer walks keep no mixtures.
+_KEPT_CHUNKS = 4
+# Origins take turns with this many sets of random numbers, which cost as much to make as the paths do.
+_NOISES, _MOST_REUSED = 32, 1 << 17
+
+
+class Walked(NamedTuple):
+    """One-step forecasts of a segment's own rows: a row each of means, variances and log densities."""
+
+    figures: Floats
+    stretch: Stretch
+    discrete: bool
+
+
+def one_step(posterior: Posterior, test: Observed, refit_every: int, use_map: bool) -> Walked:
+    """A long walk keeps only its scores, and is made again when quantiles are asked for."""
+    n, bare = len(test.values), test._replace(labels=None)
+    posterior.check_room(test)
+    discrete = posterior.next_step(Request(future=Future(test.exog, None, test.clock))).family.discrete
+    replay = None
+    if posterior.walks and n > _KEPT_CHUNKS * posterior.steps_per_chunk and not posterior.is_one_distribution:
+        replay = Replay(posterior.copy(), join([bare]), refit_every, use_map)
+    figures, mixtures, done = np.empty((3, n)), [], 0
+    with Progress("Backtesting", n) as progress:
+        for steps in walk_forward(posterior, bare, refit_every, use_map, scores_only=replay is not None):
+            rows = slice(done, done := done + len(steps.mean))
+            figures[0, rows], figures[1, rows], figures[2, rows] = steps.mean, steps.variance, steps.log_density
+            if replay is None and steps.mixture is not None:
+                mixtures.append(steps.mixture.compact())
+            progress.advance(len(steps.mean))
+    parts = [Mixture.chain(mixtures[at : at + 512]) for at in range(0, len(mixtures), 512)]
+    return Walked(figures, Stretch(replay or parts), discrete)
+
+
+class _Reused(Noise):
+    """Gives the same draws each time that it is rewound."""
+
+    def __init__(self, plan: Plan, seed: list[int]) -> None:
+        super().__init__(plan.paths, plan.horizon, seed)
+        self._scores, self._keys = super().take(plan.paths)
+
+    def rewound(self, ranked: Floats | None, seed: list[int]) -> "_Reused":
+        self._taken, self._ranked, self.rng = 0, ranked, np.random.default_rng(seed)
+        return self
+
+    def take(self, n: int) -> tuple[Floats, Ints]:
+        own = slice(self._taken, self._taken + n)
+        self._taken += n
+        scores = self._scores[:, own]
+        return scores.copy() if self._ranked is None else corrected_scores(self._ranked, scores), self._keys[own]
+
+
+class Simulation(NamedTuple):
+    """A posterior at the start of `test`. With calibration: the transforms, and how many come before each test row."""
+
+    posterior: Posterior
+    test: Observed
+    plan: Plan
+    # Off a calendar's grid, future times are not known, and all stay at that of the row before.
+    clock_before: Ints | None
+    pits: Floats | None = None
+    ends: Ints | None = None
+
+
+def simulate_origins(shared: Simulation, origins: Ints) -> Floats:
+    """Summaries by origin and step."""
+    (_, test, plan, clock_before, pits, ends), posterior = shared, shared.posterior.copy()
+    actual, taken, noises = test.unfilled(), 0, dict[int, _Reused]()
+    family = posterior.next_step(Request(future=Future(test.exog, None, test.clock))).family
+    summaries = np.empty((len(origins), plan.horizon + 1, WIDTH))
+    with Progress("Simulating", len(origins)) as progress:
+        for number, origin in enumerate(progress.track(origins.tolist())):
+            if (due := origin - origin % plan.refit_every) > taken:
+                posterior.absorb(test.part(taken, due))
+            view, taken, rows = posterior, due, slice(origin, origin + plan.horizon)
+            if origin > due:
+                (view := posterior.fork()).foresee(test.part(due, origin), False)
+            clock = (
+                None
+                if test.clock is None
+                else test.clock[rows]
+                if clock_before is None
+                else clock_before[origin].repeat(plan.horizon)
+            )
+            request = Request(
+                plan.horizon,
+                plan.paths,
+                plan.use_map,
+                0,
+                Future(None if test.exog is None else test.exog[rows], None, clock),
+            )
+            ranked = (
+                None if pits is None or ends is None else np.sort(pits[max(ends[origin] - WINDOW, 0) : ends[origin]])
+            )
+            seed, turn = [plan.seed, test.skipped + origin], number % _NOISES
+            if plan.paths * plan.horizon > _MOST_REUSED:
+                noise = Noise(plan.paths, plan.horizon, seed, ranked)
+            else:
+                noises[turn] = noises.get(turn) or _Reused(plan, [*seed, 1])
+                noise = noises[turn].rewound(ranked, seed)
+            view.simulate(request, noise, store := PathStore(plan.horizon, plan.paths))
+            summaries[number] = summarise_paths(
+                Ahead(store.paths.samples, None, family, store.paths.parameters), actual[rows]
+            )
+    return summaries

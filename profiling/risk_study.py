@@ -1,0 +1,43 @@
+"""What calibration and amortised updates do to the value at risk.
+
+python profiling/risk_study.py SHARED_DIR
+"""
+
+import sys
+import warnings
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+import bctx_fast as bx
+
+DAYS = 1040
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    indices = {
+        file.stem: np.loadtxt(file) for file in sorted(Path(sys.argv[1]).glob("data/replication/table3/data/*.txt"))
+    }
+    plain, calibrated = (
+        bx.backtest(bx.BCTVolatility(), indices, -DAYS, calibrate=calibrate) for calibrate in (False, True)
+    )
+    for alpha in (0.01, 0.05):
+        rejected = [int((runs.var_test(alpha)["kupiec_p_value"] < 0.05).sum()) for runs in (plain, calibrated)]
+        losses = np.array(
+            [[run.losses("pinball", q=alpha).mean() for run in runs.values()] for runs in (plain, calibrated)]
+        )
+        print(
+            f"{alpha:.0%}: Kupiec rejects {rejected} of {len(indices)}; pinball ratio {np.mean(losses[1] / losses[0]):.4f}"
+        )
+    exact = bx.backtest(bx.BCTVolatility(exact=True), indices, -DAYS)
+    print(
+        f"amortised updates move a log score by at most {max(abs(exact[name].log_score - plain[name].log_score) for name in plain):.3f}"
+    )
+    sys.path.insert(0, sys.argv[1])
+    for name, task in import_module("tasks").volatility_tasks().items():
+        runs = (
+            bx.backtest(bx.BCTForest("volatility"), task.y, task.start, context=task.context, calibrate=c)
+            for c in (False, True)
+        )
+        print(name, [f"{test.breaches / test.n:.2%}" for test in (run.var_test() for run in runs)])

@@ -123,8 +123,8 @@ def daily(folder):
     print(
         "indices: nats over GJR-t, and wins\n", pd.DataFrame({"mean": gains.mean().round(1), "wins": (gains > 0).sum()})
     )
-    variances = pd.read_csv(next(folder.glob("markets/*var*")), index_col=0, parse_dates=True)
-    logs = np.log(variances.select_dtypes("number").where(lambda values: values > 0))
+    variances = pd.read_csv(folder / "markets/rv_oxfordman_31indices.csv.gz", parse_dates=["date"])
+    logs = {name: np.log(own.set_index("date")["rv"]) for name, own in variances[variances.rv > 0].groupby("symbol")}
     runs = bx.race({"forest": bx.BCTForest(), "root": bx.BCTForest(depth=0), "HAR": bx.baselines.HAR()}, logs).runs
     errors = pd.DataFrame({model: {name: each.mse for name, each in own.items()} for model, own in runs.items()})
     ratios = errors.div(errors.pop("HAR"), axis=0)

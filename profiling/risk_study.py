@@ -27,13 +27,11 @@ if __name__ == "__main__":
         losses = np.array(
             [[run.losses("pinball", q=alpha).mean() for run in runs.values()] for runs in (plain, calibrated)]
         )
-        print(
-            f"{alpha:.0%}: Kupiec rejects {rejected} of {len(indices)}; pinball ratio {np.mean(losses[1] / losses[0]):.4f}"
-        )
+        ratio = np.mean(losses[1] / losses[0])
+        print(f"{alpha:.0%}: Kupiec rejects {rejected} of {len(indices)}; pinball ratio {ratio:.4f}")
     exact = bx.backtest(bx.BCTVolatility(exact=True), indices, -DAYS)
-    print(
-        f"amortised updates move a log score by at most {max(abs(exact[name].log_score - plain[name].log_score) for name in plain):.3f}"
-    )
+    moved = max(abs(exact[name].log_score - plain[name].log_score) for name in plain)
+    print(f"amortised updates move a log score by at most {moved:.3f}")
     sys.path.insert(0, sys.argv[1])
     for name, task in import_module("tasks").volatility_tasks().items():
         runs = (

@@ -30,6 +30,10 @@ def results():
         "many backtests": bx.backtest(bx.BCTAR(), {"a": y}),
         "comparison": bx.compare(np.eye(3), True),
         "diebold mariano": bx.diebold_mariano(run, run),
+        "symbol backtest": bx.backtest(bx.BCT(2), "abcab" * 9),
+        "traffic light": run.traffic_light(),
+        "es test": run.es_test(),
+        "race": bx.race({"tree": bx.BCTAR(), "naive": bx.baselines.Naive()}, y),
     }
 
 

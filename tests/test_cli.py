@@ -62,7 +62,7 @@ def test_commands_agree_with_the_library(bctx, prices, flags, model):
 
 @pytest.mark.parametrize(
     ("command", "word"),
-    [("fit", "meaning"), ("forecast", "2021-07-14"), ("backtest", "Kupiec"), ("select", "85 candidates")],
+    [("fit", "meaning"), ("forecast", "2021-07-14"), ("backtest", "squared error"), ("select", "85 candidates")],
 )
 def test_tables_pictures_and_csv(bctx, prices, tmp_path, command, word):
     assert word in bctx(f"{command} prices.csv --column 3 --transform diff --plot a.png --output a.csv").out

@@ -130,7 +130,8 @@ NAME = "<script>a</script> $x$ {{ 1 + 1 }}"
         ("backtest --transform logreturn --model volatility --calibrate --horizon 2 --paths 200", "Basel zone"),
         ("backtest --model auto", "90% intervals"),
         (
-            "race --transform logreturn --models volatility,forest:volatility,gjr,ewma,historical:99 --horizon 3 --paths 200",
+            "race --transform logreturn --models volatility,forest:volatility,gjr,ewma,historical:99 "
+            "--horizon 3 --paths 200",
             "may be the best",
         ),
         ("race --column other --models ar,naive,har", "Friedman"),

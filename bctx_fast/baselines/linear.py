@@ -185,7 +185,9 @@ class ETS(_Linear):
 
         seasons = (None, "add") if self.period > 1 and len(y) >= 2 * self.period + 10 else (None,)
         trends = ((None, False), ("add", False), ("add", True))
-        best = _best_by_aicc([build(y, *trend, season) for trend in trends for season in seasons], disp=False)
+        best = _best_by_aicc(
+            [build(y, trend, damped, season) for trend, damped in trends for season in seasons], disp=False
+        )
         form = best.model.trend, best.model.damped_trend, best.model.seasonal
         return lambda history, steps: build(history, *form).smooth(best.params).forecast(steps).to_numpy(), math.sqrt(
             best.mse

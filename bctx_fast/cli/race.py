@@ -1,6 +1,5 @@
 """bctx race"""
 
-import numbers
 import sys
 from typing import Annotated, Any
 
@@ -11,6 +10,7 @@ from bctx_fast._utils import checks
 from bctx_fast._utils.errors import InputError
 from bctx_fast._utils.runtime import warn
 from bctx_fast.cli.forecast import Alpha
+from bctx_fast.cli.groups import numbers
 from bctx_fast.cli.inputs import File, InputOptions, WorkOptions
 from bctx_fast.cli.models import MODELS, ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, check_destination

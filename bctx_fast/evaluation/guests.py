@@ -82,7 +82,7 @@ def _from_sktime(model: Any, series: Any, origins: Ints, plan: Plan) -> Iterator
     index = getattr(series, "index", None)
     if isinstance(index, pd.DatetimeIndex):
         index = pd.DatetimeIndex(index, freq="infer")
-    y = pd.Series(np.asarray(series), index if is_dated(index) and index.freq is not None else None)
+    y = pd.Series(np.asarray(series), index if is_dated(index) and getattr(index, "freq", None) else None)
     forecaster, steps, seen, estimated = model.clone(), np.arange(1, plan.horizon + 1), 0, 0
     for origin in origins.tolist():
         with quietly():

@@ -228,7 +228,8 @@ def _settings(job: Job, run: Backtest, models: Mapping[Any, Any]) -> Chapter:
         "series": _subject(job),
         "rows": f"{len(data.values):,}, from {figure(labels[0])} to {figure(labels[-1])}",
         "checksum of the values": hashlib.sha256(data.values.tobytes()).hexdigest()[:16],
-        "origins": f"{len(run.actual):,}, with targets from {figure(run.index[0])} to {figure(run.step(run.horizon).index[-1])}",
+        "origins": f"{len(run.actual):,}, with targets from {figure(run.index[0])} "
+        f"to {figure(run.step(run.horizon).index[-1])}",
         "training": f"the last {plan.window:,} values" if plan.window else "all earlier values",
         "trained afresh": f"every {plan.retrain_every or plan.every:,} values"
         if plan.retrain_every or plan.window

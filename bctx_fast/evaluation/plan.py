@@ -99,9 +99,7 @@ def prepare(
     history.append(training)
     test, _, notes = history.prepare(data.part(segment.begin, segment.end + horizon - 1))
     origins, own = (
-        np.arange(
-            *(edge - segment.begin for edge in (segment.origins.start, segment.origins.stop)), segment.origins.step
-        ),
+        np.arange(segment.origins.start, segment.origins.stop, segment.origins.step) - segment.begin,
         segment.end - segment.begin,
     )
     if test.absent is not None:

@@ -160,7 +160,7 @@ def run_job(job: Job, n_jobs: int, executor: Any) -> Backtest:
         np.concatenate([piece.actual for piece in pieces]),
         pieces[0].first is not None and pieces[0].first.discrete,
     )
-    summaries: Any = None if pieces[0].summaries is None else np.concatenate([piece.summaries for piece in pieces])  # type: ignore[misc]
+    summaries: Any = None if pieces[0].summaries is None else np.concatenate([piece.summaries for piece in pieces])
 
     def backtest_at(step: int, values: Floats, forecasts: Forecasts, span: int = 1) -> Backtest:
         labels, overlap = _joined([piece.labels[step] for piece in pieces]), step // plan.every

@@ -74,7 +74,7 @@ class Forecast(Predictions):
         paths = self._paths
         if paths is None:
             paths = Paths(self._first.sample_first(self._origin.paths, checks.generator(self._origin.seed))[None], {})
-        return Simulated(paths, self._first, self._view)
+        return Simulated(paths, self._first, self._view, self._origin.ranked is not None)
 
     @property
     def _is_linear(self) -> bool:

@@ -23,7 +23,9 @@ _BLOCK = 1 << 21
 class Simulated:
     """The paths, or with a transform their levels. Running sums are the levels of differences from 0."""
 
-    def __init__(self, paths: Paths, first: Mixture, transform: Transform | None) -> None:
+    def __init__(self, paths: Paths, first: Mixture, transform: Transform | None, corrected: bool = False) -> None:
+        # Corrected draws do not follow their conditional distributions.
+        self._corrected = corrected
         self.paths, self._first, self._transform, self._family = paths, first, transform, first.family
         self.values = paths.samples if transform is None else transform.levels(paths.samples)
         self.is_linear = transform is None or transform.name == "diff"
@@ -70,7 +72,7 @@ class Simulated:
             low, high = np.quantile(means, [TRIMMED, 1 - TRIMMED], axis=1, keepdims=True, method="nearest")
             inside = (low <= means) & (means <= high)
             return np.mean(means, axis=1, where=inside), np.var(means, axis=1, where=inside), inside
-        if self._kept == means.shape[1]:
+        if self._kept == means.shape[1] and not self._corrected:
             # Averaging each path's conditional moments takes the last draw's noise out of them.
             parameters, shape = self._conditionals(steps), means.shape
             means, variances = (

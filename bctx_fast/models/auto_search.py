@@ -1,4 +1,4 @@
-"""The candidates of `AutoBCTAR`, and their evidence. docs/search.md gives the reasons."""
+"""The candidates of `AutoBCTAR`, and their evidence. docs/seasons.md gives the reasons."""
 
 import math
 from collections.abc import Callable, Iterator

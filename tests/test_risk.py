@@ -48,10 +48,11 @@ def test_the_traffic_light_has_basels_zones():
 
 def test_the_shortfall_test_holds_its_level():
     model = bx.BCTAR(0, 0, intercept=False, prior=bx.KnownVariance(1.0))
-    runs = [bx.backtest(model, np.random.default_rng(seed).normal(size=520), 20) for seed in range(150)]
+    runs = [bx.backtest(model, np.random.default_rng(seed).normal(size=520), 20) for seed in range(400)]
     tests, y = [run.es_test() for run in runs], runs[0].actual
     assert tests[0].statistic == pytest.approx(1 + y[y < -1.959964].sum() / (500 * 0.025 * 2.337803), abs=1e-5)
-    assert stats.kstest([test.p_value for test in tests], "uniform").pvalue > 0.02
+    for level in (0.05, 0.2, 0.5):
+        assert stats.binomtest(sum(test.p_value < level for test in tests), 400, level).pvalue > 0.005
 
 
 def test_overlapping_sums_are_thinned_before_they_are_tested(heavy):

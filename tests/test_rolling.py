@@ -89,7 +89,7 @@ def test_sizes_that_do_not_fit_are_refused_with_the_sizes(y):
 
 
 def test_scores_have_their_closed_forms(y):
-    walk = pd.Series(y.cumsum(), pd.period_range("1990Q1", periods=400))
+    walk = pd.Series(y.cumsum(), pd.period_range("1990Q1", periods=400, freq="Q"))
     run = bx.backtest(bx.baselines.Naive(), walk, 300, horizon=4, paths=8000)
     unit = np.sqrt(np.mean(y[1:300] ** 2))
     for each, deviation, tolerance in (

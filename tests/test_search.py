@@ -5,7 +5,7 @@ import pytest
 
 import bctx_fast as bx
 from bctx_fast.models.auto import _thin
-from bctx_fast.reproduce.peers import ar_forecasts
+from bctx_fast.reproduce.peers import LinearAR
 
 
 def test_the_search_finds_sim1(paper_series):
@@ -42,7 +42,7 @@ def test_a_bad_search_is_refused(y, options, cause):
 def test_auto_beats_a_linear_model_where_there_are_states_and_matches_it_elsewhere():
     for process, most in (("sim1", 0.95), ({"": {"ar": [0.5, -0.3]}}, 1.02)):
         series = [bx.simulate(process, 600, seed) for seed in range(100, 106)]
-        linear = np.mean([(y[300:] - ar_forecasts(y, 300)) ** 2 for y in series])
+        linear = np.mean([bx.backtest(LinearAR(), y).mse for y in series])
         assert np.mean([bx.backtest(bx.AutoBCTAR(), y).mse for y in series]) < most * linear
 
 

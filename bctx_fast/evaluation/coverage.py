@@ -90,7 +90,8 @@ def es_test(actual: Floats, breached: Bools, shortfall: Floats, tails: Floats, w
         raise InputError("This test needs an expected shortfall above 0 at every step, as returns have. Use var_test.")
     n, rng = len(actual), np.random.default_rng(0)
     statistic = 1 + float(np.sum(actual[breached] / shortfall[breached])) / (n * alpha)
-    ratios, draws = tails / shortfall, np.empty(_DRAWS)
+    # Scaled by their own mean, so that the coarse tail leaves the draws centred on 0.
+    ratios, draws = tails / np.abs(weights @ tails), np.empty(_DRAWS)
     for first in range(0, _DRAWS, 500):
         counts = rng.binomial(n, alpha, 500)
         picked = ratios[rng.choice(len(weights), counts.sum(), p=weights), rng.integers(0, n, counts.sum())]

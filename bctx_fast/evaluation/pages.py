@@ -81,19 +81,22 @@ def _p(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
 
 
+def _p_cell(value: float) -> str:
+    return "-" if math.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def _risk_row(run: Backtest, alpha: float) -> dict[str, Any]:
     test, light, shortfall = run.var_test(alpha), run.traffic_light(alpha), math.nan
     with suppress(InputError):
         shortfall = run.es_test(_ES_LEVEL).p_value
     p_values = {"Kupiec p": test.kupiec_p_value, "clustering p": test.independence_p_value, "shortfall p": shortfall}
     counts = {"tested": test.n, "breaches": test.breaches, "expected": round(test.expected, 1)}
-    return counts | {name: round(value, 3) for name, value in p_values.items()} | {"Basel zone": light.zone}
+    return counts | p_values | {"Basel zone": light.zone}
 
 
 def _risk_table(rows: Mapping[Any, Backtest], alpha: float, title: str) -> Any:
-    return pd.DataFrame.from_dict({name: _risk_row(run, alpha) for name, run in rows.items()}, "index").rename_axis(
-        title
-    )
+    table = pd.DataFrame.from_dict({name: _risk_row(run, alpha) for name, run in rows.items()}, "index")
+    return table.assign(**{name: table[name].map(_p_cell) for name in table if name.endswith(" p")}).rename_axis(title)
 
 
 def _risk_note(alpha: float, horizon: int) -> str:
@@ -113,7 +116,7 @@ def _risk_verdict(run: Backtest, alpha: float) -> tuple[list[str], str]:
     faults = [f"it is breached too {'often' if test.breaches > test.expected else 'seldom'}"] * (
         test.kupiec_p_value < 0.05
     )
-    faults += ["its breaches come together"] * (test.independence_p_value < 0.05)
+    faults += [f"its breaches come together ({_p(test.independence_p_value)})"] * (test.independence_p_value < 0.05)
     faults += ["losses pass the expected shortfall"] * (row["shortfall p"] < 0.05)
     subject = f"The {_percent(alpha)} value at risk"
     headline = f"{subject} fails: {', and '.join(faults)}." if faults else f"{subject} passes its tests."
@@ -159,10 +162,10 @@ def _standing(runs: Mapping[Any, Backtest], loss: str) -> tuple[list[str], Any]:
         lines = [
             f"{best} has the lowest {name}, but {' and '.join(others)} may be as good."
             if others
-            else f"{best} is clearly the best, by the {name}."
+            else f"{best} is {'clearly' if table['p_value'].max() < 0.01 else 'probably'} the best, by the {name}."
         ]
         lines.append(f"The next is {table.index[1]}; the test of equal losses gives {_p(table['p_value'].iloc[1])}.")
-    shown = pd.DataFrame({name: table["mean_loss"], "p against the best": table["p_value"].round(3)})
+    shown = pd.DataFrame({name: table["mean_loss"], "p against the best": table["p_value"].map(_p_cell)})
     return lines, shown if kept is None else shown.assign(
         **{"may be the best (90%)": ["yes" if model in kept else "no" for model in table.index]}
     )

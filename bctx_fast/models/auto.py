@@ -35,6 +35,8 @@ _TEMPER = 0.7
 _FEWEST_FOR_LAGS, _FEWEST_FOR_STATES = 12, 50
 # The trees are left out below these log odds, unless states that added this many nats a value would lift them.
 _HOPELESS_ODDS, _STATES_MAY_ADD = -4.0, 0.3
+# Thresholds are searched only if a trial tree has these log odds.
+_WORTH_A_SEARCH = -0.5
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class AutoBCTAR(Model):
         top = min(_MOST_LAGS, len(data.values) // _VALUES_PER_LAG)
         if hold_back is not None or top < least or least == 1:
             return least
-        by_order = np.exp(normalised(linear_models(data, top + 1, top)[1].ravel())).reshape(-1, top + 1).sum(axis=0)
+        linear = linear_models(data, top + 1, top, (True,))[1]
+        by_order = np.exp(normalised(linear.ravel())).reshape(-1, top + 1).sum(axis=0)
         return max(least, 1 + int(np.searchsorted(by_order.cumsum(), _COVERED)))
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
@@ -101,7 +104,7 @@ class AutoBCTAR(Model):
             seasonal.nobs >= _FEWEST_FOR_STATES
             and log_odds(evidence + _STATES_MAY_ADD * seasonal.nobs) > _HOPELESS_ODDS
         )
-        with_states = hopeful and shows_states(views, linear)
+        with_states = hopeful and shows_states(views, linear, lambda found: log_odds(found) > _WORTH_A_SEARCH)
         if not with_states and log_odds(evidence) < _HOPELESS_ODDS:
             return seasonal
         trees = _averaged(list(search(views, linear, with_states)), _MEMBERS if with_states else _LINEAR_MEMBERS)

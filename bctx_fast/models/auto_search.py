@@ -106,16 +106,21 @@ def _order_prior(top: int) -> Floats:
     return np.log(weights / weights.sum() / (4 * len(_SHAPES)))
 
 
-def linear_models(data: Observed, hold_back: int, top: int) -> tuple[list[View], Floats]:
+def linear_models(
+    data: Observed, hold_back: int, top: int, intercepts: tuple[bool, ...] = (True, False)
+) -> tuple[list[View], Floats]:
     """The views, and the log of prior times evidence by view, shape and order."""
-    views = [View(data, hold_back, *kind) for kind in product((False, True), (True, False))]
+    views = [View(data, hold_back, *kind) for kind in product((False, True), intercepts)]
     orders = list(range(top + 1))
     found = [view.scoring([view.prior(top, *s) for s in _SHAPES], orders, 0, np.zeros(1))((0,)) for view in views]
     return views, np.reshape(found, (len(views), len(_SHAPES), -1)) + _order_prior(top)
 
 
-def shows_states(views: list[View], linear: Floats) -> bool:
-    """Whether, at a few thresholds, free states gain on their own root and come near the best linear model."""
+def shows_states(views: list[View], linear: Floats, would_count: Callable[[float], bool]) -> bool:
+    """Whether, at a few thresholds, free states gain on their own root and come near the best linear model.
+
+    `would_count` says whether trees of some evidence would get any weight.
+    """
     needed = float(linear.max()) - _NEAR
     for number in sorted(
         {int(linear[:2].max(axis=(1, 2)).argmax()), 2 + int(linear[2:].max(axis=(1, 2)).argmax())},
@@ -129,7 +134,7 @@ def shows_states(views: list[View], linear: Floats) -> bool:
         )
         root = evidences((32,), 0).max()
         for points in ((8,), (20,), (32,), (44,), (56,), (16, 48)):
-            if (best := evidences(points).max()) > root + _SIGN and best > needed:
+            if (best := evidences(points).max()) > root + _SIGN and best > needed and would_count(best):
                 return True
     return False
 

@@ -104,10 +104,15 @@ def _whitened(plain: Floats, mixing: Floats, y: Floats, exog: Floats) -> Floats:
         basis[ANCHOR, 1 : 1 + exog.shape[1]] = exog[len(y) // 2]
     moves = [
         (Fraction(new) - Fraction(old)) * Fraction(unit)
-        for new, old, unit in zip(basis[ANCHOR], plain[ANCHOR], plain[UNIT], strict=True)
+        for new, old, unit in np.array([basis[ANCHOR], plain[ANCHOR], plain[UNIT]]).T[: 2 + exog.shape[1]].tolist()
     ]
     moves[0] = Fraction(1)
-    basis[OFFSET] = [float(sum(Fraction(w) * move for w, move in zip(row, moves, strict=True))) for row in mixing]
+    first_lag = 1 + exog.shape[1]
+    for a, row in enumerate(mixing.tolist()):
+        # The lags and y share one move. Two floats hold the sum of their weights to 32 digits.
+        high = math.fsum(row[first_lag:])
+        shared = (Fraction(high) + Fraction(math.fsum([*row[first_lag:], -high]))) * moves[first_lag]
+        basis[OFFSET, a] = shared + sum(Fraction(w) * move for w, move in zip(row[:first_lag], moves, strict=False))
     return basis
 
 

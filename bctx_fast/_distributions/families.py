@@ -62,6 +62,14 @@ class StudentT(Family):
         return variance
 
     def log_density(self, x: Floats, p: Parameters) -> Floats:
+        if (
+            x.shape == (1,) == p["loc"].shape == p["scale"].shape == p["df"].shape
+            and "skew" not in p
+            and (df := p["df"].item()) < 100
+        ):
+            # On one value, NumPy's calls would be a tenth of an update.
+            z = (x.item() - p["loc"].item()) / (scale := p["scale"].item() or math.nan)
+            return np.array([_t_log_peak(df) - 0.5 * (df + 1) * math.log1p(z * z / df) - math.log(scale)])
         return t_log_densities(self._standard(x, p)[0], p["scale"], p["df"])
 
     def cdf(self, x: Floats, p: Parameters) -> Floats:
@@ -97,6 +105,10 @@ class StudentT(Family):
         return z / stretch, stretch
 
 
+def _t_log_peak(df: float) -> float:
+    return math.lgamma(0.5 * (df + 1)) - math.lgamma(0.5 * df) - 0.5 * math.log(df * math.pi)
+
+
 def _t_log_peaks(df: Floats) -> Floats:
     """`special.t_log_peak`, for arrays."""
     r = 1.0 / df
@@ -104,10 +116,7 @@ def _t_log_peaks(df: Floats) -> Floats:
     peaks = -0.5 * LOG_2PI - r * (1 / 4 - s * (1 / 24 - s * (1 / 20 - s * (17 / 112))))
     if (few := df < 40).any():
         distinct, places = (df[:1], 0) if df.min() == df.max() else np.unique(df[few], return_inverse=True)
-        exact = [
-            math.lgamma(0.5 * (v + 1)) - math.lgamma(0.5 * v) - 0.5 * math.log(v * math.pi) for v in distinct.tolist()
-        ]
-        peaks[few] = np.array(exact)[places]
+        peaks[few] = np.array(list(map(_t_log_peak, distinct.tolist())))[places]
     return peaks
 
 

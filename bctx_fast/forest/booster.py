@@ -18,6 +18,7 @@ from bctx_fast.forest.nodes import NODE, blank_nodes, collapse
 
 # Past this many rows, an update notes all nodes and not each that it meets.
 _FEW_ROWS = 32
+_UNKNOWN = np.array([np.nan])
 NO_TREES = Trees(
     np.zeros((0, 3), np.int64), np.zeros((0, 0), np.int64), np.zeros((0, 0)), np.zeros((0, lanes.WIDTH - 1), np.int64),
     np.zeros((0, lanes.WIDTH + 2, lanes.WIDTH)), np.zeros(0), np.zeros((0, NODE)),
@@ -75,7 +76,7 @@ class Booster(Part):
 
     def foresee(self, table: Floats, use_map: bool) -> Floats:
         if not use_map:
-            return self.walk(table, np.full(len(table), np.nan))
+            return self.walk(table, _UNKNOWN.repeat(len(table)))
         forecasts = np.empty(len(table))
         kernels.frozen_forecasts(self.frozen(True), table, forecasts)
         return forecasts

@@ -54,7 +54,7 @@ class Forest(Posterior):
     def count(self, data: Observed, log_density: Floats) -> Floats:
         """Count these rows as taken in; returns the evidence before each."""
         scored = log_density if data.doubt is None else np.where(data.doubt > 0, 0.0, log_density)
-        running = np.append(self._log_evidence, scored).cumsum()
+        running = np.concatenate(([self._log_evidence], scored)).cumsum()
         self._log_evidence, self.rows = float(running[-1]), self.rows + len(scored)
         self.nobs += len(data.present(scored))
         return running[:-1]
@@ -173,7 +173,11 @@ class StudentForest(Forest):
         return self.mixture(loc, visit(self.boosters[-1], errors, errors.unfilled().copy()))
 
     def mixture(self, loc: Floats, log_scale: Floats) -> Mixture:
-        parameters = {"loc": loc, "scale": np.exp(log_scale), "df": np.full(len(loc), self.boosters[-1].link.df)}
+        parameters = {
+            "loc": loc,
+            "scale": np.exp(log_scale),
+            "df": np.array([self.boosters[-1].link.df]).repeat(len(loc)),
+        }
         return Mixture.of(StudentT(), np.zeros((len(loc), 1)), parameters)
 
     def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:

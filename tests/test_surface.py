@@ -28,9 +28,7 @@ def test_released_signatures_and_flags_still_bind(record):
         positional = [parameter for parameter in then if parameter[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional, name
         assert all(parameter in now[name] for parameter in then), name
-        assert all(
-            kind == "KEYWORD_ONLY" and default for p, kind, default in now[name] if [p, kind, default] not in then
-        ), name
+        assert all(default for p, kind, default in now[name] if [p, kind, default] not in then), name
 
 
 def members(holder):

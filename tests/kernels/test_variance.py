@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import bctx_fast as bx
 from bctx_fast._distributions.families import StudentT
@@ -70,6 +70,20 @@ def test_updates_agree_with_a_fresh_fit(seed, n, model):
     for value in y[n + 17 :]:
         fit.update(value)
     assert fit.log_evidence == pytest.approx(replace(model, **fit.settings).fit(y).log_evidence, abs=0.01)
+
+
+@pytest.mark.parametrize(("seed", "n"), [(209, 269), (306, 66), (127, 187), (236, 86)])
+def test_a_climb_does_not_stall_just_short_of_a_bound(seed, n):
+    y = bx.simulate("arch_b", n + 20, seed)
+    settings = bx.BCTVolatility().fit(y[:n]).settings
+    base = bx.BCTVolatility(0, **settings).fit(y, hold_back=5)._posterior.base
+    table, df = base.table[:, : base.held], settings["df"]
+
+    def loss(a):
+        return np.sum(np.log(a @ table[:-1]) + (df + 1) * np.log1p(table[-1] / (a @ table[:-1]) / df)) / 2
+
+    found = optimize.minimize(loss, base.coefficients[1], bounds=[(1e-4, None)] + [(0, 1)] * 7)
+    assert loss(base.coefficients[1]) < found.fun + 1e-4
 
 
 def test_an_update_scores_only_its_own_path(returns):

@@ -20,6 +20,8 @@ MOST_STEPS = 1000
 # value does not depend on the order in which updates arrived.
 SMALL = 400
 _TOLERANCE = 1e-9
+# A climb that ends while a full step promises this much is held by a bound, within this share of that step.
+_JAMMED = 1e-4
 BLOCK = 256
 
 
@@ -142,6 +144,17 @@ def direction(a: Floats, slopes: Floats, matrix: Floats, unit: Floats, step: Flo
                 unit[j], settled = 0.0, False
 
 
+@jit()
+def _snap_to_bounds(a: Floats, step: Floats) -> bool:
+    """Halved steps creep up to a bound without reaching it, which stalls all the other coefficients too."""
+    snapped = False
+    for j in range(len(a)):
+        nudged = a[j] + _JAMMED * step[j]
+        if bounded(j, nudged) != nudged and bounded(j, nudged) != a[j]:
+            a[j], snapped = bounded(j, nudged), True
+    return snapped
+
+
 @jit(heap=True)
 def maximise(
     table: Floats, first: int, last: int, a: Floats, df: float, most_steps: int, slopes: Floats
@@ -172,15 +185,17 @@ def maximise(
             if gain > 0:
                 break
             length *= 0.5
-        if not gain > 0:
-            return best, True
-        best += gain
-        for j in range(k):
-            a[j] = trial[j]
-            for m in range(k + 1):
-                slopes[m, j] = trial_slopes[m, j]
-        if gain < tolerance and not clipped:
-            return best, True
+        if gain > 0:
+            best += gain
+            for j in range(k):
+                a[j] = trial[j]
+                for m in range(k + 1):
+                    slopes[m, j] = trial_slopes[m, j]
+        if not gain > 0 or (gain < tolerance and not clipped):
+            if full < _JAMMED or not _snap_to_bounds(a, step):
+                return best, True
+            best, length = evaluate(table, first, last, a, df, work, slopes), 1.0
+            continue
         # Scoring overshoots under heavy tails. The parabola through this step sizes the next.
         length = min(max(length * promised / (2 * (promised - gain)), 0.2), 1.5) if promised > gain else 1.0
     return best, False

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import bctx_fast as bx
@@ -23,6 +23,7 @@ def awkward(kind, n, seed):
     st.sampled_from([20, 30, 60, 400]),
     st.integers(0, 999),
 )
+@example(bx.AutoBCTAR(), "sparse", 20, 17)
 def test_paths_do_not_explode(model, kind, n, seed):
     y = awkward(kind, n, seed)
     ahead = model.fit(y).forecast(24, paths=1000)

@@ -78,7 +78,9 @@ def _step(stepper: SeasonalStepper, t: int, key: np.uint64, score: float) -> tup
     gap, (index, doubt) = stepper.chosen[1], season_at(season, t)
     for a in range(1, len(stepper.row)):
         gap += stepper.weights[member, a] * stepper.row[a]
-    deviation = stepper.spreads[member, 1] * (1 + min(stepper.widening * t, _MOST_WIDENING))
+    # Where noise rivals the level, as in sparse counts, squaring would turn wider errors into a runaway mean.
+    most = _MOST_WIDENING / (1 + (stepper.bend * stepper.spreads[member, 1]) ** 2) ** 2
+    deviation = stepper.spreads[member, 1] * (1 + min(stepper.widening * t, most))
     loc = max(stepper.state[LEVEL] + gap + index + stepper.shifts[t], bank.settings[LOWEST])
     scale, error = math.sqrt(deviation**2 + doubt), error_at(stepper.errors, score)
     # An error in an index is in the value, and not in the level.

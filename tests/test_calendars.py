@@ -118,3 +118,11 @@ def test_ticks_that_share_a_time_survive_a_split_between_files(tmp_path):
     assert run(["fit", str(tmp_path / "a.csv"), "--transform", "diff", "--save", job]) == 0
     assert run(["forecast", job, "--append", str(tmp_path / "b.csv")]) == 0
     assert bx.load(job).nobs == 79
+
+
+def test_an_update_may_skip_a_holiday_but_a_skipped_fortnight_is_named(recwarn):
+    y = pd.Series(bx.simulate("sim1", 130, 0), pd.bdate_range("2024-01-01", periods=130))
+    fit = bx.BCTAR().fit(y[:100]).update(y[101:105])
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match=str(y.index[115].date())):
+        fit.update(y[115:])

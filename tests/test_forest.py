@@ -203,3 +203,11 @@ def test_many_series_and_the_daily_job(tmp_path, capsys):
         )
         == 0
     )
+
+
+def test_under_300_values_even_a_plain_state_is_not_asked_about():
+    load, noise = np.random.default_rng(0).normal(size=(2, 320))
+    y, context = noise + 20 * (np.abs(np.roll(load, 1)) > 0.7), pd.DataFrame({"load": load})
+    assert len(bx.BCTForest().fit(y, context=context).questions())
+    with pytest.warns(UserWarning, match="linear root"):
+        assert bx.BCTForest().fit(y[:290], context=context[:290]).questions().empty

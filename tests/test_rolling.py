@@ -126,3 +126,10 @@ def test_the_crps_of_a_mixture_is_its_integral(y):
     sides = ((-np.inf, y[-1], 0), (y[-1], np.inf, 1))
     area = sum(integrate.quad(lambda x, step=step: (ahead._cdf(x)[0] - step) ** 2, a, b)[0] for a, b, step in sides)
     assert run.losses("crps")[0] == pytest.approx(area, rel=1e-4)
+
+
+def test_calibration_of_later_steps_does_not_see_the_first_of_them(y):
+    changed = np.append(y[:380], y[380:] - 9)
+    before, after = (bx.backtest(MODEL, each, 370, horizon=3, calibrate=True) for each in (y, changed))
+    assert_array_equal(before.step(3).quantile(0.01)[:11], after.step(3).quantile(0.01)[:11])
+    assert before.step(3).quantile(0.01)[11] != after.step(3).quantile(0.01)[11]

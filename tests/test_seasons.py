@@ -149,3 +149,8 @@ def test_paths_follow_the_forecasts_that_updates_would_give(rng):
     means = np.array([each.mean[0] for each in seconds])
     assert ahead.mean[1] == pytest.approx(means.mean(), abs=0.1)
     assert ahead.variance[1] == pytest.approx(means.var() + np.mean([each.variance for each in seconds]), rel=0.25)
+
+
+def test_a_stated_period_need_not_prove_itself():
+    y = np.random.default_rng(0).normal(size=100) + 0.4 * np.tile(np.random.default_rng(1).normal(size=20), 5)
+    assert (bx.AutoBCTAR(20).fit(y).period, bx.AutoBCTAR().fit(y).period) == (20, 1)

@@ -120,9 +120,9 @@ def test_ticks_that_share_a_time_survive_a_split_between_files(tmp_path):
     assert bx.load(job).nobs == 79
 
 
-def test_an_update_may_skip_a_holiday_but_a_skipped_fortnight_is_named(recwarn):
+def test_an_update_may_skip_a_holiday_but_a_skipped_week_is_named(recwarn):
     y = pd.Series(bx.simulate("sim1", 130, 0), pd.bdate_range("2024-01-01", periods=130))
     fit = bx.BCTAR().fit(y[:100]).update(y[101:105])
     assert not recwarn.list
-    with pytest.warns(UserWarning, match=str(y.index[115].date())):
-        fit.update(y[115:])
+    with pytest.warns(UserWarning, match=str(y.index[110].date())):
+        fit.update(y[110:])

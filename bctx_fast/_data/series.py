@@ -120,8 +120,13 @@ def as_vector(data: Any, what: str = "The series", encode: Encoder | None = None
             f"{what} has {'two' if values.ndim == 2 else values.ndim} dimensions, shape {values.shape}. "
             "Give one column; fit_many takes several series."
         )
+    return read_only(values)
+
+
+def read_only(values: Floats) -> Floats:
+    """A contiguous view of the one type that kernels are compiled for."""
     values = np.ascontiguousarray(values).view()
-    values.flags.writeable = False
+    values.setflags(write=False)
     return values
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._distributions.special import LOG_2PI
+from bctx_fast._distributions.special import LOG_2PI, t_log_peak
 from bctx_fast._utils.types import Floats, Parameters
 
 
@@ -105,8 +105,8 @@ class StudentT(Family):
         return z / stretch, stretch
 
 
-def _t_log_peak(df: float) -> float:
-    return math.lgamma(0.5 * (df + 1)) - math.lgamma(0.5 * df) - 0.5 * math.log(df * math.pi)
+# The kernel's own Python, so that a first forecast need not compile it.
+_t_log_peak = getattr(t_log_peak, "py_func", t_log_peak)
 
 
 def _t_log_peaks(df: Floats) -> Floats:

@@ -99,7 +99,7 @@ class Race:
 
     def __repr__(self) -> str:
         return table_text(self.scores) + "".join(
-            printable(f"{name} failed: {error}").join(("\n", "")) for name, error in self.errors.items()
+            "\n" + printable(f"{name} failed: {error}") for name, error in self.errors.items()
         )
 
     def _repr_html_(self) -> str:
@@ -155,13 +155,11 @@ def race(
     with collect_warnings() as notes:
         for name, model in models.items():
             own = plan._replace(calibrate=calibrate and isinstance(model, Model))
-            given = [
-                part if getattr(model, flag, False) else None
-                for part, flag in ((exog, "_takes_exog"), (context, "_wide_context"))
-            ]
+            own_exog = exog if getattr(model, "_takes_exog", False) else None
+            own_context = context if getattr(model, "_wide_context", False) else None
             try:
-                check_model(model, own, *given)
-                runs[name] = _run(model, y, given, own, test_start, n_jobs, executor)
+                check_model(model, own, own_exog, own_context)
+                runs[name] = _run(model, y, own_exog, own_context, own, test_start, n_jobs, executor)
             except Exception as error:  # Anyone's model may raise anything.
                 if (
                     isinstance(model, Model)
@@ -180,11 +178,11 @@ def race(
     return Race(runs, errors)
 
 
-def _run(model: Any, y: Any, given: list[Any], plan: Plan, test_start: Any, n_jobs: int, executor: Any) -> Any:
+def _run(model: Any, y: Any, exog: Any, context: Any, plan: Plan, test_start: Any, n_jobs: int, executor: Any) -> Any:
     if not is_many(y):
-        return one_series(model, y, given[0], given[1], plan, test_start, n_jobs, executor)
+        return one_series(model, y, exog, context, plan, test_start, n_jobs, executor)
     options, threads = {"plan": plan, "test_start": test_start}, n_jobs if isinstance(model, Model) else 1
-    runs = Backtests(run_each(one_series, model, y, given[0], given[1], options, threads, executor))
+    runs = Backtests(run_each(one_series, model, y, exog, context, options, threads, executor))
     if not runs:
         raise InputError(f"It failed on every series. The first: {next(iter(runs.errors.values()))}")
     return runs

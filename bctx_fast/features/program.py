@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
+from bctx_fast._data.series import Observed, read_only
 from bctx_fast._utils.jit import jit
 from bctx_fast._utils.types import Floats, Ints, State
 from bctx_fast.features.parts import Future, Regressors, fill_row, push
@@ -85,9 +85,7 @@ class Program(Regressors):
     def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
         table, memory = np.empty((len(data.values), self.width)), memory.copy()
         doubt = _NO_DOUBT if data.doubt is None else data.doubt
-        values = np.ascontiguousarray(data.values).view()
-        values.setflags(write=False)
-        _run(Running(self.code, Companions.of(data)), values, doubt, memory, table)
+        _run(Running(self.code, Companions.of(data)), read_only(data.values), doubt, memory, table)
         return table, data.values, memory
 
     def run(self, data: Observed, first: int) -> tuple[Floats, Floats]:

@@ -1,5 +1,4 @@
 from . import baselines as baselines
-from ._utils.errors import InputError as InputError
 from .bases.ar.priors import KnownVariance as KnownVariance
 from .bases.ar.priors import NormalInverseGamma as NormalInverseGamma
 from .bases.user import BaseModel as BaseModel
@@ -31,5 +30,6 @@ from .results.forecast import Forecast as Forecast
 from .results.trees import Tree as Tree
 from .selection.select import Selection as Selection
 from .selection.select import select as select
+from .utils.errors import InputError as InputError
 
 __version__: str

@@ -3,9 +3,6 @@
 import os
 from typing import IO, Any
 
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.parts import restore
-from bctx_fast._utils.types import State
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.features.transform import transformed
 from bctx_fast.models.base import Model
@@ -14,6 +11,9 @@ from bctx_fast.panel.many import ManyFits
 from bctx_fast.persistence.archive import read_archive
 from bctx_fast.reading.options import ReadOptions
 from bctx_fast.results.fit import Fit
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.parts import restore
+from bctx_fast.utils.types import State
 
 
 def read_series(

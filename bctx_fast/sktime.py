@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bctx_fast._data.series import Observed, check_sizes
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.times import is_dated
+from bctx_fast.data.series import Observed, check_sizes
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.times import is_dated
 
 try:
     from sktime.forecasting.base import BaseForecaster
@@ -137,7 +137,7 @@ class BCTForecaster(BaseForecaster):
         return forecast, steps - 1, fh.to_absolute_index(self.cutoff)
 
     def _predict_proba(self, fh: Any, X: Any, marginal: bool = True) -> Any:
-        from bctx_fast._skpro import ForecastDistribution
+        from bctx_fast.skpro_distribution import ForecastDistribution
 
         forecast, steps, index = self._forecast(fh, X)
         return ForecastDistribution(forecast, steps, index, pd.Index(self._get_varnames()))

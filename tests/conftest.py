@@ -60,8 +60,8 @@ def dated(y):
 
 def state_of(fit):
     """All that a fit holds, in a form that can be compared."""
-    from bctx_fast._utils.parts import flatten
     from bctx_fast.persistence.codec import RecordWriter
+    from bctx_fast.utils.parts import flatten
 
     arrays = io.BytesIO()
     return RecordWriter(arrays.write)(flatten(fit._to_state())), arrays.getvalue()

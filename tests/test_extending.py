@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bctx_fast as bx
-from bctx_fast._distributions.families import StudentT
 from bctx_fast.bases.base import AdditiveBase, Estimate
+from bctx_fast.distributions.families import StudentT
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantised

@@ -102,7 +102,7 @@ def test_a_fault_of_ours_is_not_called_bad_input(y, tmp_path, monkeypatch, capsy
 
 def test_a_cluster_with_no_workers_or_no_scheduler_is_named(y, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr("bctx_fast._utils.workers._PATIENCE_SECONDS", 1)
+    monkeypatch.setattr("bctx_fast.utils.workers._PATIENCE_SECONDS", 1)
     with (
         distributed.Client(n_workers=0, processes=False, dashboard_address=None) as client,
         pytest.raises(bx.InputError, match="no workers"),

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import bctx_fast as bx
-from bctx_fast._engine.trie import Trie
+from bctx_fast.engine.trie import Trie
 from tests.conftest import state_of
 
 
@@ -109,7 +109,7 @@ def test_an_interrupted_update_leaves_the_fit_as_it_was(y, rng, monkeypatch):
         if next(calls) == 0:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("bctx_fast._data.series.checkpoint", interrupt)
+    monkeypatch.setattr("bctx_fast.data.series.checkpoint", interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit.update(rng.normal(size=200_000))
     assert state_of(fit) == before

@@ -14,7 +14,7 @@ import polars as pl
 import pytest
 
 import bctx_fast as bx
-from bctx_fast._data import streams
+from bctx_fast.data import streams
 
 MODEL = bx.BCTAR(depth=4)
 
@@ -216,7 +216,7 @@ def test_a_bad_stream_names_the_position(dated, y, short_prefix):
 
 def test_workers_read_their_own_shards_of_a_file_or_a_dask_array(tmp_path, monkeypatch):
     distributed, arrays = pytest.importorskip("distributed"), pytest.importorskip("dask.array")
-    monkeypatch.setattr("bctx_fast._data.streams.PREFIX", 500)
+    monkeypatch.setattr("bctx_fast.data.streams.PREFIX", 500)
     monkeypatch.setattr("bctx_fast.posterior.shards.SHARD", 700)
     y = bx.simulate("sim1", 4000, seed=0)
     np.save(tmp_path / "y.npy", np.append([9.0] * 3, y))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import bctx_fast as bx
-from bctx_fast._distributions.bent import BentT
+from bctx_fast.distributions.bent import BentT
 from bctx_fast.seasons import indices
 
 SEASON = np.array([10, 12, 15, 20, 30, 50, 80, 50, 30, 20, 15, 12.0])

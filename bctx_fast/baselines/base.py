@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.families import StudentT
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.paths import Ahead
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.types import Floats, Ints
+from bctx_fast.distributions.families import StudentT
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.paths import Ahead
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.types import Floats, Ints
 
 _LEAST_SPAN = 250
 

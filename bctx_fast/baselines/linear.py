@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._distributions.families import StudentT
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import Ahead
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats
 from bctx_fast.baselines.base import Baseline, Span, quietly, student_steps
+from bctx_fast.distributions.families import StudentT
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Ahead
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats
 
 # From a history and a number of steps to their means.
 Extrapolation = Callable[[Floats, int], Floats]

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._distributions.families import StudentT
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.paths import Ahead
-from bctx_fast._utils import checks
-from bctx_fast._utils.types import Floats
 from bctx_fast.baselines.base import Baseline, Span, quietly, student_steps
 from bctx_fast.bases.variance.errors import Errors
+from bctx_fast.distributions.families import StudentT
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.paths import Ahead
+from bctx_fast.utils import checks
+from bctx_fast.utils.types import Floats
 
 # Origins that `arch` simulates in one call.
 _TOGETHER = 32

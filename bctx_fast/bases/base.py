@@ -6,14 +6,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bctx_fast._distributions.families import Family
-from bctx_fast._engine.routing import ROOT, sum_children
-from bctx_fast._engine.trie import Trie, grown
-from bctx_fast._utils.jit import dispatched, jit
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.parts import Part
-from bctx_fast._utils.types import Floats, Ints, Parameters
+from bctx_fast.distributions.families import Family
+from bctx_fast.engine.routing import ROOT, sum_children
+from bctx_fast.engine.trie import Trie, grown
 from bctx_fast.features.pipeline import Rows
+from bctx_fast.utils.jit import dispatched, jit
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.parts import Part
+from bctx_fast.utils.types import Floats, Ints, Parameters
 
 # Nodes in one kernel call, so that Ctrl-C is heard.
 _SCORED_TOGETHER = 1 << 19

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.families import Categorical
-from bctx_fast._distributions.paths import CHANCES
-from bctx_fast._distributions.special import log_gamma
-from bctx_fast._engine.draws import gamma, scramble
-from bctx_fast._engine.passes import PE
-from bctx_fast._engine.routing import ROOT, UNSEEN
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints, Parameters, State
 from bctx_fast.bases.base import AdditiveBase, Drawing, Estimate, Visit, draw_value
+from bctx_fast.distributions.families import Categorical
+from bctx_fast.distributions.paths import CHANCES
+from bctx_fast.distributions.special import log_gamma
+from bctx_fast.engine.draws import gamma, scramble
+from bctx_fast.engine.passes import PE
+from bctx_fast.engine.routing import ROOT, UNSEEN
+from bctx_fast.engine.trie import Trie
 from bctx_fast.features.pipeline import Rows
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints, Parameters, State
 
 
 class CategoricalBase(AdditiveBase):

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bctx_fast._distributions.families import SciPyFamily
-from bctx_fast._engine.passes import PE
-from bctx_fast._engine.routing import ROOT, UNSEEN, sum_children
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.parts import WrongBase
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats, Ints, Parameters, State
 from bctx_fast.bases.base import AdditiveBase, Base, Drawing, Estimate
 from bctx_fast.bases.rows import RowBase, nearest_seen
 from bctx_fast.bases.user import BaseModel, checked_statistics, is_additive
+from bctx_fast.distributions.families import SciPyFamily
+from bctx_fast.engine.passes import PE
+from bctx_fast.engine.routing import ROOT, UNSEEN, sum_children
+from bctx_fast.engine.trie import Trie
 from bctx_fast.features.pipeline import Rows
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.parts import WrongBase
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats, Ints, Parameters, State
 
 _INTERVAL_DRAWS = 4000
 

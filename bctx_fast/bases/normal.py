@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils.types import Floats
 from bctx_fast.bases.base import Estimate
+from bctx_fast.utils.types import Floats
 
 
 class NormalEstimates(ABC):

@@ -4,11 +4,11 @@ from typing import Self
 
 import numpy as np
 
-from bctx_fast._engine.routing import ROOT, group_rows
-from bctx_fast._engine.trie import Trie, grown
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.base import Base
+from bctx_fast.engine.routing import ROOT, group_rows
+from bctx_fast.engine.trie import Trie, grown
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.types import Floats, Ints
 
 
 class RowBase(Base):

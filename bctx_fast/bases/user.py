@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.parts import UserCode
-from bctx_fast._utils.types import Floats
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.parts import UserCode
+from bctx_fast.utils.types import Floats
 
 
 class BaseModel(UserCode, ABC):

@@ -10,11 +10,11 @@ from typing import Annotated
 import typer
 
 from bctx_fast import __version__
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import collect_warnings
 from bctx_fast.cli import backtest, compare, compile, demo, fit, forecast, race, reproduce, select
 from bctx_fast.cli.groups import with_groups
 from bctx_fast.report.text import printable
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import collect_warnings
 
 app = typer.Typer(
     help="Bayesian context tree models of time series: fit, explain, forecast and score.",

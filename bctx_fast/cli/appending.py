@@ -3,13 +3,13 @@
 import hashlib
 from typing import Any
 
-from bctx_fast._data.series import gather
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
-from bctx_fast._utils.times import is_dated
+from bctx_fast.data.series import gather
 from bctx_fast.features.transform import Transform
 from bctx_fast.results.fit import Fit
 from bctx_fast.results.requests import check_companions
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.times import is_dated
 
 _REMEMBERED_FILES = 1000
 # A shorter file may repeat an old one by chance, so it is compared only with the latest.
@@ -30,7 +30,7 @@ def remember(fit: Fit[Any], raw: Any, source: dict[str, Any]) -> None:
 
 def append(fit: Fit[Any], raw: Any, source: dict[str, Any], transform: str | None, context: Any = None) -> int:
     """Update the fit with what is new in `raw`, and return how many values that was."""
-    history, before = fit._history, fit._posterior.rows
+    history, before = fit._history, fit._tracker.rows
     own, takes_raw, was_read = history.frontier.labels, history.takes_raw, fit._source is not None
     if is_dated(raw.index) != is_dated(own) and not (is_dated(raw.index) and history.calendar.form):
         has = ("has dates", "has none") if is_dated(raw.index) else ("has no dates", "has")
@@ -49,10 +49,10 @@ def append(fit: Fit[Any], raw: Any, source: dict[str, Any], transform: str | Non
         context = context.iloc[len(raw) - len(new) :].reset_index(drop=True)
         context = context.set_axis(new.index) if is_dated(raw.index) else context
     fit._take(history.admit(gather(new, None, context, history.shape), raw=True))
-    if fit._posterior.rows > before:
+    if fit._tracker.rows > before:
         remember(fit, raw, source)
     history.takes_raw = takes_raw and not was_read
-    return fit._posterior.rows - before
+    return fit._tracker.rows - before
 
 
 def _like(own: Any, dates: Any, form: str | None) -> Any:

@@ -4,14 +4,14 @@ from dataclasses import asdict
 from typing import Any
 
 import bctx_fast as bx
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.forecast import Alpha, Method
 from bctx_fast.cli.inputs import File, InputOptions, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, check_destination
 from bctx_fast.cli.rolling import RollingOptions
 from bctx_fast.report.text import facts_text, table_text
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
 
 
 def backtest_text(run: Any, alpha: float, is_returns: bool = True) -> str:

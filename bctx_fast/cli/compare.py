@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import typer
 
 import bctx_fast as bx
-from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.outputs import OutputOptions
 from bctx_fast.report.text import facts_text
+from bctx_fast.utils.errors import InputError
 
 
 def _table(path: str, wanted: list[str] | None, decimal: str | None) -> Any:

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 import bctx_fast as bx
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import collect_warnings
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import collect_warnings
 
 
 def _jobs() -> list[tuple[str, Callable[[], Any]]]:
@@ -61,7 +61,7 @@ def command() -> int:
     from rich.console import Console
     from rich.progress import Progress as Bar
 
-    from bctx_fast._utils.jit import cache_folder
+    from bctx_fast.utils.jit import cache_folder
 
     if (folder := cache_folder()) is None:
         raise InputError("No folder for the cache can be written. Set NUMBA_CACHE_DIR to one that can.")

@@ -28,7 +28,7 @@ def fit_record(fit: Any) -> dict[str, Any]:
     from bctx_fast.results.describing import Vocabulary, is_asking
     from bctx_fast.results.trees import parse_state
 
-    tree, view = fit.map_tree(), fit._posterior.tree()
+    tree, view = fit.map_tree(), fit._tracker.tree()
     meaning = Vocabulary(view, fit._history).meaning
     return {
         "model": type(fit.model).__name__,

@@ -10,13 +10,13 @@ from typing import Annotated, Any
 import typer
 
 import bctx_fast as bx
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
 from bctx_fast.cli.fit import fitted
 from bctx_fast.cli.inputs import InputOptions, Loaded, WorkOptions, context_for
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 from bctx_fast.report.text import printable, table_text
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
 
 Calibrate = Annotated[bool, typer.Option("--calibrate", help="Correct quantiles by earlier one-step errors.")]
 Method = Annotated[str, typer.Option(help="average (over all trees) or map.")]

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from bctx_fast._utils.errors import InputError
+from bctx_fast.utils.errors import InputError
 
 
 def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:

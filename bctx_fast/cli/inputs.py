@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
 
 _option = partial(typer.Option, rich_help_panel="Reading", show_default=False)
 File = Annotated[str, typer.Argument(help="Text, Parquet, .xlsx or .npy; - is standard input.", show_default=False)]
@@ -89,10 +89,10 @@ class InputOptions:
     ] = None
 
     def read(self, path: str, usual: dict[str, Any] | None = None) -> Loaded:
-        from bctx_fast._utils import checks
         from bctx_fast.features.transform import TRANSFORMS
         from bctx_fast.reading.options import ReadOptions
         from bctx_fast.reading.reader import Reader
+        from bctx_fast.utils import checks
 
         if self.transform is not None:
             checks.one_of("--transform", self.transform, TRANSFORMS)

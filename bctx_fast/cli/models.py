@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 import bctx_fast as bx
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.groups import numbers
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
 
 _option = partial(typer.Option, rich_help_panel="Model", show_default=False)
 MODELS = {

@@ -11,9 +11,9 @@ from typing import Annotated, Any
 
 import typer
 
-from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.inputs import Loaded
 from bctx_fast.report.text import figure, printable
+from bctx_fast.utils.errors import InputError
 
 _option = partial(typer.Option, rich_help_panel="Output", show_default=False)
 Save = Annotated[str | None, _option(help="Save the fit to this file.")]
@@ -65,7 +65,7 @@ class OutputOptions:
 
             save_picture(draw(), self.plot)
         if self.output is not None:
-            from bctx_fast._utils.writing import write_csv
+            from bctx_fast.utils.writing import write_csv
 
             write_csv(table(), self.output, index)
 

@@ -6,9 +6,6 @@ from typing import Annotated, Any
 import typer
 
 import bctx_fast as bx
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
 from bctx_fast.cli.forecast import Alpha
 from bctx_fast.cli.groups import numbers
 from bctx_fast.cli.inputs import File, InputOptions, WorkOptions
@@ -16,6 +13,9 @@ from bctx_fast.cli.models import MODELS, ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, check_destination
 from bctx_fast.cli.rolling import RollingOptions
 from bctx_fast.report.text import printable, table_text
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
 
 _GARCHES = {"garch": {}, "gjr": {"o": 1}, "egarch": {"o": 1, "vol": "EGARCH"}}
 _BASELINES = {

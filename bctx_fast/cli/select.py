@@ -5,13 +5,13 @@ from typing import Annotated, Any
 import typer
 
 import bctx_fast as bx
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
 from bctx_fast.cli.groups import numbers
 from bctx_fast.cli.inputs import File, InputOptions, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 from bctx_fast.report.text import table_text
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
 
 
 def _grid(text: str | None) -> Any:

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import Shape, observe
-from bctx_fast._data.streams import join
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast.evaluation.guests import is_guest
+from bctx_fast.data.series import Shape, observe
+from bctx_fast.data.streams import join
+from bctx_fast.evaluation.external import is_external
 from bctx_fast.evaluation.pages import backtest_page
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.rolling import Job, run_job
@@ -19,6 +16,9 @@ from bctx_fast.evaluation.run import Backtest
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import Results, is_many, run_each
 from bctx_fast.results.requests import METHODS
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
 
 
 class Backtests(Results[Backtest]):
@@ -107,7 +107,7 @@ def check_model(model: Any, plan: Plan, exog: Any, context: Any) -> None:
             raise InputError(
                 "Past one step this model needs future context, which would look ahead. Use horizon=1, or a forest."
             )
-    elif not is_guest(model):
+    elif not is_external(model):
         raise InputError(
             f"The first argument must be a model such as BCTAR(), a baseline or a function, not {model!r:.60}."
         )

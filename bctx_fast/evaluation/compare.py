@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import as_floats, as_vector
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import Axes, pd
-from bctx_fast._utils.types import Floats
+from bctx_fast.data.series import as_floats, as_vector
 from bctx_fast.evaluation.run import LOSSES, Backtest
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import facts_text, table_text
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import Axes, pd
+from bctx_fast.utils.types import Floats
 
 
 @dataclass(frozen=True, eq=False)

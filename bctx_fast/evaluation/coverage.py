@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.types import Bools, Floats
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.types import Bools, Floats
 
 _DRAWS = 10_000
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.calibration import WINDOW, corrected_levels, corrected_transform, tail_levels
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import Progress, checkpoint
-from bctx_fast._utils.types import Bools, Floats, Ints
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.calibration import WINDOW, corrected_levels, corrected_transform, tail_levels
+from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.posterior.protocol import Posterior, walk_forward
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import Progress, checkpoint
+from bctx_fast.utils.types import Bools, Floats, Ints
 
 _CRPS_LEVELS = 24
 

@@ -10,11 +10,7 @@ from typing import Any
 import numpy as np
 
 from bctx_fast import __version__, baselines
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.runtime import collect_warnings
-from bctx_fast.evaluation.guests import is_sktime
+from bctx_fast.evaluation.external import is_sktime
 from bctx_fast.evaluation.rolling import Job, run_job
 from bctx_fast.evaluation.run import Backtest, SymbolBacktest
 from bctx_fast.evaluation.standings import Losses, score_table, usual_loss
@@ -26,6 +22,10 @@ from bctx_fast.report.records import Chapter, Page
 from bctx_fast.report.text import figure
 from bctx_fast.results.describing import is_asking, shown_states
 from bctx_fast.seasons.cycles import calendar_cycles
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.runtime import collect_warnings
 
 _LOSS_NAMES = {
     "crps": "CRPS",
@@ -211,7 +211,7 @@ def _states(job: Job, name: Any) -> list[Chapter]:
     first = job.plan.segments(len(job.data.values))[0]
     begun = job.model._begin(job.data.part(first.first, first.begin), job.alphabet, False, job.plan.transform)
     fit = job.model._fit_rows(*begun, job.plan.hold_back)
-    view = fit._posterior.tree()
+    view = fit._tracker.tree()
     states, note = shown_states(view, fit._history, 3), "From the training values."
     if states.leaves == [()]:
         return [

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.labels import comparable
-from bctx_fast._data.series import Observed
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.times import is_dated
-from bctx_fast._utils.types import Ints
+from bctx_fast.data.labels import comparable
+from bctx_fast.data.series import Observed
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.seasons.cycles import calendar_cycles
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.times import is_dated
+from bctx_fast.utils.types import Ints
 
 
 class Plan(NamedTuple):
@@ -114,7 +114,7 @@ def naive_error(prepared: Prepared) -> float:
     cycles, values = calendar_cycles(prepared.history.calendar, data.labels), data.unfilled()
     period = round(cycles[0].rows) if cycles and 2 * cycles[0].rows <= len(values) else 1
     changes = np.abs(values[period:] - values[:-period])
-    changes = changes if data.doubt is None else changes[~np.isnan(changes)]
+    changes = changes if data.imputed_variance is None else changes[~np.isnan(changes)]
     return float(changes.mean() if len(changes) else 0.0) or math.nan
 
 

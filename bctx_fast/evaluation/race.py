@@ -5,12 +5,8 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from bctx_fast._data.series import Shape, complete_span, gather
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.runtime import collect_warnings, warn
 from bctx_fast.bases.user import BaseModel
+from bctx_fast.data.series import Shape, complete_span, gather
 from bctx_fast.evaluation.backtest import Backtests, check_model, one_series
 from bctx_fast.evaluation.compare import Comparison, compare
 from bctx_fast.evaluation.pages import race_page
@@ -22,6 +18,10 @@ from bctx_fast.panel.batch import is_many, run_each
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import printable, table_text
 from bctx_fast.results.predictions import checked_alpha
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.runtime import collect_warnings, warn
 
 
 class Race:

@@ -6,13 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Observed
-from bctx_fast._utils.runtime import Progress, collect_warnings, warn
-from bctx_fast._utils.types import Floats, Ints
-from bctx_fast._utils.workers import Spreading, run_tasks
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed
 from bctx_fast.evaluation.distributions import Calibrated, Distributions, Mixtures, Stretch
-from bctx_fast.evaluation.guests import guest_forecasts
+from bctx_fast.evaluation.external import guest_forecasts
 from bctx_fast.evaluation.plan import Plan, Prepared, Segment, naive_error, prepare
 from bctx_fast.evaluation.run import Backtest, Forecasts, SymbolBacktest, Targets
 from bctx_fast.evaluation.samples import forecasts_of
@@ -21,7 +18,10 @@ from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tree import TreePosterior
-from bctx_fast.results.transforms import next_pits, training_pits
+from bctx_fast.results.pits import next_pits, training_pits
+from bctx_fast.utils.runtime import Progress, collect_warnings, warn
+from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.workers import Spreading, run_tasks
 
 # A segment's origins are simulated in at most this many tasks, of at least this many each.
 _TASKS, _LEAST_ORIGINS = 8, 256

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import as_floats, is_pandas
-from bctx_fast._distributions.calibration import tail_levels
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import Axes, pd
-from bctx_fast._utils.times import is_dated
-from bctx_fast._utils.types import Bools, Floats
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import as_floats, is_pandas
+from bctx_fast.distributions.calibration import tail_levels
 from bctx_fast.evaluation.coverage import EsTest, TrafficLight, VarTest, es_test, traffic_light, var_test
 from bctx_fast.evaluation.distributions import Distributions, pinball
 from bctx_fast.report.html import facts_html
 from bctx_fast.report.records import Line, Page, Risk
 from bctx_fast.results.predictions import Predictions, checked_alpha
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import Axes, pd
+from bctx_fast.utils.times import is_dated
+from bctx_fast.utils.types import Bools, Floats
 
 LOSSES = ("log", "squared", "absolute", "crps", "qlike", "pinball")
 

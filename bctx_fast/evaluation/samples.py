@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from bctx_fast._distributions.paths import CHANCES, Ahead
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats
+from bctx_fast.distributions.paths import CHANCES, Ahead
 from bctx_fast.evaluation.distributions import Distributions
 from bctx_fast.evaluation.run import Forecasts
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats
 
 _TAIL = [0.0002, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.0175, 0.025, 0.0375, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4]
 LEVELS = np.array([*_TAIL, 0.5, *(1 - level for level in _TAIL[::-1])])

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
 from bctx_fast.evaluation.compare import equal_losses_test
 from bctx_fast.evaluation.run import LOSSES, Backtest
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
 
 # None is the mean over the steps, a number one step, and "sum" the sums over the horizon.
 Step = int | str | None

@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._data.streams import join
-from bctx_fast._distributions.calibration import WINDOW, corrected_scores
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import Ahead, PathStore
-from bctx_fast._utils.runtime import Progress
-from bctx_fast._utils.types import Floats, Ints
+from bctx_fast.data.series import Observed
+from bctx_fast.data.streams import join
+from bctx_fast.distributions.calibration import WINDOW, corrected_scores
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Ahead, PathStore
 from bctx_fast.evaluation.distributions import Replay, Stretch
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.samples import WIDTH, summarise_paths
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.protocol import Posterior, Request, walk_forward
+from bctx_fast.utils.runtime import Progress
+from bctx_fast.utils.types import Floats, Ints
 
 # Longer walks keep no mixtures.
 _KEPT_CHUNKS = 4

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._utils.types import Floats
+from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.features.signals import USUAL_ROWS, clock_column, lag_name, series_name, slot_seconds
 from bctx_fast.features.terms import Column, Term, Terms
+from bctx_fast.utils.types import Floats
 
 # A profile needs this many of its cycles in the training data.
 _LEAST_CYCLES = 5

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.labels import time_form
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.parts import Part
-from bctx_fast._utils.times import frequency_from, frequency_record, is_intraday, show
-from bctx_fast._utils.types import Ints, State
+from bctx_fast.data.labels import time_form
 from bctx_fast.features.grids import DAY, Grid, daily_grid, even_grid, session_grid
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.parts import Part
+from bctx_fast.utils.times import frequency_from, frequency_record, is_intraday, show
+from bctx_fast.utils.types import Ints, State
 
 _SAMPLE = 30_000
 _MONTH_END, _FIRST_WEEKDAY, _LAST_WEEKDAY = 31, 0, 32

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils.types import Ints
+from bctx_fast.utils.types import Ints
 
 DAY = 86_400 * 10**6
 # Day 0, 1 January 1970, was a Thursday.

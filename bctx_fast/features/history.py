@@ -6,18 +6,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.labels import time_form
-from bctx_fast._data.series import Observed, Shape, as_vector, check_sizes, is_usable
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.parts import Part
-from bctx_fast._utils.times import is_dated, is_intraday, show
-from bctx_fast._utils.types import Floats, Ints, State
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.labels import time_form
+from bctx_fast.data.series import Observed, Shape, as_vector, check_sizes, is_usable
 from bctx_fast.features.calendar import Calendar
+from bctx_fast.features.imputation import WINDOW, carried_forward, filled, latest
 from bctx_fast.features.overlap import count_repeats, in_terms_of, jump_note, usual_reach
 from bctx_fast.features.record import Frontier, Record, block_of, moved_on
-from bctx_fast.features.stand_ins import WINDOW, carried_forward, filled, latest
 from bctx_fast.features.transform import Transform
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.parts import Part
+from bctx_fast.utils.times import is_dated, is_intraday, show
+from bctx_fast.utils.types import Floats, Ints, State
 
 _CLOCKS_AHEAD = 512
 
@@ -238,7 +238,7 @@ class History(Part):
             at = int(np.isnan(data.values).argmax())
             first = show(data.labels[at]) if time_form(data.labels) else f"position {data.skipped + at}"
             values, doubt = filled(self.recent, data.values, self.alphabet is not None)
-            data = data._replace(values=values, doubt=doubt)
+            data = data._replace(values=values, imputed_variance=doubt)
             counted = f"{count:,} values are missing, the first at" if count > 1 else "1 value is missing, at"
             note = f"{counted} {first}. A missing value keeps its place, and is not scored. {note}"
         return data, note.strip()
@@ -258,7 +258,12 @@ class History(Part):
     def append(self, admitted: Admitted, private: bool = False) -> None:
         data, self.transform = admitted.data, admitted.transform
         labels, fresh = data.labels, not len(self.recent)
-        if labels is data.exog is data.context is data.doubt and len(data.values) == 1 and self.complete and not fresh:
+        if (
+            labels is data.exog is data.context is data.imputed_variance
+            and len(data.values) == 1
+            and self.complete
+            and not fresh
+        ):
             (calendar, last, unlabelled), values = self.frontier, data.values.copy()
             self.frontier, self.recent = (
                 Frontier(calendar, last, unlabelled + 1),
@@ -312,7 +317,7 @@ class History(Part):
         if not is_usable(data.values):
             absent = np.isinf(data.values)
             values, doubt = filled(np.zeros(0), np.where(absent, np.nan, data.values), self.alphabet is not None)
-            data = data._replace(values=values, doubt=doubt, absent=absent if absent.any() else None)
+            data = data._replace(values=values, imputed_variance=doubt, absent=absent if absent.any() else None)
         if self.reads_clock:
             # Values that came without labels had the calendar's next ones.
             labels, clock = data.labels, self.calendar.clock(data.labels).copy()

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._utils.types import Floats, State
+from bctx_fast.data.series import Observed
 from bctx_fast.features.parts import Future, Regressors, fill_row, push
+from bctx_fast.utils.types import Floats, State
 
 
 class LagArrays(NamedTuple):

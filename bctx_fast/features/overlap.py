@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.times import show
-from bctx_fast._utils.types import Floats
+from bctx_fast.data.series import Observed
 from bctx_fast.features.record import block_of
 from bctx_fast.features.transform import Transform
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.times import show
+from bctx_fast.utils.types import Floats
 
 
 def count_repeats(held: Observed, data: Observed, first_label: Any, ticks: bool) -> int:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._engine.trie import Contexts
-from bctx_fast._utils.jit import dispatched
-from bctx_fast._utils.parts import Part
-from bctx_fast._utils.types import Floats, Ints, Symbols
+from bctx_fast.data.series import Observed
+from bctx_fast.engine.trie import Contexts
+from bctx_fast.utils.jit import dispatched
+from bctx_fast.utils.parts import Part
+from bctx_fast.utils.types import Floats, Ints, Symbols
 
 
 class Future(NamedTuple):

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._engine.trie import Contexts
-from bctx_fast._utils.parts import Part
-from bctx_fast._utils.types import Bools, Floats, State, Symbols
+from bctx_fast.data.series import Observed
+from bctx_fast.engine.trie import Contexts
 from bctx_fast.features.parts import ContextRule, Future, Regressors
 from bctx_fast.features.transform import Transform
+from bctx_fast.utils.parts import Part
+from bctx_fast.utils.types import Bools, Floats, State, Symbols
 
 
 class Cursor(NamedTuple):

@@ -9,10 +9,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed, read_only
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints, State
+from bctx_fast.data.series import Observed, read_only
 from bctx_fast.features.parts import Future, Regressors, fill_row, push
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints, State
 
 # The first registers. Those of exog and then of the context follow.
 VALUE, TIME, ROW, COLUMNS = range(4)
@@ -84,7 +84,7 @@ class Program(Regressors):
 
     def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
         table, memory = np.empty((len(data.values), self.width)), memory.copy()
-        doubt = _NO_DOUBT if data.doubt is None else data.doubt
+        doubt = _NO_DOUBT if data.imputed_variance is None else data.imputed_variance
         _run(Running(self.code, Companions.of(data)), read_only(data.values), doubt, memory, table)
         return table, data.values, memory
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._engine.trie import Contexts
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
-from bctx_fast._utils.types import Floats, State, Symbols
+from bctx_fast.engine.trie import Contexts
 from bctx_fast.features.parts import ContextRule
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.types import Floats, State, Symbols
 
 
 def _increasing(name: str, values: Any) -> tuple[float, ...]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._engine.trie import Contexts
-from bctx_fast._utils.types import Floats, State, Symbols
+from bctx_fast.engine.trie import Contexts
 from bctx_fast.features.parts import ContextRule
+from bctx_fast.utils.types import Floats, State, Symbols
 
 
 class Question(NamedTuple):

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.types import Floats
-from bctx_fast._utils.workers import by_blocks
+from bctx_fast.data.series import Observed
 from bctx_fast.features.calendar import ROWS, Calendar
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.types import Floats
+from bctx_fast.utils.workers import by_blocks
 
 # Without keep_data, this many dated rows are kept to recognise repeats and revisions.
 _REMEMBERED = 256
@@ -77,7 +77,7 @@ def block_of(data: Observed, keep: bool = True, private: bool = False) -> Floats
     """`private` says that nobody else can change `data`, so that it needs no copy."""
     if not keep and len(data.values) > _REMEMBERED:
         data = data.part(len(data.values) - _REMEMBERED)
-    values = data.values if data.doubt is None else data.unfilled()
+    values = data.values if data.imputed_variance is None else data.unfilled()
     if data.absent is not None:
         values = np.where(data.absent, np.inf, values)
     if data.exog is None and data.context is None:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.types import Floats
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.terms import Column, Term, Terms
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.types import Floats
 
 _LONGEST = 100_000
 _CLOCKS = ("minute", "hour", "weekday", "month")

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._utils.types import Floats
+from bctx_fast.data.series import Observed
 from bctx_fast.features import program as ops
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.program import Code, Program
+from bctx_fast.utils.types import Floats
 
 _WEEK_OFFSET = 3 * 86_400
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.times import show
-from bctx_fast._utils.types import Floats
 from bctx_fast.features.calendar import Calendar
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.times import show
+from bctx_fast.utils.types import Floats
 
 TRANSFORMS = ("diff", "log", "logreturn", "return")
 NAMES = {"diff": "change", "log": "log", "logreturn": "log return", "return": "return"}

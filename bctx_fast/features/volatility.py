@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed, as_vector
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, State
+from bctx_fast.data.series import Observed, as_vector
 from bctx_fast.features.parts import Future, Regressors, fill_row, push
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, State
 
 # What an exponentially weighted average follows. All but SQUARE are squared after averaging, which
 # keeps one wild return from dominating.
@@ -77,7 +77,7 @@ class VolatilityFilter(Regressors):
         """The table has a row for each regressor."""
         n, memory = len(data.values), memory.copy()
         table, signal = np.empty((self.width, n)), np.empty(n)
-        doubt = _NO_DOUBT if data.doubt is None else data.doubt
+        doubt = _NO_DOUBT if data.imputed_variance is None else data.imputed_variance
         _run(self.compiled(Future()), as_vector(data.values), doubt, memory, table, signal)
         return table, signal, memory
 

@@ -5,23 +5,23 @@ from typing import Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._utils import lanes
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.parts import Part
-from bctx_fast._utils.types import Floats, State
+from bctx_fast.data.series import Observed
 from bctx_fast.features.program import Program
 from bctx_fast.features.questions import Question, Questions
 from bctx_fast.forest import kernels
 from bctx_fast.forest.kernels import DEPTH, FIRST_NODE, Frozen, Link, Trees
 from bctx_fast.forest.nodes import NODE, blank_nodes, collapse
+from bctx_fast.utils import simd
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.parts import Part
+from bctx_fast.utils.types import Floats, State
 
 # Past this many rows, an update notes all nodes and not each that it meets.
 _FEW_ROWS = 32
 _UNKNOWN = np.array([np.nan])
 NO_TREES = Trees(
-    np.zeros((0, 3), np.int64), np.zeros((0, 0), np.int64), np.zeros((0, 0)), np.zeros((0, lanes.WIDTH - 1), np.int64),
-    np.zeros((0, lanes.WIDTH + 2, lanes.WIDTH)), np.zeros(0), np.zeros((0, NODE)),
+    np.zeros((0, 3), np.int64), np.zeros((0, 0), np.int64), np.zeros((0, 0)), np.zeros((0, simd.WIDTH - 1), np.int64),
+    np.zeros((0, simd.WIDTH + 2, simd.WIDTH)), np.zeros(0), np.zeros((0, NODE)),
 )  # fmt: skip
 
 
@@ -52,7 +52,7 @@ class Booster(Part):
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.root, twin.trees = self.root.copy(), self.trees._replace(nodes=lanes.aligned(self.trees.nodes))
+        twin.root, twin.trees = self.root.copy(), self.trees._replace(nodes=simd.aligned(self.trees.nodes))
         return twin
 
     def advance(self, data: Observed) -> Floats:
@@ -82,7 +82,7 @@ class Booster(Part):
         return forecasts
 
     def frozen(self, use_map: bool) -> Frozen:
-        weights = np.zeros((len(self.trees.nodes), lanes.WIDTH))
+        weights = np.zeros((len(self.trees.nodes), simd.WIDTH))
         for first, depth, _ in self.trees.shapes.tolist():
             collapse(self.trees.nodes[first:], depth, use_map, weights[first:])
         return Frozen(self.root, self.limits, self.trees._replace(nodes=weights), np.empty(len(self.limits)))

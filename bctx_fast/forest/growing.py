@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils import lanes
-from bctx_fast._utils.lanes import WIDTH
-from bctx_fast._utils.runtime import Progress
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.forest import kernels
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.kernels import FIRST_NODE, Trees
 from bctx_fast.forest.nodes import REACH, blank_nodes
 from bctx_fast.forest.search import Binned, fill_scores, question_gains
+from bctx_fast.utils import simd
+from bctx_fast.utils.runtime import Progress
+from bctx_fast.utils.simd import WIDTH
+from bctx_fast.utils.types import Floats, Ints
 
 _WHITENING_ROWS = 8192
 _FIRST_HURDLE = 7.0
@@ -51,7 +51,7 @@ class Grower:
         sample = table[self._rng.permutation(len(table))[:_WHITENING_ROWS]]
         self._center, sample = sample.mean(axis=0), sample - sample.mean(axis=0)
         self._covariance = sample.T @ sample / len(sample)
-        self._scores, self._working = lanes.aligned_zeros(len(table), WIDTH), np.empty((2, len(table)))
+        self._scores, self._working = simd.aligned_zeros(len(table), WIDTH), np.empty((2, len(table)))
         # Signals that have paid are asked about more often.
         self._promise = np.ones(len(self._askable))
 
@@ -133,4 +133,4 @@ def _joined(parts: list[Trees]) -> Trees:
     whole = Trees(*map(np.concatenate, zip(*parts, strict=True)))
     sizes = 2 << whole.shapes[:, kernels.DEPTH]
     whole.shapes[:, FIRST_NODE] = sizes.cumsum() - sizes
-    return whole._replace(nodes=lanes.aligned(whole.nodes))
+    return whole._replace(nodes=simd.aligned(whole.nodes))

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils import lanes
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.lanes import WIDTH
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.forest.nodes import BLOCK, FORECAST, LEVELS, RESPONSE, SEEN, WEIGHT, regressors_of, walk_tree
+from bctx_fast.utils import simd
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.simd import WIDTH
+from bctx_fast.utils.types import Floats, Ints
 
 OFFSET, PRECISION, REGRESSORS = range(3)
 # What is forecast: a mean, the log scale of a Student t, or the log odds of one symbol.
@@ -89,18 +89,18 @@ def walk_root(link: Link, root: Floats, limits: Floats, table: Floats, targets: 
             continue
         leverage = 0.0
         for at in range(0, size, WIDTH):
-            part = lanes.spread(0.0)
+            part = simd.spread(0.0)
             for j in range(len(limits)):
-                part += x[j] * lanes.load(root, (COVARIANCE + j) * size + at)
-            lanes.store(spread, at, part)
-            leverage += lanes.total(part * lanes.load(x, at))
+                part += x[j] * simd.load(root, (COVARIANCE + j) * size + at)
+            simd.store(spread, at, part)
+            leverage += simd.total(part * simd.load(x, at))
         # A row far from all others would set the weights by itself.
         gain = weight / (1 + weight * leverage) / max(1.0, weight * leverage)
         for j in range(len(limits)):
             root[WEIGHTS, j] += gain * spread[j] * response
             for at in range(0, size, WIDTH):
                 place = (COVARIANCE + j) * size + at
-                lanes.store(root, place, lanes.load(root, place) - gain * (spread[j] * lanes.load(spread, at)))
+                simd.store(root, place, simd.load(root, place) - gain * (spread[j] * simd.load(spread, at)))
             root[COVARIANCE + j, j] += root[DRIFT, j]
 
 
@@ -138,7 +138,7 @@ def walk_trees(link: Link, trees: Trees, table: Floats, targets: Floats, forecas
                 responses(link, own, out, rows, work)
             for t in range(len(rows)):
                 leaves[t] = leaf_of(trees, tree, rows[t])
-                lanes.store(z, t * WIDTH, regressors_of(rows[t], trees.inputs, trees.mixing, tree))
+                simd.store(z, t * WIDTH, regressors_of(rows[t], trees.inputs, trees.mixing, tree))
             nodes = trees.nodes[trees.shapes[tree, FIRST_NODE] :]
             walk_tree(nodes, trees.shapes[tree, DEPTH], leaves[: len(rows)], z, work)
             for t in range(len(rows)):
@@ -156,11 +156,11 @@ class Frozen(NamedTuple):
 
 @jit()
 def frozen_forecast(booster: Frozen, row: Floats) -> float:
-    trees, sums = booster.trees, lanes.spread(0.0)
+    trees, sums = booster.trees, simd.spread(0.0)
     for tree in range(len(trees.shapes)):
-        weights = lanes.load(trees.nodes, (trees.shapes[tree, FIRST_NODE] + leaf_of(trees, tree, row)) * WIDTH)
+        weights = simd.load(trees.nodes, (trees.shapes[tree, FIRST_NODE] + leaf_of(trees, tree, row)) * WIDTH)
         sums += trees.rates[tree] * weights * regressors_of(row, trees.inputs, trees.mixing, tree)
-    return root_forecast(booster.root, row, booster.spare, booster.limits) + lanes.total(sums)
+    return root_forecast(booster.root, row, booster.spare, booster.limits) + simd.total(sums)
 
 
 @jit()

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from bctx_fast._engine.levels import weigh_level
-from bctx_fast._engine.passes import TIE
-from bctx_fast._utils import lanes
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.lanes import WIDTH, Lanes
-from bctx_fast._utils.types import Floats, Ints
+from bctx_fast.engine.levels import weigh_level
+from bctx_fast.engine.passes import TIE
+from bctx_fast.utils import simd
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.simd import WIDTH, Vector
+from bctx_fast.utils.types import Floats, Ints
 
 # A node's row: the covariance, the mean, then these. ODDS is the log odds of stopping, and OUTCOME a sum for readers.
 MEAN = WIDTH * WIDTH
@@ -27,35 +27,35 @@ REACH = 5.0
 
 
 def blank_nodes(count: int) -> Floats:
-    nodes = lanes.aligned_zeros(count, NODE)
+    nodes = simd.aligned_zeros(count, NODE)
     nodes[:, : MEAN : WIDTH + 1] = 1.0
     return nodes
 
 
 @jit(inline=True)
-def regressors_of(row: Floats, inputs: Ints, mixing: Floats, tree: int) -> Lanes:
+def regressors_of(row: Floats, inputs: Ints, mixing: Floats, tree: int) -> Vector:
     """`mixing` has for each tree a row of offsets, one for each input, the inputs' centres, and the limits."""
     at = tree * (WIDTH + 2) * WIDTH
-    z, limit = lanes.load(mixing, at), lanes.load(mixing, at + (WIDTH + 1) * WIDTH)
+    z, limit = simd.load(mixing, at), simd.load(mixing, at + (WIDTH + 1) * WIDTH)
     for j in range(1, WIDTH):
-        z += (row[np.uint32(inputs[tree, j - 1])] - mixing[tree, WIDTH, j]) * lanes.load(mixing, at + j * WIDTH)
-    return lanes.larger(lanes.smaller(z, limit), 0.0 - limit)
+        z += (row[np.uint32(inputs[tree, j - 1])] - mixing[tree, WIDTH, j]) * simd.load(mixing, at + j * WIDTH)
+    return simd.larger(simd.smaller(z, limit), 0.0 - limit)
 
 
 @jit(inline=True)
-def _learn(nodes: Floats, at: int, z: Lanes, response: float, weight: float) -> tuple[float, float]:
+def _learn(nodes: Floats, at: int, z: Vector, response: float, weight: float) -> tuple[float, float]:
     """A Kalman step. Returns the mean and the leverage from before it."""
-    mean = lanes.load(nodes, at + MEAN)
-    even = odd = lanes.spread(0.0)
+    mean = simd.load(nodes, at + MEAN)
+    even = odd = simd.spread(0.0)
     for j in range(0, WIDTH, 2):
-        even += lanes.lane(z, j) * lanes.load(nodes, at + j * WIDTH)
-        odd += lanes.lane(z, j + 1) * lanes.load(nodes, at + (j + 1) * WIDTH)
+        even += simd.lane(z, j) * simd.load(nodes, at + j * WIDTH)
+        odd += simd.lane(z, j + 1) * simd.load(nodes, at + (j + 1) * WIDTH)
     spread = even + odd
-    forecast, leverage = lanes.total(mean * z), lanes.total(spread * z)
+    forecast, leverage = simd.total(mean * z), simd.total(spread * z)
     gain = spread * (weight / (1.0 + weight * leverage))
-    lanes.store(nodes, at + MEAN, mean + gain * (response - forecast))
+    simd.store(nodes, at + MEAN, mean + gain * (response - forecast))
     for j in range(WIDTH):
-        lanes.store(nodes, at + j * WIDTH, lanes.load(nodes, at + j * WIDTH) - lanes.lane(spread, j) * gain)
+        simd.store(nodes, at + j * WIDTH, simd.load(nodes, at + j * WIDTH) - simd.lane(spread, j) * gain)
     return forecast, leverage
 
 
@@ -67,25 +67,25 @@ def walk_tree(nodes: Floats, depth: int, leaves: Ints, z: Floats, work: Floats) 
     """
     n, size = len(leaves), work.shape[1]
     for t in range(n):
-        row, response, weight = lanes.load(z, t * WIDTH), work[RESPONSE, t], work[WEIGHT, t]
+        row, response, weight = simd.load(z, t * WIDTH), work[RESPONSE, t], work[WEIGHT, t]
         for level in range(depth + 1):
             at = (leaves[t] >> (depth - level)) * NODE
             if weight > 0:
                 forecast, leverage = _learn(nodes, at, row, response, weight)
             else:
-                forecast, leverage = lanes.total(lanes.load(nodes, at + MEAN) * row), 0.0
+                forecast, leverage = simd.total(simd.load(nodes, at + MEAN) * row), 0.0
             work[LEVELS + 2 * level, t], work[LEVELS + 2 * level + 1, t] = forecast, leverage
     for level in range(depth, -1, -1):
         means = (LEVELS + 2 * level) * size
         for t in range(0, n, WIDTH):
-            weights = lanes.load(work, WEIGHT * size + t)
-            miss = lanes.load(work, RESPONSE * size + t) - lanes.load(work, means + t)
-            widening = 1.0 + weights * lanes.load(work, means + size + t)
-            own = -0.5 * (lanes.log(widening) + weights * miss * miss / widening)
-            lanes.store(work, OWN * size + t, own)
+            weights = simd.load(work, WEIGHT * size + t)
+            miss = simd.load(work, RESPONSE * size + t) - simd.load(work, means + t)
+            widening = 1.0 + weights * simd.load(work, means + size + t)
+            own = -0.5 * (simd.log(widening) + weights * miss * miss / widening)
+            simd.store(work, OWN * size + t, own)
             if level == depth:
-                lanes.store(work, BELOW * size + t, own)
-                lanes.store(work, FORECAST * size + t, lanes.load(work, means + t))
+                simd.store(work, BELOW * size + t, own)
+                simd.store(work, FORECAST * size + t, simd.load(work, means + t))
         for t in range(np.uint64(n)):
             node = np.uint64(leaves[t] >> (depth - level))
             work[SPARE, t] = nodes[node, ODDS]
@@ -95,11 +95,11 @@ def walk_tree(nodes: Floats, depth: int, leaves: Ints, z: Floats, work: Floats) 
                 nodes[node, COUNT] += 1.0
                 nodes[node, OUTCOME] += work[SEEN, t]
         for t in range(0, n if level < depth else 0, WIDTH):
-            own, below = lanes.load(work, OWN * size + t), lanes.load(work, BELOW * size + t)
-            stop, onward, mixed = weigh_level(lanes.load(work, SPARE * size + t), own, below)
-            lanes.store(work, BELOW * size + t, mixed)
-            deeper = lanes.load(work, FORECAST * size + t)
-            lanes.store(work, FORECAST * size + t, stop * lanes.load(work, means + t) + onward * deeper)
+            own, below = simd.load(work, OWN * size + t), simd.load(work, BELOW * size + t)
+            stop, onward, mixed = weigh_level(simd.load(work, SPARE * size + t), own, below)
+            simd.store(work, BELOW * size + t, mixed)
+            deeper = simd.load(work, FORECAST * size + t)
+            simd.store(work, FORECAST * size + t, stop * simd.load(work, means + t) + onward * deeper)
 
 
 @jit(heap=True)
@@ -116,5 +116,5 @@ def collapse(nodes: Floats, depth: int, use_map: bool, out: Floats) -> None:
     for node in range(1, size):
         if node > 1:
             reached[node] = reached[node // 2] * (1 - stops[node // 2])
-        own = reached[node] * stops[node] * lanes.load(nodes, node * NODE + MEAN)
-        lanes.store(out, node * WIDTH, own + lanes.load(out, node // 2 * WIDTH))
+        own = reached[node] * stops[node] * simd.load(nodes, node * NODE + MEAN)
+        simd.store(out, node * WIDTH, own + simd.load(out, node // 2 * WIDTH))

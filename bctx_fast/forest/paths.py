@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.paths import CHANCES, Paths
-from bctx_fast._distributions.scores import error_at, error_table
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.categorical import pick_symbol
+from bctx_fast.distributions.paths import CHANCES, Paths
+from bctx_fast.distributions.scores import error_at, error_table
 from bctx_fast.features.program import COLUMNS, Running, take_value, write_row
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.kernels import CENTER, REGRESSORS, UNIT, Frozen, frozen_forecast
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.posterior.simulation import copy_into, rewind, run, step
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints
 
 MOST_LOG_ODDS = 15.0
 # A path's regressors stay within this many training deviations of their centres, or as far out as they are now.

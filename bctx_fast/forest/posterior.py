@@ -8,14 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.families import Categorical, StudentT
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import Paths, PathStore
-from bctx_fast._utils import checks
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.types import Floats, Ints, State
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.families import Categorical, StudentT
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Paths, PathStore
 from bctx_fast.features.parts import Future
 from bctx_fast.forest import paths
 from bctx_fast.forest.booster import Booster
@@ -23,6 +20,9 @@ from bctx_fast.forest.training import CHUNK
 from bctx_fast.forest.views import view_of
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView, walk_by_blocks
 from bctx_fast.posterior.simulation import batches, run
+from bctx_fast.utils import checks
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.types import Floats, Ints, State
 
 # From a booster, its rows and their targets to their forecasts.
 Visitor = Callable[[Booster, Observed, Floats], Floats]
@@ -53,7 +53,7 @@ class Forest(Posterior):
 
     def count(self, data: Observed, log_density: Floats) -> Floats:
         """Count these rows as taken in; returns the evidence before each."""
-        scored = log_density if data.doubt is None else np.where(data.doubt > 0, 0.0, log_density)
+        scored = log_density if data.imputed_variance is None else np.where(data.imputed_variance > 0, 0.0, log_density)
         running = np.concatenate(([self._log_evidence], scored)).cumsum()
         self._log_evidence, self.rows = float(running[-1]), self.rows + len(scored)
         self.nobs += len(data.present(scored))
@@ -211,7 +211,7 @@ class SymbolForest(Forest):
     def targets(self, data: Observed, number: int) -> Floats:
         ranks = np.argsort(self.order)[np.searchsorted(self.support, data.values).clip(max=len(self.order) - 1)]
         targets = np.where(ranks < number, np.nan, ranks == number)
-        return targets if data.doubt is None else np.where(data.doubt > 0, np.nan, targets)
+        return targets if data.imputed_variance is None else np.where(data.imputed_variance > 0, np.nan, targets)
 
     def _predictive(self, data: Observed, visit: Visitor) -> Mixture:
         return self.mixture([visit(booster, data, self.targets(data, i)) for i, booster in enumerate(self.boosters)])

@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.special import t_log_peak
-from bctx_fast._utils import lanes
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats
+from bctx_fast.distributions.special import t_log_peak
 from bctx_fast.forest import kernels
 from bctx_fast.forest.kernels import (
     CENTER,
@@ -22,6 +19,9 @@ from bctx_fast.forest.kernels import (
     WEIGHTS,
     Link,
 )
+from bctx_fast.utils import simd
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats
 
 # Fewer would let a spike of zeros win the log score.
 LEAST_DF, MOST_DF = 3.0, 60.0
@@ -64,7 +64,7 @@ def fitted_df(errors: Floats, log_scales: Floats) -> tuple[float, float]:
 
 def fit_root(link: Link, table: Floats, size: int, targets: Floats, memory: float) -> Root:
     """Fisher scoring on the first `size` regressors. Later rows halve the weight of these after about `memory` rows."""
-    raw, root = table[:, REGRESSORS : REGRESSORS + size], np.zeros((COVARIANCE + size + 1, lanes.padded(size + 1)))
+    raw, root = table[:, REGRESSORS : REGRESSORS + size], np.zeros((COVARIANCE + size + 1, simd.padded(size + 1)))
     x = np.empty((len(table), size + 1))
     x[:, 0] = 1.0
     center = raw[:: 1 + len(raw) // _DF_SAMPLE].mean(axis=0)

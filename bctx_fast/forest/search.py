@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils import lanes
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.lanes import WIDTH, Lanes
-from bctx_fast._utils.types import Floats, Ints, Symbols
 from bctx_fast.forest.nodes import regressors_of
+from bctx_fast.utils import simd
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.simd import WIDTH, Vector
+from bctx_fast.utils.types import Floats, Ints, Symbols
 
 MOST_CUTS = 31
 _QUANTILES = np.array([0.02, *np.arange(1, 12) / 12, 0.98])
@@ -53,10 +53,10 @@ def _fill_bins(binned: Binned, table: Floats) -> None:
     for first in range(0, len(table), 64):
         for j in range(len(binned.columns)):
             for t in range(first, min(first + 64, len(table))):
-                value, below = table[t, binned.columns[j]], lanes.spread(0.0)
+                value, below = table[t, binned.columns[j]], simd.spread(0.0)
                 for at in range(0, binned.counts[j], WIDTH):
-                    below += lanes.if_below(lanes.load(binned.cuts, j * (MOST_CUTS + 1) + at), value, 1.0, 0.0)
-                binned.bins[j, t] = lanes.total(below)
+                    below += simd.if_below(simd.load(binned.cuts, j * (MOST_CUTS + 1) + at), value, 1.0, 0.0)
+                binned.bins[j, t] = simd.total(below)
 
 
 @jit()
@@ -64,45 +64,45 @@ def fill_scores(table: Floats, inputs: Ints, mixing: Floats, working: Floats, sc
     """Each row's regressors times its weighted response. The last lane gives way to the weight itself."""
     for t in range(len(table)):
         z = regressors_of(table[t], inputs, mixing, 0)
-        lanes.store(scores, t * WIDTH, z * (working[0, t] * working[1, t]))
+        simd.store(scores, t * WIDTH, z * (working[0, t] * working[1, t]))
         scores[t, WIDTH - 1] = working[1, t] * mixing[0, 0, 0] ** 2
 
 
 @jit(inline=True)
-def _add_node(sums: Lanes, at: int, work: Floats) -> None:
-    weight = lanes.lane(sums, WIDTH - 1)
-    work[0, at], work[1, at] = lanes.total(sums * sums) - weight * weight, max(weight, 0.0)
+def _add_node(sums: Vector, at: int, work: Floats) -> None:
+    weight = simd.lane(sums, WIDTH - 1)
+    work[0, at], work[1, at] = simd.total(sums * sums) - weight * weight, max(weight, 0.0)
 
 
 @jit(inline=True)
-def _log_pe(work: Floats, at: int) -> Lanes:
-    precision = 1.0 + lanes.load(work, work.shape[1] + at)
-    return 0.5 * (lanes.load(work, at) / precision - (WIDTH - 1) * lanes.log(precision))
+def _log_pe(work: Floats, at: int) -> Vector:
+    precision = 1.0 + simd.load(work, work.shape[1] + at)
+    return 0.5 * (simd.load(work, at) / precision - (WIDTH - 1) * simd.log(precision))
 
 
 @jit(inline=True)
 def _add_gains(sums: Floats, first: int, count: int, work: Floats, gains: Floats) -> None:
     """From one leaf's histogram of `count` bins."""
-    side, whole, left = MOST_CUTS + 1, lanes.spread(0.0), lanes.spread(0.0)
+    side, whole, left = MOST_CUTS + 1, simd.spread(0.0), simd.spread(0.0)
     for cut in range(count):
-        whole += lanes.load(sums, first + cut * WIDTH)
-    weight = lanes.lane(whole, WIDTH - 1)
+        whole += simd.load(sums, first + cut * WIDTH)
+    weight = simd.lane(whole, WIDTH - 1)
     if weight == 0:
         return
     for cut in range(count - 1):
-        left += lanes.load(sums, first + cut * WIDTH)
+        left += simd.load(sums, first + cut * WIDTH)
         _add_node(left, cut, work)
         _add_node(whole - left, side + cut, work)
-    own = 0.5 * ((lanes.total(whole * whole) - weight**2) / (1 + weight) - (WIDTH - 1) * math.log(1 + weight))
+    own = 0.5 * ((simd.total(whole * whole) - weight**2) / (1 + weight) - (WIDTH - 1) * math.log(1 + weight))
     for at in range(0, count - 1, WIDTH):
         gain = _log_pe(work, at) + _log_pe(work, side + at) - own
-        either = lanes.larger(gain, 0.0) + lanes.log(0.5 + 0.5 * lanes.exp(lanes.smaller(gain, 0.0 - gain)))
-        lanes.store(gains, at, lanes.load(gains, at) + either)
+        either = simd.larger(gain, 0.0) + simd.log(0.5 + 0.5 * simd.exp(simd.smaller(gain, 0.0 - gain)))
+        simd.store(gains, at, simd.load(gains, at) + either)
 
 
 @jit(inline=True)
-def _add_to(sums: Floats, at: int, score: Lanes) -> None:
-    lanes.store(sums, at, lanes.load(sums, at) + score)
+def _add_to(sums: Floats, at: int, score: Vector) -> None:
+    simd.store(sums, at, simd.load(sums, at) + score)
 
 
 @jit(heap=True)
@@ -125,10 +125,10 @@ def question_gains(binned: Binned, signals: Ints, leaves: Ints, width: int, scor
         after_c = after_b + (binned.counts[c] + 1) * WIDTH
         stride = after_c + (binned.counts[d] + 1) * WIDTH
         for at in range(start, start + width * stride, WIDTH):
-            lanes.store(sums, at, 0.0)
+            simd.store(sums, at, 0.0)
         bins_a, bins_b, bins_c, bins_d = binned.bins[a], binned.bins[b], binned.bins[c], binned.bins[d]
         for t in range(np.uint64(len(leaves))):
-            at, score = start + leaves[t] * stride, lanes.load(scores, np.int64(t) * WIDTH)
+            at, score = start + leaves[t] * stride, simd.load(scores, np.int64(t) * WIDTH)
             _add_to(sums, at + bins_a[t] * WIDTH, score)
             _add_to(sums, at + after_a + bins_b[t] * WIDTH, score)
             _add_to(sums, at + after_b + bins_c[t] * WIDTH, score)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils.types import Floats
 from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.program import READS_CONTEXT
@@ -15,6 +14,7 @@ from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.growing import Grower, Recipe
 from bctx_fast.forest.kernels import CENTER, MEAN_LINK, SCALE_LINK, UNIT, WEIGHTS, Link
 from bctx_fast.forest.roots import fit_root
+from bctx_fast.utils.types import Floats
 
 # Roots and questions are chosen on at most this many of the latest rows. The nodes take in all.
 MOST_ROWS = 200_000

@@ -6,13 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._engine.trie import Contexts
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats, Ints, State
 from bctx_fast.bases.custom import user_base
 from bctx_fast.bases.user import BaseModel, checked_statistics, is_additive
+from bctx_fast.data.series import Observed
+from bctx_fast.engine.trie import Contexts
 from bctx_fast.features import automatic
 from bctx_fast.features.pipeline import Pipeline, Rows
 from bctx_fast.features.program import Program
@@ -26,6 +23,9 @@ from bctx_fast.forest.training import MOST_ROWS, Given
 from bctx_fast.posterior.average import Average
 from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.posterior.tree import TreePosterior
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats, Ints, State
 
 USER_RECIPE = Recipe(trees=4, depth=4, share=0.5)
 # A base with no additive form reads its rows again for each question, so it chooses on this many.

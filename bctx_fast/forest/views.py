@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._engine.passes import PE
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils.lanes import WIDTH
-from bctx_fast._utils.types import Floats
 from bctx_fast.bases.normal import NormalEstimates
+from bctx_fast.engine.passes import PE
+from bctx_fast.engine.trie import Trie
 from bctx_fast.features.questions import Questions
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.kernels import (
@@ -25,6 +23,8 @@ from bctx_fast.forest.kernels import (
 )
 from bctx_fast.forest.nodes import COUNT, LOG_PE, MEAN, OUTCOME
 from bctx_fast.posterior.protocol import TreeView
+from bctx_fast.utils.simd import WIDTH
+from bctx_fast.utils.types import Floats
 
 
 def _names(booster: Booster, columns: Iterable[int]) -> list[str]:

@@ -2,11 +2,11 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from bctx_fast._utils import checks
 from bctx_fast.bases.variance.base import VarianceBase
 from bctx_fast.bases.variance.errors import Errors
 from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.models.returns import ReturnsModel
+from bctx_fast.utils import checks
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Observed, check_length, check_varies
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
-from bctx_fast._utils.types import Floats, Ints
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.history import History
 from bctx_fast.models.auto_search import TREE_ORDER, Candidates, linear_models, search, shows_states
@@ -21,6 +17,10 @@ from bctx_fast.seasons.cycles import Cycle, calendar_cycles, reads_clock
 from bctx_fast.seasons.families import Families
 from bctx_fast.seasons.fitting import fit_seasonal
 from bctx_fast.seasons.posterior import Seasonal
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.types import Floats, Ints
 
 _MEMBERS, _LINEAR_MEMBERS = 48, 12
 _MOST_LAGS = 26

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed, as_vector
-from bctx_fast._engine.routing import ROOT
-from bctx_fast._utils.types import Floats
 from bctx_fast.bases.ar.base import ARBase
 from bctx_fast.bases.ar.priors import NormalInverseGamma
 from bctx_fast.bases.ar.sweep import Scorer, SortedSeries, Sweep
 from bctx_fast.bases.ar.system import NO_EXOG, build_system
 from bctx_fast.bases.ar.units import resolve_prior
+from bctx_fast.data.series import Observed, as_vector
+from bctx_fast.engine.routing import ROOT
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.features.transform import Transform
 from bctx_fast.posterior.tree import TreePosterior
+from bctx_fast.utils.types import Floats
 
 Points = tuple[int, ...]
 

@@ -7,14 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bctx_fast._data import streams
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Observed, Shape, as_vector, check_length, check_varies, is_usable, observe
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import Progress, collect_warnings, warn
-from bctx_fast._utils.types import Floats
-from bctx_fast._utils.workers import Spreading
+from bctx_fast.data import streams
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed, Shape, as_vector, check_length, check_varies, is_usable, observe
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.quantizers import Quantised, checked_thresholds, resolve_thresholds
@@ -23,6 +18,11 @@ from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.posterior.stored import add_stored, is_stored
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.results.fit import Fit
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import Progress, collect_warnings, warn
+from bctx_fast.utils.types import Floats
+from bctx_fast.utils.workers import Spreading
 
 _SETTING_CHECKS = {
     "order": lambda value: checks.whole("order", value, 0, checks.MAX_ORDER),
@@ -92,7 +92,7 @@ class Model(ABC):
             return None
         with collect_warnings() as notes:
             fit = self._fit_rows(*self._begin(*self._observe(head, None, None), False, None), hold_back)
-        if (tail := add_stored(fit._posterior, y, streams.PREFIX, fit._history.alphabet)) is None:
+        if (tail := add_stored(fit._tracker, y, streams.PREFIX, fit._history.alphabet)) is None:
             return None
         fit._history.append(Admitted(tail))
         for note in notes:
@@ -131,11 +131,11 @@ class Model(ABC):
         with Progress("Fitting", None if isinstance(y, Iterator) else len(y)) as progress:
             for chunk in rest or ():
                 admitted = history.prepare(chunk)
-                fit._posterior.absorb(admitted.data)
+                fit._tracker.absorb(admitted.data)
                 history.append(admitted)
                 notes += admitted.notes
                 progress.advance(len(chunk.values))
-        missing = fit._posterior.rows - fit.nobs
+        missing = fit._tracker.rows - fit.nobs
         if len(notes) > 1 and missing:
             notes = (f"{missing:,} values are missing. A missing value keeps its place, and is not scored.",)
         for note in notes[:1]:

@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Observed
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
 from bctx_fast.bases.custom import user_base
 from bctx_fast.bases.user import BaseModel
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tree import TreePosterior
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
 
 
 @dataclass(frozen=True)

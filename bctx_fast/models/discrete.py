@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.alphabet import Alphabet, checked_alphabet, find_alphabet
-from bctx_fast._data.series import Observed, check_length
-from bctx_fast._data.streams import PREFIX
-from bctx_fast._utils import checks
 from bctx_fast.bases.categorical import CategoricalBase
+from bctx_fast.data.alphabet import Alphabet, checked_alphabet, find_alphabet
+from bctx_fast.data.series import Observed, check_length
+from bctx_fast.data.streams import PREFIX
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tree import TreePosterior
+from bctx_fast.utils import checks
 
 
 @dataclass(frozen=True)

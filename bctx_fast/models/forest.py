@@ -6,13 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.alphabet import Alphabet, find_alphabet
-from bctx_fast._data.series import Observed, check_length, check_varies
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
-from bctx_fast._utils.types import Floats
 from bctx_fast.bases.user import BaseModel
+from bctx_fast.data.alphabet import Alphabet, find_alphabet
+from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features import automatic
 from bctx_fast.features.calendar import ROWS, Calendar
 from bctx_fast.features.history import History
@@ -27,6 +23,10 @@ from bctx_fast.forest.user import USER_RECIPE, grow_user_forest
 from bctx_fast.models.base import Model
 from bctx_fast.models.returns import check_returns
 from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.types import Floats
 
 _BASES = ("ar", "volatility", "discrete")
 _MOST_TREES, _MOST_DEPTH, _MOST_NODES, _MOST_SYMBOLS = 256, 14, 1 << 21, 16

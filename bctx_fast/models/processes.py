@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._engine.draws import symbol_of
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints, Seed
+from bctx_fast.engine.draws import symbol_of
 from bctx_fast.features.quantizers import checked_thresholds, cuts_of
 from bctx_fast.results.trees import parse_state, parse_tree
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints, Seed
 
 _CALM, _NOISY = {"ar": [0.99], "variance": 0.005**2}, {"variance": 0.25}
 PROCESSES: dict[str, tuple[list[float], dict[str, dict[str, Any]]]] = {

@@ -5,19 +5,19 @@ from abc import abstractmethod
 
 import numpy as np
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Observed, check_length, check_varies
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
-from bctx_fast._utils.types import Floats
 from bctx_fast.bases.variance.base import VarianceBase
 from bctx_fast.bases.variance.errors import estimate_errors
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.features.volatility import VolatilityFilter
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tree import TreePosterior
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.types import Floats
 
 _LEAST_MOVES = 5
 _MANY_ZEROS = 0.3

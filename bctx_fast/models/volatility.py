@@ -4,13 +4,13 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
 from bctx_fast.bases.variance.base import VarianceBase
 from bctx_fast.bases.variance.errors import MOST_SKEW, Errors
 from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.features.volatility import LOCATORS
 from bctx_fast.models.returns import ReturnsModel
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
 
 
 @dataclass(frozen=True)

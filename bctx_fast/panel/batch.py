@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from bctx_fast._data.labels import as_times, is_panel
-from bctx_fast._data.series import is_pandas
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.runtime import checkpoint, collect_warnings, warn
-from bctx_fast._utils.times import is_dated
-from bctx_fast._utils.workers import run_tasks
+from bctx_fast.data.labels import as_times, is_panel
+from bctx_fast.data.series import is_pandas
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.runtime import checkpoint, collect_warnings, warn
+from bctx_fast.utils.times import is_dated
+from bctx_fast.utils.workers import run_tasks
 
 LONG_COLUMNS = ("unique_id", "ds", "y")
 # A task holds about this many values, so that its overhead is small and progress is smooth.

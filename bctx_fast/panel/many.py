@@ -5,10 +5,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any, Self
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.parts import flatten
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model, checked_model
 from bctx_fast.panel.batch import (
@@ -26,6 +22,10 @@ from bctx_fast.persistence.archive import write_archive
 from bctx_fast.results.fit import Fit
 from bctx_fast.results.forecast import Forecast
 from bctx_fast.results.requests import METHODS
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.parts import flatten
 
 
 class ManyFits(Results[Fit[Model]]):
@@ -114,12 +114,12 @@ class ManyForecasts(Mapping[Any, Forecast]):
         self._frames: Results[Any] = Results(outcomes)
         self.errors, self.warnings = self._frames.errors, self._frames.warnings
         self._items, self._request = items, request
-        self._nobs = {name: item[0]._posterior.rows for name, item in items.items()}
+        self._nobs = {name: item[0]._tracker.rows for name, item in items.items()}
 
     def __getitem__(self, name: Any) -> Forecast:
         self._frames[name]
         fit, exog, context = self._items[name]
-        if fit._posterior.rows != self._nobs[name]:
+        if fit._tracker.rows != self._nobs[name]:
             raise InputError(f"{name!r} was updated after this forecast. Use to_frame(), or forecast again.")
         return fit.forecast(**self._request, exog=exog, context=context)
 

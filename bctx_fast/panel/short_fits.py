@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import Shape, as_vector, gather
-from bctx_fast._engine.census import most_nodes
-from bctx_fast._engine.passes import tree_rules
-from bctx_fast._engine.routing import Links
-from bctx_fast._engine.trie import shortcut_reach
-from bctx_fast._utils.runtime import collect_warnings
-from bctx_fast._utils.types import Floats
 from bctx_fast.bases.ar.base import ARBase
 from bctx_fast.bases.ar.batch import Batch, Shared, fit_batch
 from bctx_fast.bases.ar.kernels import ANCHOR, SCALE, System
 from bctx_fast.bases.ar.priors import DEFAULT_PRIOR, NormalInverseGamma
 from bctx_fast.bases.ar.system import noise_array, plain_basis, prior_arrays
+from bctx_fast.data.series import Shape, as_vector, gather
+from bctx_fast.engine.census import most_nodes
+from bctx_fast.engine.passes import tree_rules
+from bctx_fast.engine.routing import Links
+from bctx_fast.engine.trie import shortcut_reach
 from bctx_fast.features.calendar import ROWS, Calendar
 from bctx_fast.features.history import Admitted, Columns, History
 from bctx_fast.features.lags import Lags
@@ -27,6 +25,8 @@ from bctx_fast.features.quantizers import Quantiles, Quantised, cuts_of, median,
 from bctx_fast.models.ar import BCTAR
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.results.fit import Fit
+from bctx_fast.utils.runtime import collect_warnings
+from bctx_fast.utils.types import Floats
 
 _LONGEST = 50_000
 _MOST_BYTES = 1 << 28

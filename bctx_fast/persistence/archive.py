@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from bctx_fast import __version__
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.parts import WrongBase
-from bctx_fast._utils.types import State
-from bctx_fast._utils.writing import replacing
 from bctx_fast.persistence import format_1
 from bctx_fast.persistence.codec import RecordReader, RecordWriter
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.parts import WrongBase
+from bctx_fast.utils.types import State
+from bctx_fast.utils.writing import replacing
 
 FORMAT = "bctx-fast"
 VERSION = 2

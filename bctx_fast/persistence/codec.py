@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import is_pandas
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
+from bctx_fast.data.series import is_pandas
 from bctx_fast.persistence.index_codec import index_from, index_parts
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
 
 _DTYPES = {"<f8", "<i8", "<i4", "<i2", "|u1", "|b1"}
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils.types import State
 from bctx_fast.persistence.codec import RecordReader
 from bctx_fast.persistence.index_codec import index_from
+from bctx_fast.utils.types import State
 
 _DESCRIPTIONS = (
     *("BCTAR", "BCTARCH", "BCTVolatility", "AutoBCTAR", "BCT", "BCTX"),

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.times import frequency_from, frequency_record
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.times import frequency_from, frequency_record
 
 
 def index_parts(index: Any) -> dict[str, Any]:

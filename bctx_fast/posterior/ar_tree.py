@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.families import StudentT
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._engine.trie import Contexts
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.lanes import WIDTH
-from bctx_fast._utils.types import Floats, Ints, Symbols
 from bctx_fast.bases.ar import dense, single
 from bctx_fast.bases.ar.base import ARBase
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.families import StudentT
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.engine.trie import Contexts
 from bctx_fast.features.pipeline import Cursor
 from bctx_fast.features.quantizers import Quantised
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.simd import WIDTH
+from bctx_fast.utils.types import Floats, Ints, Symbols
 
 _STUDENT_T = StudentT()
 
@@ -73,7 +73,12 @@ def _undo(tree: Any, old: Floats, size: int, *before: Any) -> None:
 
 
 def suits_dense(tree: Any, data: Observed) -> bool:
-    if len(data.values) < dense.LONG or data.doubt is not None or data.context is not None or not is_plain_ar(tree):
+    if (
+        len(data.values) < dense.LONG
+        or data.imputed_variance is not None
+        or data.context is not None
+        or not is_plain_ar(tree)
+    ):
         return False
     trie, cuts = tree.trie, tree.pipeline.contexts.cuts
     small = len(cuts) <= dense.MOST_CUTS and (len(cuts) + 1) ** trie.depth <= dense.MOST_CONTEXTS

@@ -6,16 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.mixture import Mixture, blended_moments
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import Paths, PathStore
-from bctx_fast._utils import checks
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats, Ints, State
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.mixture import Mixture, blended_moments
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Paths, PathStore
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
+from bctx_fast.utils import checks
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats, Ints, State
 
 
 def normalised(log_weights: Floats) -> Floats:

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import Paths, PathStore
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.parts import Part
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.base import Estimate
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.engine.trie import Trie
 from bctx_fast.features.parts import ContextRule, Future
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.parts import Part
+from bctx_fast.utils.types import Floats, Ints
 
 
 class Request(NamedTuple):

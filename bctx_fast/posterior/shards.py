@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import Observed, as_vector
-from bctx_fast._engine.census import most_nodes
-from bctx_fast._engine.routing import ROOT, UNSEEN, Links
-from bctx_fast._engine.trie import Contexts, Trie
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.runtime import Progress
-from bctx_fast._utils.types import Floats, Ints
-from bctx_fast._utils.workers import current_workers, run_tasks
 from bctx_fast.bases.ar.base import ARBase
 from bctx_fast.bases.categorical import CategoricalBase
+from bctx_fast.data.series import Observed, as_vector
+from bctx_fast.engine.census import most_nodes
+from bctx_fast.engine.routing import ROOT, UNSEEN, Links
+from bctx_fast.engine.trie import Contexts, Trie
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.quantizers import Quantised
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.runtime import Progress
+from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.workers import current_workers, run_tasks
 
 SHARD = 1 << 21
 

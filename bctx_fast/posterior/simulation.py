@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import CEILING, Paths
-from bctx_fast._engine.draws import draw_state, symbol_of
-from bctx_fast._engine.passes import TreeArrays
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils.jit import dispatched, jit
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats, Ints, Symbols
 from bctx_fast.bases.base import Base, Drawing, Visit, draw_value
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import CEILING, Paths
+from bctx_fast.engine.draws import draw_state, symbol_of
+from bctx_fast.engine.passes import TreeArrays
+from bctx_fast.engine.trie import Trie
 from bctx_fast.features.parts import fill_row, push
 from bctx_fast.features.pipeline import Cursor, Pipeline
 from bctx_fast.features.quantizers import Quantised, quantize
 from bctx_fast.posterior.protocol import Request
+from bctx_fast.utils.jit import dispatched, jit
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats, Ints, Symbols
 
 _SIMULATED_TOGETHER = 1 << 20
 

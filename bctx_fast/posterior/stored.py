@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data import streams
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Observed, as_vector, is_usable
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.types import Floats, Ints
-from bctx_fast._utils.workers import current_workers
-from bctx_fast.features.stand_ins import WINDOW
+from bctx_fast.data import streams
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed, as_vector, is_usable
+from bctx_fast.features.imputation import WINDOW
 from bctx_fast.posterior import shards
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.workers import current_workers
 
 
 class _FileRange(NamedTuple):

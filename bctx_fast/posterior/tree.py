@@ -5,24 +5,24 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import PathStore
-from bctx_fast._engine.routing import ROOT
-from bctx_fast._engine.trie import Contexts, Trie
-from bctx_fast._utils import checks
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.types import Floats, Ints, Parameters, State
 from bctx_fast.bases.ar.base import ARBase, window_of
 from bctx_fast.bases.ar.levelled import walk_levels
 from bctx_fast.bases.base import AdditiveBase, Base
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import PathStore
+from bctx_fast.engine.routing import ROOT
+from bctx_fast.engine.trie import Contexts, Trie
 from bctx_fast.features.parts import Future
 from bctx_fast.features.pipeline import Cursor, Pipeline, Rows
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.posterior import ar_tree, shards
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import simulate_tree
+from bctx_fast.utils import checks
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.types import Floats, Ints, Parameters, State
 
 # Values in a chunk: small enough to stay in cache, and large enough to hide Python's share.
 CHUNK = 32_768
@@ -116,7 +116,7 @@ class TreePosterior(Posterior):
     def absorb(self, data: Observed, journal: Journal | None = None) -> None:
         """Add each value to its deepest node, then score the nodes above those again."""
         trie, base, n = self.trie, self.base, len(data.values)
-        ordinary = n == 1 and journal is not None and data.doubt is None and data.context is None
+        ordinary = n == 1 and journal is not None and data.imputed_variance is None and data.context is None
         if ordinary and ar_tree.is_plain_ar(self) and ar_tree.take_one(self, data, journal):  # type: ignore[arg-type]
             return
         self.check_room(data)
@@ -161,7 +161,7 @@ class TreePosterior(Posterior):
             shortcuts
             and whole
             and trie.size == ROOT + 1
-            and data.doubt is None
+            and data.imputed_variance is None
             and type(self.pipeline.contexts) is Quantised
         ):
             trie.grow_in_order(self._contexts(data), shortcuts[0])
@@ -207,7 +207,7 @@ class TreePosterior(Posterior):
         n = len(data.values)
         self.rows, self.nobs = (
             self.rows + n,
-            self.nobs + n - (0 if data.doubt is None else int(np.count_nonzero(data.doubt))),
+            self.nobs + n - (0 if data.imputed_variance is None else int(np.count_nonzero(data.imputed_variance))),
         )
 
     def unused_symbols(self) -> list[int]:
@@ -239,7 +239,7 @@ class TreePosterior(Posterior):
 
     def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
         if scores_only and block == 1 and not use_map and isinstance(self.base, ARBase):
-            if data.doubt is None or not data.doubt.any():
+            if data.imputed_variance is None or not data.imputed_variance.any():
                 return self._walk_scores(self.base, data)
             if len(data.values) > self.steps_per_chunk:
                 parts = [self.walk(part, 1, False, True)[1:] for part in data.chunks(self.steps_per_chunk)]

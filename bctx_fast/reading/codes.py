@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bctx_fast._utils.runtime import warn
 from bctx_fast.reading.numbers import Numbers
 from bctx_fast.reading.table import Table
+from bctx_fast.utils.runtime import warn
 
 _DECLARING = re.compile(r"(?i)missing|no[ _]?data|no value|not available|unavailable|fill[ _]?value|fehlwert|n/a")
 _CODE = re.compile(r"(?<![\w.-])(?:-(\d)\1+(?:\.\d+)?|9{3,}(?:\.\d+)?)(?![\w%-])")

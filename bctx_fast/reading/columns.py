@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
 from bctx_fast.reading.date_columns import counted_time
 from bctx_fast.reading.date_spellings import BARE_TIME, is_date
 from bctx_fast.reading.layout import DATE, EMPTY, NUMBER, TEXT, TIME, Layout, names_time
 from bctx_fast.reading.numbers import marks_that_read, parse_numbers
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
 
 _COUNTER_NAMES = {
     "1",

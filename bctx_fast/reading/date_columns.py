@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
 from bctx_fast.reading.date_spellings import BARE_TIME, INTERVAL_END, ORDERS, TIME, clock, readings
 from bctx_fast.reading.numbers import parse_numbers
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
 
 _DAY = 86_400 * 10**6
 _NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}

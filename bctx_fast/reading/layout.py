@@ -7,9 +7,9 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from bctx_fast._utils.errors import InputError
 from bctx_fast.reading.date_spellings import BARE_TIME, is_date, is_time
 from bctx_fast.reading.numbers import PADDING, is_missing, marks_that_read
+from bctx_fast.utils.errors import InputError
 
 SAMPLE_ROWS = 300
 ONE_COLUMN, SPACES = "\x1f", " "

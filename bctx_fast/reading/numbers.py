@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bctx_fast._utils.types import Floats
+from bctx_fast.utils.types import Floats
 
 MISSING = frozenset(
     {

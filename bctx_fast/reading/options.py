@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
 from bctx_fast.reading.date_spellings import ORDERS
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bctx_fast._utils.runtime import warn
+from bctx_fast.utils.runtime import warn
 
 
 def finest_stretch(index: Any) -> slice | None:

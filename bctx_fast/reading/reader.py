@@ -9,9 +9,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import collect_warnings, warn
-from bctx_fast._utils.times import is_intraday, show
 from bctx_fast.reading import columns
 from bctx_fast.reading.codes import without_codes
 from bctx_fast.reading.date_columns import parse_counted_time, parse_dates
@@ -21,6 +18,9 @@ from bctx_fast.reading.numbers import marks_that_read, parse_numbers, telling_ma
 from bctx_fast.reading.options import ReadOptions
 from bctx_fast.reading.order import finest_stretch, through_clock_changes
 from bctx_fast.reading.tables import open_table
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import collect_warnings, warn
+from bctx_fast.utils.times import is_intraday, show
 
 _TELLING_ROWS = 1000
 

@@ -12,7 +12,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from bctx_fast._utils.errors import InputError
+from bctx_fast.utils.errors import InputError
 
 MAX_BYTES = 2 << 30
 _BOMS = (

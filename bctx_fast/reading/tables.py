@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from bctx_fast._utils.errors import InputError
 from bctx_fast.reading.layout import (
     DATE,
     NUMBER,
@@ -29,6 +28,7 @@ from bctx_fast.reading.sources import as_utf8, read_bytes
 from bctx_fast.reading.table import Table, as_text, text_above
 from bctx_fast.reading.turned import header_across, tsf_table, turned_table
 from bctx_fast.reading.workbooks import read_sheets, sheet_table
+from bctx_fast.utils.errors import InputError
 
 _HEAD_BYTES = 1 << 20
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
 from bctx_fast.reading.date_spellings import is_date
 from bctx_fast.reading.layout import DATE, NUMBER, TEXT, Layout, kind_of
 from bctx_fast.reading.options import ReadOptions
 from bctx_fast.reading.table import Table
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
 
 _LEAST_PERIODS = 4
 # Letters after a number or a colon say how it was obtained, as in "1.2 p".

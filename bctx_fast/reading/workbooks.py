@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from bctx_fast._utils.errors import InputError
 from bctx_fast.reading.layout import SAMPLE_ROWS, find_layout
 from bctx_fast.reading.options import ReadOptions
 from bctx_fast.reading.table import Table, as_text, text_above
 from bctx_fast.reading.turned import header_across, turned_table
+from bctx_fast.utils.errors import InputError
 
 # Strict workbooks differ from the usual ones in the names of their schemas.
 _STRICT = {

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.types import Floats
 from bctx_fast.report.records import Residuals
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.types import Floats
 
 
 def autocorrelations(values: Floats, lags: int) -> Floats:

@@ -6,10 +6,10 @@ import os
 import jinja2
 from markupsafe import Markup
 
-from bctx_fast._utils.writing import replacing
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.records import Page
 from bctx_fast.report.text import printable
+from bctx_fast.utils.writing import replacing
 
 
 def write_page(page: Page, path: str | os.PathLike[str]) -> None:

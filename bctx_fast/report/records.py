@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from bctx_fast._utils.types import Floats
+from bctx_fast.utils.types import Floats
 
 
 class Line(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from bctx_fast._utils.errors import InputError
 from bctx_fast.report.canvas import BLUE, GREY, RED, axes, plain, with_fonts
 from bctx_fast.report.diagnostics import autocorrelations, diagnose
 from bctx_fast.report.records import Residuals
+from bctx_fast.utils.errors import InputError
 
 
 def plot_diagnostics(errors: Residuals, ax: Any) -> Any:

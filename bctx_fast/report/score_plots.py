@@ -6,8 +6,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from bctx_fast._utils.types import Floats
 from bctx_fast.report.canvas import COLOURS, GREY, along, axes, legend, plain, tidy_dates, with_fonts
+from bctx_fast.utils.types import Floats
 
 _BINS = 20
 

@@ -6,10 +6,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.types import Floats
 from bctx_fast.report.canvas import BLUE, COLOURS, GREY, RED, along, axes, legend, plain, tidy_dates, with_fonts
 from bctx_fast.report.records import Fan, Line, Risk
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.types import Floats
 
 _MOST_POINTS = 20_000
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bctx_fast._utils.runtime import Progress
-from bctx_fast._utils.types import Floats
 from bctx_fast.baselines.linear import ARIMA, ETS
 from bctx_fast.evaluation.backtest import backtest
 from bctx_fast.evaluation.compare import compare
@@ -21,6 +19,8 @@ from bctx_fast.report.words import state_label
 from bctx_fast.reproduce import peers
 from bctx_fast.reproduce.published import ARCH_TREES, OTHER_TREES, PROCESS_A, TABLE_1, TEST_DAYS
 from bctx_fast.selection.select import select
+from bctx_fast.utils.runtime import Progress
+from bctx_fast.utils.types import Floats
 
 Data = dict[str, Floats]
 _LENGTHS = (250, 500, 1000, 2500, 5000, 10_000)

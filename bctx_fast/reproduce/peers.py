@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bctx_fast._utils.types import Floats
 from bctx_fast.baselines import GARCH
+from bctx_fast.utils.types import Floats
 
 _ORDERS = range(1, 6)
 

@@ -4,15 +4,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.runtime import warn
-from bctx_fast._utils.writing import write_csv
 from bctx_fast.files import read_series
 from bctx_fast.report.page import write_page
 from bctx_fast.report.records import Chapter, Page
 from bctx_fast.reproduce import experiments
 from bctx_fast.reproduce.experiments import Data, Section
 from bctx_fast.reproduce.published import ARCH_TREES, TABLE_1
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.writing import write_csv
 
 _TITLE = "BCT-X, reproduced"
 _ABOUT = (

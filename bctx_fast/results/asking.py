@@ -1,10 +1,10 @@
 """What a forest asks, as tables."""
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
 from bctx_fast.features.questions import Questions
 from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.report.words import answer, shown_threshold
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
 
 _QUESTION_COLUMNS = ["tree", "level", "signal", "threshold", "gain", "question", "forecasts"]
 

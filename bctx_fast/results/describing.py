@@ -6,9 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from bctx_fast._engine.search import Context, best_trees, locate
-from bctx_fast._utils import checks
-from bctx_fast._utils.lazy import pd
+from bctx_fast.engine.search import Context, best_trees, locate
 from bctx_fast.features.history import History
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.features.questions import Questions
@@ -19,6 +17,8 @@ from bctx_fast.report.summary import Summary, summarise
 from bctx_fast.report.words import answer, asked_meaning, lagged_meaning, state_label, symbol_key, symbol_words
 from bctx_fast.results.asking import importance_of, questions_of
 from bctx_fast.results.trees import leaves_of, parameter_table, parse_state, tree_of
+from bctx_fast.utils import checks
+from bctx_fast.utils.lazy import pd
 
 _MOST_STATES, _MOST_ANSWERS = 40, 10
 _TREES = 3

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bctx_fast._engine.trie import Contexts
+from bctx_fast.engine.trie import Contexts
 from bctx_fast.features.history import History
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.protocol import Posterior

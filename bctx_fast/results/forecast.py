@@ -8,24 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Shape, as_floats, observe
-from bctx_fast._distributions.calibration import corrected_levels, tail_levels
-from bctx_fast._distributions.families import tail_rule
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import REPLICATES
-from bctx_fast._distributions.paths import CHANCES, Paths
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import Axes, pd
-from bctx_fast._utils.runtime import collect_warnings
-from bctx_fast._utils.types import Floats
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Shape, as_floats, observe
+from bctx_fast.distributions.calibration import corrected_levels, tail_levels
+from bctx_fast.distributions.families import tail_rule
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import REPLICATES
+from bctx_fast.distributions.paths import CHANCES, Paths
 from bctx_fast.features.history import Past
 from bctx_fast.features.transform import NAMES, Transform
 from bctx_fast.report.html import table_html
 from bctx_fast.report.records import Fan, Line
 from bctx_fast.results.predictions import Predictions
 from bctx_fast.results.simulated import Simulated
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import Axes, pd
+from bctx_fast.utils.runtime import collect_warnings
+from bctx_fast.utils.types import Floats
 
 _SUMS = Transform("diff", 0.0)
 _FIGURES = ("mean", "variance", "volatility", "median", "quantile", "value_at_risk", "expected_shortfall")

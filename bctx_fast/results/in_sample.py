@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bctx_fast._data.series import Observed
-from bctx_fast._engine.search import context_of
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.types import Floats
+from bctx_fast.data.series import Observed
+from bctx_fast.engine.search import context_of
 from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.report.records import Residuals
 from bctx_fast.results.trees import state_name
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.types import Floats
 
 
 class InSample:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils import checks
 from bctx_fast.features.history import History
 from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.report.choice_plots import plot_importance
@@ -17,6 +16,7 @@ from bctx_fast.results.asking import importance_of, questions_of
 from bctx_fast.results.describing import Vocabulary, shown_states
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.trees import parse_state
+from bctx_fast.utils import checks
 
 
 def draw(kind: str, posterior: Posterior, history: History, member: int | None, ax: Any) -> Any:

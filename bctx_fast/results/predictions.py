@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.runtime import warn
-from bctx_fast._utils.types import Floats
+from bctx_fast.utils import checks
+from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.types import Floats
 
 
 class Predictions(ABC):

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.labels import as_times, checked_index, time_form
-from bctx_fast._data.series import Observed, as_table, as_vector, check_sizes, is_pandas
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
-from bctx_fast._utils.times import is_dated, show
+from bctx_fast.data.labels import as_times, checked_index, time_form
+from bctx_fast.data.series import Observed, as_table, as_vector, check_sizes, is_pandas
 from bctx_fast.features.history import History
 from bctx_fast.features.overlap import in_terms_of
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.results.forecast import Origin
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.times import is_dated, show
 
 METHODS = ("average", "map")
 _NOTHING_KNOWN = Future()

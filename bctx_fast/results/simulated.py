@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import REPLICATES
-from bctx_fast._distributions.paths import CEILING, CHANCES, Paths
-from bctx_fast._utils.types import Bools, Floats, Parameters
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import REPLICATES
+from bctx_fast.distributions.paths import CEILING, CHANCES, Paths
 from bctx_fast.features.transform import Transform
+from bctx_fast.utils.types import Bools, Floats, Parameters
 
 # A path counts as explosive once it reaches this many times as far as 95% of the paths do.
 _FENCE = 6.0

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from bctx_fast._engine.search import Context, best_trees, locate, log_posterior
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import pd
+from bctx_fast.engine.search import Context, best_trees, locate, log_posterior
+from bctx_fast.engine.trie import Trie
 from bctx_fast.posterior.protocol import TreeView
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.special import t_log_density
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.variance.scoring import cholesky_solve
+from bctx_fast.distributions.special import t_log_density
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints
 
 # Columns of a member's state. The smoothed exog follows.
 LEVEL, FADING, LAST, BEFORE, EXOG = range(5)

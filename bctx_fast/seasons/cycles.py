@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.grids import DAY
+from bctx_fast.utils.types import Floats, Ints
 
 _DAY, _YEAR, WEEKS_A_YEAR = 86_400, 365.2425, 52.18
 _MOST_SLOTS, _LONGEST_FOUND = 2016, 800

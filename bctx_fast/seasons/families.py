@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import PathStore
-from bctx_fast._utils import checks
-from bctx_fast._utils.types import Floats, Ints
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import PathStore
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.average import Average, normalised
 from bctx_fast.posterior.protocol import Member, Posterior, Request, TreeView
+from bctx_fast.utils import checks
+from bctx_fast.utils.types import Floats, Ints
 
 
 class Families(Average):

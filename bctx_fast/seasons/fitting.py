@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.bent import log_slope, unbent
-from bctx_fast._utils.types import Floats
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.bent import log_slope, unbent
 from bctx_fast.posterior.average import normalised
 from bctx_fast.seasons import bank as banks
 from bctx_fast.seasons.bank import EXOG, FADING, LEVEL, LOWEST, Bank
 from bctx_fast.seasons.cycles import Cycle, likely_periods, surprise
 from bctx_fast.seasons.indices import Indices, estimate
 from bctx_fast.seasons.posterior import Seasonal, no_season
+from bctx_fast.utils.types import Floats
 
 _RATES = np.array([1.0, 0.7, 0.45, 0.25, 0.11])
 # Prior variances, without a season and with one: of the drift over the noise's, at a rate of 1; and of the first lag.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Bools, Floats
 from bctx_fast.seasons.cycles import Cycle
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Bools, Floats
 
 # The variances tried, over that of the noise: of an index at first, and of its step from one cycle to the next.
 _FIRSTS = np.array([0.1, 0.4, 1.5, 6.0, 30.0, 300.0, 1e4])

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.scores import error_at, error_table
-from bctx_fast._engine.draws import normal, scramble, uniform
-from bctx_fast._utils.types import Floats
+from bctx_fast.distributions.scores import error_at, error_table
+from bctx_fast.engine.draws import normal, scramble, uniform
 from bctx_fast.posterior.simulation import copy_into, rewind, step
 from bctx_fast.seasons.bank import DAMPING, DRIFT, LEVEL, LOWEST, Bank, Season, move, regressors, season_at, solve
+from bctx_fast.utils.types import Floats
 
 # Errors widen at each step by this over the count squared: short series change in ways that their past hides.
 _WIDENING, _MOST_WIDENING = 115.0, 1.0

@@ -6,17 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._distributions.bent import BentT, bent, log_slope, unbent
-from bctx_fast._distributions.mixture import Mixture
-from bctx_fast._distributions.noise import Noise
-from bctx_fast._distributions.paths import Paths, PathStore
-from bctx_fast._engine.routing import ROOT
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils import checks
-from bctx_fast._utils.journal import Journal
-from bctx_fast._utils.types import Floats, Ints, State
 from bctx_fast.bases.normal import NormalEstimates
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.bent import BentT, bent, log_slope, unbent
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.engine.routing import ROOT
+from bctx_fast.engine.trie import Trie
 from bctx_fast.features.parts import Future
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView, walk_by_blocks
@@ -25,6 +22,9 @@ from bctx_fast.seasons import bank as banks
 from bctx_fast.seasons.bank import DRIFT, EXOG, FADING, LEVEL, LOWEST, Bank, Season
 from bctx_fast.seasons.cycles import Cycle
 from bctx_fast.seasons.paths import seasonal_stepper
+from bctx_fast.utils import checks
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.types import Floats, Ints, State
 
 _FAMILY = BentT()
 
@@ -151,7 +151,9 @@ class Seasonal(Posterior):
         log_density = np.logaddexp.reduce(out[0] + out[4], axis=1) - log_slope(
             unbent(data.values, self.bend), self.bend
         )
-        gains = learn * (log_density if data.doubt is None else np.where(data.doubt > 0, 0.0, log_density))
+        gains = learn * (
+            log_density if data.imputed_variance is None else np.where(data.imputed_variance > 0, 0.0, log_density)
+        )
         evidence = np.cumsum(np.append(self._log_evidence, gains))
         if learn:
             self.begin_at(

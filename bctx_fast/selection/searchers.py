@@ -8,15 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._data.alphabet import Alphabet
-from bctx_fast._data.series import Observed
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats
-from bctx_fast._utils.workers import run_tasks
 from bctx_fast.bases.ar.kernels import MIXING
 from bctx_fast.bases.ar.sweep import Scorer, SortedSeries, Sweep, sweep_evidences
 from bctx_fast.bases.ar.system import NO_EXOG, build_system, plain_basis
 from bctx_fast.bases.ar.units import resolve_prior
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Cursor, Pipeline
 from bctx_fast.features.quantizers import Quantised, cuts_of
@@ -25,6 +22,9 @@ from bctx_fast.models.returns import ReturnsModel
 from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.selection.space import Space
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats
+from bctx_fast.utils.workers import run_tasks
 
 Position = tuple[int, ...]
 # A task's size, in values times candidates: fitted, or swept.

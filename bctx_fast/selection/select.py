@@ -8,12 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bctx_fast._data.series import check_length, check_varies, warn_if_few
-from bctx_fast._data.streams import join
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.lazy import Axes, pd
-from bctx_fast._utils.runtime import Progress, warn
-from bctx_fast._utils.types import Floats, Seed
+from bctx_fast.data.series import check_length, check_varies, warn_if_few
+from bctx_fast.data.streams import join
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.models.base import Model, checked_model
 from bctx_fast.panel.batch import Results, is_many, run_each
@@ -24,6 +20,10 @@ from bctx_fast.results.forecast import Forecast, forecast_of
 from bctx_fast.results.requests import checked_request
 from bctx_fast.selection.searchers import Searcher, searcher_for
 from bctx_fast.selection.space import build_space
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import Axes, pd
+from bctx_fast.utils.runtime import Progress, warn
+from bctx_fast.utils.types import Floats, Seed
 
 # The share of the posterior that an averaged forecast may leave out.
 _LEFT_OUT = 1e-6
@@ -35,7 +35,7 @@ class Selection:
     def __init__(self, searcher: Searcher, history: History, admitted: Admitted, log_evidence: Floats) -> None:
         self._searcher, self._log_evidence = searcher, log_evidence.ravel()
         self._history, self._admitted = history, admitted._replace(notes=())
-        self._posterior = np.exp(normalised(self._log_evidence))
+        self._tracker = np.exp(normalised(self._log_evidence))
         self._ranking = np.argsort(-self._log_evidence, kind="stable")
 
     @cached_property
@@ -77,7 +77,7 @@ class Selection:
         }
         scores = {
             "log_evidence": self._log_evidence[self._ranking],
-            "posterior": self._posterior[self._ranking],
+            "posterior": self._tracker[self._ranking],
         }
         return pd.DataFrame(table | scores).rename_axis("candidate")
 
@@ -100,7 +100,7 @@ class Selection:
         searcher, history = self._searcher, copy.copy(self._history)
         history.append(self._admitted, private=True)
         request, origin = checked_request(history, horizon, method, paths, seed, exog, context, index)
-        left_out = np.cumsum(self._posterior[self._ranking][::-1])[::-1]
+        left_out = np.cumsum(self._tracker[self._ranking][::-1])[::-1]
         kept = np.sort(self._ranking[: 1 if request.use_map else np.count_nonzero(left_out > _LEFT_OUT)])
         positions = np.column_stack(np.unravel_index(kept, searcher.space.shape)).tolist()
         with Progress("Averaging", len(kept)) as progress:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import as_floats
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.types import Floats
+from bctx_fast.data.series import as_floats
 from bctx_fast.features.quantizers import Quantiles, resolve_thresholds
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.types import Floats
 
 _DEFAULT_ORDERS = range(1, 6)
 _DEFAULT_POINTS = 17

@@ -41,7 +41,7 @@ def test_nodes_take_values_in_only_at_refits(model, every, y):
             model.fit(y[:100]).update(y[100 : t - (t - 100) % every]),
             model.fit(y[:100]).update(y[100:t]),
         )
-        stale._posterior.cursor = now._posterior.cursor
+        stale._tracker.cursor = now._tracker.cursor
         assert run.log_density[t - 100] == pytest.approx(stale.forecast().log_density(y[t])[0])
 
 

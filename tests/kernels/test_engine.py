@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bctx_fast as bx
-from bctx_fast._engine import draws
-from bctx_fast._engine.census import Census
-from bctx_fast._engine.trie import Contexts, Trie
+from bctx_fast.engine import draws
+from bctx_fast.engine.census import Census
+from bctx_fast.engine.trie import Contexts, Trie
 from bctx_fast.posterior.simulation import _draw_states
 from tests import naive
 
@@ -60,7 +60,7 @@ def test_sampled_trees_have_the_posterior_frequencies(m, depth, beta, n):
 
 
 def test_simulated_paths_meet_states_with_their_posterior_weights():
-    core = small_case(3, 2, 4, 0.3, 8)[0]._posterior
+    core = small_case(3, 2, 4, 0.3, 8)[0]._tracker
     trie, keys = core.trie, np.random.default_rng(0).integers(0, 2**64, 40_000, dtype=np.uint64)
     states = np.empty((3, len(keys)), np.uint64)
     _draw_states(trie.arrays, np.tile(core.cursor.symbols, (len(keys), 1)), keys, False, states)
@@ -103,17 +103,17 @@ def test_discrete_model_matches_enumeration(seed, shape, beta, concentration):
 def test_the_trie_holds_just_the_contexts_seen(m, depth, rng):
     symbols = rng.integers(0, m, 1500)
     seen = {tuple(symbols[t - d : t]) for t in range(depth, len(symbols)) for d in range(depth + 1)}
-    assert bx.BCT(depth, m).fit(symbols)._posterior.trie.size == len(seen) + 1
+    assert bx.BCT(depth, m).fit(symbols)._tracker.trie.size == len(seen) + 1
 
 
 def test_the_census_estimates_the_number_of_nodes(rng):
     symbols = rng.integers(0, 3, 20_000).astype(np.uint8)
-    assert Census(20).add(symbols) == pytest.approx(bx.BCT(20).fit(symbols)._posterior.trie.size, rel=0.05)
+    assert Census(20).add(symbols) == pytest.approx(bx.BCT(20).fit(symbols)._tracker.trie.size, rel=0.05)
 
 
 def test_a_deep_model_of_periodic_data_stays_small():
     fit = bx.BCT(256).fit(np.arange(300_000) % 3)
-    assert fit._posterior.trie.size == 3 * 256 + 2
+    assert fit._tracker.trie.size == 3 * 256 + 2
     assert fit.map_tree().states == ["0", "1", "2"]
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bctx_fast as bx
-from bctx_fast._data.series import Observed
+from bctx_fast.data.series import Observed
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.signals import columns_of
 from bctx_fast.features.terms import Terms

@@ -6,23 +6,23 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bctx_fast._distributions.families import StudentT
-from bctx_fast._engine.routing import ROOT, UNSEEN
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.types import Floats, Ints, Parameters, State
 from bctx_fast.bases.ar import kernels
-from bctx_fast.bases.ar.abreast import score_many
+from bctx_fast.bases.ar.batched import score_many
 from bctx_fast.bases.ar.kernels import ANCHOR, LAM, MIXING, SCALE, TAU, UNIT, VARIANCE, System, Window
 from bctx_fast.bases.ar.priors import Prior
 from bctx_fast.bases.ar.sampling import ARSampler
 from bctx_fast.bases.ar.system import NO_EXOG, plain_basis, user_order
 from bctx_fast.bases.base import ALL_SCORED, AdditiveBase, Drawing, Estimate
+from bctx_fast.distributions.families import StudentT
+from bctx_fast.engine.routing import ROOT, UNSEEN
+from bctx_fast.engine.trie import Trie
 from bctx_fast.features.pipeline import Rows
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.types import Floats, Ints, Parameters, State
 
 # Updates this many deviations away are checked, and refused if rounding may move a log Pe by this much.
 _FAR, _MOST_ROUNDING = 1e5, 0.01
-# From this many, nodes are scored abreast. A short series never waits for that kernel to compile.
+# From this many, nodes are scored batched. A short series never waits for that kernel to compile.
 _MANY_NODES = 20_000
 
 

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._engine.draws import symbol_of
-from bctx_fast._engine.passes import refresh
-from bctx_fast._engine.routing import ROOT, Links, route, sum_children
-from bctx_fast._utils.checks import MAX_MAGNITUDE
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints, Symbols
 from bctx_fast.bases.ar.kernels import ANCHOR, INTERCEPT, SCALE, UNIT, accumulate, score
 from bctx_fast.bases.ar.system import pilot
 from bctx_fast.bases.ar.units import center_and_scale
+from bctx_fast.engine.draws import symbol_of
+from bctx_fast.engine.passes import refresh
+from bctx_fast.engine.routing import ROOT, Links, route, sum_children
+from bctx_fast.utils.checks import MAX_MAGNITUDE
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints, Symbols
 
 
 @jit()

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._utils import lanes
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.lanes import WIDTH, Lanes
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats, Ints, Symbols
 from bctx_fast.bases.ar.kernels import ANCHOR, MIXING, OFFSET, UNIT
+from bctx_fast.utils import simd
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.simd import WIDTH, Vector
+from bctx_fast.utils.types import Floats, Ints, Symbols
 
 # Fewer values than this are not worth compiling these kernels for.
 LONG = 50_000
@@ -28,13 +28,13 @@ def lane_plan(basis: Floats) -> Floats:
 
 
 @jit(inline=True)
-def _row(y: Floats, oldest: int, plan: Floats, mixed: bool, order: int) -> Lanes:
-    apart = (lanes.load(y, oldest) - lanes.load(plan, ANCHOR * WIDTH)) * lanes.load(plan, UNIT * WIDTH)
-    row = lanes.load(plan, OFFSET * WIDTH)
+def _row(y: Floats, oldest: int, plan: Floats, mixed: bool, order: int) -> Vector:
+    apart = (simd.load(y, oldest) - simd.load(plan, ANCHOR * WIDTH)) * simd.load(plan, UNIT * WIDTH)
+    row = simd.load(plan, OFFSET * WIDTH)
     if not mixed:
         return row + apart
     for j in range(order + 1):
-        row += lanes.lane(apart, j) * lanes.load(plan, (MIXING + j) * WIDTH)
+        row += simd.lane(apart, j) * simd.load(plan, (MIXING + j) * WIDTH)
     return row
 
 
@@ -51,18 +51,18 @@ class Vectored(NamedTuple):
 def add_each(series: Vectored, leaves: Ints, stats: Floats) -> None:
     window, plan, mixed, size = series
     for t in range(len(leaves)):
-        lanes.add_products(stats, leaves[t] * stats.shape[1], _row(window, t, plan, mixed, len(size) - 2), size, 1.0)
+        simd.add_products(stats, leaves[t] * stats.shape[1], _row(window, t, plan, mixed, len(size) - 2), size, 1.0)
 
 
 @jit()
 def move_each(series: Vectored, rows: Ints, targets: Ints, leaves: Ints, stats: Floats) -> None:
     window, plan, mixed, size = series
     for i in range(len(rows)):
-        lanes.prefetch(window, rows[min(i + 48, len(rows) - 1)])
-        lanes.prefetch(leaves, rows[min(i + 48, len(rows) - 1)])
+        simd.prefetch(window, rows[min(i + 48, len(rows) - 1)])
+        simd.prefetch(leaves, rows[min(i + 48, len(rows) - 1)])
         row = _row(window, rows[i], plan, mixed, len(size) - 2)
-        lanes.add_products(stats, leaves[rows[i]] * stats.shape[1], row, size, -1.0)
-        lanes.add_products(stats, targets[i] * stats.shape[1], row, size, 1.0)
+        simd.add_products(stats, leaves[rows[i]] * stats.shape[1], row, size, -1.0)
+        simd.add_products(stats, targets[i] * stats.shape[1], row, size, 1.0)
         leaves[rows[i]] = targets[i]
 
 
@@ -71,7 +71,7 @@ def dense_sums(y: Floats, first: int, stop: int, basis: Floats, cuts: Floats, de
     k, m = basis.shape[1], len(cuts) + 1
     plan = lane_plan(basis)
     packed = k * (k + 1) // 2
-    table = lanes.aligned_zeros(m**depth, lanes.padded(packed))
+    table = simd.aligned_zeros(m**depth, simd.padded(packed))
     for start in range(first, stop, _CHUNK):
         checkpoint()
         _sum_rows(
@@ -107,6 +107,6 @@ def _sum_rows(
     for t in range(first - depth, first):
         code = code * m + _symbol(cuts, y[t])
     for t in range(first, stop):
-        lanes.add_products(table, code * stride, _row(y, t - order, plan, mixed, order), size, 1.0)
+        simd.add_products(table, code * stride, _row(y, t - order, plan, mixed, order), size, 1.0)
         code = code * m + _symbol(cuts, y[np.uint64(t)])
         code = code & (span - 1) if m & (m - 1) == 0 else code - span * _symbol(cuts, y[np.uint64(t - depth)])

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.special import LOG_2PI, log_gamma, t_log_density
-from bctx_fast._engine.passes import PE
-from bctx_fast._utils import lanes
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Bools, Floats, Ints
+from bctx_fast.distributions.special import LOG_2PI, log_gamma, t_log_density
+from bctx_fast.engine.passes import PE
+from bctx_fast.utils import simd
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Bools, Floats, Ints
 
 # Entries of `noise`. VARIANCE is 0 unless it is known, and INTERCEPT is 1 or 0.
 TAU, LAM, VARIANCE, INTERCEPT, SCALE = range(5)
@@ -108,8 +108,8 @@ def accumulate(window: Floats, exog: Floats, basis: Floats, leaves: Ints, stats:
         block = leaves[start : start + BLOCK]
         design(window, exog, basis, start, len(block), columns)
         for leaf in leaves[start + BLOCK : start + 2 * BLOCK * (stats.size > _CACHED)]:
-            lanes.prefetch(stats, leaf * stats.shape[1])
-            lanes.prefetch(stats, (leaf + 1) * stats.shape[1] - 1)
+            simd.prefetch(stats, leaf * stats.shape[1])
+            simd.prefetch(stats, (leaf + 1) * stats.shape[1] - 1)
         if k == 3:
             _add_block(stats, block, columns, 3)
         elif k == 4:

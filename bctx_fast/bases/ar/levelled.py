@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.special import LOG_2PI, t_log_peak
-from bctx_fast._engine.levels import weigh_level
-from bctx_fast._engine.passes import BELOW, PE, SPLIT, STOP
-from bctx_fast._engine.trie import Trie
-from bctx_fast._utils import lanes
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.lanes import WIDTH
-from bctx_fast._utils.types import Floats, Ints
-from bctx_fast.bases.ar.abreast import COLUMNS, entry, factorise_all, scratch, turn_into
+from bctx_fast.bases.ar.batched import COLUMNS, entry, factorise_all, scratch, turn_into
 from bctx_fast.bases.ar.kernels import LAM, SCALE, TAU, VARIANCE, System, Window, design
+from bctx_fast.distributions.special import LOG_2PI, t_log_peak
+from bctx_fast.engine.levels import weigh_level
+from bctx_fast.engine.passes import BELOW, PE, SPLIT, STOP
+from bctx_fast.engine.trie import Trie
+from bctx_fast.utils import simd
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.simd import WIDTH
+from bctx_fast.utils.types import Floats, Ints
 
 # Rows of the work table: the subtree's mean, variance and log density; then the same of the node, and what they need.
 _MEAN, _VARIANCE, _DENSITY, _OWN_MEAN, _OWN_VARIANCE, _OWN, _COUNT, _PEAK, _ODDS, _ROWS = range(
@@ -41,7 +41,7 @@ def walk_levels(window: Window, system: System, stats: Floats, trie: Trie, leave
         parent, leaves = np.maximum(trie.parent[nodes] - 1, 0), leaves - 1
     else:
         parent, leaves = (np.searchsorted(nodes, each).astype(np.int32) for each in (trie.parent[nodes], leaves))
-    local = Local(parent, lanes.aligned_zeros(len(nodes), lanes.padded(stats.shape[1])), np.zeros((len(nodes), 2)))
+    local = Local(parent, simd.aligned_zeros(len(nodes), simd.padded(stats.shape[1])), np.zeros((len(nodes), 2)))
     local.stats[:, : stats.shape[1]] = stats[nodes]
     local.tallies[:, 0] = rules[:, STOP] - rules[:, SPLIT] + (scores[:, PE] - scores[:, BELOW])
     out = np.empty((3, -(-len(leaves) // COLUMNS) * COLUMNS))
@@ -59,12 +59,12 @@ def _products(columns: Floats, k: int, width: int, square: Floats, out: Floats) 
         a = b = 0
         for first in range(0, width, WIDTH):
             for j in range(WIDTH):
-                product = lanes.spread(0.0)
+                product = simd.spread(0.0)
                 if a < k:
-                    product = lanes.load(columns, a * COLUMNS + column) * lanes.load(columns, b * COLUMNS + column)
+                    product = simd.load(columns, a * COLUMNS + column) * simd.load(columns, b * COLUMNS + column)
                     a, b = (a + 1, 0) if a == b else (a, b + 1)
-                lanes.store(square, j * WIDTH, product)
-            lanes.transpose(square, 0, out, column * width + first, width)
+                simd.store(square, j * WIDTH, product)
+            simd.transpose(square, 0, out, column * width + first, width)
 
 
 @jit()
@@ -86,38 +86,38 @@ def _forecast(system: System, columns: Floats, table: Floats, work: Floats) -> N
     """In the prior's units. The step's own row was eliminated last, which leaves minus its fit and its leverage."""
     k, noise = system.basis.shape[1], system.noise
     for j in range(0, COLUMNS, WIDTH):
-        fitted, widening = 0.0 - lanes.load(table, entry(k, k - 1) + j), 1.0 - lanes.load(table, entry(k, k) + j)
-        miss = lanes.load(columns, (k - 1) * COLUMNS + j) - fitted
+        fitted, widening = 0.0 - simd.load(table, entry(k, k - 1) + j), 1.0 - simd.load(table, entry(k, k) + j)
+        miss = simd.load(columns, (k - 1) * COLUMNS + j) - fitted
         if noise[VARIANCE] > 0:
             variance = noise[VARIANCE] * widening
-            own = -0.5 * (LOG_2PI + lanes.log(variance) + miss * miss / variance)
+            own = -0.5 * (LOG_2PI + simd.log(variance) + miss * miss / variance)
         else:
-            df = 2 * noise[TAU] + lanes.load(work, _COUNT + j)
-            squares = (2 * noise[LAM] + lanes.larger(lanes.load(table, entry(k - 1, k - 1) + j), 0.0)) * widening
+            df = 2 * noise[TAU] + simd.load(work, _COUNT + j)
+            squares = (2 * noise[LAM] + simd.larger(simd.load(table, entry(k - 1, k - 1) + j), 0.0)) * widening
             r, ratio = 1.0 / df, miss * miss / squares
             s, sum_ = r * r, 1.0 + ratio
             peak = -0.5 * LOG_2PI - r * (1 / 4 - s * (1 / 24 - s * (1 / 20 - s * (17 / 112))))
             # What rounding took from the sum is given back, as a million degrees of freedom would magnify it.
-            log_term = lanes.log(sum_) + lanes.if_below(ratio, 1e-3, (ratio - (sum_ - 1.0)) * (1.0 - ratio), 0.0)
-            own = lanes.if_below(df, _TABLED, lanes.load(work, _PEAK + j), peak)
-            own -= 0.5 * (lanes.log(squares * r) + (df + 1.0) * log_term)
-            variance = lanes.if_below(2.0, df, squares / (df - 2.0), math.inf)
-        lanes.store(work, _OWN_MEAN + j, fitted)
-        lanes.store(work, _OWN_VARIANCE + j, variance)
-        lanes.store(work, _OWN + j, own)
+            log_term = simd.log(sum_) + simd.if_below(ratio, 1e-3, (ratio - (sum_ - 1.0)) * (1.0 - ratio), 0.0)
+            own = simd.if_below(df, _TABLED, simd.load(work, _PEAK + j), peak)
+            own -= 0.5 * (simd.log(squares * r) + (df + 1.0) * log_term)
+            variance = simd.if_below(2.0, df, squares / (df - 2.0), math.inf)
+        simd.store(work, _OWN_MEAN + j, fitted)
+        simd.store(work, _OWN_VARIANCE + j, variance)
+        simd.store(work, _OWN + j, own)
 
 
 @jit(inline=True)
 def _mix(work: Floats) -> None:
     for j in range(0, COLUMNS, WIDTH):
         stop, onward, mixed = weigh_level(
-            lanes.load(work, _ODDS + j), lanes.load(work, _OWN + j), lanes.load(work, _DENSITY + j)
+            simd.load(work, _ODDS + j), simd.load(work, _OWN + j), simd.load(work, _DENSITY + j)
         )
-        own, below = lanes.load(work, _OWN_MEAN + j), lanes.load(work, _MEAN + j)
-        variance = stop * lanes.load(work, _OWN_VARIANCE + j) + onward * lanes.load(work, _VARIANCE + j)
-        lanes.store(work, _VARIANCE + j, variance + stop * onward * (own - below) * (own - below))
-        lanes.store(work, _MEAN + j, stop * own + onward * below)
-        lanes.store(work, _DENSITY + j, mixed)
+        own, below = simd.load(work, _OWN_MEAN + j), simd.load(work, _MEAN + j)
+        variance = stop * simd.load(work, _OWN_VARIANCE + j) + onward * simd.load(work, _VARIANCE + j)
+        simd.store(work, _VARIANCE + j, variance + stop * onward * (own - below) * (own - below))
+        simd.store(work, _MEAN + j, stop * own + onward * below)
+        simd.store(work, _DENSITY + j, mixed)
 
 
 @jit(heap=True)
@@ -143,20 +143,20 @@ def _walk(window: Window, system: System, local: Local, leaves: Ints, depth: int
         for level in range(depth, -1, -1):
             for first in range(0, width, WIDTH):
                 for t in range(n):
-                    held = lanes.load(stats, nodes[t] * width + first)
-                    lanes.store(seen, first * COLUMNS + t * WIDTH, held)
-                    lanes.store(stats, nodes[t] * width + first, held + lanes.load(products, t * width + first))
+                    held = simd.load(stats, nodes[t] * width + first)
+                    simd.store(seen, first * COLUMNS + t * WIDTH, held)
+                    simd.store(stats, nodes[t] * width + first, held + simd.load(products, t * width + first))
             turn_into(seen, width, table)
-            fewest = lanes.spread(0.0)
+            fewest = simd.spread(0.0)
             for j in range(0, COLUMNS, WIDTH):
-                lanes.store(work, _COUNT + j, lanes.load(table, j))
-                fewest += lanes.if_below(lanes.load(table, j), _TABLED, 1.0, 0.0)
+                simd.store(work, _COUNT + j, simd.load(table, j))
+                fewest += simd.if_below(simd.load(table, j), _TABLED, 1.0, 0.0)
                 for a in range(k + 1):
-                    lanes.store(
-                        table, entry(k, a) + j, lanes.load(columns, a * COLUMNS + j) if a < k - 1 else lanes.spread(0.0)
+                    simd.store(
+                        table, entry(k, a) + j, simd.load(columns, a * COLUMNS + j) if a < k - 1 else simd.spread(0.0)
                     )
             factorise_all(table, system, k + 1, inverses)
-            for t in range(n if lanes.total(fewest) else 0):
+            for t in range(n if simd.total(fewest) else 0):
                 work[_PEAK + t] = peaks[int(min(work[_COUNT + t], _TABLED - 1.0))]
                 if work[_COUNT + t] == 0:
                     _as_prior(system, columns, t, table, inverses)
@@ -170,8 +170,8 @@ def _walk(window: Window, system: System, local: Local, leaves: Ints, depth: int
             if level < depth:
                 _mix(work)
             for j in range(0, 3 * COLUMNS if level == depth else 0, WIDTH):
-                lanes.store(work, _MEAN + j, lanes.load(work, _OWN_MEAN + j))
+                simd.store(work, _MEAN + j, simd.load(work, _OWN_MEAN + j))
         for j in range(0, COLUMNS, WIDTH):
-            lanes.store(out, start + j, lanes.load(columns, k * COLUMNS + j) + unit * lanes.load(work, _MEAN + j))
-            lanes.store(out, out.shape[1] + start + j, unit * unit * lanes.load(work, _VARIANCE + j))
-            lanes.store(out, 2 * out.shape[1] + start + j, lanes.load(work, _DENSITY + j) - log_unit)
+            simd.store(out, start + j, simd.load(columns, k * COLUMNS + j) + unit * simd.load(work, _MEAN + j))
+            simd.store(out, out.shape[1] + start + j, unit * unit * simd.load(work, _VARIANCE + j))
+            simd.store(out, 2 * out.shape[1] + start + j, simd.load(work, _DENSITY + j) - log_unit)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils import checks
-from bctx_fast._utils.errors import InputError
+from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
 
 
 def _frozen(name: str, value: Any, most_dimensions: int) -> Any:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.paths import CEILING
-from bctx_fast._engine.draws import gamma, normal, scramble
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.ar.kernels import ANCHOR, LAM, MIXING, OFFSET, SCALE, TAU, UNIT, VARIANCE, System, factor_of
 from bctx_fast.bases.ar.system import NO_EXOG
 from bctx_fast.bases.base import Drawing, Visit, draw_value, well_filled
+from bctx_fast.distributions.paths import CEILING
+from bctx_fast.engine.draws import gamma, normal, scramble
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints
 
 _SLOTS = 64
 # A state is thin below this many values for each coefficient, and can insist on growth from this many values.

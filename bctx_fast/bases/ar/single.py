@@ -5,11 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._engine.draws import symbol_of
-from bctx_fast._engine.passes import PE, refresh_node, weigh_path
-from bctx_fast._engine.routing import ROOT, UNSEEN
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats
 from bctx_fast.bases.ar.kernels import (
     ANCHOR,
     INTERCEPT,
@@ -25,6 +20,11 @@ from bctx_fast.bases.ar.kernels import (
     factorise,
     log_pe,
 )
+from bctx_fast.engine.draws import symbol_of
+from bctx_fast.engine.passes import PE, refresh_node, weigh_path
+from bctx_fast.engine.routing import ROOT, UNSEEN
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats
 
 
 @jit(inline=True)

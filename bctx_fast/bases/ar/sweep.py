@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._data.series import Observed
-from bctx_fast._engine import passes
-from bctx_fast._engine.census import most_nodes
-from bctx_fast._engine.routing import ROOT, UNSEEN, sum_children
-from bctx_fast._engine.trie import Contexts, Trie, grown
-from bctx_fast._utils.lanes import WIDTH
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Bools, Floats, Ints, Symbols
 from bctx_fast.bases.ar import dense, kernels, sweep_kernels
-from bctx_fast.bases.ar.abreast import score_orders_many
+from bctx_fast.bases.ar.batched import score_orders_many
 from bctx_fast.bases.ar.kernels import LAM, MIXING, VARIANCE, System
 from bctx_fast.bases.ar.priors import Prior
 from bctx_fast.bases.ar.system import NO_EXOG, prior_arrays, rebased
+from bctx_fast.data.series import Observed
+from bctx_fast.engine import passes
+from bctx_fast.engine.census import most_nodes
+from bctx_fast.engine.routing import ROOT, UNSEEN, sum_children
+from bctx_fast.engine.trie import Contexts, Trie, grown
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.simd import WIDTH
+from bctx_fast.utils.types import Bools, Floats, Ints, Symbols
 
 # Moving a row costs about as much as adding this many afresh.
 _MOVE_COST = 4

@@ -4,10 +4,6 @@ import math
 
 import numpy as np
 
-from bctx_fast._engine.routing import ROOT, UNSEEN, Links, descend
-from bctx_fast._utils import lanes
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints, Symbols
 from bctx_fast.bases.ar.kernels import (
     INTERCEPT,
     REMEMBERED_COUNTS,
@@ -17,6 +13,10 @@ from bctx_fast.bases.ar.kernels import (
     log_pe,
     remembered_count_term,
 )
+from bctx_fast.engine.routing import ROOT, UNSEEN, Links, descend
+from bctx_fast.utils import simd
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints, Symbols
 
 # A leaf is summed afresh once a sum of squares falls to this share of its peak: 4 of 16 digits lost.
 _WORN = 1e-4
@@ -34,9 +34,9 @@ def relabel(
     count = 0
     for i, position in enumerate(values):
         later = values[min(i + 8, len(values) - 1)]
-        lanes.prefetch(bins, later)
-        lanes.prefetch(symbols, later)
-        lanes.prefetch(stale, later)
+        simd.prefetch(bins, later)
+        simd.prefetch(symbols, later)
+        simd.prefetch(stale, later)
         symbols[position] = symbol_of_bin[bins[position]]
         for row in range(max(position - depth + 1, 0), min(position + 1, len(stale))):
             if not stale[row]:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast._utils.errors import InputError
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats
 from bctx_fast.bases.ar.kernels import ANCHOR, MIXING, OFFSET, UNIT, System, design
 from bctx_fast.bases.ar.priors import KnownVariance, Prior
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats
 
 NO_EXOG = np.empty((0, 0))
 # Rows are whitened once a column is this close (in squares) to the span of the earlier ones.

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats
-from bctx_fast._utils.workers import by_blocks
 from bctx_fast.bases.ar.priors import DEFAULT_PRIOR, KnownVariance, Prior
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats
+from bctx_fast.utils.workers import by_blocks
 
 _LONG = 100_000
 

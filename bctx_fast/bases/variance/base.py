@@ -5,20 +5,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast._distributions.families import StudentT
-from bctx_fast._distributions.special import t_log_peak
-from bctx_fast._engine.passes import PE
-from bctx_fast._engine.routing import ROOT, UNSEEN
-from bctx_fast._engine.trie import Trie, grown
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats, Ints, Parameters, State
 from bctx_fast.bases.base import Drawing, Estimate
 from bctx_fast.bases.rows import RowBase, nearest_seen
 from bctx_fast.bases.variance import following, scoring
 from bctx_fast.bases.variance.errors import Errors
 from bctx_fast.bases.variance.sampling import VarianceSampler
+from bctx_fast.distributions.families import StudentT
+from bctx_fast.distributions.special import t_log_peak
+from bctx_fast.engine.passes import PE
+from bctx_fast.engine.routing import ROOT, UNSEEN
+from bctx_fast.engine.trie import Trie, grown
 from bctx_fast.features.pipeline import Rows
 from bctx_fast.features.volatility import AVERAGE_NAMES, AVERAGES
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats, Ints, Parameters, State
 
 # Multiplications in one kernel call, so that Ctrl-C is heard.
 _WORK_PER_CALL = 1_000_000_000

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.special import t_log_peak, t_mean_size
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.runtime import checkpoint
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.variance.scoring import MOST_STEPS, cholesky_solve, cold_start, maximise
+from bctx_fast.distributions.special import t_log_peak, t_mean_size
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats, Ints
 
 LEAST_DF, MOST_DF = 2.5, 200.0
 MOST_SKEW = 0.8

@@ -8,9 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._engine.routing import ROOT, UNSEEN
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.variance.scoring import (
     BLOCK,
     SMALL,
@@ -23,6 +20,9 @@ from bctx_fast.bases.variance.scoring import (
     laplace,
     maximise,
 )
+from bctx_fast.engine.routing import ROOT, UNSEEN
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints
 
 # While the root has no more rows than this, every update is exact.
 ALWAYS_EXACT = 2000

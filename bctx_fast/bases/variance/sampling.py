@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.paths import CEILING
-from bctx_fast._distributions.scores import error_at, error_table
-from bctx_fast._distributions.special import t_mean_size
-from bctx_fast._engine.routing import ROOT
-from bctx_fast._utils.types import Floats, Ints
 from bctx_fast.bases.base import Visit, draw_value, well_filled
 from bctx_fast.bases.variance.errors import Errors
+from bctx_fast.distributions.paths import CEILING
+from bctx_fast.distributions.scores import error_at, error_table
+from bctx_fast.distributions.special import t_mean_size
+from bctx_fast.engine.routing import ROOT
 from bctx_fast.features.volatility import TO_DEVIATION
+from bctx_fast.utils.types import Floats, Ints
 
 # The variance closes at least this share of its gap at each step, in a series this short. Longer ones are trusted more.
 _LEAST_REVERSION, _SHORT = 0.02, 400

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast._distributions.special import LOG_2PI
-from bctx_fast._engine.routing import ROOT
-from bctx_fast._utils.jit import jit
-from bctx_fast._utils.types import Bools, Floats, Ints
+from bctx_fast.distributions.special import LOG_2PI
+from bctx_fast.engine.routing import ROOT
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Bools, Floats, Ints
 
 FLOOR = 1e-4
 MOST_STEPS = 1000

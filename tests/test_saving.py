@@ -136,7 +136,7 @@ def test_a_saved_model_carries_on_as_it_did(file, tmp_path):
         expected = json.loads(file.with_suffix(".json").read_text())
         for found, step in zip(saved_models.trail(fit, y, companions), expected, strict=True):
             assert found["figures"] == pytest.approx(
-                step["figures"], rel=tolerance(file.stem, int(file.parent.name[-1]))
+                step["figures"], rel=tolerance(file.stem, 1 if file.parent.name == "models-1" else VERSION)
             )
             assert (found["states"], found["label"]) == (step["states"], step["label"])
 

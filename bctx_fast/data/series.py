@@ -32,7 +32,7 @@ class Observed(NamedTuple):
     # How many of the user's rows came before these, so that positions can be given as the user counts them.
     skipped: int = 0
     context_names: tuple[str, ...] = ()
-    # The rest is filled in by `History`. Where a value is a stand-in, `imputed_variance` is its variance, and elsewhere 0.
+    # The rest is filled in by `History`. First, the variance of each imputed value, and 0 for an observed one.
     imputed_variance: Floats | None = None
     # The rows that the calendar expected, and the user did not give.
     absent: Bools | None = None

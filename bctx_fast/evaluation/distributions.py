@@ -10,7 +10,7 @@ import numpy as np
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.calibration import WINDOW, corrected_levels, corrected_transform, tail_levels
 from bctx_fast.distributions.mixture import Mixture
-from bctx_fast.posterior.protocol import Posterior, walk_forward
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import Progress, checkpoint
 from bctx_fast.utils.types import Bools, Floats, Ints
@@ -47,14 +47,14 @@ class Distributions(ABC):
 class Replay(NamedTuple):
     """A walk that can be made again, which takes far less memory than its mixtures."""
 
-    start: Posterior
+    start: Tracker
     data: Observed
     block: int
     use_map: bool
 
     def mixtures(self) -> Iterator[Mixture]:
         with Progress("Replaying", len(self.data.values)) as progress:
-            for steps in walk_forward(self.start.copy(), self.data, self.block, self.use_map):
+            for steps in self.start.copy().walk_forward(self.data, self.block, self.use_map):
                 assert steps.mixture is not None
                 yield steps.mixture
                 progress.advance(steps.mixture.n)

@@ -17,7 +17,6 @@ from bctx_fast.evaluation.walks import Simulation, Walked, one_step, simulate_or
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model
-from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.results.pits import next_pits, training_pits
 from bctx_fast.utils.runtime import Progress, collect_warnings, warn
 from bctx_fast.utils.types import Floats, Ints
@@ -71,11 +70,10 @@ def _our_segment(job: Job, segment: Segment, n_jobs: int = 1, executor: Any = No
     prepared = prepare(partial(_begin, job), job.data, segment, plan.horizon)
     history, training, test, origins, own, _ = prepared
     with collect_warnings() as notes, Spreading(n_jobs, executor):
-        posterior = model._train_on(history, training.data, plan.hold_back)
-        if isinstance(posterior, TreePosterior):
-            model._review(posterior)
+        tracker = model._train_on(history, training.data, plan.hold_back)
+        model._review(tracker)
     walked = one_step(
-        posterior.copy() if plan.horizon > 1 else posterior, test.part(0, own), plan.refit_every, plan.use_map
+        tracker.copy() if plan.horizon > 1 else tracker, test.part(0, own), plan.refit_every, plan.use_map
     )
     pits = known = ends = None
     if plan.calibrate:
@@ -92,7 +90,7 @@ def _our_segment(job: Job, segment: Segment, n_jobs: int = 1, executor: Any = No
     if plan.horizon > 1:
         stalled = test.clock is not None and not history.calendar.is_regular
         clock_before = np.append(training.data.clock[-1], test.clock) if stalled else None  # type: ignore[index, arg-type]
-        shared = Simulation(posterior, test._replace(labels=None, absent=None), plan, clock_before, known, ends)
+        shared = Simulation(tracker, test._replace(labels=None, absent=None), plan, clock_before, known, ends)
         tasks = np.array_split(origins, min(_TASKS, -(-len(origins) // _LEAST_ORIGINS)))
         summaries = np.concatenate(run_tasks(simulate_origins, shared, tasks, "Simulating", n_jobs, executor))
     return _piece(job, prepared._replace(notes=(*notes, *prepared.notes)), walked, summaries)._replace(pits=pits)

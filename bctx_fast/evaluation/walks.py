@@ -14,7 +14,8 @@ from bctx_fast.evaluation.distributions import Replay, Stretch
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.samples import WIDTH, summarise_paths
 from bctx_fast.features.parts import Future
-from bctx_fast.posterior.protocol import Posterior, Request, walk_forward
+from bctx_fast.posterior.protocol import Request
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils.runtime import Progress
 from bctx_fast.utils.types import Floats, Ints
 
@@ -32,17 +33,21 @@ class Walked(NamedTuple):
     discrete: bool
 
 
-def one_step(posterior: Posterior, test: Observed, refit_every: int, use_map: bool) -> Walked:
+def one_step(tracker: Tracker, test: Observed, refit_every: int, use_map: bool) -> Walked:
     """A long walk keeps only its scores, and is made again when quantiles are asked for."""
     n, bare = len(test.values), test._replace(labels=None)
-    posterior.check_room(test)
-    discrete = posterior.next_step(Request(future=Future(test.exog, None, test.clock))).family.discrete
+    tracker.check_room(test)
+    discrete = tracker.next_step(Request(future=Future(test.exog, None, test.clock))).family.discrete
     replay = None
-    if posterior.walks and n > _KEPT_CHUNKS * posterior.steps_per_chunk and not posterior.is_one_distribution:
-        replay = Replay(posterior.copy(), join([bare]), refit_every, use_map)
+    if (
+        tracker.posterior.walks
+        and n > _KEPT_CHUNKS * tracker.posterior.steps_per_chunk
+        and not tracker.posterior.is_one_distribution
+    ):
+        replay = Replay(tracker.copy(), join([bare]), refit_every, use_map)
     figures, mixtures, done = np.empty((3, n)), [], 0
     with Progress("Backtesting", n) as progress:
-        for steps in walk_forward(posterior, bare, refit_every, use_map, scores_only=replay is not None):
+        for steps in tracker.walk_forward(bare, refit_every, use_map, scores_only=replay is not None):
             rows = slice(done, done := done + len(steps.mean))
             figures[0, rows], figures[1, rows], figures[2, rows] = steps.mean, steps.variance, steps.log_density
             if replay is None and steps.mixture is not None:
@@ -73,7 +78,7 @@ class _Reused(Noise):
 class Simulation(NamedTuple):
     """A posterior at the start of `test`. With calibration: the transforms, and how many come before each test row."""
 
-    posterior: Posterior
+    tracker: Tracker
     test: Observed
     plan: Plan
     # Off a calendar's grid, future times are not known, and all stay at that of the row before.
@@ -84,17 +89,17 @@ class Simulation(NamedTuple):
 
 def simulate_origins(shared: Simulation, origins: Ints) -> Floats:
     """Summaries by origin and step."""
-    (_, test, plan, clock_before, pits, ends), posterior = shared, shared.posterior.copy()
+    (_, test, plan, clock_before, pits, ends), tracker = shared, shared.tracker.copy()
     actual, taken, noises = test.unfilled(), 0, dict[int, _Reused]()
-    family = posterior.next_step(Request(future=Future(test.exog, None, test.clock))).family
+    family = tracker.next_step(Request(future=Future(test.exog, None, test.clock))).family
     summaries = np.empty((len(origins), plan.horizon + 1, WIDTH))
     with Progress("Simulating", len(origins)) as progress:
         for number, origin in enumerate(progress.track(origins.tolist())):
             if (due := origin - origin % plan.refit_every) > taken:
-                posterior.absorb(test.part(taken, due))
-            view, taken, rows = posterior, due, slice(origin, origin + plan.horizon)
+                tracker.absorb(test.part(taken, due))
+            view, taken, rows = tracker, due, slice(origin, origin + plan.horizon)
             if origin > due:
-                (view := posterior.fork()).foresee(test.part(due, origin), False)
+                (view := tracker.fork()).foresee(test.part(due, origin), False)
             clock = (
                 None
                 if test.clock is None

@@ -6,19 +6,11 @@ import numpy as np
 
 from bctx_fast.data.series import Observed
 from bctx_fast.engine.trie import Contexts
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import ContextRule, Future, Regressors
 from bctx_fast.features.transform import Transform
 from bctx_fast.utils.parts import Part
-from bctx_fast.utils.types import Bools, Floats, State, Symbols
-
-
-class Cursor(NamedTuple):
-    """Everything that moves with the series. It is replaced, never changed, so holding one is a snapshot."""
-
-    memory: Floats
-    symbols: Symbols
-    # The last value, for differences.
-    previous: float = 0.0
+from bctx_fast.utils.types import Bools, Floats, State
 
 
 class Rows(NamedTuple):

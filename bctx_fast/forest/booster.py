@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from bctx_fast.data.series import Observed
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.program import Program
 from bctx_fast.features.questions import Question, Questions
 from bctx_fast.forest import kernels
@@ -32,21 +33,21 @@ class Booster(Part):
 
     def __init__(self, program: Program, link: Link, root: Floats, limits: Floats) -> None:
         self.program, self.link, self.root, self.limits = program, link, root, limits
-        self.trees, self.gains, self.memory, self.span = NO_TREES, np.zeros((0, 0)), program.start(), (0.0, 0.0)
+        self.trees, self.gains, self.span = NO_TREES, np.zeros((0, 0)), (0.0, 0.0)
 
     def to_state(self) -> State:
         parts = {"program": self.program, "link": tuple(self.link), "root": self.root, "limits": self.limits}
-        return parts | self.trees._asdict() | {"gains": self.gains, "memory": self.memory, "span": self.span}
+        return parts | self.trees._asdict() | {"gains": self.gains, "span": self.span}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         booster = cls(state["program"], Link(*state["link"]), state["root"], state["limits"])
         trees = booster.trees = Trees(*(state[name] for name in Trees._fields))
-        booster.gains, booster.memory, booster.span = state["gains"], state["memory"], state["span"]
+        booster.gains, booster.span = state["gains"], state["span"]
         # Kernels trust their indices.
         ends = trees.shapes[:, FIRST_NODE] + (2 << trees.shapes[:, DEPTH])
         sound = np.append(trees.columns, trees.inputs).max(initial=0) < booster.program.width
-        if not sound or ends.max(initial=0) > len(trees.nodes) or len(booster.memory) != len(booster.program.blank):
+        if not sound or ends.max(initial=0) > len(trees.nodes):
             raise TypeError("its forest is inconsistent")
         return booster.copy()
 
@@ -55,10 +56,10 @@ class Booster(Part):
         twin.root, twin.trees = self.root.copy(), self.trees._replace(nodes=simd.aligned(self.trees.nodes))
         return twin
 
-    def advance(self, data: Observed) -> Floats:
+    def advance(self, cursor: Cursor, data: Observed) -> tuple[Floats, Cursor]:
         """Move past these rows, and return their table."""
-        table, _, self.memory = self.program.advance(self.memory, data)
-        return table
+        table, _, memory = self.program.advance(cursor.memory, data)
+        return table, Cursor(memory)
 
     def walk(self, table: Floats, targets: Floats, journal: Journal | None = None, with_root: bool = True) -> Floats:
         """Forecast each row, and then learn from its target unless that is NaN."""
@@ -89,7 +90,7 @@ class Booster(Part):
 
     def forget(self) -> None:
         """Go back to before the first row."""
-        self.trees, self.memory = self.trees._replace(nodes=blank_nodes(len(self.trees.nodes))), self.program.start()
+        self.trees = self.trees._replace(nodes=blank_nodes(len(self.trees.nodes)))
 
     def questions(self, tree: int) -> Questions:
         depth, names, forms = self.trees.shapes[tree, DEPTH], self.program.names, self.program.forms

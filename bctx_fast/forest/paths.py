@@ -8,6 +8,7 @@ import numpy as np
 from bctx_fast.bases.categorical import pick_symbol
 from bctx_fast.distributions.paths import CHANCES, Paths
 from bctx_fast.distributions.scores import error_at, error_table
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.program import COLUMNS, Running, take_value, write_row
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.kernels import CENTER, REGRESSORS, UNIT, Frozen, frozen_forecast
@@ -29,9 +30,9 @@ class Stepped(NamedTuple):
     row: Floats
 
 
-def _stepped(booster: Booster, request: Request) -> Stepped:
+def _stepped(booster: Booster, cursor: Cursor, request: Request) -> Stepped:
     signals, frozen = booster.program.compiled(request.future), booster.frozen(request.use_map)
-    stepped = Stepped(frozen, signals, booster.memory, booster.memory.copy(), np.empty(booster.program.width))
+    stepped = Stepped(frozen, signals, cursor.memory, cursor.memory.copy(), np.empty(booster.program.width))
     _first_row(stepped)
     size = len(booster.limits)
     now = (stepped.row[REGRESSORS:][: size - 1] - booster.root[CENTER, 1:size]) * booster.root[UNIT, 1:size]
@@ -62,8 +63,11 @@ class StudentStepper(NamedTuple):
     highest: float
 
 
-def student_stepper(boosters: list[Booster], request: Request) -> StudentStepper:
-    parts, (lowest, highest) = [_stepped(booster, request) for booster in boosters], boosters[-1].span
+def student_stepper(boosters: list[Booster], cursor: Cursor, request: Request) -> StudentStepper:
+    parts, (lowest, highest) = (
+        [_stepped(*pair, request) for pair in zip(boosters, cursor.parts, strict=True)],
+        boosters[-1].span,
+    )
     now = frozen_forecast(parts[-1].booster, parts[-1].row)
     span = min(lowest, now) - 0.5, max(highest, now) + 0.3
     return StudentStepper(len(parts) > 1, parts[0], parts[-1], error_table(boosters[-1].link.df), *span)
@@ -96,8 +100,13 @@ class SymbolStepper(NamedTuple):
     totals: Floats
 
 
-def symbol_paths(boosters: list[Booster], support: Floats, order: list[int], request: Request, scores: Floats) -> Paths:
-    parts, totals = tuple(_stepped(booster, request) for booster in boosters), np.zeros((len(scores), len(support)))
+def symbol_paths(
+    boosters: list[Booster], cursor: Cursor, support: Floats, order: list[int], request: Request, scores: Floats
+) -> Paths:
+    parts, totals = (
+        tuple(_stepped(*pair, request) for pair in zip(boosters, cursor.parts, strict=True)),
+        np.zeros((len(scores), len(support))),
+    )
     run(
         SymbolStepper(parts, support, np.array(order), np.empty(len(support)), totals),
         scores,

@@ -13,18 +13,21 @@ from bctx_fast.distributions.families import Categorical, StudentT
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
 from bctx_fast.forest import paths
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.training import CHUNK
 from bctx_fast.forest.views import view_of
-from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView, walk_by_blocks
+from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import batches, run
 from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.types import Floats, Ints, State
 
-# From a booster, its rows and their targets to their forecasts.
+# From a booster, its table and the rows' targets to their forecasts.
+Forecaster = Callable[[Booster, Floats, Floats], Floats]
+# The same from the rows themselves, for each booster in turn.
 Visitor = Callable[[Booster, Observed, Floats], Floats]
 IN_SAMPLE = "the evidence is in sample on the training values; compare models by backtest"
 
@@ -33,11 +36,14 @@ class Forest(Posterior):
     walks = is_one_distribution = True
     steps_per_chunk = CHUNK
 
-    def __init__(self, boosters: list[Booster], log_evidence: float = 0.0, nobs: int = 0, rows: int = 0) -> None:
-        self.boosters, self._log_evidence, self.nobs, self.rows = boosters, log_evidence, nobs, rows
+    def __init__(self, boosters: list[Booster], log_evidence: float = 0.0, nobs: int = 0) -> None:
+        self.boosters, self._log_evidence, self.nobs = boosters, log_evidence, nobs
 
     def to_state(self) -> State:
-        return {"boosters": self.boosters, "log_evidence": self._log_evidence, "nobs": self.nobs, "rows": self.rows}
+        return {"boosters": self.boosters, "log_evidence": self._log_evidence, "nobs": self.nobs}
+
+    def start(self) -> Cursor:
+        return Cursor(parts=tuple(Cursor(booster.program.start()) for booster in self.boosters))
 
     @abstractmethod
     def _predictive(self, data: Observed, visit: Visitor) -> Mixture:
@@ -55,7 +61,7 @@ class Forest(Posterior):
         """Count these rows as taken in; returns the evidence before each."""
         scored = log_density if data.imputed_variance is None else np.where(data.imputed_variance > 0, 0.0, log_density)
         running = np.concatenate(([self._log_evidence], scored)).cumsum()
-        self._log_evidence, self.rows = float(running[-1]), self.rows + len(scored)
+        self._log_evidence = float(running[-1])
         self.nobs += len(data.present(scored))
         return running[:-1]
 
@@ -78,7 +84,7 @@ class Forest(Posterior):
             for v, share in views
         ]
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self, cursor: Cursor) -> dict[str, Any]:
         count = sum(tree[2] is not None for tree in self._ranking)
         found = (
             f"{count} trees; this is the most important"
@@ -87,73 +93,71 @@ class Forest(Posterior):
         )
         return {"forest": found, "note": IN_SAMPLE}
 
-    def _with(self, duplicate: Callable[[Booster], Booster]) -> Self:
+    def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.boosters = list(map(duplicate, self.boosters))
+        twin.boosters = [booster.copy() for booster in self.boosters]
         vars(twin).pop("_ranking", None)
         return twin
 
-    def copy(self) -> Self:
-        return self._with(Booster.copy)
+    def _step(self, cursor: Cursor, data: Observed, forecaster: Forecaster) -> tuple[Mixture, Cursor]:
+        moved: list[Cursor] = []
 
-    def fork(self) -> Self:
-        return self._with(copy.copy)
+        def visit(booster: Booster, rows: Observed, targets: Floats) -> Floats:
+            table, after = booster.advance(cursor.parts[len(moved)], rows)
+            moved.append(after)
+            return forecaster(booster, table, targets)
 
-    def check_room(self, data: Observed) -> None:
-        """Every node was made when its tree was."""
+        return self._predictive(data, visit), Cursor(parts=tuple(moved))
 
-    def _learn(self, data: Observed, journal: Journal | None) -> tuple[Mixture, Floats, Floats]:
-        mixture = self._predictive(
-            data, lambda booster, rows, targets: booster.walk(booster.advance(rows), targets, journal)
-        )
+    def _learn(self, cursor: Cursor, data: Observed, journal: Journal | None) -> tuple[Any, Cursor]:
+        mixture, cursor = self._step(cursor, data, lambda booster, *rows: booster.walk(*rows, journal))
         log_density = mixture.family.log_density(data.values, mixture.parameters)
-        return mixture, log_density, self.count(data, log_density)
+        return (mixture, log_density, self.count(data, log_density)), cursor
 
-    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
+    def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
         if journal is not None:
-            for holder in (self, *self.boosters):
-                journal.keep(holder)
+            journal.keep(self)
         for number, chunk in enumerate(data.chunks(CHUNK)):
-            self._learn(chunk, None if number else journal)
+            cursor = self._learn(cursor, chunk, None if number else journal)[1]
+        return cursor
 
-    def _foreseen(self, data: Observed, use_map: bool) -> Mixture:
-        return self._predictive(data, lambda booster, rows, _: booster.foresee(booster.advance(rows), use_map))
+    def _foreseen(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Mixture, Cursor]:
+        return self._step(cursor, data, lambda booster, table, _: booster.foresee(table, use_map))
 
-    def foresee(self, data: Observed, use_map: bool) -> Steps:
-        mixture = self._foreseen(data, use_map)
-        return Steps.of(mixture, mixture.log_density(data.values), np.full(mixture.n, self.log_evidence))
+    def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
+        mixture, cursor = self._foreseen(cursor, data, use_map)
+        return Steps.of(mixture, mixture.log_density(data.values), np.full(mixture.n, self.log_evidence)), cursor
 
-    def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
-        if block == 1 and not use_map:
-            return Steps.of(*self._learn(data, None))
-        return walk_by_blocks(self, data, block, use_map)
+    def walk(
+        self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
+    ) -> tuple[Steps, Cursor]:
+        if block > 1 or use_map:
+            return super().walk(cursor, data, block, use_map)
+        figures, cursor = self._learn(cursor, data, None)
+        return Steps.of(*figures), cursor
 
-    def next_step(self, request: Request) -> Mixture:
-        def visit(booster: Booster, rows: Observed, _: Floats) -> Floats:
-            return booster.foresee(booster.program.advance(booster.memory, rows)[0], request.use_map)
+    def next_step(self, cursor: Cursor, request: Request) -> Mixture:
+        return self._foreseen(cursor, request.future.first_row(), request.use_map)[0]
 
-        return self._predictive(request.future.first_row(), visit)
-
-    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+    def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
         booster, contexts = self._ranking[member][0], self.tree(member).contexts
-        row = booster.program.advance(booster.memory, future.first_row())[0]
+        row = booster.advance(cursor.parts[self.boosters.index(booster)], future.first_row())[0]
         return tuple(contexts.of_paths(np.zeros(0, np.uint8), row)[0, ::-1].tolist())
 
-    def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
-        view, fork, states, parts = self.tree(member), self.fork(), [], []
-        shown = fork._ranking[member or 0][0]
+    def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
+        view, cursor, states, parts = self.tree(member), self.start(), [], []
+        shown = self._ranking[member or 0][0]
 
-        def visit(booster: Booster, rows: Observed, _: Floats) -> Floats:
-            table = booster.advance(rows)
+        def forecaster(booster: Booster, table: Floats, targets: Floats) -> Floats:
             if booster is shown:
-                nodes = view.trie.find_paths(view.contexts.advance(np.zeros(0, np.uint8), rows.values, table)[0])
+                nodes = view.trie.find_paths(view.contexts.advance(np.zeros(0, np.uint8), targets, table)[0])
                 states.append(view.trie.map_states(nodes))
             return booster.foresee(table, False)
 
-        for booster in fork.boosters:
-            booster.memory = booster.program.start()
-        parts = [fork._predictive(chunk, visit) for chunk in data.chunks(CHUNK)]
-        kept = np.arange(len(data.values)) >= len(data.values) - self.rows
+        for chunk in series.chunks(CHUNK):
+            mixture, cursor = self._step(cursor, chunk, forecaster)
+            parts.append(mixture)
+        kept = np.arange(len(series.values)) >= hold_back
         return np.concatenate(states)[kept], Mixture.chain(parts).only(kept)
 
 
@@ -180,8 +184,8 @@ class StudentForest(Forest):
         }
         return Mixture.of(StudentT(), np.zeros((len(loc), 1)), parameters)
 
-    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
-        stepper = paths.student_stepper(self.boosters, request)
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
+        stepper = paths.student_stepper(self.boosters, cursor, request)
         for scores, keys in batches(request, noise):
             loc, scale = run(stepper, scores, keys)
             store.add(Paths(scores, {"loc": loc, "scale": scale, "df": np.full((1, 1), self.boosters[-1].link.df)}))
@@ -225,6 +229,6 @@ class SymbolForest(Forest):
         chances[:, self.order[-1]] = left
         return Mixture.of(Categorical(self.support), np.zeros((len(left), 1)), {"p": chances})
 
-    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
         for scores, _ in batches(request, noise):
-            store.add(paths.symbol_paths(self.boosters, self.support, self.order, request, scores))
+            store.add(paths.symbol_paths(self.boosters, cursor, self.support, self.order, request, scores))

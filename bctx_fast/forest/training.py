@@ -7,6 +7,7 @@ import numpy as np
 
 from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.program import READS_CONTEXT
 from bctx_fast.features.signals import Signal, columns_of
 from bctx_fast.features.terms import Column, Term, Terms
@@ -70,7 +71,7 @@ def _linear_term(terms: Terms, root: Floats, regressors: list[Column]) -> Term:
 
 def train_booster(
     terms: Terms, features: Features, link: Link, targets: Floats, given: Given, recipe: Recipe
-) -> tuple[Booster, Floats]:
+) -> tuple[Booster, Cursor, Floats]:
     """Also returns its one-step forecast of each row. A target of NaN is not learnt from."""
     first = max(len(targets) - MOST_ROWS, 0)
     offset, regressors, signals = _own_features(terms, features, given, link.kind)
@@ -113,12 +114,11 @@ def train_booster(
         inputs = [columns.index(column) for column in dict.fromkeys([fitted, *usable]) if "level" not in column.form]
         positions = [columns.index(column) for column in dict.fromkeys(asked)]
         Grower(booster, table, inputs, positions, recipe).grow(targets[first:], forecasts)
-    booster.memory, booster.span = memory, (float(forecasts.min()), float(forecasts.max()))
+    booster.span = float(forecasts.min()), float(forecasts.max())
     if first:
         booster.forget()
-        starts = range(0, len(targets), CHUNK)
-        parts = zip(starts, terms.data.chunks(CHUNK), strict=True)
-        forecasts = np.concatenate(
-            [booster.walk(booster.advance(rows), targets[at : at + CHUNK], None, False) for at, rows in parts]
-        )
-    return booster, forecasts
+        cursor, forecasts = Cursor(program.start()), np.empty(len(targets))
+        for at, rows in zip(range(0, len(targets), CHUNK), terms.data.chunks(CHUNK), strict=True):
+            table, cursor = booster.advance(cursor, rows)
+            forecasts[at : at + CHUNK] = booster.walk(table, targets[at : at + CHUNK], None, False)
+    return booster, Cursor(memory), forecasts

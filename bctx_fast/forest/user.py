@@ -11,6 +11,7 @@ from bctx_fast.bases.user import BaseModel, checked_statistics, is_additive
 from bctx_fast.data.series import Observed
 from bctx_fast.engine.trie import Contexts
 from bctx_fast.features import automatic
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.pipeline import Pipeline, Rows
 from bctx_fast.features.program import Program
 from bctx_fast.features.questions import Question, Questions
@@ -22,6 +23,7 @@ from bctx_fast.forest.search import Binned
 from bctx_fast.forest.training import MOST_ROWS, Given
 from bctx_fast.posterior.average import Average
 from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.runtime import checkpoint
@@ -49,17 +51,18 @@ class UserForest(Average):
     def log_evidence(self) -> float:
         return self._log_evidence
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self, cursor: Cursor) -> dict[str, Any]:
         return {"forest": f"{len(self.posteriors)} trees; this is the most important", "note": IN_SAMPLE}
 
-    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
+    def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
         if journal is not None:
             journal.keep(self)
         for row in data.chunks(1):
             before = np.array([member.log_evidence for member in self.posteriors])
-            super().absorb(row, journal)
+            cursor = super().absorb(cursor, row, journal)
             gains = np.array([member.log_evidence for member in self.posteriors]) - before
             self._log_evidence += float(np.logaddexp.reduce(self.log_priors + gains))
+        return cursor
 
 
 class _Scorer:
@@ -115,7 +118,7 @@ def _questions(
     return questions[: int(np.argmax(surplus))] if max(surplus) > 3 else []
 
 
-def grow_user_forest(base: BaseModel, terms: Terms, hold_back: int, given: Given, recipe: Recipe) -> UserForest:
+def grow_user_forest(base: BaseModel, terms: Terms, hold_back: int, given: Given, recipe: Recipe) -> Tracker:
     """The table has the base's own lags, then the user's regressors, which join exog, and then the signals."""
     data, features = terms.data, automatic.for_mean(terms)
     lags, extra = (
@@ -139,4 +142,4 @@ def grow_user_forest(base: BaseModel, terms: Terms, hold_back: int, given: Given
         )
         for questions in grown
     ]
-    return UserForest(members, float(np.mean([member.log_evidence for member in members])))
+    return UserForest.tracking(members, float(np.mean([member.log_evidence for member in members])))

@@ -12,6 +12,7 @@ from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.models.base import Model
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils.errors import InputError
 
@@ -44,7 +45,7 @@ class BCTAR(Model):
         if not isinstance(self.prior, Prior | None):
             raise InputError(f"prior must be NormalInverseGamma, KnownVariance or None, not {self.prior!r}.")
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         return self._blank(data).train(data, hold_back)
 
     def _blank(self, data: Observed) -> TreePosterior:

@@ -12,11 +12,10 @@ from bctx_fast.features.history import History
 from bctx_fast.models.auto_search import TREE_ORDER, Candidates, linear_models, search, shows_states
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.average import Average, normalised
-from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.seasons.cycles import Cycle, calendar_cycles, reads_clock
 from bctx_fast.seasons.families import Families
 from bctx_fast.seasons.fitting import fit_seasonal
-from bctx_fast.seasons.posterior import Seasonal
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
@@ -79,7 +78,7 @@ class AutoBCTAR(Model):
         check_length(data, hold_back, 5)
         check_varies(data.values)
 
-    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Posterior:
+    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Tracker:
         cycles = calendar_cycles(history.calendar, data.labels)
         if self.period is not None:
             own = [cycle for cycle in cycles or () if abs(cycle.rows - self.period) < 0.01]
@@ -90,7 +89,7 @@ class AutoBCTAR(Model):
 
     def _train(
         self, data: Observed, hold_back: int, alphabet: Alphabet | None, cycles: list[Cycle] | None = None
-    ) -> Posterior:
+    ) -> Tracker:
         data = data._replace(labels=None)
         seasonal = fit_seasonal(data, hold_back, cycles, self.period is not None)
         if seasonal.nobs < _FEWEST_FOR_LAGS:
@@ -110,20 +109,20 @@ class AutoBCTAR(Model):
         trees = _averaged(list(search(views, linear, with_states)), _MEMBERS if with_states else _LINEAR_MEMBERS)
         first = normalised(np.array([0.0, max(log_odds(trees.log_evidence), _HOPELESS_ODDS)]))
         own = np.array([seasonal.log_evidence, trees.log_evidence])
-        return Families([seasonal, trees], first - own + np.exp(first) @ own)
+        return Families.tracking([seasonal, trees], first - own + np.exp(first) @ own)
 
 
-def _log_odds_of_trees(seasonal: Seasonal, in_levels: float, evidence: float) -> float:
+def _log_odds_of_trees(seasonal: Tracker, in_levels: float, evidence: float) -> float:
     """Evidence judges one step, and flatters lags at many. docs/seasons.md tells how these weights were tested.
 
     `in_levels` is the linear models' belief that the series needs no differencing.
     """
     lead = evidence - seasonal.log_evidence
-    loses_season = bool(seasonal.periods) and lead < 0.5 * seasonal.nobs
+    loses_season = bool(seasonal.posterior.periods) and lead < 0.5 * seasonal.nobs
     return min(0.3 * lead, 3.0) + 0.5 + 3 * in_levels - 300 / seasonal.nobs - 9 * loses_season
 
 
-def _averaged(groups: list[Candidates], most: int) -> Average:
+def _averaged(groups: list[Candidates], most: int) -> Tracker:
     log_joint = np.concatenate([group.log_joint.ravel() for group in groups])
     starts = np.cumsum([0, *(group.log_joint.size for group in groups)])
     log_weights = normalised(_TEMPER * log_joint)
@@ -134,7 +133,7 @@ def _averaged(groups: list[Candidates], most: int) -> Average:
         choice, column = divmod(int(number - starts[place]), group.log_joint.shape[1])
         members.append(group.view.tree(*group.base(column), group.thresholds[choice], group.depth))
     weights = normalised(log_weights[kept] - log_chances) + np.logaddexp.reduce(log_joint)
-    return Average(members, weights - [member.log_evidence for member in members])
+    return Average.tracking(members, weights - [member.log_evidence for member in members])
 
 
 def _thin(weights: Floats, most: int) -> tuple[Ints, Floats]:

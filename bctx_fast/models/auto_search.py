@@ -20,6 +20,7 @@ from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.features.transform import Transform
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils.types import Floats
 
@@ -84,7 +85,7 @@ class View:
 
         return evidences
 
-    def tree(self, order: int, prior: NormalInverseGamma, thresholds: tuple[float, ...], depth: int) -> TreePosterior:
+    def tree(self, order: int, prior: NormalInverseGamma, thresholds: tuple[float, ...], depth: int) -> Tracker:
         system = build_system(prior, order, self.intercept, self.y, self.exog)
         base = ARBase(order, self.intercept, self.data.exog_names, prior, system)
         pipeline = Pipeline(Lags(order), Quantised(thresholds, "upper", depth), self.differenced)
@@ -169,7 +170,7 @@ def _free_states(view: View, depth: int, order_prior: Floats) -> Candidates:
 
 def _states_about_root(view: View, depth: int, order: int, linear: NormalInverseGamma, log_joint: float) -> Candidates:
     """The centre has seen the data, so only the tree's gain over its own root counts as evidence."""
-    root: Any = view.tree(order, linear, (0.0,), 0).base
+    root: Any = view.tree(order, linear, (0.0,), 0).tree().base
     mean, variance = root.standard_estimates(ROOT)
     priors = [replace(view.prior(order, spread, 1.0, tau * variance, tau), mean=mean) for spread, tau in _ABOUT_ROOT]
     grid = view.grid

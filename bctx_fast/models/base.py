@@ -14,8 +14,8 @@ from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.quantizers import Quantised, checked_thresholds, resolve_thresholds
 from bctx_fast.features.transform import checked_transform
-from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.posterior.stored import add_stored, is_stored
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.results.fit import Fit
 from bctx_fast.utils import checks
@@ -111,13 +111,12 @@ class Model(ABC):
         return History.begin(data, keep, alphabet, checked_transform(transform), self._reads_clock)
 
     def _fit_rows(self, history: History, admitted: Admitted, hold_back: int | None) -> Fit[Self]:
-        posterior = self._train_on(history, admitted.data, hold_back)
+        tracker = self._train_on(history, admitted.data, hold_back)
         history.append(admitted)
         for note in admitted.notes:
             warn(note)
-        if isinstance(posterior, TreePosterior):
-            self._review(posterior)
-        return Fit(self, posterior, history)
+        self._review(tracker)
+        return Fit(self, tracker, history)
 
     def _fit_stream(
         self, y: Any, exog: Any, context: Any, hold_back: int | None, keep_data: bool, transform: str | None
@@ -162,7 +161,7 @@ class Model(ABC):
         """Whether rows need their time of day."""
         return False
 
-    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Posterior:
+    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Tracker:
         """A model that reads the calendar finds it here."""
         return self._train(data, self._checked_hold_back(data, hold_back), history.alphabet)
 
@@ -179,8 +178,10 @@ class Model(ABC):
         thresholds = given if isinstance(given, tuple) else resolve_thresholds(given, self._signal(data))
         return Quantised(thresholds, settings["ties"], settings["depth"])
 
-    def _review(self, tree: TreePosterior) -> None:
-        if unused := tree.unused_symbols():
+    def _review(self, tracker: Tracker) -> None:
+        """Warn of what a trained posterior shows to be wrong with the settings."""
+        tree = tracker.posterior
+        if isinstance(tree, TreePosterior) and (unused := tree.unused_symbols(tracker.cursor)):
             warn(
                 f"The thresholds {list(tree.pipeline.contexts.thresholds)} leave symbol "
                 f"{', '.join(map(str, unused))} unused: no "
@@ -194,7 +195,7 @@ class Model(ABC):
         return None, chunks
 
     @abstractmethod
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Posterior:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         """Fix every default from `data`, and take it in."""
 
 

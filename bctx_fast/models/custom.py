@@ -10,6 +10,7 @@ from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.models.base import Model
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -36,7 +37,7 @@ class BCTX(Model):
     def _least_hold_back(self, n: int) -> int:
         return max(self.depth, self.base.order)
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         pipeline = Pipeline(Lags(self.base.order), self._contexts(data))
         return TreePosterior(pipeline, user_base(self.base, data.present(data.values)), self.beta).train(
             data, hold_back

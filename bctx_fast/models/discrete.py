@@ -16,6 +16,7 @@ from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.models.base import Model
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils import checks
 
@@ -57,10 +58,10 @@ class BCT(Model):
     def _check_data(self, data: Observed, hold_back: int) -> None:
         check_length(data, hold_back)
 
-    def _review(self, tree: TreePosterior) -> None:
+    def _review(self, tracker: Tracker) -> None:
         """A label that the user listed need not occur."""
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         assert alphabet is not None
         base = CategoricalBase(alphabet.support, list(map(str, alphabet.labels)), self.concentration)
         contexts = Quantised(tuple(alphabet.support[1:].tolist()), "upper", self.depth)

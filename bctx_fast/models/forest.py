@@ -11,6 +11,7 @@ from bctx_fast.data.alphabet import Alphabet, find_alphabet
 from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features import automatic
 from bctx_fast.features.calendar import ROWS, Calendar
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.history import History
 from bctx_fast.features.signals import Signal, checked_signals
 from bctx_fast.features.terms import Terms
@@ -22,7 +23,7 @@ from bctx_fast.forest.training import Given, train_booster
 from bctx_fast.forest.user import USER_RECIPE, grow_user_forest
 from bctx_fast.models.base import Model
 from bctx_fast.models.returns import check_returns
-from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
@@ -117,7 +118,7 @@ class BCTForest(Model):
         depth = min(recipe.depth, (n // 40).bit_length()) if self.depth is None else self.depth
         return recipe._replace(trees=self.trees or recipe.trees, depth=depth * (n >= _FEW))
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None, calendar: Calendar = ROWS) -> Posterior:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None, calendar: Calendar = ROWS) -> Tracker:
         data, n = data._replace(labels=None), len(data.values)
         if n < _FEW and self.depth != 0:
             warn(f"Questions need {_FEW} values and there are {n}, so this forest falls back to its linear root.")
@@ -134,11 +135,13 @@ class BCTForest(Model):
             else:
                 features = automatic.for_mean(terms) if link.kind == MEAN_LINK else automatic.for_scale(terms)
             own = Given() if name == "errors" else given
-            booster, forecasts = train_booster(terms, features, link, targets, own, self._recipe(name, n))
+            booster, cursor, forecasts = train_booster(terms, features, link, targets, own, self._recipe(name, n))
             forest.boosters.append(booster)
+            cursors.append(cursor)
             return forecasts
 
         forest: Any
+        cursors: list[Cursor] = []
         if alphabet is not None:
             counts = np.bincount(np.searchsorted(alphabet.support, scored.values), minlength=len(alphabet.support))
             forest = SymbolForest(
@@ -157,7 +160,7 @@ class BCTForest(Model):
             log_scale = train(name, errors, Link(SCALE_LINK, _STARTING_DF), errors.unfilled())
             mixture = forest.mixture(loc[hold_back:], log_scale[hold_back:])
         forest.count(scored, mixture.log_density(scored.values))
-        return forest
+        return Tracker(forest, Cursor(parts=tuple(cursors)), len(scored.values))
 
-    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Posterior:
+    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Tracker:
         return self._train(data, self._checked_hold_back(data, hold_back), history.alphabet, history.calendar)

@@ -13,6 +13,7 @@ from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.features.volatility import VolatilityFilter
 from bctx_fast.models.base import Model
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -58,7 +59,7 @@ class ReturnsModel(Model):
         check_varies(y)
         check_returns(y, hold_back, None if self.dist == "normal" else self._fixed_df(y[hold_back:]))
 
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> TreePosterior:
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         scored = data.part(hold_back)
         df = self._fixed_df(scored.present(scored.values))
         base, estimated = self._blank_base(self._unit(data), df or _STARTING_DF)
@@ -87,9 +88,9 @@ class ReturnsModel(Model):
         regressors = VolatilityFilter(getattr(self, "order", None), self._unit(data))
         return data.present(regressors.advance(regressors.start(), data)[1])
 
-    def _review(self, tree: TreePosterior) -> None:
-        super()._review(tree)
-        if stalled := tree.base.unconverged():
+    def _review(self, tracker: Tracker) -> None:
+        super()._review(tracker)
+        if stalled := tracker.tree().base.unconverged():
             warn(
                 f"The estimate did not converge at {len(stalled)} nodes; see fit.unconverged. "
                 "Try a smaller depth or order."

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from bctx_fast.engine.passes import tree_rules
 from bctx_fast.engine.routing import Links
 from bctx_fast.engine.trie import shortcut_reach
 from bctx_fast.features.calendar import ROWS, Calendar
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.history import Admitted, Columns, History
 from bctx_fast.features.lags import Lags
-from bctx_fast.features.pipeline import Cursor, Pipeline
+from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantiles, Quantised, cuts_of, median, resolve_thresholds
 from bctx_fast.models.ar import BCTAR
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.results.fit import Fit
 from bctx_fast.utils.runtime import collect_warnings
@@ -63,7 +65,7 @@ def fit_short_series(model: Any, items: list[Any], hold_back: int | None, keep_d
         return {}
     fits = {}
     for (position, data), tree, span in zip(series.items(), trees, pairwise(ends), strict=False):
-        if tree is not None and not tree.unused_symbols():
+        if tree is not None and not cast(TreePosterior, tree.posterior).unused_symbols(tree.cursor):
             history = History(Columns(data.name), calendars[position], keep_data)
             history.append(Admitted(data._replace(values=values[slice(*span)])), private=True)
             fits[position] = Fit(model, tree, history)
@@ -72,7 +74,7 @@ def fit_short_series(model: Any, items: list[Any], hold_back: int | None, keep_d
 
 def _trees(
     model: BCTAR, prior: NormalInverseGamma, values: Floats, ends: list[int], hold_back: int
-) -> list[TreePosterior | None]:
+) -> list[Tracker | None]:
     order, depth, intercept, count = model.order, model.depth, model.intercept, len(ends) - 1
     m, k = 2 if model.thresholds is None else len(np.atleast_1d(model.thresholds)) + 1, order + 2  # type: ignore[arg-type]
     lengths = np.diff(ends).tolist()
@@ -107,7 +109,7 @@ def _trees(
         pipeline, ARBase(order, intercept, (), prior, System(bases[0], packed, noises[0])), model.beta
     )
 
-    def wrap(i: int, own: slice) -> TreePosterior:
+    def wrap(i: int, own: slice) -> Tracker:
         end, scored = ends[i + 1], lengths[i] - hold_back
         resolved = _like(prior, center=float(bases[i, ANCHOR, -1]), scale=float(noises[i, SCALE]))
         base = _like(blank.base, prior=resolved, system=System(bases[i], packed, noises[i]), stats=stats[own])
@@ -117,7 +119,7 @@ def _trees(
         if model.thresholds is None:
             own_pipeline = _like(pipeline, contexts=_like(pipeline.contexts, thresholds=thresholds[i], cuts=cuts[i]))
         cursor = Cursor(values[end - order : end], symbols[end - depth : end])
-        return _like(blank, pipeline=own_pipeline, base=base, trie=trie, cursor=cursor, nobs=scored, rows=scored)
+        return Tracker(_like(blank, pipeline=own_pipeline, base=base, trie=trie, nobs=scored), cursor, scored)
 
     return [wrap(i, slice(end - taken[i], end)) if taken[i] else None for i, end in enumerate(accumulate(taken))]
 

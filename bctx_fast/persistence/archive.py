@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bctx_fast import __version__
-from bctx_fast.persistence import format_1
+from bctx_fast.persistence import format_1, format_2
 from bctx_fast.persistence.codec import RecordReader, RecordWriter
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.parts import WrongBase
@@ -16,7 +16,7 @@ from bctx_fast.utils.types import State
 from bctx_fast.utils.writing import replacing
 
 FORMAT = "bctx-fast"
-VERSION = 2
+VERSION = 3
 _ARRAYS, _MANIFEST = "arrays.bin", "manifest.json"
 
 
@@ -51,7 +51,8 @@ def read_archive(path: str | os.PathLike[str], build: Callable[[State], Any]) ->
                 raise TypeError("another program wrote it")
             if version <= VERSION:
                 content, arrays = manifest["content"], archive.read(_ARRAYS)
-                return build(format_1.read(content, arrays) if version == 1 else RecordReader(arrays)(content))
+                record = format_1.read(content, arrays) if version == 1 else RecordReader(arrays)(content)
+                return build(format_2.upgrade(record) if version <= 2 else record)
     except (WrongBase, MemoryError):
         raise
     except Exception as error:  # Damage can surface as almost any exception of zipfile, zlib or json.

@@ -12,7 +12,7 @@ from bctx_fast.data.series import Observed
 from bctx_fast.distributions.families import StudentT
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.engine.trie import Contexts
-from bctx_fast.features.pipeline import Cursor
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.simd import WIDTH
@@ -34,10 +34,10 @@ def _step(tree: Any, cursor: tuple[Floats, Symbols], value: float, out: Floats) 
     )
 
 
-def next_step(tree: Any) -> Mixture:
+def next_step(tree: Any, cursor: Cursor) -> Mixture:
     width = tree.trie.depth + 1
-    _step(tree, tree.cursor[:2], math.nan, out := np.empty((4, width)))
-    loc = out[1] + tree.cursor.previous if tree.pipeline.differenced else out[1]
+    _step(tree, (cursor.memory, cursor.symbols), math.nan, out := np.empty((4, width)))
+    loc = out[1] + cursor.previous if tree.pipeline.differenced else out[1]
     return Mixture(_STUDENT_T, 1, _one_step(width), out[0], {"loc": loc, "scale": out[2], "df": out[3]})
 
 
@@ -46,30 +46,26 @@ def _one_step(width: int) -> Ints:
     return np.zeros(width, np.int32)
 
 
-def take_one(tree: Any, data: Observed, journal: Journal) -> bool:
-    """Returns whether it could."""
-    trie, base, (memory, symbols, previous), raw = tree.trie, tree.base, tree.cursor, data.values.item()
-    if not base.is_near(value := raw - previous):
-        return False
+def take_one(tree: Any, cursor: Cursor, data: Observed, journal: Journal) -> Cursor | None:
+    """Returns None if it could not."""
+    trie, base, raw = tree.trie, tree.base, data.values.item()
+    if not base.is_near(value := raw - cursor.previous):
+        return None
     if trie.size + trie.depth > min(len(trie.parent), len(base.stats)):
-        tree.check_room(data)
+        tree.check_room(cursor, data)
         trie.reserve(max(trie.capacity, (2 * trie.size + trie.depth) * (trie.size + trie.depth > trie.capacity)))
         base.make_room(trie, trie.depth)
-    old, cursor = np.zeros((trie.depth + 1, 5 + base.stats.shape[1])), (memory.copy(), symbols.copy())
-    journal.on_failure(_undo, tree, old, trie.size, tree.cursor, tree.nobs, tree.rows)
-    trie.size = _step(tree, cursor, value, old)
-    tree.cursor, tree.nobs, tree.rows = (
-        Cursor(*cursor, raw if tree.pipeline.differenced else 0.0),
-        tree.nobs + 1,
-        tree.rows + 1,
-    )
-    return True
+    old, moved = np.zeros((trie.depth + 1, 5 + base.stats.shape[1])), (cursor.memory.copy(), cursor.symbols.copy())
+    journal.on_failure(_undo, tree, old, trie.size, tree.nobs)
+    trie.size = _step(tree, moved, value, old)
+    tree.nobs += 1
+    return Cursor(*moved, raw if tree.pipeline.differenced else 0.0)
 
 
-def _undo(tree: Any, old: Floats, size: int, *before: Any) -> None:
+def _undo(tree: Any, old: Floats, size: int, nobs: int) -> None:
     single.undo(old, tree.trie.scores, tree.base.stats)
     tree.trie.forget(size)
-    tree.cursor, tree.nobs, tree.rows = before
+    tree.nobs = nobs
 
 
 def suits_dense(tree: Any, data: Observed) -> bool:
@@ -85,15 +81,15 @@ def suits_dense(tree: Any, data: Observed) -> bool:
     return small and tree.base.order + 2 <= WIDTH and not tree.pipeline.differenced
 
 
-def add_dense(tree: Any, data: Observed) -> None:
+def add_dense(tree: Any, cursor: Cursor, data: Observed) -> Cursor:
     """The kernel reads each row's past from the series itself, so the rows at both ends go the usual way."""
     trie, base, lead, stop = tree.trie, tree.base, max(tree.trie.depth, tree.base.order, 1), len(data.values) - WIDTH
-    tree.add_rows(data.part(0, lead))
+    cursor = tree.add_rows(cursor, data.part(0, lead))[1]
     contexts, sums = dense.dense_sums(
         data.values, lead, stop, base.system.basis, tree.pipeline.contexts.cuts, trie.depth
     )
     leaves = trie.route(Contexts(contexts.ravel(), trie.depth, len(sums)), None)
     base.make_room(trie)
     base.stats[leaves] += sums
-    tree.advance(data.part(stop - lead, stop))
-    tree.add_rows(data.part(stop))
+    cursor = tree.skip(cursor, data.part(stop - lead, stop))
+    return tree.add_rows(cursor, data.part(stop))[1]

@@ -10,8 +10,10 @@ from bctx_fast.data.series import Observed
 from bctx_fast.distributions.mixture import Mixture, blended_moments
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.runtime import checkpoint
@@ -31,7 +33,7 @@ def _shares(log_weights: Floats, paths: int, noise: Noise) -> list[int]:
     return np.diff(edges, prepend=0).astype(int).tolist()
 
 
-def average_forecast(members: Iterable[Posterior], log_joint: Floats, request: Request) -> tuple[Mixture, Paths | None]:
+def average_forecast(members: Iterable[Tracker], log_joint: Floats, request: Request) -> tuple[Mixture, Paths | None]:
     """Meets each member once, so they may be made one at a time."""
     log_weights, firsts, steps = normalised(log_joint), [], request.horizon
     noise, store = Noise(request.paths if steps > 1 else 0, steps, request.seed), PathStore(steps, request.paths)
@@ -57,9 +59,25 @@ class Average(Posterior):
     def log_joint(self) -> Floats:
         return self.log_priors + self.temper * np.array([member.log_evidence for member in self.posteriors])
 
-    def _ranked(self, member: int | None) -> Posterior:
+    @classmethod
+    def tracking(cls, members: Sequence[Tracker], *weights: Any) -> Tracker:
+        """The average of posteriors that have taken in the same series. `weights` go to the constructor."""
+        average = cls([member.posterior for member in members], *weights)
+        return Tracker(average, Cursor(parts=tuple(member.cursor for member in members)), members[0].rows)
+
+    def start(self) -> Cursor:
+        return Cursor(parts=tuple(member.start() for member in self.posteriors))
+
+    def accepts(self, cursor: Cursor) -> bool:
+        return super().accepts(cursor) and all(member.accepts(own) for member, own in self._with_cursors(cursor))
+
+    def _with_cursors(self, cursor: Cursor) -> list[tuple[Posterior, Cursor]]:
+        return list(zip(self.posteriors, cursor.parts, strict=True))
+
+    def _position_of(self, rank: int | None) -> int:
+        """Where the member of this rank by weight stands in `posteriors`."""
         order = np.argsort(-self.log_joint(), kind="stable")
-        return self.posteriors[order[checks.whole("member", member or 0, 0, len(order) - 1)]]
+        return int(order[checks.whole("member", rank or 0, 0, len(order) - 1)])
 
     @property
     def log_evidence(self) -> float:
@@ -68,10 +86,6 @@ class Average(Posterior):
     @property
     def nobs(self) -> int:  # type: ignore[override]
         return self.posteriors[0].nobs
-
-    @property
-    def rows(self) -> int:  # type: ignore[override]
-        return self.posteriors[0].rows
 
     @property
     def walks(self) -> bool:  # type: ignore[override]
@@ -87,7 +101,7 @@ class Average(Posterior):
         return min(member.scores_per_chunk for member in self.posteriors) if quick else self.steps_per_chunk
 
     def tree(self, member: int | None = None) -> TreeView:
-        return self._ranked(member).tree()
+        return self.posteriors[self._position_of(member)].tree()
 
     def members(self) -> list[Member]:
         weights = np.exp(normalised(self.log_joint())).tolist()
@@ -98,52 +112,54 @@ class Average(Posterior):
         ]
         return sorted(lines, key=lambda line: -line.posterior)
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self, cursor: Cursor) -> dict[str, Any]:
         lines = self.members()
         return {"averaging": f"{len(lines)} candidates; this is the likeliest, at {lines[0].posterior:.1%}"}
 
-    def _with(self, members: list[Posterior]) -> Self:
+    def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.posteriors = members
+        twin.posteriors = [member.copy() for member in self.posteriors]
         return twin
 
-    def copy(self) -> Self:
-        return self._with([member.copy() for member in self.posteriors])
+    def check_room(self, cursor: Cursor, data: Observed) -> None:
+        for member, own in self._with_cursors(cursor):
+            member.check_room(own, data)
 
-    def fork(self) -> Self:
-        return self._with([member.fork() for member in self.posteriors])
+    def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
+        return Cursor(parts=tuple(member.absorb(own, data, journal) for member, own in self._with_cursors(cursor)))
 
-    def check_room(self, data: Observed) -> None:
-        for member in self.posteriors:
-            member.check_room(data)
-
-    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
-        for member in self.posteriors:
-            member.absorb(data, journal)
-
-    def next_step(self, request: Request) -> Mixture:
+    def next_step(self, cursor: Cursor, request: Request) -> Mixture:
         if request.use_map:
-            return self._ranked(None).next_step(request)
-        firsts = [member.next_step(request) for member in self.posteriors]
+            best = self._position_of(None)
+            return self.posteriors[best].next_step(cursor.parts[best], request)
+        firsts = [member.next_step(own, request) for member, own in self._with_cursors(cursor)]
         return Mixture.blend(firsts, normalised(self.log_joint())[:, None])
 
-    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
-        return self._ranked(member).next_context(future, 0)
+    def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
+        position = self._position_of(member)
+        return self.posteriors[position].next_context(cursor.parts[position], future, 0)
 
-    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
         if request.use_map:
-            self._ranked(None).simulate(request, noise, store)
+            best = self._position_of(None)
+            self.posteriors[best].simulate(cursor.parts[best], request, noise, store)
             return
         shares = _shares(normalised(self.log_joint()), request.paths, noise)
-        for member, share in zip(self.posteriors, shares, strict=True):
+        for (member, own), share in zip(self._with_cursors(cursor), shares, strict=True):
             if share:
-                member.simulate(request._replace(paths=share), noise, store)
+                member.simulate(own, request._replace(paths=share), noise, store)
 
-    def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
-        return self._blend([member.walk(data, block, use_map, scores_only) for member in self.posteriors], use_map)
+    def walk(
+        self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
+    ) -> tuple[Steps, Cursor]:
+        walks = [member.walk(own, data, block, use_map, scores_only) for member, own in self._with_cursors(cursor)]
+        steps, cursors = zip(*walks, strict=True)
+        return self._blend(steps, use_map), Cursor(parts=cursors)
 
-    def foresee(self, data: Observed, use_map: bool) -> Steps:
-        return self._blend([member.foresee(data, use_map) for member in self.posteriors], use_map)
+    def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
+        walks = [member.foresee(own, data, use_map) for member, own in self._with_cursors(cursor)]
+        steps, cursors = zip(*walks, strict=True)
+        return self._blend(steps, use_map), Cursor(parts=cursors)
 
     def _blend(self, parts: Sequence[Steps], use_map: bool) -> Steps:
         means, variances, densities, evidences = (np.array([part[field] for part in parts]) for field in range(1, 5))
@@ -157,5 +173,5 @@ class Average(Posterior):
         log_density = np.logaddexp.reduce(log_weights + densities, axis=0)
         return Steps(mixture, mean, variance, log_density, np.logaddexp.reduce(log_joint, axis=0))
 
-    def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
-        return self._ranked(member).in_sample(data)
+    def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
+        return self.posteriors[self._position_of(member)].in_sample(series, hold_back)

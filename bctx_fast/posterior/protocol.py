@@ -1,8 +1,6 @@
 """What fits, searches and backtests ask of a posterior, be it one tree or many."""
 
-import copy
 from abc import abstractmethod
-from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -11,8 +9,9 @@ from bctx_fast.bases.base import Estimate
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
-from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.distributions.paths import PathStore
 from bctx_fast.engine.trie import Trie
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import ContextRule, Future
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.journal import Journal
@@ -95,9 +94,14 @@ class TreeView(NamedTuple):
 
 
 class Posterior(Part):
-    # The number of values scored, and the number of rows taken in, which counts the missing ones too.
+    """What was learnt: nodes, questions and roots. It holds nothing of any one series.
+
+    A series' state is a `Cursor`, which is passed in. Methods that move along the series return the next cursor, so
+    one posterior can serve any number of series.
+    """
+
+    # The number of values scored.
     nobs: int
-    rows: int
     # Whether `walk` is there, and how many steps to give it at once.
     walks: bool
     steps_per_chunk: int
@@ -114,6 +118,14 @@ class Posterior(Part):
         return self.steps_per_chunk
 
     @abstractmethod
+    def start(self) -> Cursor:
+        """The cursor before the first value of the training series."""
+
+    def accepts(self, cursor: Cursor) -> bool:
+        """Whether a loaded cursor is safe to step: kernels trust their indices."""
+        return cursor.has_shape_of(self.start())
+
+    @abstractmethod
     def tree(self, member: int | None = None) -> TreeView:
         """One of the trees; by default the one that matters most."""
 
@@ -123,90 +135,58 @@ class Posterior(Part):
     @abstractmethod
     def copy(self) -> Self: ...
 
-    def fork(self) -> Self:
-        """A view that shares the nodes, and moves its own cursor."""
-        return copy.copy(self)
+    def check_room(self, cursor: Cursor, data: Observed) -> None:
+        """Refuse rows that would take the posterior past its limits. One of fixed size has none."""
+        return
 
     @abstractmethod
-    def check_room(self, data: Observed) -> None: ...
+    def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
+        """Learn from these rows. With a journal, the change can be undone."""
 
     @abstractmethod
-    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
-        """Take in these rows. With a journal, the change can be undone."""
+    def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
+        """Forecast each value one step ahead, and learn nothing."""
+
+    def walk(
+        self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
+    ) -> tuple[Steps, Cursor]:
+        """Forecast each value one step ahead, and learn after every `block` of them."""
+        parts = []
+        for rows in data.chunks(block):
+            parts.append(self.foresee(cursor, rows, use_map)[0])
+            cursor = self.absorb(cursor, rows)
+        mixtures, *figures = zip(*parts, strict=True)
+        return Steps(Mixture.chain(mixtures), *map(np.concatenate, figures)), cursor
 
     @abstractmethod
-    def foresee(self, data: Observed, use_map: bool) -> Steps:
-        """Forecast each value from the nodes as they are. Only the cursor moves."""
-
-    def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
-        """Forecast each value, and take them in after every `block`."""
-        raise NotImplementedError
+    def next_step(self, cursor: Cursor, request: Request) -> Mixture: ...
 
     @abstractmethod
-    def next_step(self, request: Request) -> Mixture: ...
-
-    @abstractmethod
-    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+    def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
         """The symbols that lead the next value down one of the trees, from the root."""
 
     @abstractmethod
-    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
         """Add `request.paths` paths to the store."""
 
     @abstractmethod
-    def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
-        """For the rows of the whole series that were taken in: their MAP nodes, and their distributions there."""
+    def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
+        """For each row of the whole series after `hold_back`: its MAP node, and its distribution there."""
 
     @property
     def periods(self) -> tuple[float, ...]:
         """Those of the seasons in use, in rows."""
         return ()
 
-    @property
-    def never_negative(self) -> bool:
+    def never_negative(self, cursor: Cursor) -> bool:
         """Whether its medians must stay at 0 or above."""
-        return False
+        return cursor.floor == 0
 
-    def components(self, data: Observed) -> dict[str, Floats]:
+    def components(self, series: Observed) -> dict[str, Floats]:
         raise InputError(
             "Only a fit of AutoBCTAR that this version made has components. Fit one, or plot another kind."
         )
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self, cursor: Cursor) -> dict[str, Any]:
         """What `summary()` should say of the whole, beside the leading tree."""
         return {}
-
-    def forecast(self, request: Request) -> tuple[Mixture, Paths | None]:
-        """The exact next step, and simulated paths if there are more steps."""
-        return self.next_step(request), self.paths(request) if request.horizon > 1 else None
-
-    def paths(self, request: Request) -> Paths:
-        store = PathStore(request.horizon, request.paths)
-        self.simulate(request, Noise(request.paths, request.horizon, request.seed, request.ranked), store)
-        return store.paths
-
-
-def walk_forward(
-    posterior: Posterior, data: Observed, block: int, use_map: bool, scores_only: bool = False
-) -> Iterator[Steps]:
-    """One-step forecasts of `data`, which the posterior takes in after every `block` values."""
-    chunk = posterior.scores_per_chunk if scores_only and block == 1 and not use_map else posterior.steps_per_chunk
-    if posterior.walks and block <= chunk:
-        for part in data.chunks(chunk - chunk % block):
-            yield posterior.walk(part, block, use_map, scores_only)
-        return
-    for rows in data.chunks(block):
-        fork = posterior.fork()
-        for part in rows.chunks(chunk):
-            yield fork.foresee(part, use_map)
-        posterior.absorb(rows)
-
-
-def walk_by_blocks(posterior: Posterior, data: Observed, block: int, use_map: bool) -> Steps:
-    """`Posterior.walk`, from `foresee` and `absorb`."""
-    parts = []
-    for rows in data.chunks(block):
-        parts.append(posterior.fork().foresee(rows, use_map))
-        posterior.absorb(rows)
-    mixtures, *figures = zip(*parts, strict=True)
-    return Steps(Mixture.chain(mixtures), *map(np.concatenate, figures))

@@ -1,5 +1,6 @@
 """One long series, cut into shards whose statistics add. The cuts depend on its length alone, never on the workers."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
@@ -12,6 +13,7 @@ from bctx_fast.data.series import Observed, as_vector
 from bctx_fast.engine.census import most_nodes
 from bctx_fast.engine.routing import ROOT, UNSEEN, Links
 from bctx_fast.engine.trie import Contexts, Trie
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.utils.jit import jit
@@ -40,7 +42,7 @@ def shard_edges(first: int, stop: int) -> list[tuple[int, int]]:
 
 
 def blank_of(tree: Any) -> Any:
-    blank = tree.fork()
+    blank = copy.copy(tree)
     blank.trie, blank.base = Trie(tree.trie.widths, tree.trie.beta), tree.base.trimmed(ROOT + 1, own=True)
     blank.base.stats[:] = 0.0
     return blank
@@ -49,8 +51,8 @@ def blank_of(tree: Any) -> Any:
 def sum_shard(blank: Any, data: Observed) -> tuple[Ints, Floats]:
     """The links and statistics of a trie of these rows, after the first few, which are only their past."""
     tree, lead = blank.copy(), lead_of(blank)
-    tree.advance(data.part(0, lead))
-    tree.add_all(data.part(lead)._replace(values=as_vector(data.values[lead:])))
+    cursor = tree.skip(tree.start(), data.part(0, lead))
+    tree.add_all(cursor, data.part(lead)._replace(values=as_vector(data.values[lead:])))
     return tree.trie.children[: tree.trie.size], tree.base.stats[: tree.trie.size]
 
 
@@ -91,9 +93,9 @@ def in_waves(tree: Any, function: Callable[..., Any], tasks: Sequence[Any]) -> I
             )
 
 
-def add_sharded(tree: Any, data: Observed) -> None:
+def add_sharded(tree: Any, cursor: Cursor, data: Observed) -> Cursor:
     data, lead, n = data._replace(labels=None, absent=None), lead_of(tree), len(data.values)
-    tree.add_rows(data.part(0, lead))
+    cursor = tree.add_rows(cursor, data.part(0, lead))[1]
     for sums in in_waves(tree, sum_shard, [data.part(start - lead, stop) for start, stop in shard_edges(lead, n)]):
         merge(tree, *sums)
-    tree.advance(data.part(n - lead))
+    return tree.skip(cursor, data.part(n - lead))

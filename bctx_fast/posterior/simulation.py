@@ -11,8 +11,9 @@ from bctx_fast.distributions.paths import CEILING, Paths
 from bctx_fast.engine.draws import draw_state, symbol_of
 from bctx_fast.engine.passes import TreeArrays
 from bctx_fast.engine.trie import Trie
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import fill_row, push
-from bctx_fast.features.pipeline import Cursor, Pipeline
+from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantised, quantize
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.utils.jit import dispatched, jit

@@ -13,6 +13,7 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, as_vector, is_usable
 from bctx_fast.features.imputation import WINDOW
 from bctx_fast.posterior import shards
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats, Ints
 from bctx_fast.utils.workers import current_workers
@@ -69,8 +70,9 @@ def _sum_piece(alphabet: Alphabet | None, blank: Any, piece: Any) -> tuple[Ints,
     return shards.sum_shard(blank, Observed(values)) if is_usable(values) else None
 
 
-def add_stored(tree: Any, y: Any, first: int, alphabet: Alphabet | None) -> Observed | None:
+def add_stored(tracker: Tracker, y: Any, first: int, alphabet: Alphabet | None) -> Observed | None:
     """Take in y[first:], and return its last values. None means that some are missing or bad, and spoils the tree."""
+    tree: Any = tracker.posterior
     lead, executor, summer = shards.lead_of(tree), current_workers()[1], partial(_sum_piece, alphabet)
     edges = shards.shard_edges(first, len(y))
     if _is_dask(y):
@@ -88,7 +90,8 @@ def add_stored(tree: Any, y: Any, first: int, alphabet: Alphabet | None) -> Obse
             return None
         shards.merge(tree, *sums)
     tail = Observed(as_vector(np.array(y[-max(lead, WINDOW) :]), encode=alphabet))
-    tree.advance(tail)
+    tracker.cursor = tree.skip(tracker.cursor, tail)
     tree.rescore(tree.trie.all_nodes())
-    tree.nobs, tree.rows = tree.nobs + len(y) - first, tree.rows + len(y) - first
+    tree.nobs += len(y) - first
+    tracker.rows += len(y) - first
     return tail

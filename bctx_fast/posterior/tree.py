@@ -1,5 +1,6 @@
 """One context tree with its base model: values in, mixtures out."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -14,12 +15,14 @@ from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import PathStore
 from bctx_fast.engine.routing import ROOT
 from bctx_fast.engine.trie import Contexts, Trie
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
-from bctx_fast.features.pipeline import Cursor, Pipeline, Rows
+from bctx_fast.features.pipeline import Pipeline, Rows
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.posterior import ar_tree, shards
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import simulate_tree
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.types import Floats, Ints, Parameters, State
@@ -35,26 +38,27 @@ class TreePosterior(Posterior):
 
     def __init__(self, pipeline: Pipeline, base: Base, beta: float | None) -> None:
         self.pipeline, self.base, self.trie = pipeline, base, Trie(pipeline.contexts.widths, beta)
-        self.cursor, self.nobs, self.rows = pipeline.start(), 0, 0
+        self.nobs = 0
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"base": self.base.trimmed(self.trie.size)}
 
     def to_state(self) -> State:
-        parts = {"pipeline": self.pipeline, "trie": self.trie, "base": self.base.trimmed(self.trie.size)}
-        cursor = {"memory": self.cursor.memory, "symbols": self.cursor.symbols, "previous": self.cursor.previous}
-        return parts | cursor | {"nobs": self.nobs, "rows": self.rows}
+        base = self.base.trimmed(self.trie.size)
+        return {"pipeline": self.pipeline, "trie": self.trie, "base": base, "nobs": self.nobs}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         tree = cls(state["pipeline"], state["base"], None)
-        blank, tree.trie, tree.nobs, tree.rows = tree.cursor, state["trie"], state["nobs"], state["rows"]
-        tree.cursor = Cursor(state["memory"], state["symbols"], state["previous"])
-        same_sizes = (len(blank.memory), len(blank.symbols)) == (len(tree.cursor.memory), len(tree.cursor.symbols))
-        if not same_sizes or tree.cursor.symbols.max(initial=0) >= tree.trie.m:
-            raise TypeError("its tree is inconsistent")
+        tree.trie, tree.nobs = state["trie"], state["nobs"]
         tree.base.attach(tree.trie)
         return tree
+
+    def start(self) -> Cursor:
+        return self.pipeline.start()
+
+    def accepts(self, cursor: Cursor) -> bool:
+        return super().accepts(cursor) and cursor.symbols.max(initial=0) < self.trie.m
 
     @property
     def log_evidence(self) -> float:
@@ -85,75 +89,73 @@ class TreePosterior(Posterior):
         view = self.tree()
         return [Member(view.description, self.trie.depth, view.thresholds, self.log_evidence, 0.0, 1.0)]
 
-    def fork(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
     def copy(self) -> Self:
-        twin = self.fork()
+        twin = copy.copy(self)
         twin.trie, twin.base = self.trie.copy(), self.base.trimmed(self.trie.size, own=True)
         return twin
 
-    def advance(self, data: Observed) -> Rows:
-        """Move the cursor past these values, and return their rows."""
-        rows, self.cursor = self.pipeline.advance(self.cursor, data)
-        return rows
+    def skip(self, cursor: Cursor, data: Observed) -> Cursor:
+        """The cursor after these values, which serve only as the past of later ones."""
+        return self.pipeline.advance(cursor, data)[1] if len(data.values) else cursor
 
-    def train(self, data: Observed, hold_back: int) -> Self:
-        if hold_back:
-            self.advance(data.part(0, hold_back))
-        self.absorb(data.part(hold_back))
-        return self
+    def train(self, data: Observed, hold_back: int) -> Tracker:
+        tracker = Tracker(self, self.skip(self.start(), data.part(0, hold_back)))
+        tracker.absorb(data.part(hold_back))
+        return tracker
 
-    def check_room(self, data: Observed) -> None:
-        self.trie.check_room(len(data.values), self.nobs, self.base.bytes_per_node, lambda: self._contexts(data))
+    def check_room(self, cursor: Cursor, data: Observed) -> None:
+        n = len(data.values)
+        self.trie.check_room(n, self.nobs, self.base.bytes_per_node, lambda: self._contexts(cursor, data))
 
-    def _contexts(self, data: Observed) -> Iterator[Contexts]:
-        fork = self.fork()
-        return (fork.advance(chunk).contexts for chunk in data.chunks(CHUNK))
+    def _contexts(self, cursor: Cursor, data: Observed) -> Iterator[Contexts]:
+        for chunk in data.chunks(CHUNK):
+            rows, cursor = self.pipeline.advance(cursor, chunk)
+            yield rows.contexts
 
-    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
+    def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
         """Add each value to its deepest node, then score the nodes above those again."""
         trie, base, n = self.trie, self.base, len(data.values)
-        ordinary = n == 1 and journal is not None and data.imputed_variance is None and data.context is None
-        if ordinary and ar_tree.is_plain_ar(self) and ar_tree.take_one(self, data, journal):  # type: ignore[arg-type]
-            return
-        self.check_room(data)
+        ordinary = n == 1 and data.imputed_variance is None and data.context is None
+        if ordinary and journal is not None and ar_tree.is_plain_ar(self):
+            after = ar_tree.take_one(self, cursor, data, journal)
+            if after is not None:
+                return after
+        self.check_room(cursor, data)
         if journal is not None:
             journal.keep(self)
             journal.on_failure(trie.forget, trie.size)
         if base.walks and not isinstance(base, AdditiveBase) and 4 * n < self.nobs:
-            self._walk_in(data, journal)
-            return
+            return self._walk_in(cursor, data, journal)
         if not self.nobs or (isinstance(base, AdditiveBase) and n > 1 and n * trie.depth >= trie.size - 2):
             if journal is not None:
                 self._keep(journal, None)
             if n > shards.SHARD and shards.can_shard(self):
-                shards.add_sharded(self, data)
+                cursor = shards.add_sharded(self, cursor, data)
             else:
-                self.add_all(data)
+                cursor = self.add_all(cursor, data)
             nodes = trie.all_nodes()
         else:
-            nodes = self.add_rows(data, journal, noting=True)
+            nodes, cursor = self.add_rows(cursor, data, journal, noting=True)
         self.rescore(nodes)
         if journal is not None:
             base.check_precision(data.values, nodes)
         self._count(data)
+        return cursor
 
     def rescore(self, nodes: Ints) -> None:
         self.base.score(self.trie, nodes)
         self.trie.refresh(nodes)
 
-    def add_all(self, data: Observed) -> None:
+    def add_all(self, cursor: Cursor, data: Observed) -> Cursor:
         """`add_rows`, by the quickest way."""
         if ar_tree.suits_dense(self, data):
-            ar_tree.add_dense(self, data)
-        else:
-            self.add_rows(data)
+            return ar_tree.add_dense(self, cursor, data)
+        return self.add_rows(cursor, data)[1]
 
-    def add_rows(self, data: Observed, journal: Journal | None = None, noting: bool = False) -> Ints:
-        """Give each row to its deepest node. With `noting`, returns the nodes at and above those."""
+    def add_rows(
+        self, cursor: Cursor, data: Observed, journal: Journal | None = None, noting: bool = False
+    ) -> tuple[Ints, Cursor]:
+        """Give each row to its deepest node. With `noting`, also returns the nodes at and above those."""
         trie, n, reached = self.trie, len(data.values), [np.zeros(0, np.int32)]
         shortcuts = trie.prepare(n) if n > 16 else None
         whole = shortcuts is not None and shortcuts[1] == trie.depth and len(shortcuts[0]) > _LARGE_TABLE
@@ -164,9 +166,9 @@ class TreePosterior(Posterior):
             and data.imputed_variance is None
             and type(self.pipeline.contexts) is Quantised
         ):
-            trie.grow_in_order(self._contexts(data), shortcuts[0])
+            trie.grow_in_order(self._contexts(cursor, data), shortcuts[0])
         for chunk in data.chunks(CHUNK):
-            rows = self.advance(chunk)
+            rows, cursor = self.pipeline.advance(cursor, chunk)
             leaves = trie.route(rows.contexts, rows.scored, shortcuts)
             self.base.make_room(trie)
             if noting:
@@ -174,27 +176,29 @@ class TreePosterior(Posterior):
             if journal is not None:
                 self._keep(journal, reached[-1])
             self.base.add(trie, leaves, rows)
-        return reached[-1] if len(reached) < 3 else np.unique(np.concatenate(reached))
+        return reached[-1] if len(reached) < 3 else np.unique(np.concatenate(reached)), cursor
 
-    def _walk_in(self, data: Observed, journal: Journal | None) -> None:
+    def _walk_in(self, cursor: Cursor, data: Observed, journal: Journal | None) -> Cursor:
         """For a base that follows its rows one at a time, where scoring afresh would read them all."""
         for chunk in data.chunks(self.steps_per_chunk):
-            rows, paths = self._enter(chunk)
+            rows, cursor = self.pipeline.advance(cursor, chunk)
+            paths = self._enter(rows, chunk)
             if journal is not None:
                 self._keep(journal, np.unique(paths))
             self.trie.walk(paths, self.base.walk(self.trie, paths, rows, 1, False)[1].reshape(paths.shape), 1, False)
+        return cursor
 
-    def _leaves(self, data: Observed) -> tuple[Rows, Ints]:
+    def _leaves(self, rows: Rows, data: Observed) -> Ints:
         """Count these rows as taken in, and make their nodes."""
-        rows, n = self.advance(data), len(data.values)
+        n = len(data.values)
         leaves = self.trie.route(rows.contexts, rows.scored, self.trie.prepare(n) if n > 16 else None)
         self.base.make_room(self.trie)
         self._count(data)
-        return rows, leaves
+        return leaves
 
-    def _enter(self, data: Observed) -> tuple[Rows, Ints]:
-        rows, leaves = self._leaves(data)
-        return rows, self.trie.paths_to(leaves) if rows.scored is None else self.trie.find_paths(rows.contexts)
+    def _enter(self, rows: Rows, data: Observed) -> Ints:
+        leaves = self._leaves(rows, data)
+        return self.trie.paths_to(leaves) if rows.scored is None else self.trie.find_paths(rows.contexts)
 
     def _keep(self, journal: Journal, nodes: Ints | None) -> None:
         """Later chunks may move the tables to larger ones, and leave these as they were."""
@@ -204,17 +208,14 @@ class TreePosterior(Posterior):
         self.base.keep(journal, nodes)
 
     def _count(self, data: Observed) -> None:
-        n = len(data.values)
-        self.rows, self.nobs = (
-            self.rows + n,
-            self.nobs + n - (0 if data.imputed_variance is None else int(np.count_nonzero(data.imputed_variance))),
-        )
+        missing = 0 if data.imputed_variance is None else int(np.count_nonzero(data.imputed_variance))
+        self.nobs += len(data.values) - missing
 
-    def unused_symbols(self) -> list[int]:
+    def unused_symbols(self, cursor: Cursor) -> list[int]:
         first_steps = self.trie.children[ROOT].tolist()
         if self.trie.depth == 0 or all(first_steps):
             return []
-        return [s for s, child in enumerate(first_steps) if not child and s not in self.cursor.symbols]
+        return [s for s, child in enumerate(first_steps) if not child and s not in cursor.symbols]
 
     def _mixture(self, log_weights: Floats, parameters: Parameters, rows: Rows) -> Mixture:
         if rows.shift is not None:
@@ -225,51 +226,58 @@ class TreePosterior(Posterior):
         paths = self.trie.find_paths(rows.contexts)
         return self._mixture(self.trie.weigh(paths, use_map), self.base.predict(paths, rows, use_map), rows)
 
-    def next_step(self, request: Request) -> Mixture:
+    def next_step(self, cursor: Cursor, request: Request) -> Mixture:
         if not request.use_map and ar_tree.is_plain_ar(self):
-            return ar_tree.next_step(self)
-        return self._predict(self.pipeline.next_row(self.cursor, request.future), request.use_map)
+            return ar_tree.next_step(self, cursor)
+        return self._predict(self.pipeline.next_row(cursor, request.future), request.use_map)
 
-    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
-        return tuple(self.pipeline.next_row(self.cursor, future).contexts.symbols[: self.trie.depth][::-1].tolist())
+    def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
+        return tuple(self.pipeline.next_row(cursor, future).contexts.symbols[: self.trie.depth][::-1].tolist())
 
-    def foresee(self, data: Observed, use_map: bool) -> Steps:
-        mixture = self._predict(self.advance(data), use_map).above(-np.inf)
-        return Steps.of(mixture, mixture.log_density(data.values), np.full(mixture.n, self.log_evidence))
+    def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
+        rows, cursor = self.pipeline.advance(cursor, data)
+        mixture = self._predict(rows, use_map).above(-np.inf)
+        return Steps.of(mixture, mixture.log_density(data.values), np.full(mixture.n, self.log_evidence)), cursor
 
-    def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
+    def walk(
+        self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
+    ) -> tuple[Steps, Cursor]:
         if scores_only and block == 1 and not use_map and isinstance(self.base, ARBase):
             if data.imputed_variance is None or not data.imputed_variance.any():
-                return self._walk_scores(self.base, data)
+                return self._walk_scores(self.base, cursor, data)
             if len(data.values) > self.steps_per_chunk:
-                parts = [self.walk(part, 1, False, True)[1:] for part in data.chunks(self.steps_per_chunk)]
-                return Steps(None, *map(np.concatenate, zip(*parts, strict=True)))
-        trie, (rows, paths) = self.trie, self._enter(data)
+                parts = []
+                for part in data.chunks(self.steps_per_chunk):
+                    steps, cursor = self.walk(cursor, part, 1, False, True)
+                    parts.append(steps[1:])
+                return Steps(None, *map(np.concatenate, zip(*parts, strict=True))), cursor
+        rows, cursor = self.pipeline.advance(cursor, data)
+        trie, paths = self.trie, self._enter(rows, data)
         parameters, gains = self.base.walk(trie, paths, rows, block, use_map)
         log_weights, evidence = trie.walk(paths, gains.reshape(paths.shape), block, use_map)
         mixture = self._mixture(log_weights, parameters, rows)
         if block == 1 and not use_map and self.base.gains_are_densities:
-            return Steps.of(mixture, mixture.mix_log_densities(gains), evidence)
+            return Steps.of(mixture, mixture.mix_log_densities(gains), evidence), cursor
         mixture = mixture.above(-np.inf)
-        return Steps.of(mixture, mixture.log_density(data.values), evidence)
+        return Steps.of(mixture, mixture.log_density(data.values), evidence), cursor
 
-    def _walk_scores(self, base: ARBase, data: Observed) -> Steps:
-        before, (rows, leaves) = self.log_evidence, self._leaves(data)
+    def _walk_scores(self, base: ARBase, cursor: Cursor, data: Observed) -> tuple[Steps, Cursor]:
+        before = self.log_evidence
+        rows, cursor = self.pipeline.advance(cursor, data)
+        leaves = self._leaves(rows, data)
         mean, variance, log_density = walk_levels(window_of(rows), base.system, base.stats, self.trie, leaves)
         evidence = np.concatenate(([before], before + log_density[:-1].cumsum()))
-        return Steps(None, mean if rows.shift is None else mean + rows.shift, variance, log_density, evidence)
+        return Steps(None, mean if rows.shift is None else mean + rows.shift, variance, log_density, evidence), cursor
 
-    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
-        for batch in simulate_tree(self.trie, self.base, self.pipeline, self.cursor, request, noise):
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
+        for batch in simulate_tree(self.trie, self.base, self.pipeline, cursor, request, noise):
             store.add(batch)
 
-    def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
-        fork, states, parts = self.fork(), [], []
-        fork.cursor = self.pipeline.start()
-        if hold_back := len(data.values) - self.rows:
-            fork.advance(data.part(0, hold_back))
-        for chunk in data.part(hold_back).chunks(self.steps_per_chunk):
-            rows = fork.advance(chunk)
+    def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
+        cursor = self.skip(self.start(), series.part(0, hold_back))
+        states, parts = [], []
+        for chunk in series.part(hold_back).chunks(self.steps_per_chunk):
+            rows, cursor = self.pipeline.advance(cursor, chunk)
             paths = self.trie.find_paths(rows.contexts)
             states.append(self.trie.map_states(paths))
             parameters = self.base.predict(states[-1][:, None], rows, True)

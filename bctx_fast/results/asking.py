@@ -1,7 +1,7 @@
 """What a forest asks, as tables."""
 
 from bctx_fast.features.questions import Questions
-from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.words import answer, shown_threshold
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
@@ -9,10 +9,10 @@ from bctx_fast.utils.lazy import pd
 _QUESTION_COLUMNS = ["tree", "level", "signal", "threshold", "gain", "question", "forecasts"]
 
 
-def questions_of(posterior: Posterior) -> "pd.DataFrame":
+def questions_of(tracker: Tracker) -> "pd.DataFrame":
     rows = []
-    for member in range(len(posterior.members())):
-        view = posterior.tree(member)
+    for member in range(len(tracker.members())):
+        view = tracker.tree(member)
         if not isinstance(view.contexts, Questions):
             raise InputError("Only a BCTForest learns questions. For this fit, see thresholds and summary().")
         for level, (_, cut, gain, signal, form) in enumerate(view.contexts.questions, 1):

@@ -11,7 +11,8 @@ from bctx_fast.features.history import History
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.features.questions import Questions
 from bctx_fast.features.transform import NAMES
-from bctx_fast.posterior.protocol import Posterior, TreeView
+from bctx_fast.posterior.protocol import TreeView
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.records import States
 from bctx_fast.report.summary import Summary, summarise
 from bctx_fast.report.words import answer, asked_meaning, lagged_meaning, state_label, symbol_key, symbol_words
@@ -78,16 +79,16 @@ def shown_states(view: TreeView, history: History, levels: int = checks.MAX_DEPT
     return States(title, vocabulary.key, leaves, vocabulary.words, table, params.iloc[:, 1::3])
 
 
-def summary_of(model_name: str, posterior: Posterior, history: History) -> Summary:
-    view, name, transform = posterior.tree(), history.columns.name, history.transform
+def summary_of(model_name: str, tracker: Tracker, history: History) -> Summary:
+    view, name, transform = tracker.tree(), history.columns.name, history.transform
     states = shown_states(view, history, 3 if is_asking(view) else checks.MAX_DEPTH)
     facts: dict[str, Any] = {} if name is None else {"series": name}
     facts |= {} if transform is None else {"modelled as": NAMES[transform.name]}
-    facts |= {"model": f"{model_name}: {view.description}, depth {view.trie.depth}"} | posterior.findings()
+    facts |= {"model": f"{model_name}: {view.description}, depth {view.trie.depth}"} | tracker.findings()
     facts |= {"symbols": states.key} if view.trie.depth and not is_asking(view) else {}
-    facts |= {"values scored": posterior.nobs}
-    facts |= {"values missing": posterior.rows - posterior.nobs} if posterior.rows > posterior.nobs else {}
-    facts |= {"log evidence": posterior.log_evidence} | view.base.settings()
+    facts |= {"values scored": tracker.nobs}
+    facts |= {"values missing": tracker.rows - tracker.nobs} if tracker.rows > tracker.nobs else {}
+    facts |= {"log evidence": tracker.log_evidence} | view.base.settings()
     if stalled := view.base.unconverged():
         facts["warning"] = f"the estimate did not converge at {len(stalled)} nodes; see fit.unconverged"
     trees = [tree_of(view.trie, leaves) for leaves in islice(best_trees(view.trie), _TREES)]
@@ -100,7 +101,7 @@ def summary_of(model_name: str, posterior: Posterior, history: History) -> Summa
     if is_asking(view):
         del tables["Best trees"]
         if view.trie.depth:
-            shares = importance_of(questions_of(posterior)).head(_MOST_ANSWERS).to_frame()
+            shares = importance_of(questions_of(tracker)).head(_MOST_ANSWERS).to_frame()
             tables = {"What the trees ask about": (shares.round(3), True)} | tables
         else:
             tables["Estimates"] = (tables["Estimates"][0].T.rename_axis("regressor"), True)

@@ -6,7 +6,7 @@ import pandas as pd
 from bctx_fast.engine.trie import Contexts
 from bctx_fast.features.history import History
 from bctx_fast.features.parts import Future
-from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.html import table_html
 from bctx_fast.report.text import printable
 from bctx_fast.results.describing import Vocabulary, effect_of
@@ -32,10 +32,10 @@ class Explanation(pd.DataFrame):
         return table_html(self.head(2 * _SHOWN), index=False)
 
 
-def explain(posterior: Posterior, history: History, future: Future) -> Explanation:
+def explain(tracker: Tracker, history: History, future: Future) -> Explanation:
     rows = []
-    for member, line in enumerate(posterior.members()):
-        view, context = posterior.tree(member), posterior.next_context(future, member)
+    for member, line in enumerate(tracker.members()):
+        view, context = tracker.tree(member), tracker.next_context(future, member)
         path = view.trie.find_paths(Contexts(np.array(context[::-1], np.uint8), 1, 1))
         meaning = Vocabulary(view, history).meaning
         for level, weight in enumerate(np.exp(view.trie.weigh(path, False)[0]).tolist()):

@@ -16,7 +16,7 @@ from bctx_fast.distributions.calibration import WINDOW
 from bctx_fast.engine import search
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.persistence.archive import write_archive
-from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.diagnostics import diagnose
 from bctx_fast.report.summary import Summary
 from bctx_fast.results import describing
@@ -58,20 +58,20 @@ class Fit(Generic[ModelT]):
     def __init__(
         self,
         model: ModelT,
-        posterior: Posterior,
+        tracker: Tracker,
         history: History,
         source: State | None = None,
         trained: int | None = None,
         pits: Floats | None = None,
     ) -> None:
-        self._model, self._tracker, self._history, self._lock = model, posterior, history, threading.RLock()
+        self._model, self._tracker, self._history, self._lock = model, tracker, history, threading.RLock()
         # How the command line read the series, so that it can read more in the same way.
         self._source = source
         # How many rows had been taken in before any update; and the latest transforms, once they have been asked for.
-        self._trained, self._pits = posterior.rows if trained is None else trained, pits
+        self._trained, self._pits = tracker.rows if trained is None else trained, pits
 
     def _to_state(self) -> State:
-        parts = {"model": self._model, "posterior": self._tracker, "history": self._history}
+        parts = {"model": self._model, "tracker": self._tracker, "history": self._history}
         return parts | {"source": self._source, "trained": self._trained, "pits": self._pits}
 
     @_locked
@@ -123,7 +123,7 @@ class Fit(Generic[ModelT]):
     @property
     def period(self) -> float:
         """The length in rows of the season that `AutoBCTAR` uses, or the shorter of two. 1 means none."""
-        return min(self._tracker.periods, default=1)
+        return min(self._tracker.posterior.periods, default=1)
 
     @property
     def alphabet(self) -> tuple[Hashable, ...] | None:
@@ -259,11 +259,11 @@ class Fit(Generic[ModelT]):
     @_locked
     def _moved_past(self, values: Any, exog: Any) -> "Fit[ModelT]":
         """A view in which the lags and the context have moved on, and the nodes have not."""
-        history, posterior = copy.copy(self._history), self._tracker.fork()
+        history, tracker = copy.copy(self._history), self._tracker.fork()
         admitted = history.admit(gather(values, exog, None, history.shape), history.takes_raw)
-        posterior.foresee(admitted.data, False)
+        tracker.foresee(admitted.data, False)
         history.append(admitted)
-        return Fit(self._model, posterior, history)
+        return Fit(self._model, tracker, history)
 
     def forecast(
         self,

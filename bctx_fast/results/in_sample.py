@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from bctx_fast.data.series import Observed
 from bctx_fast.engine.search import context_of
-from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.records import Residuals
 from bctx_fast.results.trees import state_name
 from bctx_fast.utils.lazy import pd
@@ -15,9 +15,9 @@ from bctx_fast.utils.types import Floats
 
 
 class InSample:
-    def __init__(self, posterior: Posterior, series: Observed, member: int | None = None) -> None:
-        self._trie, self.start = posterior.tree(member).trie, len(series.values) - posterior.rows
-        self._nodes, self.mixture = posterior.in_sample(series, member)
+    def __init__(self, tracker: Tracker, series: Observed, member: int | None = None) -> None:
+        self._trie, self.start = tracker.tree(member).trie, len(series.values) - tracker.rows
+        self._nodes, self.mixture = tracker.in_sample(series, member)
         self.data = series.part(self.start)
 
     def states(self) -> NDArray[Any]:

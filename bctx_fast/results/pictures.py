@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bctx_fast.features.history import History
-from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.choice_plots import plot_importance
 from bctx_fast.report.records import Line, Risk
 from bctx_fast.report.residual_plots import plot_diagnostics
@@ -19,17 +19,17 @@ from bctx_fast.results.trees import parse_state
 from bctx_fast.utils import checks
 
 
-def draw(kind: str, posterior: Posterior, history: History, member: int | None, ax: Any) -> Any:
+def draw(kind: str, tracker: Tracker, history: History, member: int | None, ax: Any) -> Any:
     checks.one_of("kind", kind, ("tree", "states", "volatility", "diagnostics", "importance", "components"))
-    view, name = posterior.tree(member), history.columns.name
+    view, name = tracker.tree(member), history.columns.name
     if kind == "tree":
         return plot_tree(shown_states(view, history), name, ax)
     if kind == "importance":
-        return plot_importance(importance_of(questions_of(posterior)), name, ax)
+        return plot_importance(importance_of(questions_of(tracker)), name, ax)
     if kind == "components":
         data = history.everything("plot")
-        return plot_components(Line(name, data.unfilled(), data.labels), posterior.components(data), ax)
-    sample = InSample(posterior, history.everything("plot"), member)
+        return plot_components(Line(name, data.unfilled(), data.labels), tracker.posterior.components(data), ax)
+    sample = InSample(tracker, history.everything("plot"), member)
     if kind == "diagnostics":
         return plot_diagnostics(sample.errors(), ax)
     line = Line(name, sample.data.unfilled(), sample.data.labels, sample.start)

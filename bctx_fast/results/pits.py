@@ -8,7 +8,8 @@ from bctx_fast.data.series import Observed
 from bctx_fast.distributions.calibration import WINDOW
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.features.parts import Future
-from bctx_fast.posterior.protocol import Posterior, Request, walk_forward
+from bctx_fast.posterior.protocol import Request
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
 from bctx_fast.utils.types import Floats
@@ -16,10 +17,10 @@ from bctx_fast.utils.types import Floats
 _FEWEST = 100
 
 
-def walked_pits(posterior: Posterior, data: Observed) -> Floats:
+def walked_pits(tracker: Tracker, data: Observed) -> Floats:
     """Those of the scored rows, which the posterior takes in."""
     found, done = [np.zeros(0)], 0
-    for steps in walk_forward(posterior, data._replace(labels=None), 1, False) if len(data.values) else ():
+    for steps in tracker.walk_forward(data._replace(labels=None), 1, False) if len(data.values) else ():
         assert steps.mixture is not None
         found.append(next_pits(steps.mixture, data.values[done : (done := done + steps.mixture.n)]))
     return data.present(np.concatenate(found))
@@ -31,7 +32,7 @@ def next_pits(mixture: Mixture, values: Floats) -> Floats:
     return mixture.compact().cdf(values)
 
 
-def training_pits(train: Callable[[Observed], Posterior], data: Observed) -> Floats:
+def training_pits(train: Callable[[Observed], Tracker], data: Observed) -> Floats:
     """From a walk over the last training values, by a fit that has not seen them."""
     if (n := len(data.values)) < _FEWEST:
         raise InputError(f"calibrate=True needs at least {_FEWEST} training values, and there are {n}. Leave it out.")
@@ -40,9 +41,9 @@ def training_pits(train: Callable[[Observed], Posterior], data: Observed) -> Flo
         return walked_pits(train(data.part(0, split)), data.part(split))
 
 
-def after_update(pits: Floats, posterior: Posterior, data: Observed) -> Floats:
+def after_update(pits: Floats, tracker: Tracker, data: Observed) -> Floats:
     """The latest transforms once these rows are in. The posterior stays as it is."""
     if len(data.values) > 1:
-        return np.append(pits, walked_pits(posterior.copy(), data))[-WINDOW:]
-    mixture = posterior.next_step(Request(future=Future(data.exog, None, data.clock)))
+        return np.append(pits, walked_pits(tracker.copy(), data))[-WINDOW:]
+    mixture = tracker.next_step(Request(future=Future(data.exog, None, data.clock)))
     return np.append(pits, data.present(next_pits(mixture, data.values)))[-WINDOW:]

@@ -9,9 +9,10 @@ from bctx_fast.data.series import Observed
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import PathStore
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.average import Average, normalised
-from bctx_fast.posterior.protocol import Member, Posterior, Request, TreeView
+from bctx_fast.posterior.protocol import Member, Request, TreeView
 from bctx_fast.utils import checks
 from bctx_fast.utils.types import Floats, Ints
 
@@ -21,17 +22,17 @@ class Families(Average):
 
     kind = "families"
 
-    def _lines(self) -> list[tuple[Member, Posterior, int]]:
-        """Each candidate of either family, best first, with that family and its rank there."""
+    def _lines(self) -> list[tuple[Member, int, int]]:
+        """Each candidate of either family, best first, with that family's position and its rank there."""
         weights = np.exp(normalised(self.log_joint())).tolist()
         lines = [
             (line._replace(log_prior=line.log_prior + log_prior, posterior=line.posterior * weight), family, rank)
-            for family, log_prior, weight in zip(self.posteriors, self.log_priors.tolist(), weights, strict=True)
-            for rank, line in enumerate(family.members())
+            for family, (log_prior, weight) in enumerate(zip(self.log_priors.tolist(), weights, strict=True))
+            for rank, line in enumerate(self.posteriors[family].members())
         ]
         return sorted(lines, key=lambda line: -line[0].posterior)
 
-    def _found(self, member: int | None) -> tuple[Posterior, int]:
+    def _found(self, member: int | None) -> tuple[int, int]:
         lines = self._lines()
         return lines[checks.whole("member", member or 0, 0, len(lines) - 1)][1:]
 
@@ -40,35 +41,34 @@ class Families(Average):
 
     def tree(self, member: int | None = None) -> TreeView:
         family, rank = self._found(member)
-        return family.tree(rank)
+        return self.posteriors[family].tree(rank)
 
-    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+    def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
         family, rank = self._found(member)
-        return family.next_context(future, rank)
+        return self.posteriors[family].next_context(cursor.parts[family], future, rank)
 
-    def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
+    def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
         family, rank = self._found(member)
-        return family.in_sample(data, rank)
+        return self.posteriors[family].in_sample(series, hold_back, rank)
 
-    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
-        super().simulate(request, noise, store)
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
+        super().simulate(cursor, request, noise, store)
         store.paths.parameters.setdefault("bend", np.zeros((1, 1)))
 
     @property
     def periods(self) -> tuple[float, ...]:
         return self.posteriors[0].periods
 
-    @property
-    def never_negative(self) -> bool:
-        return self.posteriors[0].never_negative
+    def never_negative(self, cursor: Cursor) -> bool:
+        return self.posteriors[0].never_negative(cursor.parts[0])
 
-    def components(self, data: Observed) -> dict[str, Floats]:
-        return self.posteriors[0].components(data)
+    def components(self, series: Observed) -> dict[str, Floats]:
+        return self.posteriors[0].components(series)
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self, cursor: Cursor) -> dict[str, Any]:
         lines, share = self.members(), math.exp(normalised(self.log_joint())[0])
         with_states = sum(line.posterior for line in lines if line.depth)
-        found = self.posteriors[0].findings()
+        found = self.posteriors[0].findings(cursor.parts[0])
         found["scale"] = found["scale"] if share >= 0.5 else "the series' own"
         return (
             found
@@ -76,5 +76,5 @@ class Families(Average):
                 "states": f"candidates that allow them have {with_states:.0%} of the weight" if with_states else "none",
                 "families": f"level, trend and season {share:.0%}; autoregressions and trees {1 - share:.0%}",
             }
-            | super().findings()
+            | super().findings(cursor)
         )

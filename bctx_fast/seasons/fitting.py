@@ -7,7 +7,9 @@ import numpy as np
 
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.bent import log_slope, unbent
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.posterior.average import normalised
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.seasons import bank as banks
 from bctx_fast.seasons.bank import EXOG, FADING, LEVEL, LOWEST, Bank
 from bctx_fast.seasons.cycles import Cycle, likely_periods, surprise
@@ -134,7 +136,7 @@ class Trainer:
         return float(np.logaddexp.reduce(densities) - math.log(len(densities)) - jacobian)
 
 
-def fit_seasonal(data: Observed, hold_back: int, cycles: list[Cycle] | None, given: bool) -> Seasonal:
+def fit_seasonal(data: Observed, hold_back: int, cycles: list[Cycle] | None, given: bool) -> Tracker:
     lowest = float(data.present(data.values).min())
     bend = 1 / (4 * _SHIFT * float(data.present(data.values).mean())) if lowest >= 0 and data.exog is None else 0.0
     trainer = Trainer(data, bend)
@@ -148,7 +150,8 @@ def fit_seasonal(data: Observed, hold_back: int, cycles: list[Cycle] | None, giv
     season = np.hstack([np.zeros((3, 0)), *([i.values, i.variances, np.full(len(i.values), i.step)] for i in indices)])
     start = np.append(adjusted[0] - trainer.exog[0] @ slopes, trainer.exog[0])
     chances = [1.0 if given else i.chance for i in indices]
-    family = Seasonal(bank, bend, slopes, [own.cycle for own in found], chances, season, start)
     scored = int(trainer.scored[hold_back:].sum())
-    family.begin_at(len(adjusted), len(adjusted) - hold_back, scored, trainer.honest_densities(found, hold_back))
-    return family
+    cursor = Cursor(bank.state, position=len(adjusted), floor=float(bank.settings[LOWEST]))
+    bank, evidence = bank._replace(state=np.zeros((0, 0))), trainer.honest_densities(found, hold_back)
+    family = Seasonal(bank, bend, slopes, [own.cycle for own in found], chances, season, start, scored, evidence)
+    return Tracker(family, cursor, len(adjusted) - hold_back)

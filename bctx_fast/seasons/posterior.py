@@ -14,9 +14,10 @@ from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
 from bctx_fast.engine.routing import ROOT
 from bctx_fast.engine.trie import Trie
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
 from bctx_fast.features.quantizers import Quantised
-from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView, walk_by_blocks
+from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import batches, run
 from bctx_fast.seasons import bank as banks
 from bctx_fast.seasons.bank import DRIFT, EXOG, FADING, LEVEL, LOWEST, Bank, Season
@@ -52,30 +53,39 @@ class Seasonal(Posterior):
         cycles: list[Cycle],
         chances: list[float],
         season: Floats,
-        start: Floats,
+        first_row: Floats,
+        nobs: int,
+        log_evidence: float,
     ) -> None:
         self.bank, self.bend, self.slopes, self.cycles, self.chances = bank, bend, slopes, cycles, chances
-        self.season, self.start = season, start
-        self.begin_at(0, 0, 0, 0.0)
-
-    def begin_at(self, position: int, rows: int, nobs: int, log_evidence: float) -> None:
-        """`position` counts every row so far, those held back too."""
-        self.position, self.rows, self.nobs, self._log_evidence = position, rows, nobs, log_evidence
+        self.season, self.first_row = season, first_row
+        self.nobs, self._log_evidence = nobs, log_evidence
 
     def to_state(self) -> State:
         season = {"cycles": list(map(tuple, self.cycles)), "chances": self.chances, "season": self.season}
-        counts = {"position": self.position, "rows": self.rows, "nobs": self.nobs, "log_evidence": self._log_evidence}
-        return self.bank._asdict() | {"bend": self.bend, "slopes": self.slopes, "start": self.start} | season | counts
+        counts = {"nobs": self.nobs, "log_evidence": self._log_evidence}
+        bank = {name: table for name, table in self.bank._asdict().items() if name != "state"}
+        return bank | {"bend": self.bend, "slopes": self.slopes, "start": self.first_row} | season | counts
 
     @classmethod
     def from_state(cls, state: State) -> Self:
+        state["state"] = np.zeros((0, 0))
         bank, cycles = Bank(*map(state.pop, Bank._fields)), [Cycle(*cycle) for cycle in state.pop("cycles")]
         if sum(cycle.slots for cycle in cycles) != state["season"].shape[1]:
             raise TypeError("its season is inconsistent")
-        counts = [state.pop(name) for name in ("position", "rows", "nobs", "log_evidence")]
-        family = cls(bank, cycles=cycles, **state)
-        family.begin_at(*counts)
-        return family
+        return cls(bank, cycles=cycles, first_row=state.pop("start"), **state)
+
+    def start(self) -> Cursor:
+        state = np.zeros(self.bank.precisions.shape)
+        state[:, LEVEL] = self.first_row[0]
+        state[:, FADING] = 1 - self.bank.rates
+        state[:, EXOG:] = self.first_row[1:]
+        return Cursor(state, floor=0.0 if self.bend else -math.inf)
+
+    def _bank_at(self, cursor: Cursor) -> Bank:
+        settings = self.bank.settings.copy()
+        settings[LOWEST] = cursor.floor
+        return self.bank._replace(state=cursor.memory.copy(), settings=settings)
 
     @property
     def log_evidence(self) -> float:
@@ -85,10 +95,6 @@ class Seasonal(Posterior):
     def periods(self) -> tuple[float, ...]:
         rows = [cycle.rows for cycle, chance in zip(self.cycles, self.chances, strict=True) if chance > 0.5]
         return tuple(int(period) if period == int(period) else period for period in rows)
-
-    @property
-    def never_negative(self) -> bool:
-        return bool(self.bank.settings[LOWEST] == 0)
 
     def tree(self, member: int | None = None) -> TreeView:
         ranked = np.argsort(-self.bank.log_weights, kind="stable")
@@ -102,10 +108,10 @@ class Seasonal(Posterior):
             for rank, own in enumerate(ranked)
         ]
 
-    def findings(self) -> dict[str, Any]:
+    def findings(self, cursor: Cursor) -> dict[str, Any]:
         estimates = [_Estimates(self, member) for member in range(len(self.bank.rates))]
         growth, error = np.exp(self.bank.log_weights) @ [each.growth() for each in estimates]
-        level = np.exp(self.bank.log_weights) @ self.bank.state[:, LEVEL]
+        level = np.exp(self.bank.log_weights) @ cursor.memory[:, LEVEL]
         step = float(growth * np.exp(log_slope(level, self.bend)))
         return {
             "scale": "square root" if self.bend else "the series' own",
@@ -121,70 +127,70 @@ class Seasonal(Posterior):
         twin.bank, twin.season = Bank(*(table.copy() for table in self.bank)), self.season.copy()
         return twin
 
-    def check_room(self, data: Observed) -> None:
-        """It never grows."""
-
-    def _season(self, n: int, clock: Ints | None) -> Season:
+    def _season(self, cursor: Cursor, n: int, clock: Ints | None) -> Season:
         if not self.cycles:
             return no_season(n)
-        places = np.column_stack([cycle.places(self.position, n, clock) for cycle in self.cycles])
+        places = np.column_stack([cycle.places(cursor.position, n, clock) for cycle in self.cycles])
         slots, below = np.array([cycle.slots for cycle in self.cycles]), np.floor(places).astype(np.int64)
         first = slots.cumsum() - slots
         return Season(*self.season, first + below % slots, first + (below + 1) % slots, places - below)  # type: ignore[call-arg]
 
-    def _run(self, data: Observed, learn: bool) -> tuple[Floats, Mixture]:
+    def _run(self, cursor: Cursor, data: Observed, learn: bool) -> tuple[Floats, Mixture, Cursor]:
         """Move past these rows, on copies, so that what held the old arrays still has them."""
         n, own = len(data.values), self.copy()
         exog = np.zeros((n, 0)) if data.exog is None else data.exog
-        values, out, shift = (
-            unbent(data.unfilled(), self.bend),
-            np.empty((6, n, len(self.bank.rates))),
-            exog @ self.slopes,
-        )
-        banks.walk(own.bank, own._season(n, data.clock), values - shift, exog, learn, out)
-        self.bank, self.season, self.position = own.bank, own.season, self.position + n
+        values = unbent(data.unfilled(), self.bend)
+        out = np.empty((6, n, len(self.bank.rates)))
+        shift = exog @ self.slopes
+        bank = own._bank_at(cursor)
+        banks.walk(bank, own._season(cursor, n, data.clock), values - shift, exog, learn, out)
+        if learn:
+            self.bank, self.season = own.bank, own.season
+        cursor = Cursor(bank.state, position=cursor.position + n, floor=float(bank.settings[LOWEST]))
         parameters = {"loc": (out[1] + shift[:, None]).ravel(), "scale": out[2].ravel(), "df": out[3].ravel()}
-        return out, Mixture.of(_FAMILY, out[0], parameters | {"bend": np.full(out[0].size, self.bend)})
+        return out, Mixture.of(_FAMILY, out[0], parameters | {"bend": np.full(out[0].size, self.bend)}), cursor
 
-    def _steps(self, data: Observed, learn: bool) -> tuple[Mixture, Floats, Floats]:
-        out, mixture = self._run(data, learn)
+    def _steps(self, cursor: Cursor, data: Observed, learn: bool) -> tuple[tuple[Mixture, Floats, Floats], Cursor]:
+        out, mixture, cursor = self._run(cursor, data, learn)
         log_density = np.logaddexp.reduce(out[0] + out[4], axis=1) - log_slope(
             unbent(data.values, self.bend), self.bend
         )
-        gains = learn * (
-            log_density if data.imputed_variance is None else np.where(data.imputed_variance > 0, 0.0, log_density)
-        )
+        gains = learn * (log_density if data.scored is None else np.where(data.scored, log_density, 0.0))
         evidence = np.cumsum(np.append(self._log_evidence, gains))
         if learn:
-            self.begin_at(
-                self.position, self.rows + len(gains), self.nobs + len(data.present(gains)), float(evidence[-1])
-            )
-        return mixture, log_density, evidence[:-1]
+            self.nobs += len(data.present(gains))
+            self._log_evidence = float(evidence[-1])
+        return (mixture, log_density, evidence[:-1]), cursor
 
-    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
+    def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
         if journal is not None:
             journal.keep(self)
         for chunk in data.chunks(16 * self.steps_per_chunk):
-            self._steps(chunk, True)
+            cursor = self._steps(cursor, chunk, True)[1]
+        return cursor
 
-    def foresee(self, data: Observed, use_map: bool) -> Steps:
-        mixture, log_density, evidence = self._steps(data, False)
-        return Steps.of(mixture, log_density, evidence)
+    def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
+        figures, cursor = self._steps(cursor, data, False)
+        return Steps.of(*figures), cursor
 
-    def walk(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Steps:
-        return Steps.of(*self._steps(data, True)) if block == 1 else walk_by_blocks(self, data, block, use_map)
+    def walk(
+        self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
+    ) -> tuple[Steps, Cursor]:
+        if block > 1:
+            return super().walk(cursor, data, block, use_map)
+        figures, cursor = self._steps(cursor, data, True)
+        return Steps.of(*figures), cursor
 
-    def next_step(self, request: Request) -> Mixture:
-        return self.fork()._run(request.future.first_row(math.nan), False)[1]
+    def next_step(self, cursor: Cursor, request: Request) -> Mixture:
+        return self._run(cursor, request.future.first_row(math.nan), False)[1]
 
-    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+    def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
         return ()
 
-    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
         exog = np.zeros((request.horizon, 0)) if request.future.exog is None else request.future.exog
-        stepper = seasonal_stepper(
-            self.bank, self._season(request.horizon, request.future.clock), exog, self.slopes, self.bend
-        )
+        season = self._season(cursor, request.horizon, request.future.clock)
+        stepper = seasonal_stepper(self._bank_at(cursor), season, exog, self.slopes, self.bend)
         for scores, keys in batches(request._replace(use_map=False), noise):
             loc, scale = run(stepper, scores, keys)
             constants = {"df": np.full((1, 1), stepper.df), "bend": np.full((1, 1), self.bend)}
@@ -192,21 +198,13 @@ class Seasonal(Posterior):
 
     def replay(self, data: Observed) -> tuple[Floats, Mixture, Floats]:
         """The whole series again, with the estimates as they are now: the bank's output, the forecasts, the indices."""
-        fork = self.copy()
-        fork.position, state = 0, fork.bank.state
-        state[:], state[:, LEVEL], state[:, FADING], state[:, EXOG:] = (
-            0.0,
-            self.start[0],
-            1 - self.bank.rates,
-            self.start[1:],
-        )
-        values, _, _, below, above, shares = fork._season(len(data.values), data.clock)
-        return *fork._run(data, False), ((1 - shares) * values[below] + shares * values[above]).sum(axis=1)
+        cursor = self.start()
+        values, _, _, below, above, shares = self._season(cursor, len(data.values), data.clock)
+        return *self._run(cursor, data, False)[:2], ((1 - shares) * values[below] + shares * values[above]).sum(axis=1)
 
-    def in_sample(self, data: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
-        return np.full(self.rows, ROOT), self.replay(data)[1].only(
-            np.arange(len(data.values)) >= len(data.values) - self.rows
-        )
+    def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
+        n = len(series.values)
+        return np.full(n - hold_back, ROOT), self.replay(series)[1].only(np.arange(n) >= hold_back)
 
     def components(self, data: Observed) -> dict[str, Floats]:
         """In the series' units. They add up to it."""

@@ -14,12 +14,13 @@ from bctx_fast.bases.ar.system import NO_EXOG, build_system, plain_basis
 from bctx_fast.bases.ar.units import resolve_prior
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.lags import Lags
-from bctx_fast.features.pipeline import Cursor, Pipeline
+from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantised, cuts_of
 from bctx_fast.models.ar import BCTAR
 from bctx_fast.models.returns import ReturnsModel
-from bctx_fast.posterior.protocol import Posterior
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.selection.space import Space
 from bctx_fast.utils.runtime import checkpoint
@@ -57,7 +58,7 @@ class Searcher:
             self.space.shape
         )
 
-    def posteriors(self, positions: Sequence[Position]) -> Iterator[Posterior]:
+    def posteriors(self, positions: Sequence[Position]) -> Iterator[Tracker]:
         """The fit of each of these candidates. Each may be used only until the next is asked for."""
         for position in positions:
             checkpoint()
@@ -105,7 +106,7 @@ class SweepSearcher(Searcher):
             found[:, :, :, list(group)] = np.concatenate(parts).reshape(*space.shape[:3], len(group), -1)
         return found
 
-    def posteriors(self, positions: Sequence[Position]) -> Iterator[Posterior]:
+    def posteriors(self, positions: Sequence[Position]) -> Iterator[Tracker]:
         space, series = self.space, self._series()
         # For each prior: its sweep, and its first column there.
         sweeps: dict[int, tuple[Sweep, int]] = {}
@@ -127,8 +128,7 @@ class SweepSearcher(Searcher):
             tree = TreePosterior(Pipeline(Lags(base.order), contexts), base, space.betas[beta])
             tree.trie = sweep.scored_trie(column + order, space.betas[beta])
             memory, symbols = series.window[len(series.window) - base.order :], sweep.symbols
-            tree.cursor = Cursor(memory, symbols[len(symbols) - series.depth :])
-            yield tree
+            yield Tracker(tree, Cursor(memory, symbols[len(symbols) - series.depth :]))
 
 
 def searcher_for(space: Space, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Searcher:

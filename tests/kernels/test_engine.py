@@ -103,17 +103,17 @@ def test_discrete_model_matches_enumeration(seed, shape, beta, concentration):
 def test_the_trie_holds_just_the_contexts_seen(m, depth, rng):
     symbols = rng.integers(0, m, 1500)
     seen = {tuple(symbols[t - d : t]) for t in range(depth, len(symbols)) for d in range(depth + 1)}
-    assert bx.BCT(depth, m).fit(symbols)._tracker.trie.size == len(seen) + 1
+    assert bx.BCT(depth, m).fit(symbols)._tracker.posterior.trie.size == len(seen) + 1
 
 
 def test_the_census_estimates_the_number_of_nodes(rng):
     symbols = rng.integers(0, 3, 20_000).astype(np.uint8)
-    assert Census(20).add(symbols) == pytest.approx(bx.BCT(20).fit(symbols)._tracker.trie.size, rel=0.05)
+    assert Census(20).add(symbols) == pytest.approx(bx.BCT(20).fit(symbols)._tracker.posterior.trie.size, rel=0.05)
 
 
 def test_a_deep_model_of_periodic_data_stays_small():
     fit = bx.BCT(256).fit(np.arange(300_000) % 3)
-    assert fit._tracker.trie.size == 3 * 256 + 2
+    assert fit._tracker.posterior.trie.size == 3 * 256 + 2
     assert fit.map_tree().states == ["0", "1", "2"]
 
 

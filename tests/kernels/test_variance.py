@@ -76,7 +76,7 @@ def test_updates_agree_with_a_fresh_fit(seed, n, model):
 def test_a_climb_does_not_stall_just_short_of_a_bound(seed, n):
     y = bx.simulate("arch_b", n + 20, seed)
     settings = bx.BCTVolatility().fit(y[:n]).settings
-    base = bx.BCTVolatility(0, **settings).fit(y, hold_back=5)._tracker.base
+    base = bx.BCTVolatility(0, **settings).fit(y, hold_back=5)._tracker.posterior.base
     table, df = base.table[:, : base.held], settings["df"]
 
     def loss(a):
@@ -88,8 +88,8 @@ def test_a_climb_does_not_stall_just_short_of_a_bound(seed, n):
 
 def test_an_update_scores_only_its_own_path(returns):
     fit = bx.BCTARCH().fit(returns)
-    before = fit._tracker.trie.scores[:64, 0].copy()
-    assert np.sum(fit.update(0.3)._tracker.trie.scores[:64, 0] != before) == 6
+    before = fit._tracker.posterior.trie.scores[:64, 0].copy()
+    assert np.sum(fit.update(0.3)._tracker.posterior.trie.scores[:64, 0] != before) == 6
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -119,7 +119,7 @@ def test_the_long_memory_variance_is_its_documented_formula(returns):
     z = {f"size_{d}": average(1.35 * abs(x), d) ** 2 for d in (0.93, 0.98, 0.995)}
     z |= {f"fall_{d}": average(2.7 * np.maximum(-x, 0), d) ** 2 / (1 + 2.6 * (1 - d) / (1 + d)) for d in (0.8, 0.98)}
     z |= {"rally_0.97": 2 * 1.97 / 0.03 * max(average(x, 0.97, 0), 0) ** 2, "square_0.5": average(x**2, 0.5)}
-    assert fit._tracker.pipeline.next_row(fit._tracker.cursor, Future()).regressors[:7, 0] == pytest.approx(
+    assert fit._tracker.posterior.pipeline.next_row(fit._tracker.cursor, Future()).regressors[:7, 0] == pytest.approx(
         list(z.values())
     )
     a = fit.params().loc[""]

@@ -1,0 +1,121 @@
+"""A posterior that follows one series: what was learnt, with that series' cursor."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+from bctx_fast.data.series import Observed
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.features.cursor import Cursor
+from bctx_fast.features.parts import Future
+from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
+from bctx_fast.utils.journal import Journal
+from bctx_fast.utils.parts import Part
+from bctx_fast.utils.types import Ints, State
+
+
+class Tracker(Part):
+    """What fits and backtests hold. It passes its cursor to the posterior, and keeps the one that comes back.
+
+    `rows` counts the rows of this series that were taken in: missing values too, and not those held back.
+    """
+
+    kind = "tracker"
+
+    def __init__(self, posterior: Posterior, cursor: Cursor, rows: int = 0) -> None:
+        self.posterior = posterior
+        self.cursor = cursor
+        self.rows = rows
+
+    def to_state(self) -> State:
+        return {"posterior": self.posterior, "cursor": self.cursor.to_state(), "rows": self.rows}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        cursor = Cursor.from_state(state["cursor"])
+        if not state["posterior"].accepts(cursor):
+            raise TypeError("its cursor does not suit its model")
+        return cls(state["posterior"], cursor, state["rows"])
+
+    def copy(self) -> Self:
+        return type(self)(self.posterior.copy(), self.cursor, self.rows)
+
+    def fork(self) -> Self:
+        """A view that shares the posterior, and moves its own cursor."""
+        return type(self)(self.posterior, self.cursor, self.rows)
+
+    @property
+    def log_evidence(self) -> float:
+        return self.posterior.log_evidence
+
+    @property
+    def nobs(self) -> int:
+        return self.posterior.nobs
+
+    @property
+    def never_negative(self) -> bool:
+        return self.posterior.never_negative(self.cursor)
+
+    def tree(self, member: int | None = None) -> TreeView:
+        return self.posterior.tree(member)
+
+    def members(self) -> list[Member]:
+        return self.posterior.members()
+
+    def findings(self) -> dict[str, Any]:
+        return self.posterior.findings(self.cursor)
+
+    def check_room(self, data: Observed) -> None:
+        self.posterior.check_room(self.cursor, data)
+
+    def absorb(self, data: Observed, journal: Journal | None = None) -> None:
+        """Learn from these rows. With a journal, the change can be undone."""
+        if journal is not None:
+            journal.keep(self)
+        self.cursor = self.posterior.absorb(self.cursor, data, journal)
+        self.rows += len(data.values)
+
+    def foresee(self, data: Observed, use_map: bool) -> Steps:
+        """Forecast each value one step ahead, and learn nothing."""
+        steps, self.cursor = self.posterior.foresee(self.cursor, data, use_map)
+        return steps
+
+    def walk_forward(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Iterator[Steps]:
+        """One-step forecasts of `data`, a chunk at a time. The posterior learns after every `block` values."""
+        posterior = self.posterior
+        can_skip_mixtures = scores_only and block == 1 and not use_map
+        chunk = posterior.scores_per_chunk if can_skip_mixtures else posterior.steps_per_chunk
+        if posterior.walks and block <= chunk:
+            for part in data.chunks(chunk - chunk % block):
+                steps, self.cursor = posterior.walk(self.cursor, part, block, use_map, scores_only)
+                self.rows += len(part.values)
+                yield steps
+            return
+        for rows in data.chunks(block):
+            fork = self.fork()
+            for part in rows.chunks(chunk):
+                yield fork.foresee(part, use_map)
+            self.absorb(rows)
+
+    def next_step(self, request: Request) -> Mixture:
+        return self.posterior.next_step(self.cursor, request)
+
+    def next_context(self, future: Future, member: int) -> tuple[int, ...]:
+        return self.posterior.next_context(self.cursor, future, member)
+
+    def simulate(self, request: Request, noise: Noise, store: PathStore) -> None:
+        self.posterior.simulate(self.cursor, request, noise, store)
+
+    def paths(self, request: Request) -> Paths:
+        store = PathStore(request.horizon, request.paths)
+        self.simulate(request, Noise(request.paths, request.horizon, request.seed, request.ranked), store)
+        return store.paths
+
+    def forecast(self, request: Request) -> tuple[Mixture, Paths | None]:
+        """The exact next step, and simulated paths if there are more steps."""
+        return self.next_step(request), self.paths(request) if request.horizon > 1 else None
+
+    def in_sample(self, series: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
+        """For each row of the whole series that was taken in: its MAP node, and its distribution there."""
+        return self.posterior.in_sample(series, len(series.values) - self.rows, member)

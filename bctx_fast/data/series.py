@@ -40,6 +40,21 @@ class Observed(NamedTuple):
     clock: Ints | None = None
 
     @property
+    def is_complete(self) -> bool:
+        """Whether no value was imputed."""
+        return self.imputed_variance is None
+
+    @property
+    def has_covariates(self) -> bool:
+        """Whether exog or a context goes with the values."""
+        return self.exog is not None or self.context is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether these are values alone: no labels, exog, context or imputed values."""
+        return self.labels is None and self.exog is None and self.context is None and self.imputed_variance is None
+
+    @property
     def signal(self) -> Floats:
         """What is quantised, unless the regressors make their own signal."""
         return self.values if self.context is None else self.context

@@ -17,6 +17,7 @@ class ReadOptions:
     separator: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    keep_signs: bool = False
     # What an earlier file of the same series turned out to use. These settle only what is ambiguous.
     usual_date_order: str | None = None
     usual_decimal: str | None = None

@@ -34,9 +34,12 @@ class Reader:
         options: ReadOptions,
         wanted: list[Any] | None,
         every: bool = False,
-        id_column: str | None = None,
+        id_column: Any = None,
         beside: Sequence[str] = (),
+        series: Sequence[str] = (),
     ) -> None:
+        if not isinstance(id_column, str):
+            id_column = id_column[0] if id_column else None
         self.options = options
         self.table = open_table(source, options, str(wanted[0]) if wanted else None)
         layout = self.table.layout

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+import bctx_fast as bx
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
 
@@ -36,11 +37,18 @@ class Loaded:
     # Each series' context columns, row for row.
     contexts: dict[str, Any] = field(default_factory=dict)
 
-    def options(self, model: Any) -> dict[str, Any]:
-        """The arguments that go with the series in any job."""
+    @property
+    def series(self) -> Any:
+        """The only series, or the dict of them all."""
+        return self.raw if self.many else next(iter(self.raw.values()))
+
+    def options(self, model: "bx.Model | None" = None) -> dict[str, Any]:
+        """The arguments that go with the series in any job. Without a `model`, each context stays a table."""
         if not self.contexts:
             return {"transform": self.transform}
-        contexts = {name: context_for(model, frame) for name, frame in self.contexts.items()}
+        contexts = self.contexts
+        if model is not None:
+            contexts = {name: context_for(model, frame) for name, frame in contexts.items()}
         return {"transform": self.transform, "context": contexts if self.many else next(iter(contexts.values()))}
 
     def each(self, action: Callable[[str], Any], names: Any = None) -> dict[str, Any]:

@@ -43,6 +43,11 @@ def check_destination(path: str | None, *inputs: str) -> None:
         raise InputError(f"{path!r} is an input, and writing would replace it. Choose another name.")
 
 
+def print_failures(errors: dict[str, str]) -> None:
+    for name, error in errors.items():
+        print(printable(f"bctx: {name} failed: {error}"), file=sys.stderr)
+
+
 @dataclass
 class OutputOptions:
     as_json: Annotated[bool, _option("--json", help="Print one JSON object.")] = False
@@ -77,6 +82,5 @@ class OutputOptions:
         from bctx_fast.report.text import table_text
 
         self.show(lambda: {"series": records(), "errors": loaded.errors}, lambda: table_text(table(), index=False))
-        for name, error in loaded.errors.items():
-            print(printable(f"bctx: {name} failed: {error}"), file=sys.stderr)
+        print_failures(loaded.errors)
         return 1 if loaded.errors else 0

@@ -30,6 +30,8 @@ _STARTING_DF = 7.0
 
 
 class ReturnsModel(Model):
+    _models_returns = True
+
     depth: int
     thresholds: Thresholds
     beta: float | None

@@ -1,75 +1,62 @@
 """The package's one JIT decorator, and dispatch on the type of a kernel's first argument."""
 
-import sys
-import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
 from numba.extending import overload
 
-from bctx_fast.utils.compiling import Translator, kernel_of
+from bctx_fast.utils import kernel_cache
+from bctx_fast.utils.errors import InputError
 
 Kernel = Callable[..., Any]
-_PACKAGE = Path(__file__).parents[1]
-_SIMD = "bctx_fast.utils.simd"
 
-
-class _ForgivingCache(FunctionCache):
-    """A cache only saves time, so one that is damaged or full must cost no more than that."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # Unpickling damaged bytes can raise anything.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*arguments)
+# The releases on which the tests run: `make floors` has the first and `make test` the second. On these, kernels compile
+# faster, by way of Numba's private API (see `compiling`). Every other release gets plain `njit`.
+TESTED_NUMBA = ("0.61", "0.68")
 
 
 def jit(
     *, inline: bool = False, reorder: bool = False, heap: bool = False, generic: bool = False, scalar: bool = False
 ) -> Callable[[Kernel], Kernel]:
-    """Compile a kernel, cached on disk where that is possible.
+    """Compile a kernel that releases the GIL, and cache it on disk where that is possible.
 
-    inline: fold it into its callers, so that constant sizes unroll its loops.
-    reorder: sums may be reassociated, which SIMD needs. Infinities and NaN keep their meaning.
-    heap: it makes or returns arrays. Others count no references, so they compile and run faster.
-    scalar: its loops are short or branch, so vectorising them would only cost time to compile.
-    generic: it calls a `dispatched` function, whose versions may be in any file.
+    Parameters
+    ----------
+    inline : bool
+        Inline it into its callers, so that constant sizes unroll its loops.
+    reorder : bool
+        Sums may be reassociated, which SIMD needs. Infinities and NaN keep their meaning.
+    heap : bool
+        It makes or returns arrays. Other kernels count no references, so they compile and run faster.
+    generic : bool
+        Has no effect.
+    scalar : bool
+        Its loops are short or branch, so vectorising them would only cost time to compile.
     """
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "forceinline": inline,
+        "fastmath": {"reassoc", "contract"} if reorder else False,
+    }
 
     def compile_kernel(function: Kernel) -> Kernel:
         if numba.config.DISABLE_JIT:
             return function
-        # Numba names cache files after the function, and notices no change to a callee in another file.
-        if stamp := _package_stamp() if generic else _callee_stamp(function.__module__):
-            function.__qualname__ += f"_{stamp:08x}"
-        options = {"nogil": True, "error_model": "numpy", "forceinline": inline, "_nrt": heap}
-        kernel = kernel_of(function, options | {"fastmath": {"reassoc", "contract"} if reorder else False}, scalar)
-        with suppress(RuntimeError, OSError):  # No folder for the cache can be written.
-            kernel._cache = _ForgivingCache(function)
+        kernel_cache.add_stamp(function)
+        if _numba_is_tested():
+            from bctx_fast.utils.compiling import tuned_kernel
+
+            kernel = tuned_kernel(function, options, heap=heap, scalar=scalar)
+        else:
+            kernel = _plain_kernel(function, options)
+        if kernel.stats.cache_path is not None:
+            kernel_cache.remove_stale_files(kernel.stats.cache_path)
         return kernel
 
     return compile_kernel
-
-
-def cache_folder() -> str | None:
-    """Where kernels are kept, or None if nowhere can be written."""
-    with suppress(RuntimeError, OSError):
-        return str(
-            Path(_ForgivingCache(_package_stamp.__wrapped__).cache_path).parents[0 if numba.config.CACHE_DIR else 1]
-        )
-    return None
 
 
 def dispatched(declaration: Kernel) -> Any:
@@ -82,37 +69,45 @@ def dispatched(declaration: Kernel) -> Any:
     def call(*arguments: Any) -> Any:
         return versions[type(arguments[0])](*arguments)
 
+    def version_for(*types: Any) -> Kernel:
+        return versions[types[0].instance_class]
+
     def register(kind: type) -> Callable[[Kernel], Kernel]:
         return lambda version: versions.setdefault(kind, version)
 
-    call.__name__, call.__doc__ = declaration.__name__, declaration.__doc__
-    options = {"error_model": "numpy", "forceinline": True, "_nrt": False, "pipeline_class": Translator}
-    overload(call, jit_options=options, strict=False)(lambda *types: versions[types[0].instance_class])
+    call.__name__ = declaration.__name__
+    call.__doc__ = declaration.__doc__
     vars(call)["register"] = register
+
+    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True}
+    if _numba_is_tested():
+        from bctx_fast.utils.compiling import OVERLOAD_OPTIONS
+
+        options |= OVERLOAD_OPTIONS
+    overload(call, jit_options=options, strict=False)(version_for)
     return call
 
 
-@cache
-def _callee_stamp(module: str) -> int:
-    """A checksum of the files whose kernels `module` imports, directly or not."""
-    values = list(vars(sys.modules[module]).values())
-    imported = {value.__module__ for value in values if hasattr(value, "py_func")}
-    imported |= (
-        {_SIMD} if sys.modules.get(_SIMD) in [value for value in values if isinstance(value, ModuleType)] else set()
-    )
-    stamp = 0
-    for name in sorted(imported - {module}):
-        source = Path(str(sys.modules[name].__file__)).read_bytes()
-        stamp = zlib.crc32(source, stamp ^ _callee_stamp(name))
-    return stamp
+def cache_folder() -> str | None:
+    """The folder under which kernels are cached, or None if nowhere can be written."""
+    if numba.config.DISABLE_JIT:
+        raise InputError("NUMBA_DISABLE_JIT is set, so no kernel is compiled or cached. Unset it.")
+    # Numba chooses the folder when it is given a function. This one is never compiled.
+    own_folder = _plain_kernel(cache_folder, {}).stats.cache_path
+    if own_folder is None:
+        return None
+    parent = Path(own_folder).parent
+    return str(parent if numba.config.CACHE_DIR else parent.parent)
 
 
-@cache
-def _package_stamp() -> int:
-    """A checksum of every file that has a kernel."""
-    stamp = 0
-    for file in sorted(_PACKAGE.rglob("*.py")):
-        source = file.read_bytes()
-        if b"@jit(" in source or b".register(" in source or b"@_compiled(" in source:
-            stamp = zlib.crc32(source, stamp)
-    return stamp
+def _numba_is_tested() -> bool:
+    major, minor, *_ = numba.__version__.split(".")
+    return f"{major}.{minor}" in TESTED_NUMBA
+
+
+def _plain_kernel(function: Kernel, options: dict[str, Any]) -> Any:
+    """A kernel made with Numba's public API alone."""
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except (RuntimeError, OSError):  # No folder for the cache can be written.
+        return numba.njit(**options)(function)

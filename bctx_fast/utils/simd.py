@@ -1,291 +1,278 @@
-"""Eight floats as one value, for kernels. LLVM's generic vectors split themselves on narrower processors.
+"""SIMD for kernels: a vector of eight floats as one value, with +, -, * and / lane by lane.
 
-Each function's body says what it does, and runs when the JIT is off. Positions count an array's entries in C order.
+Each operation is a pair. The Python function says what it does, and runs when the JIT is off. The `_emit` function
+above it writes the same in LLVM IR, whose generic vectors are split to suit narrower processors.
+
+A number may stand for a vector. A position `at` is a flat index into a C-contiguous array.
 """
 
-import inspect
 import math
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 
+from bctx_fast.utils.simd_lowering import FLOAT_VECTOR, INT32, INT_VECTOR, WIDTH, Call, floats, integers, lowered_by
 from bctx_fast.utils.types import Floats
 
-WIDTH = 8
 Vector = Any
-_FLOATS, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
-_FUSED = ("contract",)
+
+# The layout of a double.
+_MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
 # Adding this rounds a float to a whole number, which its low bits then hold.
-_ROUNDER = 1.5 * 2.0**52
-_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-
-
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Vector")
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
-
-
-_SIMD = _LanesType()
+_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS
+# log 2 in two parts, so that the product of the first with an exponent is exact (Cody and Waite).
+_LOG_2_HIGH = 0.6931471803691238
+_LOG_2_LOW = 1.9082149292705877e-10
+# exp overflows a little past this, at 709.8.
+_EXP_LIMIT = 700.0
+# Enough terms of each series for double precision, on the reduced ranges.
+_EXP_TERMS = 13
+_LOG_TERMS = 10
 
 
 def padded(n: int) -> int:
-    return -(-n // WIDTH) * WIDTH
+    """n rounded up to a whole number of vectors."""
+    return (n + WIDTH - 1) // WIDTH * WIDTH
 
 
 def aligned_zeros(*shape: int) -> Floats:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    block = np.zeros(math.prod(shape) + WIDTH)
-    return block[-block.ctypes.data // 8 % WIDTH :][: len(block) - WIDTH].reshape(shape)
+    size = math.prod(shape)
+    block = np.zeros(size + WIDTH)
+    start = (-block.ctypes.data // block.itemsize) % WIDTH
+    return block[start : start + size].reshape(shape)
 
 
 def aligned(table: Floats) -> Floats:
-    twin = aligned_zeros(*table.shape)
-    twin[...] = table
-    return twin
+    """A copy that starts on a cache line."""
+    copy = aligned_zeros(*table.shape)
+    copy[...] = table
+    return copy
 
 
-class _Writer:
-    """Writes the instructions of one call."""
-
-    def __init__(self, context: Any, builder: Any, kinds: Any, values: Any) -> None:
-        self.context, self.ir, self._given = context, builder, list(zip(values, kinds, strict=True))
-
-    def lanes(self, position: int) -> Any:
-        """An argument, with a number copied to every lane."""
-        value, kind = self._given[position]
-        if kind == _SIMD:
-            return value
-        number = self.context.cast(self.ir, value, kind, types.float64)
-        first = self.ir.insert_element(ir.Constant(_FLOATS, None), number, ir.IntType(32)(0))
-        return self.shuffled(first, [0] * WIDTH)
-
-    def whole(self, position: int) -> Any:
-        return self.context.cast(self.ir, *self._given[position], types.intp)
-
-    def kind(self, position: int) -> Any:
-        return self._given[position][1]
-
-    def address(self, position: int = 0, checked: bool = True) -> Any:
-        """Of the array at this position, and the place in it that the next argument gives."""
-        value, kind = self._given[position]
-        array, at = self.context.make_array(kind)(self.context, self.ir, value), self.whole(position + 1)
-        for end in (at, self.ir.add(at, at.type(WIDTH - 1))) if config.BOUNDSCHECK and checked else ():
-            cgutils.do_boundscheck(self.context, self.ir, end, array.nitems)
-        return self.ir.bitcast(self.ir.gep(array.data, [at]), _FLOATS.as_pointer())
-
-    def shuffled(self, vector: Any, order: list[int], second: Any = None) -> Any:
-        return self.ir.shuffle_vector(
-            vector, second or vector, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), order)
-        )
-
-    def choose(self, a: Any, b: Any, less: Any, otherwise: Any) -> Any:
-        return self.ir.select(self.ir.fcmp_ordered("<", a, b), less, otherwise)
-
-    def fused(self, a: Any, b: Any, c: Any) -> Any:
-        return self.ir.fadd(self.ir.fmul(a, b, flags=_FUSED), c, flags=_FUSED)
-
-    def polynomial(self, x: Any, weights: list[float]) -> Any:
-        value = _each(weights[-1])
-        for weight in weights[-2::-1]:
-            value = self.fused(value, x, _each(weight))
-        return value
+def _emit_load(call: Call) -> ir.Value:
+    return call.load(call.address(0))
 
 
-def _each(number: float) -> Any:
-    return ir.Constant(_BITS if isinstance(number, int) else _FLOATS, [number] * WIDTH)
-
-
-def _compiled(write: Callable[[_Writer], Any], result: Any = _SIMD) -> Callable[[Any], Any]:
-    def register(function: Any) -> Any:
-        def typer(*kinds: Any) -> Any:
-            return None if isinstance(kinds[0], types.Array) and kinds[0].layout != "C" else result
-
-        typer.pysig = inspect.signature(function)  # type: ignore[attr-defined]
-        type_callable(function)(lambda _: typer)
-        lower_builtin(function, types.VarArg(types.Any))(
-            lambda context, builder, signature, values: write(_Writer(context, builder, signature.args, values))
-        )
-        return function
-
-    return register
-
-
-def _arithmetic(operation: Any, instruction: str) -> None:
-    def typer(a: Any, b: Any) -> Any:
-        return _SIMD if _SIMD in (a, b) else None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        writer = _Writer(context, builder, signature.args, values)
-        return getattr(builder, instruction)(writer.lanes(0), writer.lanes(1), flags=_FUSED)
-
-    type_callable(operation)(lambda _: typer)
-    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-        lower_builtin(operation, *kinds)(lower)
-
-
-for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _arithmetic(getattr(operator, _name), _instruction)
-    _arithmetic(getattr(operator, f"i{_name}"), _instruction)
-
-
-@_compiled(lambda w: w.ir.load(w.address(), align=8, typ=_FLOATS))
+@lowered_by(_emit_load)
 def load(array: Floats, at: Any) -> Vector:
     return array.reshape(-1)[int(at) :][:WIDTH].copy()
 
 
-@_compiled(lambda w: (w.ir.store(w.lanes(2), w.address(), align=8), w.context.get_dummy_value())[1], types.none)
+def _emit_store(call: Call) -> None:
+    call.store(call.vector(2), call.address(0))
+
+
+@lowered_by(_emit_store, types.none)
 def store(array: Floats, at: Any, value: Vector) -> None:
     array.reshape(-1)[int(at) :][:WIDTH] = value
 
 
-@_compiled(lambda w: w.lanes(0))
+def _emit_spread(call: Call) -> ir.Value:
+    return call.vector(0)
+
+
+@lowered_by(_emit_spread)
 def spread(number: float) -> Vector:
+    """Broadcast a number to every lane."""
     return np.full(WIDTH, float(number))
 
 
-@_compiled(lambda w: w.ir.extract_element(w.lanes(0), w.whole(1)), types.float64)
+def _emit_lane(call: Call) -> ir.Value:
+    return call.builder.extract_element(call.vector(0), call.integer(1))
+
+
+@lowered_by(_emit_lane, types.float64)
 def lane(value: Vector, number: int) -> float:
     return value[number]
 
 
-def _total(w: _Writer) -> Any:
-    value = w.lanes(0)
+def _emit_total(call: Call) -> ir.Value:
+    """A butterfly reduction: each round adds the lane at half the last distance."""
+    value = call.vector(0)
     for distance in (4, 2, 1):
-        value = w.ir.fadd(value, w.shuffled(value, [j ^ distance for j in range(WIDTH)]))
-    return w.ir.extract_element(value, ir.IntType(32)(0))
+        partners = call.shuffle(value, value, [j ^ distance for j in range(WIDTH)])
+        value = call.builder.fadd(value, partners)
+    return call.builder.extract_element(value, INT32(0))
 
 
-@_compiled(_total, types.float64)
+@lowered_by(_emit_total, types.float64)
 def total(value: Vector) -> float:
     return value.sum()
 
 
-@_compiled(lambda w: w.choose(*map(w.lanes, range(4))))
+def _emit_if_below(call: Call) -> ir.Value:
+    return call.if_below(call.vector(0), call.vector(1), call.vector(2), call.vector(3))
+
+
+@lowered_by(_emit_if_below)
 def if_below(a: Vector, b: Vector, then: Vector, otherwise: Vector) -> Vector:
     return np.where(a < b, then, otherwise)
 
 
-@_compiled(lambda w: w.choose(w.lanes(0), w.lanes(1), w.lanes(1), w.lanes(0)))
+def _emit_larger(call: Call) -> ir.Value:
+    a = call.vector(0)
+    b = call.vector(1)
+    return call.if_below(a, b, b, a)
+
+
+@lowered_by(_emit_larger)
 def larger(a: Vector, b: Vector) -> Vector:
+    """The maximum in each lane, or `a` where either is NaN."""
     return np.where(a < b, b, a)
 
 
-@_compiled(lambda w: w.choose(w.lanes(1), w.lanes(0), w.lanes(1), w.lanes(0)))
+def _emit_smaller(call: Call) -> ir.Value:
+    a = call.vector(0)
+    b = call.vector(1)
+    return call.if_below(b, a, b, a)
+
+
+@lowered_by(_emit_smaller)
 def smaller(a: Vector, b: Vector) -> Vector:
+    """The minimum in each lane, or `a` where either is NaN."""
     return np.where(b < a, b, a)
 
 
-def _exp(w: _Writer) -> Any:
-    x = w.choose(w.lanes(0), _each(-700.0), _each(-700.0), w.lanes(0))
-    x = w.choose(_each(700.0), x, _each(700.0), x)
-    shifted = w.fused(x, _each(1 / math.log(2)), _each(_ROUNDER))
-    power = w.ir.fsub(shifted, _each(_ROUNDER))
-    rest = w.fused(power, _each(-_LOG_2_LOW), w.fused(power, _each(-_LOG_2_HIGH), x))
-    series = w.polynomial(rest, [1 / math.factorial(j) for j in range(13)])
-    exponent = w.ir.shl(w.ir.bitcast(shifted, _BITS), _each(52))
-    return w.ir.bitcast(w.ir.add(w.ir.bitcast(series, _BITS), exponent), _FLOATS)
+def _emit_exp(call: Call) -> ir.Value:
+    """exp(x) = 2^k exp(r), where k = round(x / log 2) and r = x - k log 2. exp(r) is by its Taylor series."""
+    builder = call.builder
+    lowest = floats(-_EXP_LIMIT)
+    highest = floats(_EXP_LIMIT)
+    x = call.vector(0)
+    x = call.if_below(x, lowest, lowest, x)
+    x = call.if_below(highest, x, highest, x)
+
+    k_in_low_bits = call.multiply_add(x, floats(1 / math.log(2)), floats(_ROUNDER))
+    k = builder.fsub(k_in_low_bits, floats(_ROUNDER))
+    r = call.multiply_add(k, floats(-_LOG_2_HIGH), x)
+    r = call.multiply_add(k, floats(-_LOG_2_LOW), r)
+    exp_r = call.polynomial(r, [1 / math.factorial(j) for j in range(_EXP_TERMS)])
+
+    # Adding k to the exponent field multiplies by 2^k.
+    k_as_exponent = builder.shl(builder.bitcast(k_in_low_bits, INT_VECTOR), integers(_MANTISSA_BITS))
+    bits = builder.add(builder.bitcast(exp_r, INT_VECTOR), k_as_exponent)
+    return builder.bitcast(bits, FLOAT_VECTOR)
 
 
-@_compiled(_exp)
+@lowered_by(_emit_exp)
 def exp(x: Vector) -> Vector:
-    """Of x held within 700 of 0, so that it is finite and above 0."""
-    return np.exp(np.clip(x, -700, 700))
+    """The exponential of x clipped to [-700, 700], so that it is finite and above 0."""
+    return np.exp(np.clip(x, -_EXP_LIMIT, _EXP_LIMIT))
 
 
-def _log(w: _Writer) -> Any:
-    bits, (one, root, rounder) = (
-        w.ir.bitcast(w.lanes(0), _BITS),
-        np.array([1, 0.5**0.5, 2.0**52]).view(np.int64).tolist(),
-    )
-    # The mantissa is brought between the roots of 1/2 and of 2, where the series of atanh is quick.
-    exponent = w.ir.lshr(w.ir.add(bits, _each(one - root)), _each(52))
-    mantissa = w.ir.bitcast(w.ir.add(w.ir.sub(bits, w.ir.shl(exponent, _each(52))), _each(one)), _FLOATS)
-    power = w.ir.fsub(w.ir.bitcast(w.ir.or_(exponent, _each(rounder)), _FLOATS), _each(2.0**52 + 1023))
-    ratio = w.ir.fdiv(w.ir.fsub(mantissa, _each(1.0)), w.ir.fadd(mantissa, _each(1.0)))
-    series = w.polynomial(w.ir.fmul(ratio, ratio), [2 / (2 * j + 1) for j in range(10)])
-    return w.fused(power, _each(math.log(2)), w.ir.fmul(ratio, series))
+def _bits_of(number: float) -> int:
+    return int(np.float64(number).view(np.int64))
 
 
-@_compiled(_log)
+def _emit_log(call: Call) -> ir.Value:
+    """log(x) = k log 2 + 2 atanh((m - 1) / (m + 1)), where x = 2^k m.
+
+    k is chosen to bring m between sqrt(1/2) and sqrt(2), where the series of atanh converges fast.
+    """
+    builder = call.builder
+    bits = builder.bitcast(call.vector(0), INT_VECTOR)
+    # The offset carries into the exponent field where the mantissa is at least sqrt(2).
+    offset = integers(_bits_of(1.0) - _bits_of(math.sqrt(0.5)))
+    biased_k = builder.lshr(builder.add(bits, offset), integers(_MANTISSA_BITS))
+    without_exponent = builder.sub(bits, builder.shl(biased_k, integers(_MANTISSA_BITS)))
+    m = builder.bitcast(builder.add(without_exponent, integers(_bits_of(1.0))), FLOAT_VECTOR)
+
+    # A small integer in the low bits of 2^52 reads as the float 2^52 + integer.
+    carrier = 2.0**_MANTISSA_BITS
+    carried = builder.bitcast(builder.or_(biased_k, integers(_bits_of(carrier))), FLOAT_VECTOR)
+    k = builder.fsub(carried, floats(carrier + _EXPONENT_BIAS))
+
+    ratio = builder.fdiv(builder.fsub(m, floats(1.0)), builder.fadd(m, floats(1.0)))
+    series = call.polynomial(builder.fmul(ratio, ratio), [2 / (2 * j + 1) for j in range(_LOG_TERMS)])
+    return call.multiply_add(k, floats(math.log(2)), builder.fmul(ratio, series))
+
+
+@lowered_by(_emit_log)
 def log(x: Vector) -> Vector:
-    """Of a finite x above 1e-307."""
+    """The logarithm of a finite x above 1e-307."""
     return np.log(x)
 
 
-def _transpose(w: _Writer) -> Any:
-    places = [w.ir.gep(w.address(), [ir.IntType(32)(j)]) for j in range(WIDTH)]
-    rows = [w.ir.load(place, align=8, typ=_FLOATS) for place in places]
+def _emit_transpose(call: Call) -> None:
+    """Swap the two off-diagonal blocks of every square of side 2, then of side 4, then of side 8."""
+    source = call.address(0)
+    rows = [call.load(source, j * WIDTH) for j in range(WIDTH)]
     for distance in (1, 2, 4):
-        # Swap the two blocks that lie off the diagonal, at each size in turn.
-        low = [j + (WIDTH - distance) * bool(j & distance) for j in range(WIDTH)]
-        for j in (j for j in range(WIDTH) if not j & distance):
-            pair = rows[j], rows[j + distance]
-            rows[j], rows[j + distance] = (
-                w.shuffled(pair[0], low, pair[1]),
-                w.shuffled(pair[0], [i + distance for i in low], pair[1]),
-            )
-    target = w.ir.bitcast(w.address(2), ir.DoubleType().as_pointer())
+        upper_lanes = [WIDTH + j - distance if j & distance else j for j in range(WIDTH)]
+        lower_lanes = [j + distance for j in upper_lanes]
+        for j in range(WIDTH):
+            if not j & distance:
+                upper = rows[j]
+                lower = rows[j + distance]
+                rows[j] = call.shuffle(upper, lower, upper_lanes)
+                rows[j + distance] = call.shuffle(upper, lower, lower_lanes)
+    target = call.address(2)
+    stride = call.integer(4)
     for j, row in enumerate(rows):
-        place = w.ir.gep(target, [w.ir.mul(w.whole(4), w.whole(4).type(j))])
-        w.ir.store(row, w.ir.bitcast(place, _FLOATS.as_pointer()), align=8)
-    return w.context.get_dummy_value()
+        offset = call.builder.mul(stride, stride.type(j))
+        call.store(row, call.builder.gep(target, [offset]))
 
 
-@_compiled(_transpose, types.none)
+@lowered_by(_emit_transpose, types.none)
 def transpose(source: Floats, at: Any, target: Floats, to: Any, stride: int) -> None:
-    """The square that starts at `at`, turned, with its rows `stride` apart."""
-    for j, row in enumerate(source.reshape(-1)[at:][: WIDTH * WIDTH].reshape(WIDTH, WIDTH).T.copy()):
+    """Write the transpose of the WIDTH x WIDTH square at `at` to `target`, with its rows `stride` apart."""
+    square = source.reshape(-1)[at:][: WIDTH * WIDTH].reshape(WIDTH, WIDTH)
+    for j, row in enumerate(square.T.copy()):
         store(target, to + j * stride, row)
 
 
-def _triangle(k: int) -> tuple[list[int], list[int]]:
-    """The lanes of each product in a packed triangle of (1, lags, y). They hold the lags, oldest first, y and 1."""
-    order = [k - 1, *range(k - 3, -1, -1), k - 2]
-    pairs = [(order[a], order[b]) for a in range(k) for b in range(a + 1)]
+def _triangle_lanes(size: int) -> tuple[list[int], list[int]]:
+    """The lanes of the two factors of each entry in the packed lower triangle of z z', where z = (1, lags, y).
+
+    z has `size` entries and the newest lag first, but its vector holds the lags oldest first, then y, then 1.
+    Lane WIDTH stands for a zero, which pads the triangle to whole vectors.
+    """
+    constant = size - 1
+    y = size - 2
+    lanes = [constant, *reversed(range(y)), y]
+    pairs = [(lanes[row], lanes[column]) for row in range(size) for column in range(row + 1)]
     pairs += [(WIDTH, WIDTH)] * (padded(len(pairs)) - len(pairs))
-    return [a for a, _ in pairs], [b for _, b in pairs]
+    return [left for left, _ in pairs], [right for _, right in pairs]
 
 
-def _add_products(w: _Writer) -> Any:
-    left, right = _triangle(len(w.kind(3)))
-    for at in range(0, len(left), WIDTH):
-        place = w.ir.gep(w.address(), [ir.IntType(32)(at // WIDTH)])
-        rows = w.lanes(2), w.ir.fmul(w.lanes(2), w.lanes(4))
-        factors = [
-            w.shuffled(row, side[at : at + WIDTH], _each(0.0)) for row, side in zip(rows, (left, right), strict=True)
-        ]
-        w.ir.store(w.fused(factors[0], factors[1], w.ir.load(place, align=8, typ=_FLOATS)), place, align=8)
-    return w.context.get_dummy_value()
+def _emit_add_products(call: Call) -> None:
+    table = call.address(0)
+    row = call.vector(2)
+    weighted_row = call.builder.fmul(row, call.vector(4))
+    left_lanes, right_lanes = _triangle_lanes(len(call.types[3]))
+    for at in range(0, len(left_lanes), WIDTH):
+        left = call.shuffle(row, floats(0.0), left_lanes[at : at + WIDTH])
+        right = call.shuffle(weighted_row, floats(0.0), right_lanes[at : at + WIDTH])
+        call.store(call.multiply_add(left, right, call.load(table, at)), table, at)
 
 
-@_compiled(_add_products, types.none)
+@lowered_by(_emit_add_products, types.none)
 def add_products(table: Floats, at: Any, row: Vector, size: tuple[int, ...], weight: float) -> None:
-    """Add the packed triangle of a row with len(size) entries, times a weight, and zeros up to a whole vector."""
-    left, right = _triangle(len(size))
-    table.reshape(-1)[int(at) :][: len(left)] += np.append(row, 0)[left] * np.append(weight * row, 0)[right]
+    """Add the packed lower triangle of weight * z z' to the table, and zeros up to a whole vector.
+
+    z has len(size) entries: the length of a tuple is known while compiling. `_triangle_lanes` gives their order.
+    """
+    left_lanes, right_lanes = _triangle_lanes(len(size))
+    products = np.append(row, 0)[left_lanes] * np.append(weight * row, 0)[right_lanes]
+    table.reshape(-1)[int(at) :][: len(products)] += products
 
 
-def _prefetch(w: _Writer) -> Any:
-    whole, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
-    function = cgutils.get_or_insert_function(
-        w.ir.module, ir.FunctionType(ir.VoidType(), [pointer, whole, whole, whole]), "llvm.prefetch.p0"
-    )
-    w.ir.call(function, [w.ir.bitcast(w.address(checked=False), pointer), whole(1), whole(3), whole(1)])
-    return w.context.get_dummy_value()
+def _emit_prefetch(call: Call) -> None:
+    byte_pointer = ir.IntType(8).as_pointer()
+    signature = ir.FunctionType(ir.VoidType(), [byte_pointer, INT32, INT32, INT32])
+    intrinsic = cgutils.get_or_insert_function(call.builder.module, signature, "llvm.prefetch.p0")
+    address = call.builder.bitcast(call.address(0, checked=False), byte_pointer)
+    for_writing = INT32(1)
+    most_local = INT32(3)
+    data_cache = INT32(1)
+    call.builder.call(intrinsic, [address, for_writing, most_local, data_cache])
 
 
-@_compiled(_prefetch, types.none)
+@lowered_by(_emit_prefetch, types.none)
 def prefetch(array: Any, at: Any) -> None:
     """Start to fetch an entry that will soon be changed."""

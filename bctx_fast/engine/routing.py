@@ -1,4 +1,4 @@
-"""Kernels that take values to their nodes.
+"""Kernels that route each value to the nodes of its context.
 
 Node 0 stands for every unseen context: its children are itself and its statistics stay zero, so a
 lookup needs no branch. The root is node 1, and a child always comes after its parent.
@@ -18,6 +18,8 @@ ROOT = 1
 
 
 class Links(NamedTuple):
+    """The shape of a trie: children (nodes, m), parent (nodes,) and level (nodes,)."""
+
     children: Ints
     parent: Ints
     level: Ints
@@ -25,7 +27,10 @@ class Links(NamedTuple):
 
 @jit(inline=True)
 def descend(links: Links, size: int, symbols: Symbols, end: int, node: int, last: int) -> tuple[int, int]:
-    """Follow the context before `end` from `node` down to level `last`, making nodes on the way."""
+    """Follow the context before `end` from `node` down to level `last`, making nodes on the way.
+
+    Returns the node that it reached, and the trie's new size.
+    """
     children, parent, level = links
     for step in range(level[node] + 1, last + 1):
         symbol = symbols[end - step]
@@ -44,14 +49,21 @@ def descend(links: Links, size: int, symbols: Symbols, end: int, node: int, last
 def route(
     links: Links, size: int, symbols: Symbols, shortcuts: Ints, reach: int, leaves: Ints, start: int
 ) -> tuple[int, int]:
-    """Fill leaves[start:] from overlapping contexts; returns the new size, and how far it got before room ran out.
+    """Fill leaves[start:] with the deepest node of each overlapping context, making any that are new.
 
-    `shortcuts` remembers the node of each context of `reach` symbols, by a rolling code.
+    `shortcuts`, of length m^reach, caches the node of each context of `reach` symbols. Its index is the context's code:
+    the symbols as digits in base m, oldest first, which can be rolled forward in constant time.
+
+    Returns the trie's new size and the number of rows done, which falls short if the trie runs out of room.
     """
     depth = len(symbols) - len(leaves)
-    m, span = links.children.shape[1], len(shortcuts)
+    m = links.children.shape[1]
+    span = len(shortcuts)
+    # One row makes at most `depth` nodes.
     full = len(links.parent) - depth
-    oldest, newest = symbols[depth - reach :], symbols[depth:]
+    # After row t, oldest[t] leaves the code and newest[t] enters it.
+    oldest = symbols[depth - reach :]
+    newest = symbols[depth:]
     code = 0
     for t in range(start, start + reach):
         code = code * m + int(oldest[t])
@@ -107,35 +119,41 @@ def climb(parent: Ints, leaves: Ints, paths: Ints) -> None:
 
 @jit()
 def sum_children(children: Ints, nodes: Ints, table: Ints) -> None:
-    """Make each inner node's row the sum of its children's. `nodes` is in ascending order."""
+    """Make each inner node's row the sum of its children's. `nodes` is in ascending order; leaves keep their rows."""
     for position in range(len(nodes) - 1, -1, -1):
         node = nodes[position]
-        empty = True
+        is_first = True
         for symbol in range(children.shape[1]):
             child = children[node, symbol]
             if child == UNSEEN:
                 continue
-            if empty:
+            if is_first:
                 for column in range(table.shape[1]):
                     table[node, column] = table[child, column]
             else:
                 for column in range(table.shape[1]):
                     table[node, column] += table[child, column]
-            empty = False
+            is_first = False
 
 
 @jit(heap=True)
 def group_rows(parent: Ints, size: int, leaves: Ints) -> tuple[Ints, Ints, Ints]:
-    """Sort rows by context, so that each node's rows are order[start : start + count]."""
+    """A counting sort of the rows by context.
+
+    Returns `order`, with an entry for each row, and `start` and `count`, with one for each node. The rows that pass
+    through a node are order[start[node] : start[node] + count[node]].
+    """
     count = np.zeros(size, np.int64)
     for leaf in leaves:
         count[leaf] += 1
     for node in range(size - 1, ROOT, -1):
         count[parent[node]] += count[node]
     start = np.zeros(size, np.int64)
+    # The first place in each node's range that is not yet given out.
     free = np.zeros(size, np.int64)
     for node in range(ROOT + 1, size):
-        start[node] = free[node] = free[parent[node]]
+        start[node] = free[parent[node]]
+        free[node] = start[node]
         free[parent[node]] += count[node]
     order = np.empty(len(leaves), np.int64)
     for row, leaf in enumerate(leaves):
@@ -146,7 +164,7 @@ def group_rows(parent: Ints, size: int, leaves: Ints) -> tuple[Ints, Ints, Ints]
 
 @jit()
 def mark_contexts(symbols: Symbols, m: int, depth: int, shortcuts: Ints) -> None:
-    """Put 1 in the shortcut of each overlapping context. They must reach the whole depth."""
+    """Put 1 in the shortcut of each overlapping context. The shortcuts must reach the whole depth."""
     code = 0
     for t in range(depth):
         code = code * m + symbols[t]
@@ -159,23 +177,35 @@ def mark_contexts(symbols: Symbols, m: int, depth: int, shortcuts: Ints) -> None
 def grow_marked(links: Links, depth: int, shortcuts: Ints) -> int:
     """Make the nodes of the marked contexts in an empty trie, and fill in their shortcuts. Returns its size.
 
-    Level by level and in order, so that this and every later pass runs straight through memory.
+    Nodes are made level by level and in order, so that this and every later pass runs straight through memory.
     """
-    m, span = links.children.shape[1], len(shortcuts)
-    # A level with n contexts is kept at [n, 2n). Dropping a context's oldest symbol gives its parent.
-    above = np.zeros(2 * span // m, np.int32)
+    m = links.children.shape[1]
+    # `inner` is to the shallower levels what `shortcuts` is to the deepest: first a mark for each code, then its node.
+    # The level that has n possible contexts is kept at inner[n : 2n].
+    inner = np.zeros(2 * len(shortcuts) // m, np.int32)
+
+    # Mark the ancestors. Dropping a context's oldest symbol, the leading digit of its code, gives its parent.
+    parent_span = len(shortcuts)
     for level in range(depth, 0, -1):
-        own, span = shortcuts if level == depth else above[span:], span // m
+        entries = shortcuts if level == depth else inner[parent_span:]
+        parent_span //= m
         for symbol in range(m):
-            for code in range(span):
-                above[span + code] |= own[symbol * span + code]
-    above[1], size = ROOT, ROOT + 1
+            for code in range(parent_span):
+                inner[parent_span + code] |= entries[symbol * parent_span + code]
+
+    # Replace each mark with a new node.
+    inner[1] = ROOT
+    size = ROOT + 1
     for level in range(1, depth + 1):
-        own = shortcuts if level == depth else above[span * m :]
-        for code in range(span):
+        entries = shortcuts if level == depth else inner[parent_span * m :]
+        for code in range(parent_span):
             for symbol in range(m):
-                if own[symbol * span + code]:
-                    own[symbol * span + code] = links.children[above[span + code], symbol] = size
-                    links.parent[size], links.level[size], size = above[span + code], level, size + 1
-        span *= m
+                if entries[symbol * parent_span + code]:
+                    parent = inner[parent_span + code]
+                    entries[symbol * parent_span + code] = size
+                    links.children[parent, symbol] = size
+                    links.parent[size] = parent
+                    links.level[size] = level
+                    size += 1
+        parent_span *= m
     return size

@@ -1,4 +1,4 @@
-"""Whole trees: the best, random draws, and the posterior of a given one.
+"""Whole trees: the k most probable, draws from the posterior, and the posterior probability of a given one.
 
 A tree here is the list of its leaves, each a tuple of symbols, in sorted order.
 """
@@ -17,6 +17,10 @@ from bctx_fast.utils.checks import MAX_LISTED_STATES, MAX_STATES
 from bctx_fast.utils.errors import InputError
 
 Context = tuple[int, ...]
+
+# `listed` refuses early once it has this many states to judge by, if they project to this many times the limit.
+_STATES_TO_PROJECT = 50_000
+_PROJECTION_MARGIN = 2
 
 
 def _grow(trie: Trie, stops: Callable[[Context, int], bool]) -> list[Context]:
@@ -40,10 +44,11 @@ def _grow(trie: Trie, stops: Callable[[Context, int], bool]) -> list[Context]:
 def best_trees(trie: Trie) -> Iterator[list[Context]]:
     """Every tree, best first.
 
-    Each tree is the MAP tree with some decisions reversed, and the maximising pass prices each
+    Each tree is the MAP tree with some decisions reversed, and the maximising recursion prices each
     reversal. Reversing only decisions after the last reversed one reaches each tree once (Lawler's
     method), so the cost follows the trees asked for and not the size of the trie.
     """
+    # The order of arrival breaks ties.
     arrival = count()
     queue: list[tuple[float, int, tuple[Context, ...]]] = [(0.0, next(arrival), ())]
     while queue:
@@ -55,6 +60,7 @@ def best_trees(trie: Trie) -> Iterator[list[Context]]:
 
 
 def _best_tree_with(trie: Trie, reversals: tuple[Context, ...]) -> tuple[list[Context], list[tuple[Context, float]]]:
+    """The MAP tree with the decisions at `reversals` reversed, and the log posterior that each later reversal costs."""
     prices = []
 
     def stops(context: Context, node: int) -> bool:
@@ -63,12 +69,15 @@ def _best_tree_with(trie: Trie, reversals: tuple[Context, ...]) -> tuple[list[Co
         margin = float(rules[STOP] + trie.scores[node, PE] - split)
         if not reversals or context > reversals[-1]:
             prices.append((context, abs(margin)))
-        return (margin >= -TIE) != (context in reversals)
+        map_tree_stops = margin >= -TIE
+        return not map_tree_stops if context in reversals else map_tree_stops
 
     return _grow(trie, stops), prices
 
 
 def sample_trees(trie: Trie, n: int, rng: np.random.Generator) -> list[list[Context]]:
+    """n independent draws from the posterior, each of which stops at a node s with probability beta Pe(s) / Pw(s)."""
+
     def stops(context: Context, node: int) -> bool:
         log_stop = trie.rules[len(context), STOP] + trie.scores[node, PE] - trie.scores[node, PW]
         return rng.random() < math.exp(log_stop)
@@ -78,11 +87,14 @@ def sample_trees(trie: Trie, n: int, rng: np.random.Generator) -> list[list[Cont
 
 def listed(trees: Iterator[list[Context]], n: int) -> list[list[Context]]:
     """Up to n trees. Stops as soon as their size so far shows that they would pass the limit together."""
-    found, states = [], 0
+    found = []
+    states = 0
     for tree in islice(trees, n):
         found.append(tree)
         states += len(tree)
-        if states > MAX_LISTED_STATES or (states > 50_000 and states * n > 2 * MAX_LISTED_STATES * len(found)):
+        projected = states * n / len(found)
+        will_pass_limit = states > _STATES_TO_PROJECT and projected > _PROJECTION_MARGIN * MAX_LISTED_STATES
+        if states > MAX_LISTED_STATES or will_pass_limit:
             raise InputError(
                 f"{n:,} trees of about {states // len(found):,} states pass the limit of {MAX_LISTED_STATES:,} "
                 "states in all. Ask for fewer, or use a larger beta or a smaller depth."
@@ -92,21 +104,29 @@ def listed(trees: Iterator[list[Context]], n: int) -> list[list[Context]]:
 
 def locate(trie: Trie, context: Context) -> tuple[int, int]:
     """The node of a context, and the deepest seen node on the way to it."""
-    node = seen = ROOT
+    node = ROOT
+    seen = ROOT
     for symbol in context:
         node = int(trie.children[node, symbol])
-        seen = seen if node == UNSEEN else node
+        if node != UNSEEN:
+            seen = node
     return node, seen
 
 
 def log_posterior(trie: Trie, leaves: list[Context]) -> float:
-    terms = [trie.rules[len(leaf), STOP] + trie.scores[locate(trie, leaf)[0], PE] for leaf in leaves]
-    # An inner node has one leaf that is reached from it by zeros alone.
-    prior = sum(trie.rules[len(bytes(leaf).rstrip(b"\0")) : len(leaf), SPLIT].sum() for leaf in leaves)
-    return min(0.0, math.fsum([*terms, prior, -trie.log_evidence]))
+    """The log of P(tree | data) = prod_leaves beta Pe(s) * prod_inner (1 - beta) / Pw(root)."""
+    terms = [-trie.log_evidence]
+    for leaf in leaves:
+        node, _ = locate(trie, leaf)
+        terms.append(trie.rules[len(leaf), STOP] + trie.scores[node, PE])
+        # Each inner node is counted once, with the one leaf that is reached from it by zeros alone.
+        level_before_zeros = len(bytes(leaf).rstrip(b"\0"))
+        terms.append(trie.rules[level_before_zeros : len(leaf), SPLIT].sum())
+    return min(0.0, math.fsum(terms))
 
 
 def context_of(trie: Trie, node: int) -> Context:
+    """The symbols that lead from the root to a node."""
     symbols = []
     while node != ROOT:
         parent = int(trie.parent[node])

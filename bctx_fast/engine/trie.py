@@ -1,4 +1,4 @@
-"""The flat trie and its scores."""
+"""The trie of contexts as flat arrays, with the CTW scores of each node."""
 
 import copy
 import math
@@ -6,21 +6,26 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bctx_fast.engine import passes, routing
 from bctx_fast.engine.census import Census, most_nodes
 from bctx_fast.engine.passes import TreeArrays
-from bctx_fast.engine.routing import ROOT, Links
+from bctx_fast.engine.routing import ROOT, UNSEEN, Links
 from bctx_fast.utils.checks import MAX_NODES, MAX_TREE_BYTES
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.types import Bools, Floats, Ints, State, Symbols
 
+# Caps on memory, in 4-byte entries: of the table of shortcuts, and of the links reserved before a first batch.
 _MOST_SHORTCUTS = 1 << 20
 _MOST_RESERVED_LINKS = 1 << 23
+# A node holds a link to each child, and besides those its parent (4 bytes), level (2) and four scores (32).
+_BYTES_PER_LINK = 4
+_OTHER_NODE_BYTES = 38
 
 
-def grown(table: Any, rows: int) -> Any:
+def grown(table: NDArray[Any], rows: int) -> NDArray[Any]:
     """`table` with at least `rows` rows; new ones are zero."""
     if len(table) >= rows:
         return table
@@ -43,13 +48,19 @@ class Contexts(NamedTuple):
 
 
 class Trie(Part):
-    """The contexts seen so far, with log Pe and the results of both passes at each."""
+    """The contexts seen so far, with log Pe and the results of both recursions at each.
+
+    Each table has a row for each node, of which the first `size` are in use. `routing` describes `children`, `parent`
+    and `level`, and `passes` describes `scores` and `rules`.
+    """
 
     kind = "trie"
 
     def __init__(self, widths: tuple[int, ...], beta: float | None) -> None:
         """`widths` is the number of symbols at each level."""
-        self.widths, self.depth, self.beta = widths, len(widths), beta
+        self.widths = widths
+        self.depth = len(widths)
+        self.beta = beta
         self.rules = passes.tree_rules(widths, beta)
         self.size = ROOT + 1
         self.children = np.zeros((self.size, max(widths, default=2)), np.int32)
@@ -57,28 +68,40 @@ class Trie(Part):
         self.level = np.zeros(self.size, np.int16)
         self.scores = np.zeros((self.size, 4))
 
-    def _tables(self) -> dict[str, Any]:
-        return {name: getattr(self, name)[: self.size] for name in ("children", "parent", "level", "scores")}
+    def _tables(self) -> dict[str, NDArray[Any]]:
+        """The rows in use of each table."""
+        size = self.size
+        return {
+            "children": self.children[:size],
+            "parent": self.parent[:size],
+            "level": self.level[:size],
+            "scores": self.scores[:size],
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | self._tables()
 
     def to_state(self) -> State:
-        size = self.size
-        links = {"children": self.children[:size], "parent": self.parent[:size], "level": self.level[:size]}
-        return {"widths": self.widths, "beta": self.beta, **links, "scores": self.scores[:size]}
+        return {"widths": self.widths, "beta": self.beta, **self._tables()}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         trie = cls(state["widths"], state["beta"])
-        trie.children, trie.parent, trie.level = state["children"], state["parent"], state["level"]
-        trie.scores, trie.size = state["scores"], len(state["scores"])
-        # Kernels trust their indices.
-        links = np.append(trie.children, trie.parent)
-        whole = len(trie.children) == len(trie.parent) == len(trie.level) == trie.size
-        if not whole or links.min() < 0 or links.max() >= trie.size or trie.level.max() > trie.depth:
+        trie.children = state["children"]
+        trie.parent = state["parent"]
+        trie.level = state["level"]
+        trie.scores = state["scores"]
+        trie.size = len(trie.scores)
+        if not trie._indices_are_valid():
             raise TypeError("its tree is inconsistent")
         return trie
+
+    def _indices_are_valid(self) -> bool:
+        """Kernels do not check bounds, so loaded tables are checked once."""
+        if not len(self.children) == len(self.parent) == len(self.level) == self.size:
+            return False
+        links = np.append(self.children, self.parent)
+        return bool(links.min() >= 0 and links.max() < self.size and self.level.max() <= self.depth)
 
     def copy(self) -> Self:
         twin = copy.copy(self)
@@ -107,8 +130,13 @@ class Trie(Part):
         return TreeArrays(self.children, self.scores, self.rules)
 
     def check_room(self, n: int, held: int, base_bytes: int, contexts: Callable[[], Iterable[Contexts]]) -> None:
-        """Refuse, before allocating, n more values that would take the trie past its limits."""
-        limit = min(MAX_NODES, MAX_TREE_BYTES // (base_bytes + 4 * self.m + 38))
+        """Refuse, before allocating, n more values that would take the trie past its limits.
+
+        It has `held` values already, and the base model takes `base_bytes` for each node. `contexts` gives those of the
+        new values, and is called only if the simple bounds do not settle the matter.
+        """
+        node_bytes = base_bytes + _BYTES_PER_LINK * self.m + _OTHER_NODE_BYTES
+        limit = min(MAX_NODES, MAX_TREE_BYTES // node_bytes)
         if self.size + n * self.depth <= limit or most_nodes(self.m, self.depth, held + n) <= limit:
             return
         census = Census(self.depth)
@@ -119,23 +147,27 @@ class Trie(Part):
             )
 
     def reserve(self, rows: int) -> None:
+        """Make room for this many nodes."""
         if rows > len(self.parent):
-            tables = (
-                grown(self.children, rows),
-                grown(self.parent, rows),
-                grown(self.level, rows),
-                grown(self.scores, rows),
+            # In one step, so that Ctrl-C or a lack of memory cannot leave tables of different lengths.
+            vars(self).update(
+                children=grown(self.children, rows),
+                parent=grown(self.parent, rows),
+                level=grown(self.level, rows),
+                scores=grown(self.scores, rows),
             )
-            vars(self).update(zip(("children", "parent", "level", "scores"), tables, strict=True))
 
     def forget(self, size: int) -> None:
         """Drop the nodes made since the trie had this size."""
-        self.children[self.children >= size] = 0
-        self.children[size:], self.scores[size:], self.size = 0, 0.0, size
+        self.children[self.children >= size] = UNSEEN
+        self.children[size:] = UNSEEN
+        self.scores[size:] = 0.0
+        self.size = size
 
     def prepare(self, n: int) -> tuple[Ints, int]:
         """Get ready for a batch of n values: returns a table of shortcuts for `route`, and their reach."""
-        if self.size == ROOT + 1:
+        is_empty = self.size == ROOT + 1
+        if is_empty:
             # Zero pages cost nothing until they are touched, and copying to grow does.
             likely = min(most_nodes(self.m, self.depth, n), _MOST_RESERVED_LINKS // self.m)
             self.reserve(ROOT + likely + self.depth)
@@ -146,16 +178,21 @@ class Trie(Part):
         """Make at once, in an empty trie, the nodes that `route` would make one by one."""
         for chunk in contexts:
             routing.mark_contexts(chunk.symbols, self.m, self.depth, shortcuts)
-        self.reserve(ROOT + most_nodes(self.m, self.depth, int(np.count_nonzero(shortcuts))) + self.depth)
+        distinct = int(np.count_nonzero(shortcuts))
+        self.reserve(ROOT + most_nodes(self.m, self.depth, distinct) + self.depth)
         self.size = routing.grow_marked(self.links, self.depth, shortcuts)
 
     def route(self, contexts: Contexts, scored: Bools | None, shortcuts: tuple[Ints, int] | None = None) -> Ints:
-        """The deepest node of each row, made if it is new; UNSEEN for a row that is not scored."""
-        (symbols, stride, n), done = contexts, 0
-        rolling = shortcuts is not None and scored is None and len(symbols) == n + self.depth and stride == 1
+        """The deepest node of each row, made if it is new; UNSEEN for a row that is not scored.
+
+        `shortcuts`, from `prepare`, speed this up where contexts overlap and all rows are scored.
+        """
+        symbols, stride, n = contexts
+        can_roll = scored is None and stride == 1 and len(symbols) == n + self.depth
         leaves = np.ones(n, np.int32) if scored is None else scored.astype(np.int32)
+        done = 0
         while True:
-            if shortcuts is not None and rolling:
+            if shortcuts is not None and can_roll:
                 self.size, done = routing.route(self.links, self.size, symbols, *shortcuts, leaves, done)
             else:
                 self.size, done = routing.route_each(self.links, self.size, symbols, stride, self.depth, leaves, done)
@@ -170,33 +207,39 @@ class Trie(Part):
         return paths
 
     def paths_to(self, leaves: Ints) -> Ints:
+        """The nodes from the root to each leaf, shape (leaves, depth + 1)."""
         paths = np.empty((len(leaves), self.depth + 1), np.int32)
         routing.climb(self.parent, leaves, paths)
         return paths
 
     def nodes_above(self, leaves: Ints) -> Ints:
         """These leaves and all their ancestors, in ascending order."""
-        if len(leaves) == 1 and leaves[0]:
+        if len(leaves) == 1 and leaves[0] != UNSEEN:
             return self.paths_to(leaves)[0]
-        return np.unique(self.paths_to(np.unique(leaves[leaves > 0])))
+        return np.unique(self.paths_to(np.unique(leaves[leaves != UNSEEN])))
 
     def all_nodes(self) -> Ints:
         return np.arange(ROOT, self.size, dtype=np.int32)
 
     def refresh(self, nodes: Ints) -> None:
+        """Run both recursions over `nodes` (in ascending order), whose log Pe has changed."""
         passes.refresh(self.children, self.level, self.scores, self.rules, nodes)
 
     def weigh(self, paths: Ints, use_map: bool) -> Floats:
+        """The log posterior probability that each node of each path is the state."""
         log_weights = np.empty(paths.shape)
         passes.weigh_paths(self.children, self.scores, self.rules, paths, use_map, log_weights)
         return log_weights
 
     def map_states(self, paths: Ints) -> Ints:
         """The MAP node on each path. Only a row that was not scored can reach one with no data, and stops short."""
-        return np.maximum.accumulate(paths, axis=1)[np.arange(len(paths)), self.weigh(paths, True).argmax(axis=1)]
+        levels = self.weigh(paths, use_map=True).argmax(axis=1)
+        deepest_seen = np.maximum.accumulate(paths, axis=1)
+        return deepest_seen[np.arange(len(paths)), levels]
 
     def walk(self, paths: Ints, gains: Floats, block: int, use_map: bool) -> tuple[Floats, Floats]:
         """Each step's log weights and the evidence it saw, taking in `gains` after each block."""
-        log_weights, evidence = np.empty(paths.shape), np.empty(len(paths))
+        log_weights = np.empty(paths.shape)
+        evidence = np.empty(len(paths))
         passes.walk(self.arrays, paths, gains, block, use_map, log_weights, evidence)
         return log_weights, evidence

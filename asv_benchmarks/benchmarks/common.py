@@ -62,13 +62,16 @@ print((status('VmHWM') - before - (status('RssFile') + status('RssShmem') - mapp
     return float(python(code))
 
 
-def ftse():
-    """Set BCTX_DATA to a copy of the authors' repository."""
-    folder = os.environ.get("BCTX_DATA", Path(__file__).parents[3] / "shared" / "data" / "replication")
-    file = Path(folder) / "table3" / "data" / "ftse.txt"
+def data_file(name):
+    """A file of the data folder, which profiling/README.md describes."""
+    file = Path(os.environ.get("BCTX_DATA", Path(__file__).parents[3] / "shared" / "data")) / name
     if not file.is_file():
-        raise NotImplementedError("the paper's data is absent")  # asv skips on this.
-    return np.loadtxt(file)
+        raise NotImplementedError(f"{file} is absent")  # asv skips on this.
+    return file
+
+
+def ftse():
+    return np.loadtxt(data_file("replication/table3/data/ftse.txt"))
 
 
 def in_units(unit):

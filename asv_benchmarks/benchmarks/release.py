@@ -1,4 +1,4 @@
-"""Speed-ups over version 0.1.0, which is taken from git. Each version has a process of its own, and they take turns."""
+"""Speed-ups over release 0.2.0, which is taken from git. Each version has a process of its own, and they take turns."""
 
 import io
 import os
@@ -12,7 +12,7 @@ import numpy as np
 
 from .common import in_units
 
-_COMMIT, _ROOT = "c3c5ac4", Path(__file__).parents[2]
+_COMMIT, _ROOT = "79d47cf", Path(__file__).parents[2]
 _WORKER = """
 import sys, time, warnings, numpy as np, bctx_fast as bx
 warnings.simplefilter("ignore")
@@ -61,14 +61,15 @@ def speed_up(setup, work, rounds=9):
 
 _LONG = "y = ar2(10**6 + 1000); "
 _RETURNS = "y = bx.simulate('arch_b', 8000, 0); "
+_STATES = "y = bx.simulate('sim1', 20_000, 0); "
 WORK = {
-    "fit, order 2; target 1.7": (_LONG, "bx.BCTAR(2, 10, 0.0).fit(y, keep_data=False)", 25),
-    "fit, order 5; target 1.7": (_LONG, "bx.BCTAR(5, 10, 0.0).fit(y, keep_data=False)", 25),
-    "fit, four symbols; target 2": (_LONG, "bx.BCTAR(2, 10, [-0.75, 0, 0.75]).fit(y)", 9),
-    "backtest, order 2; target 4": (_LONG, "r = bx.backtest(bx.BCTAR(2, 10, 0.0), y, 1000); r.mse, r.log_score", 4),
-    "backtest, order 5; target 4": (_LONG, "r = bx.backtest(bx.BCTAR(5, 10, 0.0), y, 1000); r.mse, r.log_score", 4),
-    "search; target 1.8": (_LONG, "bx.select(bx.BCTAR(), y, grid=1000, n_jobs=1)", 4),
-    "update; target 1": (
+    "fit, order 2": (_LONG, "bx.BCTAR(2, 10, 0.0).fit(y, keep_data=False)", 25),
+    "fit, order 5": (_LONG, "bx.BCTAR(5, 10, 0.0).fit(y, keep_data=False)", 25),
+    "fit, four symbols": (_LONG, "bx.BCTAR(2, 10, [-0.75, 0, 0.75]).fit(y)", 9),
+    "backtest, order 2": (_LONG, "r = bx.backtest(bx.BCTAR(2, 10, 0.0), y, 1000); r.mse, r.log_score", 4),
+    "backtest, order 5": (_LONG, "r = bx.backtest(bx.BCTAR(5, 10, 0.0), y, 1000); r.mse, r.log_score", 4),
+    "search": (_LONG, "bx.select(bx.BCTAR(), y, grid=1000, n_jobs=1)", 4),
+    "update": (
         "f = bx.BCTAR(2, 10, 0.0).fit(ar2(10**4)); new = ar2(1000, 1).tolist()",
         "[f.update(v).forecast().mean for v in new]",
         25,
@@ -86,10 +87,25 @@ WORK = {
         "f.forecast(10).cumulative().value_at_risk()",
         15,
     ),
+    "forest fit": (_STATES, "bx.BCTForest().fit(y)", 7),
+    "forest update": (
+        _STATES + "f = bx.BCTForest().fit(y); new = y[:500].tolist()",
+        "[f.update(v).forecast().mean for v in new]",
+        15,
+    ),
+    "forest, 24 steps": (_STATES + "f = bx.BCTForest().fit(y)", "f.forecast(24, paths=2000).interval(0.9)", 9),
+    "volatility forest backtest": (_RETURNS, "bx.backtest(bx.BCTForest('volatility'), y).log_score", 9),
+    "backtest of ten steps": (_RETURNS, "bx.backtest(bx.BCTVolatility(), y, -100, horizon=10)", 7),
+    "AutoBCTAR, months": (
+        "y = 50 + ar2(120) + 5 * np.sin(np.arange(120) * np.pi / 6)",
+        "[bx.AutoBCTAR(12).fit(y).forecast(12).median for _ in range(5)]",
+        15,
+    ),
+    "AutoBCTAR, states": (_STATES, "bx.AutoBCTAR().fit(y[:600]).forecast(12).median", 9),
 }
 
 
-@in_units("times faster")
+@in_units("times faster; at least 0.9")
 def track_speed_up(name):
     return speed_up(*WORK[name])
 
@@ -97,7 +113,7 @@ def track_speed_up(name):
 track_speed_up.params, track_speed_up.timeout = [list(WORK)], 600
 
 
-@in_units("times less CPU time; target 2.5")
+@in_units("times less CPU time; at least 0.9")
 def track_first_run():
     seconds = []
     for folder in _folders():

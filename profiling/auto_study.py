@@ -1,13 +1,13 @@
 """Score AutoBCTAR one step ahead over the last half of each series.
 
-python profiling/auto_study.py                   the development series, against an AR chosen by AIC
-python profiling/auto_study.py REPLICATION_DIR   fresh linear series, and the paper's six
+python profiling/auto_study.py           the development series, against an AR chosen by AIC
+python profiling/auto_study.py --final   fresh linear series, and the paper's six
 """
 
 import sys
-from pathlib import Path
 
 import numpy as np
+from data_folder import data_folder
 from scipy.signal import lfilter
 from statsmodels import datasets
 from statsmodels.datasets import elec_equip
@@ -100,12 +100,12 @@ def geometric_mean(ratios: list[float]) -> float:
 
 
 if __name__ == "__main__":
-    final = len(sys.argv) > 1
+    final = "--final" in sys.argv
     for name, group in (linear_series(99, 10) if final else development_series()).items():
         ratio = geometric_mean([bx.backtest(bx.AutoBCTAR(), y).mse / linear_error(y) for y in group])
         print(f"{name:14} {len(group):3} series   MSE over AR by AIC {ratio:.3f}")
     if final:
-        folder = Path(sys.argv[1]) / "table1" / "data"
+        folder = data_folder() / "replication" / "table1" / "data"
         errors = {
             name: bx.backtest(bx.AutoBCTAR(), np.loadtxt(folder / f"{name}.txt"), paper.test_start).mse
             for name, paper in TABLE_1.items()

@@ -1,19 +1,16 @@
 """BCTForest against LightGBM, GJR-GARCH and HAR, on one thread.
 
-OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python profiling/forest_study.py SHARED_DIR
-
-SHARED_DIR holds tasks.py and data/. It needs the package lightgbm.
+OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python profiling/forest_study.py
 """
 
-import sys
 import time
 import warnings
-from importlib import import_module
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import tasks
+from data_folder import market_file, paper_indices
 
 import bctx_fast as bx
 
@@ -29,7 +26,7 @@ def run(task, model, with_context=True):
     return bx.backtest(model, task.y, task.start, context=task.context if with_context else None, n_jobs=1)
 
 
-def means(tasks):
+def means():
     rows = {}
     for name, task in tasks.mean_tasks().items():
         (_, theirs, first_fit), all_fits = timed(lambda task=task: tasks.lightgbm_score(task))
@@ -52,7 +49,7 @@ def means(tasks):
     )
 
 
-def refitted_gjr(tasks, task):
+def refitted_gjr(task):
     edges = np.linspace(task.start, len(task.y), 5).astype(int)
 
     class Quarter(tasks.Task):
@@ -64,14 +61,12 @@ def refitted_gjr(tasks, task):
     return np.mean(scores)
 
 
-def volatilities(tasks):
+def volatilities():
     rows = {}
     for name, task in tasks.volatility_tasks().items():
         forest, root = bx.BCTForest("volatility"), bx.BCTForest("volatility", depth=0)
         runs = {"forest": run(task, forest), "root": run(task, root), "no context": run(task, forest, False)}
-        scores = {label: each.log_density.mean() for label, each in runs.items()} | {
-            "GJR refitted": refitted_gjr(tasks, task)
-        }
+        scores = {label: each.log_density.mean() for label, each in runs.items()} | {"GJR refitted": refitted_gjr(task)}
         rows[name] = pd.Series(scores) - tasks.garch_score(task)[0]
     print("log density over GJR-t, nats a bar\n", pd.DataFrame(rows).T.round(4))
 
@@ -101,7 +96,7 @@ def direction_by_lightgbm(task, sides):
     return np.mean(losses)
 
 
-def directions(tasks):
+def directions():
     for name, task in tasks.mean_tasks().items():
         if name.startswith("trades"):
             sides = task._replace(y=np.sign(task.y).astype(int) + 1)
@@ -110,20 +105,20 @@ def directions(tasks):
             print(name, "log loss over LightGBM's: forest {:.4f}, BCT {:.4f}".format(*np.array(losses) / theirs))
 
 
-def daily(folder):
+def daily():
     models = {
         "forest": bx.BCTForest("volatility"),
         "root": bx.BCTForest("volatility", depth=0),
         "BCTVolatility": bx.BCTVolatility(),
     }
-    indices = {file.stem: np.loadtxt(file) for file in sorted(folder.glob("replication/table3/data/*.txt"))}
+    indices = {name: np.loadtxt(file) for name, file in paper_indices().items()}
     runs = bx.race(models | {"GJR-t": bx.baselines.GARCH(o=1, dist="t")}, indices, -DAYS).runs
     scores = pd.DataFrame({model: {name: each.log_score for name, each in own.items()} for model, own in runs.items()})
     gains = scores.sub(scores.pop("GJR-t"), axis=0)
     print(
         "indices: nats over GJR-t, and wins\n", pd.DataFrame({"mean": gains.mean().round(1), "wins": (gains > 0).sum()})
     )
-    variances = pd.read_csv(folder / "markets/rv_oxfordman_31indices.csv.gz", parse_dates=["date"])
+    variances = pd.read_csv(market_file("rv_oxfordman_31indices"), parse_dates=["date"])
     logs = {name: np.log(own.set_index("date")["rv"]) for name, own in variances[variances.rv > 0].groupby("symbol")}
     runs = bx.race({"forest": bx.BCTForest(), "root": bx.BCTForest(depth=0), "HAR": bx.baselines.HAR()}, logs).runs
     errors = pd.DataFrame({model: {name: each.mse for name, each in own.items()} for model, own in runs.items()})
@@ -136,8 +131,6 @@ def daily(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sys.path.insert(0, sys.argv[1])
-    for study in (means, volatilities, directions):
-        bx.backtest(bx.BCTForest(), bx.simulate("sim1", 3000, 0))
-        study(import_module("tasks"))
-    daily(Path(sys.argv[1]) / "data")
+    bx.backtest(bx.BCTForest(), bx.simulate("sim1", 3000, 0))  # Loads the kernels before anything is timed.
+    for study in (means, volatilities, directions, daily):
+        study()

@@ -1,14 +1,13 @@
 """What calibration and amortised updates do to the value at risk.
 
-python profiling/risk_study.py SHARED_DIR
+python profiling/risk_study.py
 """
 
-import sys
 import warnings
-from importlib import import_module
-from pathlib import Path
 
 import numpy as np
+import tasks
+from data_folder import paper_indices
 
 import bctx_fast as bx
 
@@ -16,9 +15,7 @@ DAYS = 1040
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    indices = {
-        file.stem: np.loadtxt(file) for file in sorted(Path(sys.argv[1]).glob("data/replication/table3/data/*.txt"))
-    }
+    indices = {name: np.loadtxt(file) for name, file in paper_indices().items()}
     plain, calibrated = (
         bx.backtest(bx.BCTVolatility(), indices, -DAYS, calibrate=calibrate) for calibrate in (False, True)
     )
@@ -32,8 +29,7 @@ if __name__ == "__main__":
     exact = bx.backtest(bx.BCTVolatility(exact=True), indices, -DAYS)
     moved = max(abs(exact[name].log_score - plain[name].log_score) for name in plain)
     print(f"amortised updates move a log score by at most {moved:.3f}")
-    sys.path.insert(0, sys.argv[1])
-    for name, task in import_module("tasks").volatility_tasks().items():
+    for name, task in tasks.volatility_tasks().items():
         runs = (
             bx.backtest(bx.BCTForest("volatility"), task.y, task.start, context=task.context, calibrate=c)
             for c in (False, True)

@@ -1,7 +1,28 @@
-"""Signals as a small program of running averages, lags and arithmetic, which one kernel steps.
+"""Signals as a small program of EWMAs, lags and arithmetic, which one kernel steps.
 
-Each operation writes one register. Those that need nothing of the coming value run before it, and the rest after;
-then those with a state take it in. So a register that is read before a value cannot have seen it.
+A program has code, which any number of series can share, and a memory, which is one series' own: its registers, the
+state of its filters, and its scale. Each operation writes one register. Those that need nothing of the coming value
+run before it, and the rest after; then those with a state take it in. So a register that is read before a value cannot
+have seen it.
+
+With a and b the operands' registers and c the operation's constant:
+
+    ADD        a + c b
+    TIMES      a b
+    OVER       a / (b + c)
+    LOG        log(max(a, 0) + b + c)
+    EQUALS     1 if a = b + c, else 0
+    SLOT       floor(a / c) modulo the length
+    MONTH      the month of the time a, from 1 to 12
+    CLIP       a, clipped at -(b + c) and b + c
+    FILL       a, or b where the row's context is not given
+    SIZE       |a|, or where a is unknown its recent average       state: that average
+    LAG        a, `length` rows ago                                state: the oldest's place, then `length` values
+    SMOOTH     the EWMA of a over earlier rows, with decay c       state: the EWMA and its weight
+    PROFILE    the same, over the earlier rows of slot b           state: that pair for each of `length` slots
+    LAST_SIGN  the sign of the last a that was not 0               state: that sign
+
+A floor or a bound b + c is in the register b, with c = 0. Programs of format 2 have it in c, with b = 0.
 """
 
 import math
@@ -10,26 +31,36 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bctx_fast.data.series import Observed, read_only
+from bctx_fast.features.ewma import next_average, next_weight
 from bctx_fast.features.parts import Future, Regressors, fill_row, push
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints, State
 
 # The first registers. Those of exog and then of the context follow.
 VALUE, TIME, ROW, COLUMNS = range(4)
-# These numbers are saved in files.
+# These numbers are saved in files. From SIZE on an operation has a state, and from LAG on it reads only earlier rows.
 ADD, TIMES, OVER, LOG, EQUALS, SLOT, MONTH, CLIP, FILL, SIZE, LAG, SMOOTH, PROFILE, LAST_SIGN = range(14)
 # Columns of an operation: its code, its register, two operands, where its state starts, a length, what it depends on.
 CODE, OUT, FIRST, SECOND, STATE, LENGTH, READS = range(7)
+# Flags, for what an operation depends on and for what is unknown in a row.
 READS_VALUE, READS_CONTEXT = 1, 2
+
+# The rate of the EWMA that is imputed for an unknown absolute value.
 _SIZE_RATE = 0.03
+# Rows whose table is not wanted are stepped this many at a time, which bounds the memory used.
 _CHUNK = 8192
-_NO_TABLE, _NO_DOUBT, _NO_CLOCK = np.zeros((0, 0)), np.zeros(0), np.zeros(0, np.int64)
+_NO_TABLE = np.zeros((0, 0))
+_NONE_IMPUTED = np.zeros(0)
+_NO_CLOCK = np.zeros(0, np.int64)
 
 
 class Code(NamedTuple):
-    # In three runs: before the value, after it, and the changes of state.
+    """What a program does, with nothing of any one series' scale."""
+
+    # A row each, in three runs: before the value, after it, and the changes of state.
     operations: Ints
     constants: Floats
+    # Where the first and the second run end.
     before: int
     after: int
     # The registers that make a row.
@@ -38,7 +69,7 @@ class Code(NamedTuple):
 
 
 class Companions(NamedTuple):
-    """Each is empty where it is not known."""
+    """What comes with the values, with a row for each. Each is empty where it is not known."""
 
     exog: Floats
     context: Floats
@@ -46,32 +77,42 @@ class Companions(NamedTuple):
 
     @classmethod
     def of(cls, given: Observed | Future) -> "Companions":
-        exog, context, clock = given.exog, given.context, given.clock
-        exog, context = _NO_TABLE if exog is None else exog, _NO_TABLE if context is None else context
-        return cls(exog, context, _NO_CLOCK if clock is None else clock)
+        return cls(
+            _NO_TABLE if given.exog is None else given.exog,
+            _NO_TABLE if given.context is None else given.context,
+            _NO_CLOCK if given.clock is None else given.clock,
+        )
 
 
 class Running(NamedTuple):
+    """A program as kernels take it."""
+
     code: Code
     companions: Companions
 
 
 class Program(Regressors):
-    """A block's regressors are a table with a row for each value. `names` and `forms` describe its columns."""
+    """A block's regressors are a table with a row for each value. `names` and `forms` describe its columns.
+
+    `blank` is the starting memory of the series that it was written for. Any memory of the same layout can be stepped.
+    """
 
     kind = "program"
 
     def __init__(self, code: Code, blank: Floats, names: list[str], forms: list[str]) -> None:
-        self.code, self.blank, self.names, self.forms = code, blank, names, forms
+        self.code = code
+        self.blank = blank
+        self.names = names
+        self.forms = forms
 
     def to_state(self) -> State:
         return self.code._asdict() | {"blank": self.blank, "names": self.names, "forms": self.forms}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        code, size = Code(*map(state.pop, Code._fields)), len(state["blank"])
-        places = np.append(code.operations[:, OUT : STATE + 1], code.outputs)
-        if places.min(initial=0) < 0 or places.max(initial=0) > size:
+        code = Code(*map(state.pop, Code._fields))
+        addresses = np.append(code.operations[:, OUT : STATE + 1], code.outputs)
+        if addresses.min(initial=0) < 0 or addresses.max(initial=0) > len(state["blank"]):
             raise TypeError("its signals are inconsistent")
         return cls(code, **state)
 
@@ -83,17 +124,19 @@ class Program(Regressors):
         return self.blank.copy()
 
     def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
-        table, memory = np.empty((len(data.values), self.width)), memory.copy()
-        doubt = _NO_DOUBT if data.imputed_variance is None else data.imputed_variance
-        _run(Running(self.code, Companions.of(data)), read_only(data.values), doubt, memory, table)
+        table = np.empty((len(data.values), self.width))
+        memory = memory.copy()
+        imputed_variance = _NONE_IMPUTED if data.imputed_variance is None else data.imputed_variance
+        _run(Running(self.code, Companions.of(data)), read_only(data.values), imputed_variance, memory, table)
         return table, data.values, memory
 
     def run(self, data: Observed, first: int) -> tuple[Floats, Floats]:
         """From the start of a series: the table of its rows from `first` on, and the memory after them."""
         memory = self.blank
         for chunk in data.part(0, first).chunks(_CHUNK):
-            memory = self.advance(memory, chunk)[2]
-        return self.advance(memory, data.part(first))[::2]
+            _, _, memory = self.advance(memory, chunk)
+        table, _, memory = self.advance(memory, data.part(first))
+        return table, memory
 
     def compiled(self, future: Future) -> Running:
         return Running(self.code, Companions.of(future))
@@ -101,17 +144,31 @@ class Program(Regressors):
 
 @jit(inline=True)
 def _month(seconds: float) -> float:
-    """From 1 to 12, by way of the day of a year that starts in March."""
-    day = (int(seconds // 86_400) + 719_468) % 146_097
-    year = (day - day // 1460 + day // 36_524 - day // 146_096) // 365
-    return ((5 * (day - 365 * year - year // 4 + year // 100) + 2) // 153 + 2) % 12 + 1
+    """The month, from 1 to 12, of a time in seconds since 1970.
+
+    Years are counted from 1 March, so that a leap day comes last. The calendar repeats in eras of 400 years, or 146,097
+    days, and one began 719,468 days before 1970. From March on, each five months have 153 days.
+    """
+    day_of_era = (int(seconds // 86_400) + 719_468) % 146_097
+    leap_days = day_of_era // 1460 - day_of_era // 36_524 + day_of_era // 146_096
+    year = (day_of_era - leap_days) // 365
+    day_of_year = day_of_era - 365 * year - year // 4 + year // 100
+    months_since_march = (5 * day_of_year + 2) // 153
+    return (months_since_march + 2) % 12 + 1
 
 
 @jit()
 def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknown: int, memory: Floats) -> None:
+    """Write the registers of operations `first` to `last`, by the table at the top of this file.
+
+    `unknown` has the flags of what this row lacks. Indices are unsigned, which spares Numba's test for negative ones.
+    """
     for i in range(np.uint64(first), np.uint64(last)):
-        code, state, c = operations[i, CODE], np.uint32(operations[i, STATE]), constants[i]
-        a, b = memory[np.uint32(operations[i, FIRST])], memory[np.uint32(operations[i, SECOND])]
+        code = operations[i, CODE]
+        state = np.uint32(operations[i, STATE])
+        a = memory[np.uint32(operations[i, FIRST])]
+        b = memory[np.uint32(operations[i, SECOND])]
+        c = constants[i]
         if code == ADD:
             value = a + c * b
         elif code in (SMOOTH, LAST_SIGN):
@@ -121,7 +178,7 @@ def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknow
         elif code == PROFILE:
             value = memory[state + np.uint32(2 * b)]
         elif code == LOG:
-            value = math.log(max(a, 0.0) + c)
+            value = math.log(max(a, 0.0) + (b + c))
         elif code == OVER:
             value = a / (b + c)
         elif code == SIZE:
@@ -129,11 +186,12 @@ def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknow
         elif code == TIMES:
             value = a * b
         elif code == CLIP:
-            value = min(max(a, -c), c)
+            bound = b + c
+            value = min(max(a, -bound), bound)
         elif code == FILL:
             value = b if unknown & READS_CONTEXT else a
         elif code == EQUALS:
-            value = 1.0 * (a == c)
+            value = 1.0 if a == b + c else 0.0
         elif code == SLOT:
             value = math.floor(a / c) % operations[i, LENGTH]
         else:
@@ -143,29 +201,39 @@ def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknow
 
 @jit()
 def _remember(operations: Ints, constants: Floats, first: int, unknown: int, memory: Floats) -> None:
-    """Averages pass over a missing value, so that a gap never looks calm."""
+    """Take the row into the state of each operation from `first` on.
+
+    A lag takes an imputed value as it is. Averages pass over it, so that a gap never looks calm.
+    """
     for i in range(np.uint64(first), np.uint64(len(operations))):
-        code, state = operations[i, CODE], np.uint32(operations[i, STATE])
+        code = operations[i, CODE]
+        state = np.uint32(operations[i, STATE])
         a = memory[np.uint32(operations[i, FIRST])]
         if code == LAG:
-            memory[state + np.uint32(1 + memory[state])] = a
-            memory[state] = memory[state] + 1 if memory[state] + 1 < operations[i, LENGTH] else 0.0
+            oldest = memory[state]
+            memory[state + np.uint32(1 + oldest)] = a
+            memory[state] = oldest + 1 if oldest + 1 < operations[i, LENGTH] else 0.0
         elif unknown & operations[i, READS] & READS_VALUE:
             continue
         elif code == SIZE:
-            memory[state] += _SIZE_RATE * (memory[np.uint32(operations[i, OUT])] - memory[state])
+            absolute = memory[np.uint32(operations[i, OUT])]
+            memory[state] = next_average(memory[state], absolute, _SIZE_RATE)
         elif code == LAST_SIGN:
             memory[state] = math.copysign(1.0, a) if a else memory[state]
         else:
-            # An average and the weight behind it, so that its first values are not drawn to its start.
-            at = np.uint64(state + np.uint32(2 * memory[np.uint32(operations[i, SECOND])] if code == PROFILE else 0))
-            weight = memory[at + np.uint64(1)] = constants[i] * memory[at + np.uint64(1)] + 1.0
-            memory[at] += (a - memory[at]) / weight
+            slot = memory[np.uint32(operations[i, SECOND])] if code == PROFILE else 0.0
+            average_at = np.uint64(state + np.uint32(2 * slot))
+            weight_at = average_at + np.uint64(1)
+            weight = next_weight(memory[weight_at], constants[i])
+            memory[weight_at] = weight
+            memory[average_at] = next_average(memory[average_at], a, 1.0 / weight)
 
 
 @jit(inline=True)
 def write_row(part: Running, memory: Floats, t: int, row: Floats) -> None:
-    code, (exog, _, clock) = part
+    """Write the program's outputs for row t, whose value is not known yet."""
+    code = part.code
+    exog, _, clock = part.companions
     if len(clock):
         memory[TIME] = clock[t]
     for j in range(exog.shape[1]):
@@ -177,10 +245,16 @@ def write_row(part: Running, memory: Floats, t: int, row: Floats) -> None:
 
 @jit(inline=True)
 def take_value(part: Running, memory: Floats, t: int, value: float, missing: bool) -> None:
-    code, context = part.code, part.companions.context
-    memory[VALUE], unknown = value, READS_VALUE * missing + READS_CONTEXT * (t >= len(context))
-    for j in range(context.shape[1] if t < len(context) else 0):
-        memory[COLUMNS + code.exog_width + j] = context[t, j]
+    """Move the memory past row t, after `write_row`. `missing` says that the value is imputed."""
+    code = part.code
+    context = part.companions.context
+    memory[VALUE] = value
+    unknown = READS_VALUE if missing else 0
+    if t < len(context):
+        for j in range(context.shape[1]):
+            memory[COLUMNS + code.exog_width + j] = context[t, j]
+    else:
+        unknown |= READS_CONTEXT
     _evaluate(code.operations, code.constants, code.before, code.after, unknown, memory)
     _remember(code.operations, code.constants, code.after, unknown, memory)
     memory[ROW] += 1
@@ -198,7 +272,8 @@ def _push(part: Running, memory: Floats, t: int, value: float) -> float:
 
 
 @jit()
-def _run(part: Running, values: Floats, doubt: Floats, memory: Floats, table: Floats) -> None:
+def _run(part: Running, values: Floats, imputed_variance: Floats, memory: Floats, table: Floats) -> None:
     for t in range(len(values)):
         write_row(part, memory, t, table[t])
-        take_value(part, memory, t, values[t], len(doubt) > 0 and doubt[t] > 0)
+        missing = len(imputed_variance) > 0 and imputed_variance[t] > 0
+        take_value(part, memory, t, values[t], missing)

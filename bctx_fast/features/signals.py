@@ -4,65 +4,88 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from bctx_fast.features.builder import Column, Parameter, Slots, Term
 from bctx_fast.features.calendar import Calendar
-from bctx_fast.features.terms import Column, Term, Terms
+from bctx_fast.features.cycles import DAY_SECONDS, HOUR_SECONDS, WEEK_SECONDS
+from bctx_fast.features.names import ewma_name, lag_name
+from bctx_fast.features.terms import Terms, first_value, mean_absolute_value, mean_value
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats
 
-_LONGEST = 100_000
-_CLOCKS = ("minute", "hour", "weekday", "month")
-# Half-lives: of a profile, in cycles; and of the average that stands for unknown future context, in rows.
-_PROFILE_CYCLES, USUAL_ROWS = 10.0, 32.0
+# A lag or a period takes memory in proportion to its length.
+_MOST_ROWS = 100_000
+# For each unit of the clock but the month: the seconds in a slot, the slots in a cycle, and its name.
+_CLOCK_SLOTS = {
+    "minute": (60, 1440, "minute of the day"),
+    "hour": (HOUR_SECONDS, 24, "hour of the day"),
+    "weekday": (DAY_SECONDS, 7, "weekday"),
+}
+# The half-life of a `Profile`, in visits to a slot.
+_PROFILE_HALFLIFE = 10.0
+# The half-life, in rows, of the EWMA that is imputed for future context that is not given.
+IMPUTING_HALFLIFE = 32.0
+HALF_HOUR_SECONDS = HOUR_SECONDS // 2
 
 
-def series_name(terms: Terms) -> str:
-    return terms.data.name if isinstance(terms.data.name, str) and terms.data.name else "y"
+class _Source(NamedTuple):
+    """The series or one of its columns, as what a signal is of."""
+
+    term: Term
+    name: str
+    first: Parameter
 
 
-def _source(terms: Terms, of: str) -> tuple[Term, Floats, str]:
-    """A column's term, its training values and its name."""
-    data: Any = terms.data
-    if of == "y" or (of == data.name and of not in terms.context and of not in terms.exog):
-        return terms.value, data.values, series_name(terms)
-    if of in terms.context:
-        values = data.context[:, data.context_names.index(of)]
-        return terms.filled(terms.context[of], lambda own: terms.smooth(own, USUAL_ROWS, values[0])), values, of
-    if of not in terms.exog:
+def filled_context(terms: Terms, name: str) -> tuple[Term, Parameter]:
+    """A column of the context, which follows its EWMA where future rows are not given, and its first value."""
+    first = first_value(f"context {name}", terms.context_values(name))
+    return terms.filled(terms.context[name], lambda own: terms.smooth(own, IMPUTING_HALFLIFE, first)), first
+
+
+def _source(terms: Terms, of: str) -> _Source:
+    """What `of` names. The series answers to "y", and to its own name unless a column has that too."""
+    is_column = of in terms.context or of in terms.exog
+    if of == "y" or (of == terms.data.name and not is_column):
+        return _Source(terms.value, terms.series_name, first_value("y", terms.data.values))
+    if not is_column:
         raise InputError(
             f"A signal is of {of!r}, which is no column. Choose among {['y', *terms.context, *terms.exog]}."
         )
-    return terms.exog[of], data.exog[:, data.exog_names.index(of)], of
+    if of in terms.context:
+        term, first = filled_context(terms, of)
+        return _Source(term, of, first)
+    return _Source(terms.exog[of], of, first_value(f"exog {of}", terms.exog_values(of)))
 
 
 def clock_column(terms: Terms, unit: str) -> Column:
     if terms.data.clock is None:
         raise InputError(f"Clock({unit!r}) needs times. Give y as a pandas Series with a DatetimeIndex.")
     if unit == "month":
-        return Column(terms.months()[0], "month", unit)
-    seconds, count, name = {
-        "minute": (60, 1440, "minute of the day"),
-        "hour": (3600, 24, "hour of the day"),
-        "weekday": (86_400, 7, "weekday"),
-    }[unit]
-    return Column(terms.slots(seconds, count)[0], name, unit)
+        return Column(terms.months().term, "month", unit)
+    seconds, count, name = _CLOCK_SLOTS[unit]
+    return Column(terms.slots(seconds, count).term, name, unit)
 
 
 class Signal(ABC):
     """Something that is known before each value."""
 
     def __post_init__(self) -> None:
-        if "of" in vars(self):
-            object.__setattr__(self, "of", str(vars(self)["of"]))
-        if "halflife" in vars(self):
-            object.__setattr__(self, "halflife", checks.positive("halflife", vars(self)["halflife"]))
+        fields = vars(self)
+        if "of" in fields:
+            object.__setattr__(self, "of", str(fields["of"]))
+        if "halflife" in fields:
+            object.__setattr__(self, "halflife", checks.positive("halflife", fields["halflife"]))
 
     @abstractmethod
     def _column(self, terms: Terms) -> Column: ...
+
+    def _column_for_scale(self, terms: Terms) -> Column:
+        """Its column in a model of volatility."""
+        return self._column(terms)
 
     def _reach(self) -> int:
         """How many first rows it cannot be told for."""
@@ -71,64 +94,94 @@ class Signal(ABC):
 
 @dataclass(frozen=True)
 class Lag(Signal):
-    """The value k rows ago, of y or of a column of `context` or `exog`. For exog, 0 is the row's own."""
+    """The value k rows ago.
+
+    Parameters
+    ----------
+    k : int
+        The lag, from 1. For a column of `exog`, 0 is the row's own value.
+    of : str, default "y"
+        The series, or a column of `context` or `exog`.
+    """
 
     k: int
     of: str = "y"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "k", checks.whole("A lag", self.k, int(self.of == "y"), _LONGEST))
+        least = 1 if self.of == "y" else 0
+        object.__setattr__(self, "k", checks.whole("A lag", self.k, least, _MOST_ROWS))
 
     def _column(self, terms: Terms) -> Column:
-        term, values, name = _source(terms, self.of)
-        if self.k == 0 and not term.ahead:
+        term, name, first = _source(terms, self.of)
+        if self.k > 0:
+            term = terms.lag(term, self.k, first)
+        elif not term.ahead:
             raise InputError(
                 f"Lag(0, of={self.of!r}) would look ahead: only exog is known before its row. Use 1 or more."
             )
-        return Column(terms.lag(term, self.k, values[0]) if self.k else term, lag_name(name, self.k))
+        return Column(term, lag_name(name, self.k))
 
     def _reach(self) -> int:
         return self.k
 
 
-def lag_name(name: str, k: int) -> str:
-    return name if k == 0 else f"last {name}" if k == 1 else f"{name} {k} steps ago"
-
-
 @dataclass(frozen=True)
 class Smooth(Signal):
-    """The exponential average of earlier rows, with this half-life in rows."""
+    """The exponentially weighted moving average (EWMA) of earlier rows.
+
+    Parameters
+    ----------
+    halflife : float
+        In rows.
+    of : str, default "y"
+        The series, or a column of `context` or `exog`.
+    """
 
     halflife: float
     of: str = "y"
 
     def _column(self, terms: Terms) -> Column:
-        term, values, name = _source(terms, self.of)
-        return Column(terms.smooth(term, self.halflife, values[0]), f"average {name} (half-life {self.halflife:g})")
+        term, name, first = _source(terms, self.of)
+        return Column(terms.smooth(term, self.halflife, first), ewma_name(name, self.halflife))
 
 
 @dataclass(frozen=True)
 class Size(Signal):
-    """The exponential average of earlier absolute values. As a regressor of volatility, its log is used."""
+    """The EWMA of earlier absolute values. As a regressor of volatility, its log is used.
+
+    Parameters
+    ----------
+    halflife : float
+        In rows.
+    of : str, default "y"
+        The series, or a column of `context` or `exog`.
+    """
 
     halflife: float
     of: str = "y"
 
     def _column(self, terms: Terms) -> Column:
-        term, values, name = _source(terms, self.of)
-        average = terms.smooth(terms.size(term), self.halflife, abs(values[0]))
-        return Column(average, f"size of {name} (half-life {self.halflife:g})", "size")
+        term, name, first = _source(terms, self.of)
+        start = Parameter(f"absolute {first.name}", abs(first.value))
+        average = terms.smooth(terms.size(term), self.halflife, start)
+        return Column(average, ewma_name(f"absolute {name}", self.halflife), "size")
 
 
 @dataclass(frozen=True)
 class Clock(Signal):
-    """The "minute" or "hour" of the day, the "weekday" (Monday is 0) or the "month", in the index's own zone."""
+    """A reading of the clock, in the index's own time zone.
+
+    Parameters
+    ----------
+    unit : {"minute", "hour", "weekday", "month"}
+        The minute or the hour of the day, the weekday (Monday is 0), or the month (January is 1).
+    """
 
     unit: str
 
     def __post_init__(self) -> None:
-        checks.one_of("A clock's unit", self.unit, _CLOCKS)
+        checks.one_of("A clock's unit", self.unit, (*_CLOCK_SLOTS, "month"))
 
     def _column(self, terms: Terms) -> Column:
         return clock_column(terms, self.unit)
@@ -136,9 +189,14 @@ class Clock(Signal):
 
 @dataclass(frozen=True)
 class Profile(Signal):
-    """The running average of y at this point of a cycle: `period` rows, or the clock's "day", "week" or "year".
+    """The seasonal profile of y: its EWMA over earlier rows at the same point of a cycle.
 
-    For volatility it is the average of y's size.
+    For volatility it is the profile of y's absolute value.
+
+    Parameters
+    ----------
+    period : int or {"day", "week", "year"}
+        A number of rows, or a cycle of the clock.
     """
 
     period: int | str
@@ -147,33 +205,47 @@ class Profile(Signal):
         if isinstance(self.period, str):
             checks.one_of("A profile's period, if it is no number of rows,", self.period, ("day", "week", "year"))
         else:
-            object.__setattr__(self, "period", checks.whole("A profile's period", self.period, 2, _LONGEST))
+            object.__setattr__(self, "period", checks.whole("A profile's period", self.period, 2, _MOST_ROWS))
 
-    def _column(self, terms: Terms, of_size: bool = False) -> Column:
+    def _column(self, terms: Terms) -> Column:
+        start = mean_value(terms.data.values)
+        profile = terms.profile(terms.value, self._slots(terms), _PROFILE_HALFLIFE, start)
+        return Column(profile, self._name(terms.series_name))
+
+    def _column_for_scale(self, terms: Terms) -> Column:
+        start = mean_absolute_value(terms.data.values)
+        profile = terms.profile(terms.size(terms.value), self._slots(terms), _PROFILE_HALFLIFE, start)
+        return Column(profile, self._name(f"absolute {terms.series_name}"), "size")
+
+    def _slots(self, terms: Terms) -> Slots:
         if isinstance(self.period, int):
-            slots, place = terms.rows(self.period), f"point of {self.period} steps"
-        elif terms.data.clock is None:
+            return terms.rows(self.period)
+        if terms.data.clock is None:
             raise InputError(f"Profile({self.period!r}) needs times. Give a dated series, or a number of rows.")
-        else:
-            step, days = slot_seconds(terms.calendar), 7 if self.period == "week" else 1
-            slots = terms.months() if self.period == "year" else terms.slots(step, math.ceil(days * 86_400 / step))
-            place = f"time of {self.period}"
-        term, values = (
-            (terms.size(terms.value), np.abs(terms.data.values)) if of_size else (terms.value, terms.data.values)
-        )
-        name = f"usual {'size of ' * of_size}{series_name(terms)} at this {place}"
-        return Column(
-            terms.profile(term, slots, _PROFILE_CYCLES, float(values.mean())), name, "size" if of_size else "value"
-        )
+        if self.period == "year":
+            return terms.months()
+        step = slot_seconds(terms.calendar)
+        length = WEEK_SECONDS if self.period == "week" else DAY_SECONDS
+        return terms.slots(step, math.ceil(length / step))
+
+    def _name(self, name: str) -> str:
+        cycle = f"{self.period}-row" if isinstance(self.period, int) else f"time-of-{self.period}"
+        return f"{cycle} profile of {name}"
 
 
 def slot_seconds(calendar: Calendar) -> float:
-    """The length of a profile's slots within a day: a bar, or off a grid half an hour."""
-    seconds = calendar.seconds or (1800 if calendar.unit == "local" and calendar.form == "stamps" else 86_400)
-    return 86_400 / round(86_400 / min(max(seconds, 60), 86_400))
+    """The length of a profile's slots: a bar, or for irregular times within days half an hour.
+
+    It is at least a minute, and divides a day.
+    """
+    has_times_of_day = calendar.unit == "local" and calendar.form == "stamps"
+    seconds = calendar.seconds or (HALF_HOUR_SECONDS if has_times_of_day else DAY_SECONDS)
+    seconds = min(max(seconds, 60), DAY_SECONDS)
+    return DAY_SECONDS / round(DAY_SECONDS / seconds)
 
 
-def checked_signals(what: str, given: Any) -> tuple[Signal, ...] | None:
+def checked_signals(what: str, given: object) -> tuple[Signal, ...] | None:
+    """The user's setting `what` as a tuple of signals without repeats, or None for the automatic ones."""
     if given is None:
         return None
     signals = tuple(given) if isinstance(given, Iterable) else (given,)
@@ -183,4 +255,5 @@ def checked_signals(what: str, given: Any) -> tuple[Signal, ...] | None:
 
 
 def columns_of(signals: Sequence[Signal], terms: Terms, of_size: bool) -> list[Column]:
-    return [s._column(terms, of_size) if isinstance(s, Profile) else s._column(terms) for s in signals]
+    """A column for each signal. `of_size` says that they are for a model of volatility."""
+    return [signal._column_for_scale(terms) if of_size else signal._column(terms) for signal in signals]

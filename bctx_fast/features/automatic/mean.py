@@ -1,0 +1,161 @@
+"""Default features for a model of the mean, and of its residuals."""
+
+import numpy as np
+
+from bctx_fast.features.automatic.clock import profile_over, rows_per_slot, seen_cycles
+from bctx_fast.features.automatic.context import Features, companion_features
+from bctx_fast.features.builder import Column, Parameter, Term
+from bctx_fast.features.cycles import Cycle
+from bctx_fast.features.names import ewma_name, lag_name, profile_name
+from bctx_fast.features.terms import Terms, first_value, mean_value
+from bctx_fast.utils.types import Floats
+
+_LAGS = 4
+# Half-lives, in rows.
+_LEVEL_HALFLIVES = (2, 8, 32, 128, 512)
+_ADJUSTED_HALFLIFE = 3
+# The trend under a cycle has a half-life of half that cycle, and at least this.
+_LEAST_TREND_HALFLIFE = 2
+# Half-lives of profiles, in cycles.
+_MAIN_PROFILE_HALFLIVES = (3, 20)
+_HOUR_PROFILE_HALFLIVES = (200,)
+_OTHER_PROFILE_HALFLIVES = (8,)
+# With rows in more than this share of its slots, a cycle's length in slots serves as a lag in rows.
+_FULL_CYCLE = 0.99
+# With more than this share of changes at 0, as in ticks, the last change often says nothing of direction.
+_MANY_TIES = 0.02
+
+# Half-lives of the absolute residual, in rows. Its forecast is the mean of the EWMAs at the last two.
+_LATEST, _FAST, _SLOW = 1, 5, 50
+# Half-lives of the residuals' profiles, in cycles.
+_RESIDUAL_PROFILE_HALFLIFE = 4
+_ABSOLUTE_PROFILE_HALFLIFE = 20
+# The profile of the relative absolute residual starts at 1, with the weight of this many rows.
+_ABSOLUTE_PROFILE_WEIGHT = 4
+# What keeps a ratio of absolute residuals finite, as a share of their mean.
+_RESIDUAL_FLOOR = 0.05
+
+
+def is_persistent(values: Floats) -> bool:
+    """Whether the last value is a better guess than the mean."""
+    return bool(np.diff(values).var() < values.var())
+
+
+def for_mean(terms: Terms) -> Features:
+    """Lags, EWMAs and seasonal profiles of the series, and the features of its companions.
+
+    Where the series is persistent the offset is its last value, and levels are measured from that, so that they never
+    leave their range.
+    """
+    values = terms.data.values
+    cycles = seen_cycles(terms)
+    persistent = is_persistent(values)
+    start = first_value("y", values) if persistent else mean_value(values)
+    last = terms.lag(terms.value, 1, start)
+    change = terms.minus(terms.value, last)
+    offset = last if persistent else terms.zero
+    companions = companion_features(terms, cycles)
+
+    regressors = [Column(last, lag_name(terms.series_name, 1), "level" if persistent else "value")]
+    suffix = ", minus the last value" if persistent else ""
+    regressors += [Column(terms.minus(level.term, offset), level.name + suffix) for level in _levels(terms, start)]
+    regressors += _exog_changes(terms)
+    for cycle in cycles:
+        is_main = cycle is cycles[0]
+        regressors += _profiles(terms, cycle, is_main, change, start)
+        regressors += _seasonal_lags(terms, cycle, is_main, change, start)
+
+    move = change if persistent else terms.value
+    move_name = "change" if persistent else terms.series_name
+    if np.mean(np.diff(values) == 0) > _MANY_TIES:
+        regressors.append(Column(terms.last_sign(move), f"sign of the last nonzero {move_name}"))
+    signals = list(companions.signals)
+    if not persistent:
+        signals.append(Column(terms.lag(change), "last change"))
+    signals += [Column(terms.lag(terms.size(move), k), lag_name(f"absolute {move_name}", k), "size") for k in (1, 2)]
+    return Features(offset, regressors + companions.regressors, signals)
+
+
+def _levels(terms: Terms, start: Parameter) -> list[Column]:
+    """The lags after the first, and the EWMAs."""
+    y, name = terms.value, terms.series_name
+    lags = [Column(terms.lag(y, k, start), lag_name(name, k)) for k in range(2, _LAGS + 1)]
+    averages = [Column(terms.smooth(y, halflife, start), ewma_name(name, halflife)) for halflife in _LEVEL_HALFLIVES]
+    return lags + averages
+
+
+def _exog_changes(terms: Terms) -> list[Column]:
+    columns = []
+    for name, term in terms.exog.items():
+        previous = terms.lag(term, 1, first_value(f"exog {name}", terms.exog_values(name)))
+        columns.append(Column(terms.minus(term, previous), f"change in {name}"))
+    return columns
+
+
+def _profile_halflives(cycle: Cycle, is_main: bool) -> tuple[int, ...]:
+    if is_main:
+        return _MAIN_PROFILE_HALFLIVES
+    return _HOUR_PROFILE_HALFLIVES if cycle.name == "hour" else _OTHER_PROFILE_HALFLIVES
+
+
+def _profiles(terms: Terms, cycle: Cycle, is_main: bool, change: Term, start: Parameter) -> list[Column]:
+    """Profiles over one cycle of the change and of the detrended series, and the EWMA of what the latter leaves."""
+    trend = terms.smooth(terms.value, max(cycle.rows / 2, _LEAST_TREND_HALFLIFE), start)
+    detrended = terms.minus(terms.value, trend)
+    columns = []
+    for halflife in _profile_halflives(cycle, is_main):
+        profile = profile_over(terms, detrended, cycle, halflife)
+        name = profile_name(terms.series_name, cycle.name, halflife)
+        adjusted = terms.minus(detrended, profile)
+        columns += [
+            Column(profile_over(terms, change, cycle, halflife), profile_name("the change", cycle.name, halflife)),
+            Column(profile, name),
+            Column(terms.lag(profile), f"{name}, previous row"),
+            Column(terms.smooth(adjusted, _ADJUSTED_HALFLIFE), f"EWMA of deviations from the {name}"),
+        ]
+    return columns
+
+
+def _seasonal_lags(terms: Terms, cycle: Cycle, is_main: bool, change: Term, start: Parameter) -> list[Column]:
+    """What happened one cycle ago, and seasonal differences. They need each slot to have one row in a cycle."""
+    if rows_per_slot(terms, cycle) > 1 or cycle.name == "hour" or not terms.calendar.is_regular:
+        return []
+    slots = terms.slots_of(cycle)
+    earlier_value = terms.profile(terms.value, slots, 0, start)
+    earlier_change = terms.profile(change, slots, 0)
+    difference = f"{cycle.name}-on-{cycle.name} difference"
+    columns = [
+        Column(earlier_change, f"change a {cycle.name} ago"),
+        Column(terms.lag(terms.minus(terms.value, earlier_value)), f"last {difference} of {terms.series_name}"),
+        Column(terms.lag(terms.minus(change, earlier_change)), f"last {difference} of the change"),
+    ]
+    is_full = cycle.rows > _FULL_CYCLE * slots.size
+    if is_main and is_full and slots.size > _LAGS:
+        columns.append(Column(terms.lag(change, slots.size - 1), f"next row's change a {cycle.name} ago"))
+    return columns
+
+
+def of_residuals(terms: Terms, residual: Term, spread: float) -> tuple[Features, Term]:
+    """Features of the linear fit's recent residuals, and a forecast of its next absolute residual.
+
+    `spread` is the mean absolute residual on the training rows.
+    """
+    start = Parameter("mean absolute residual", spread)
+    absolute = terms.size(residual)
+    averages = {halflife: terms.smooth(absolute, halflife, start, 1) for halflife in (_LATEST, _FAST, _SLOW)}
+    regressors = [Column(terms.lag(residual, k), lag_name("residual", k)) for k in (1, 2)]
+    signals = [Column(term, ewma_name("absolute residuals", halflife), "size") for halflife, term in averages.items()]
+    expected = terms.plus(terms.zero, averages[_FAST], 0.5)
+    expected = terms.plus(expected, averages[_SLOW], 0.5)
+
+    cycles = seen_cycles(terms)
+    if cycles:
+        cycle = cycles[0]
+        profile = profile_over(terms, residual, cycle, _RESIDUAL_PROFILE_HALFLIFE)
+        regressors.append(Column(profile, profile_name("residuals", cycle.name, _RESIDUAL_PROFILE_HALFLIFE)))
+        relative = terms.over(absolute, averages[_SLOW], start.times(_RESIDUAL_FLOOR))
+        factor = profile_over(terms, relative, cycle, _ABSOLUTE_PROFILE_HALFLIFE, 1.0, _ABSOLUTE_PROFILE_WEIGHT)
+        name = profile_name("absolute residuals", cycle.name, _ABSOLUTE_PROFILE_HALFLIFE)
+        signals.append(Column(factor, name, "size"))
+        expected = terms.times(expected, factor)
+    return Features(terms.zero, regressors, signals), expected

@@ -1,0 +1,101 @@
+"""Default features for a model of volatility. A volatility here is an EWMA of absolute values."""
+
+from bctx_fast.features.automatic.clock import profile_over, seen_cycles
+from bctx_fast.features.automatic.context import REFERENCE_HALFLIFE, Features, companion_features
+from bctx_fast.features.builder import Column, Parameter, Term
+from bctx_fast.features.cycles import Cycle
+from bctx_fast.features.names import counted, ewma_name, lag_name, profile_name
+from bctx_fast.features.terms import Terms, mean_absolute_value
+
+# Half-lives, in rows.
+_VOLATILITY_HALFLIVES = (1, 4, 64, 256, 1024)
+_DRIFT_HALFLIVES = (1, 4, 16, 128)
+_SIGNAL_HALFLIVES = (5, 50)
+_RECENT_PROFILE_HALFLIVES = (1, 6)
+# Profiles are relative to a volatility whose half-life is the main cycle, and at least this.
+_LEAST_CYCLE_HALFLIFE = 20
+# Half-lives of profiles, in cycles.
+_PROFILE_HALFLIVES = {"hour": 300, "day": 30, "week": 12, "year": 12}
+
+# The weights, in rows, of the values at which EWMAs start.
+_VOLATILITY_WEIGHT = 2
+_CYCLE_VOLATILITY_WEIGHT = 10
+_PROFILE_WEIGHT = 4
+
+# Floors keep logs and ratios finite. That of a volatility is a share of the mean absolute value.
+_VOLATILITY_FLOOR = 0.02
+_PROFILE_FLOOR = 0.05
+# A value is clipped at this many volatilities.
+_MOST_VOLATILITIES = 6
+# A volatility with a shorter half-life than this falls to almost 0 after a few zeros,
+_LEAST_STEADY_HALFLIFE = 4
+# so it gets this share of the reference added.
+_REFERENCE_SHARE = 0.15
+
+
+def for_scale(terms: Terms) -> Features:
+    """Log volatilities at several half-lives, seasonal profiles, drifts, and the features of the series' companions.
+
+    The offset is the log of a reference volatility, and the others are measured from it, so that a change of scale
+    carries through. Volatilities are of the series divided by its time-of-day profile, where it has one.
+    """
+    name = terms.series_name
+    cycles = seen_cycles(terms)
+    start = mean_absolute_value(terms.data.values)
+    floor = start.times(_VOLATILITY_FLOOR)
+    regressors, adjusted = _profiles(terms, cycles, start, floor)
+
+    absolute = terms.size(adjusted)
+    reference = terms.smooth(absolute, REFERENCE_HALFLIFE, start, _VOLATILITY_WEIGHT)
+    offset = terms.log(reference, floor)
+    companions = companion_features(terms, cycles, offset)
+    adjusted_name = name if adjusted == terms.value else f"seasonally adjusted {name}"
+    regressors.append(Column(offset, ewma_name(f"absolute {adjusted_name}", REFERENCE_HALFLIFE), "log level"))
+    for halflife in _VOLATILITY_HALFLIVES:
+        volatility = terms.smooth(absolute, halflife, start, _VOLATILITY_WEIGHT)
+        if halflife < _LEAST_STEADY_HALFLIFE:
+            volatility = terms.plus(volatility, reference, _REFERENCE_SHARE)
+        log_ratio = terms.minus(terms.log(volatility, floor), offset)
+        ratio_name = f"volatility ratio of {name}, half-life {halflife} over {counted(REFERENCE_HALFLIFE, 'row')}"
+        regressors.append(Column(log_ratio, ratio_name, "log"))
+    standardised = terms.clipped(terms.over(adjusted, reference, floor), _MOST_VOLATILITIES)
+    regressors += _drifts(terms, standardised)
+
+    signals = [Column(terms.lag(terms.value), lag_name(name, 1)), *companions.signals]
+    for halflife in _SIGNAL_HALFLIVES:
+        volatility = terms.smooth(terms.size(terms.value), halflife, start, 1)
+        signals.append(Column(volatility, ewma_name(f"absolute {name}", halflife), "size"))
+    return Features(offset, regressors + companions.regressors, signals)
+
+
+def _profiles(terms: Terms, cycles: list[Cycle], start: Parameter, floor: Parameter) -> tuple[list[Column], Term]:
+    """The log profile of relative volatility over each cycle, and the series divided by its time-of-day profile."""
+    adjusted = terms.value
+    if not cycles:
+        return [], adjusted
+    absolute = terms.size(terms.value)
+    volatility = terms.smooth(absolute, max(cycles[0].rows, _LEAST_CYCLE_HALFLIFE), start, _CYCLE_VOLATILITY_WEIGHT)
+    relative = terms.clipped(terms.over(absolute, volatility, floor), _MOST_VOLATILITIES)
+    columns = []
+    for cycle in cycles:
+        halflife = _PROFILE_HALFLIVES[cycle.name]
+        profile = profile_over(terms, relative, cycle, halflife, 1.0, _PROFILE_WEIGHT)
+        log_profile = terms.log(profile, _PROFILE_FLOOR)
+        columns.append(Column(log_profile, profile_name("volatility", cycle.name, halflife), "log"))
+        if cycle.name == "day":
+            adjusted = terms.over(terms.value, profile, _PROFILE_FLOOR)
+            for recent in _RECENT_PROFILE_HALFLIVES:
+                name = ewma_name("the time-of-day profile of volatility", recent)
+                columns.append(Column(terms.smooth(log_profile, recent), name, "log"))
+    return columns, adjusted
+
+
+def _drifts(terms: Terms, standardised: Term) -> list[Column]:
+    """The last absolute standardised value, and EWMAs of the signed ones, which carry the leverage effect."""
+    name = f"standardised {terms.series_name}"
+    columns = [Column(terms.lag(terms.size(standardised)), lag_name(f"absolute {name}", 1), "size")]
+    for halflife in _DRIFT_HALFLIVES:
+        drift = terms.smooth(standardised, halflife, 0.0, weight=halflife)
+        columns.append(Column(drift, ewma_name(name, halflife)))
+        columns.append(Column(terms.size(drift), f"absolute {ewma_name(name, halflife)}", "size"))
+    return columns

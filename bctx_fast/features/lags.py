@@ -28,6 +28,10 @@ class Lags(Regressors):
     def width(self) -> int:
         return self.order
 
+    @property
+    def lookback(self) -> int:
+        return self.order
+
     def start(self) -> Floats:
         return np.zeros(self.order)
 

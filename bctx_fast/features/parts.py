@@ -34,6 +34,11 @@ class Regressors(Part):
     def width(self) -> int:
         """The length of the row that `fill_row` writes."""
 
+    @property
+    def lookback(self) -> int | None:
+        """How many past values fix the memory. None if all of them do, as in an EWMA."""
+        return None
+
     @abstractmethod
     def start(self) -> Floats:
         """The memory before any value."""
@@ -63,6 +68,8 @@ class ContextRule(Part):
     # The number of symbols at each level.
     widths: tuple[int, ...]
     thresholds: tuple[float, ...]
+    # The values at or above which a symbol rises, if contexts are the signal's last few symbols; otherwise None.
+    cuts: Floats | None = None
 
     @abstractmethod
     def advance(self, recent: Symbols, signal: Floats, regressors: Floats) -> tuple[Contexts, Symbols]:

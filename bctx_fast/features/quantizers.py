@@ -96,6 +96,7 @@ class Quantised(ContextRule):
     """The paper's contexts: level d asks on which side of the thresholds the value was d steps ago."""
 
     kind = "quantised"
+    cuts: Floats
 
     def __init__(self, thresholds: tuple[float, ...], ties: str, depth: int) -> None:
         self.thresholds, self.ties = thresholds, ties

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from bctx_fast.features.builder import Column, Parameter, Slots, Term
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.cycles import DAY_SECONDS, HOUR_SECONDS, WEEK_SECONDS
@@ -15,7 +13,6 @@ from bctx_fast.features.names import ewma_name, lag_name
 from bctx_fast.features.terms import Terms, first_value, mean_absolute_value, mean_value
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.types import Floats
 
 # A lag or a period takes memory in proportion to its length.
 _MOST_ROWS = 100_000

@@ -36,5 +36,8 @@ class BCTARCH(ReturnsModel):
         checks.one_of("dist", self.dist, ("normal", "t"))
         super().__post_init__()
 
+    def _least_hold_back(self, n: int) -> int:
+        return max(self.depth, self.order)
+
     def _blank_base(self, unit: float, df: float) -> tuple[VarianceBase, tuple[bool, bool]]:
         return VarianceBase(self.order, unit, Errors(df)), (False, False)

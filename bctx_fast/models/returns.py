@@ -31,6 +31,7 @@ _STARTING_DF = 7.0
 
 class ReturnsModel(Model):
     _models_returns = True
+    _estimates_settings = True
 
     depth: int
     thresholds: Thresholds

@@ -39,6 +39,7 @@ class BCTAR(Model):
 
     _takes_exog = True
     _takes_streams = True
+    _is_autoregression = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

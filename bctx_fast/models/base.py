@@ -43,6 +43,14 @@ class Model(ABC):
     _wide_context: ClassVar[bool] = False
     # Why `select` refuses it, if it does.
     _not_searched: ClassVar[str] = ""
+    # The field that `select(priors=...)` varies, if the model has it.
+    _prior_setting: ClassVar[str] = "prior"
+    # Whether each state is an AR model with a conjugate prior, so that `select` can sweep its thresholds.
+    _is_autoregression: ClassVar[bool] = False
+    # Whether a fit estimates settings that do not depend on the tree (`Fit.settings`), so that a search can share them.
+    _estimates_settings: ClassVar[bool] = False
+    # Whether the model is meant for returns, so that a value at risk applies.
+    _models_returns = False
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):

@@ -35,6 +35,7 @@ class BCT(Model):
     beta: float | None = None
 
     _takes_streams = True
+    _prior_setting = "concentration"
 
     def __post_init__(self) -> None:
         super().__post_init__()

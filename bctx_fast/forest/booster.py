@@ -1,81 +1,109 @@
-"""One quantity of a forest's predictive, with its signals, root and trees."""
+"""One quantity of a forest's predictive: a linear root and its trees. It reads tables, and knows no series."""
 
 import copy
 from typing import Self
 
 import numpy as np
 
-from bctx_fast.data.series import Observed
-from bctx_fast.features.cursor import Cursor
-from bctx_fast.features.program import Program
 from bctx_fast.features.questions import Question, Questions
 from bctx_fast.forest import kernels
-from bctx_fast.forest.kernels import DEPTH, FIRST_NODE, Frozen, Link, Trees
-from bctx_fast.forest.nodes import NODE, blank_nodes, collapse
+from bctx_fast.forest.kernels import DEPTH, FIRST_NODE, REGRESSORS, Frozen, Trees
+from bctx_fast.forest.likelihood import Likelihood
+from bctx_fast.forest.nodes import MIXING_ROWS, NODE, blank_nodes, collapse
 from bctx_fast.utils import simd
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.types import Floats, State
 
-# Past this many rows, an update notes all nodes and not each that it meets.
+# Past this many rows, an update's journal keeps all nodes and not each that it meets.
 _FEW_ROWS = 32
 _UNKNOWN = np.array([np.nan])
 NO_TREES = Trees(
-    np.zeros((0, 3), np.int64), np.zeros((0, 0), np.int64), np.zeros((0, 0)), np.zeros((0, simd.WIDTH - 1), np.int64),
-    np.zeros((0, simd.WIDTH + 2, simd.WIDTH)), np.zeros(0), np.zeros((0, NODE)),
-)  # fmt: skip
+    shapes=np.zeros((0, 3), np.int64),
+    columns=np.zeros((0, 0), np.int64),
+    cuts=np.zeros((0, 0)),
+    inputs=np.zeros((0, simd.WIDTH - 1), np.int64),
+    mixing=np.zeros((0, MIXING_ROWS, simd.WIDTH)),
+    rates=np.zeros(0),
+    nodes=np.zeros((0, NODE)),
+)
 
 
 class Booster(Part):
-    """`gains` has the evidence that each question brought, and `span` the range of the training forecasts."""
+    """Forecasts on the scale of its likelihood's link. `names` and `forms` describe the columns of its tables.
+
+    Tables and targets are C-contiguous float64 arrays. The rows of a table may come from any number of series.
+    """
 
     kind = "booster"
 
-    def __init__(self, program: Program, link: Link, root: Floats, limits: Floats) -> None:
-        self.program, self.link, self.root, self.limits = program, link, root, limits
-        self.trees, self.gains, self.span = NO_TREES, np.zeros((0, 0)), (0.0, 0.0)
+    def __init__(
+        self, likelihood: Likelihood, root: Floats, limits: Floats, names: list[str], forms: list[str]
+    ) -> None:
+        self.likelihood = likelihood
+        self.root = root
+        self.limits = limits
+        self.names = names
+        self.forms = forms
+        self.trees = NO_TREES
+        # The evidence that each question brought, by tree and level.
+        self.gains = np.zeros((0, 0))
+        # The lowest and the highest training forecast.
+        self.span = (0.0, 0.0)
 
     def to_state(self) -> State:
-        parts = {"program": self.program, "link": tuple(self.link), "root": self.root, "limits": self.limits}
-        return parts | self.trees._asdict() | {"gains": self.gains, "span": self.span}
+        return {
+            "likelihood": self.likelihood,
+            "root": self.root,
+            "limits": self.limits,
+            "names": self.names,
+            "forms": self.forms,
+            **self.trees._asdict(),
+            "gains": self.gains,
+            "span": self.span,
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        booster = cls(state["program"], Link(*state["link"]), state["root"], state["limits"])
-        trees = booster.trees = Trees(*(state[name] for name in Trees._fields))
-        booster.gains, booster.span = state["gains"], state["span"]
-        # Kernels trust their indices.
-        ends = trees.shapes[:, FIRST_NODE] + (2 << trees.shapes[:, DEPTH])
-        sound = np.append(trees.columns, trees.inputs).max(initial=0) < booster.program.width
-        if not sound or ends.max(initial=0) > len(trees.nodes):
-            raise TypeError("its forest is inconsistent")
+        booster = cls(state["likelihood"], state["root"], state["limits"], state["names"], state["forms"])
+        booster.trees = Trees(*(state[name] for name in Trees._fields))
+        booster.gains = state["gains"]
+        booster.span = state["span"]
+        booster._check_indices()
+        # The copy's nodes are aligned for SIMD.
         return booster.copy()
+
+    def _check_indices(self) -> None:
+        """Kernels trust their indices."""
+        trees = self.trees
+        last_regressor = REGRESSORS + len(self.limits) - 2
+        last_column = np.append(trees.columns, trees.inputs).max(initial=last_regressor)
+        ends = trees.shapes[:, FIRST_NODE] + (2 << trees.shapes[:, DEPTH])
+        if last_column >= len(self.names) or ends.max(initial=0) > len(trees.nodes):
+            raise TypeError("its forest is inconsistent")
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.root, twin.trees = self.root.copy(), self.trees._replace(nodes=simd.aligned(self.trees.nodes))
+        twin.root = self.root.copy()
+        twin.trees = self.trees._replace(nodes=simd.aligned(self.trees.nodes))
         return twin
 
-    def advance(self, cursor: Cursor, data: Observed) -> tuple[Floats, Cursor]:
-        """Move past these rows, and return their table."""
-        table, _, memory = self.program.advance(cursor.memory, data)
-        return table, Cursor(memory)
-
     def walk(self, table: Floats, targets: Floats, journal: Journal | None = None, with_root: bool = True) -> Floats:
-        """Forecast each row, and then learn from its target unless that is NaN."""
+        """Forecast each row, and then learn from its target unless that is NaN. `with_root`: the root learns too."""
         if journal is not None:
+            changing = kernels.nodes_met(self.trees, table) if len(table) <= _FEW_ROWS else None
             journal.keep_rows(self.root, None)
-            journal.keep_rows(
-                self.trees.nodes, kernels.nodes_met(self.trees, table) if len(table) <= _FEW_ROWS else None
-            )
+            journal.keep_rows(self.trees.nodes, changing)
+        address = self.likelihood.address
+        nuisance = self.likelihood.nuisance
+        root_targets = targets if with_root else _UNKNOWN.repeat(len(table))
         forecasts = np.empty(len(table))
-        kernels.walk_root(
-            self.link, self.root, self.limits, table, targets if with_root else targets * np.nan, forecasts
-        )
-        kernels.walk_trees(self.link, self.trees, table, targets, forecasts)
+        kernels.walk_root(address, nuisance, self.root, self.limits, table, root_targets, forecasts)
+        kernels.walk_trees(address, nuisance, self.trees, table, targets, forecasts)
         return forecasts
 
-    def foresee(self, table: Floats, use_map: bool) -> Floats:
+    def foresee(self, table: Floats, use_map: bool = False) -> Floats:
+        """Forecast each row, and learn nothing. With `use_map`, each tree uses only its MAP subtree."""
         if not use_map:
             return self.walk(table, _UNKNOWN.repeat(len(table)))
         forecasts = np.empty(len(table))
@@ -83,16 +111,20 @@ class Booster(Part):
         return forecasts
 
     def frozen(self, use_map: bool) -> Frozen:
-        weights = np.zeros((len(self.trees.nodes), simd.WIDTH))
+        coefficients = np.zeros((len(self.trees.nodes), simd.WIDTH))
         for first, depth, _ in self.trees.shapes.tolist():
-            collapse(self.trees.nodes[first:], depth, use_map, weights[first:])
-        return Frozen(self.root, self.limits, self.trees._replace(nodes=weights), np.empty(len(self.limits)))
+            collapse(self.trees.nodes[first:], depth, use_map, coefficients[first:])
+        return Frozen(self.root, self.limits, self.trees._replace(nodes=coefficients), np.empty(len(self.limits)))
 
     def forget(self) -> None:
-        """Go back to before the first row."""
+        """Put the nodes back to their priors. The root and the questions stay."""
         self.trees = self.trees._replace(nodes=blank_nodes(len(self.trees.nodes)))
 
     def questions(self, tree: int) -> Questions:
-        depth, names, forms = self.trees.shapes[tree, DEPTH], self.program.names, self.program.forms
-        lines = (table[tree, :depth].tolist() for table in (self.trees.columns, self.trees.cuts, self.gains))
-        return Questions([Question(j, cut, gain, names[j], forms[j]) for j, cut, gain in zip(*lines, strict=True)])
+        questions = []
+        for level in range(self.trees.shapes[tree, DEPTH]):
+            column = int(self.trees.columns[tree, level])
+            cut = float(self.trees.cuts[tree, level])
+            gain = float(self.gains[tree, level])
+            questions.append(Question(column, cut, gain, self.names[column], self.forms[column]))
+        return Questions(questions)

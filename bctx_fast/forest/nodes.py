@@ -24,6 +24,12 @@ BLOCK = 256
 RESPONSE, WEIGHT, SEEN, FORECAST, BELOW, OWN, SPARE, LEVELS = range(8)
 # Whitened regressors stop here, so that one wild row cannot be extrapolated.
 REACH = 5.0
+# A tree's mixing table has a row for the constant and for each input, and then these.
+INPUT_CENTERS = WIDTH
+LIMITS = WIDTH + 1
+MIXING_ROWS = WIDTH + 2
+# The prior probability that a node is a leaf. At 1/2, blank nodes have the log odds 0.
+BETA = 0.5
 
 
 def blank_nodes(count: int) -> Floats:

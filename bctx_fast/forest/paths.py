@@ -1,135 +1,98 @@
-"""Simulated paths of a forest. The signals step along each path, and the roots and nodes stand still."""
+"""A booster along simulated paths. Its features step along each path, and its root and nodes stand still."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.bases.categorical import pick_symbol
-from bctx_fast.distributions.paths import CHANCES, Paths
-from bctx_fast.distributions.scores import error_at, error_table
-from bctx_fast.features.cursor import Cursor
-from bctx_fast.features.program import COLUMNS, Running, take_value, write_row
+from bctx_fast.features.program import COLUMNS, Program, Running, take_value, write_row
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.kernels import CENTER, REGRESSORS, UNIT, Frozen, frozen_forecast
 from bctx_fast.posterior.protocol import Request
-from bctx_fast.posterior.simulation import copy_into, rewind, run, step
+from bctx_fast.posterior.simulation import copy_into
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.types import Floats
 
-MOST_LOG_ODDS = 15.0
-# A path's regressors stay within this many training deviations of their centres, or as far out as they are now.
+# A path's regressors stay within this many training deviations of their centres, or as far out as they start.
 _REACH = 6.0
 
 
 class Stepped(NamedTuple):
+    """A frozen booster with its program, for compiled steppers."""
+
     booster: Frozen
-    signals: Running
+    program: Running
+    # The program's memory at the end of the series, and on the path that is being drawn.
     start: Floats
     memory: Floats
     row: Floats
+    # Forecasts stay between these, so that no path explodes or dies.
+    lowest: float = -np.inf
+    highest: float = np.inf
 
 
-def _stepped(booster: Booster, cursor: Cursor, request: Request) -> Stepped:
-    signals, frozen = booster.program.compiled(request.future), booster.frozen(request.use_map)
-    stepped = Stepped(frozen, signals, cursor.memory, cursor.memory.copy(), np.empty(booster.program.width))
-    _first_row(stepped)
+def stepped(booster: Booster, program: Program, memory: Floats, request: Request) -> Stepped:
+    """Freeze a booster, and bound its regressors and forecasts by their training ranges and where they start."""
+    frozen = booster.frozen(request.use_map)
+    part = Stepped(frozen, program.compiled(request.future), memory, memory.copy(), np.empty(program.width))
+    first_forecast = forecast_step(part, 0)
+
     size = len(booster.limits)
-    now = (stepped.row[REGRESSORS:][: size - 1] - booster.root[CENTER, 1:size]) * booster.root[UNIT, 1:size]
+    regressors = slice(REGRESSORS, REGRESSORS + size - 1)
+    standardised = (part.row[regressors] - booster.root[CENTER, 1:size]) * booster.root[UNIT, 1:size]
     # Given exog may be anywhere, and cannot feed back.
-    is_exog = booster.program.code.outputs[REGRESSORS:][: size - 1] < COLUMNS + booster.program.code.exog_width
-    reach = np.append(1.0, np.where(is_exog, np.inf, np.maximum(np.abs(now), _REACH)))
-    return stepped._replace(booster=frozen._replace(limits=np.minimum(booster.limits, reach)))
+    is_exog = program.code.outputs[regressors] < COLUMNS + program.code.exog_width
+    reach = np.where(is_exog, np.inf, np.maximum(np.abs(standardised), _REACH))
+    limits = np.minimum(booster.limits, np.append(1.0, reach))
 
-
-@jit()
-def _first_row(part: Stepped) -> None:
-    write_row(part.signals, part.memory, 0, part.row)
+    below, above = booster.likelihood.path_margins
+    lowest = min(booster.span[0], first_forecast) - below
+    highest = max(booster.span[1], first_forecast) + above
+    return part._replace(booster=frozen._replace(limits=limits), lowest=lowest, highest=highest)
 
 
 @jit(inline=True)
-def _forecast(part: Stepped, t: int) -> float:
-    write_row(part.signals, part.memory, t, part.row)
-    return frozen_forecast(part.booster, part.row)
+def rewind_path(part: Stepped) -> None:
+    """Go back to the end of the series."""
+    copy_into(part.memory, part.start)
 
 
-class StudentStepper(NamedTuple):
-    has_mean: bool
-    mean: Stepped
-    scale: Stepped
-    errors: Floats
-    # Log scales stay between these, so that no path explodes or dies.
-    lowest: float
-    highest: float
+@jit(inline=True)
+def forecast_step(part: Stepped, t: int) -> float:
+    """The booster's forecast of step t of the path."""
+    write_row(part.program, part.memory, t, part.row)
+    return min(max(frozen_forecast(part.booster, part.row), part.lowest), part.highest)
 
 
-def student_stepper(boosters: list[Booster], cursor: Cursor, request: Request) -> StudentStepper:
-    parts, (lowest, highest) = (
-        [_stepped(*pair, request) for pair in zip(boosters, cursor.parts, strict=True)],
-        boosters[-1].span,
-    )
-    now = frozen_forecast(parts[-1].booster, parts[-1].row)
-    span = min(lowest, now) - 0.5, max(highest, now) + 0.3
-    return StudentStepper(len(parts) > 1, parts[0], parts[-1], error_table(boosters[-1].link.df), *span)
+@jit(inline=True)
+def take_step(part: Stepped, t: int, value: float) -> None:
+    """Move the path past step t."""
+    take_value(part.program, part.memory, t, value, False)
 
 
-@rewind.register(StudentStepper)
-def _rewind(stepper: StudentStepper) -> None:
-    copy_into(stepper.scale.memory, stepper.scale.start)
-    if stepper.has_mean:
-        copy_into(stepper.mean.memory, stepper.mean.start)
+class PathBatch:
+    """One booster on many paths at once, for a base that draws in NumPy."""
+
+    def __init__(self, part: Stepped, paths: int) -> None:
+        self._part = part
+        self._memories = np.tile(part.start, (paths, 1))
+
+    def forecast(self, t: int) -> Floats:
+        forecasts = np.empty(len(self._memories))
+        _forecast_paths(self._part, self._memories, t, forecasts)
+        return forecasts.clip(self._part.lowest, self._part.highest)
+
+    def take(self, t: int, values: Floats) -> None:
+        _take_values(self._part.program, self._memories, t, values)
 
 
-@step.register(StudentStepper)
-def _step(stepper: StudentStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
-    loc = _forecast(stepper.mean, t) if stepper.has_mean else 0.0
-    scale = math.exp(min(max(_forecast(stepper.scale, t), stepper.lowest), stepper.highest))
-    error = scale * error_at(stepper.errors, score)
-    take_value(stepper.scale.signals, stepper.scale.memory, t, error, False)
-    if stepper.has_mean:
-        take_value(stepper.mean.signals, stepper.mean.memory, t, loc + error, False)
-    return loc + error, loc, scale
+@jit()
+def _forecast_paths(part: Stepped, memories: Floats, t: int, out: Floats) -> None:
+    for path in range(len(out)):
+        write_row(part.program, memories[path], t, part.row)
+        out[path] = frozen_forecast(part.booster, part.row)
 
 
-class SymbolStepper(NamedTuple):
-    parts: tuple[Stepped, ...]
-    support: Floats
-    order: Ints
-    chances: Floats
-    # Each step's probabilities, summed over the paths.
-    totals: Floats
-
-
-def symbol_paths(
-    boosters: list[Booster], cursor: Cursor, support: Floats, order: list[int], request: Request, scores: Floats
-) -> Paths:
-    parts, totals = (
-        tuple(_stepped(*pair, request) for pair in zip(boosters, cursor.parts, strict=True)),
-        np.zeros((len(scores), len(support))),
-    )
-    run(
-        SymbolStepper(parts, support, np.array(order), np.empty(len(support)), totals),
-        scores,
-        np.zeros(scores.shape[1], np.uint64),
-    )
-    return Paths(scores, {CHANCES: totals / scores.shape[1]})
-
-
-@rewind.register(SymbolStepper)
-def _rewind_symbols(stepper: SymbolStepper) -> None:
-    for part in stepper.parts:
-        copy_into(part.memory, part.start)
-
-
-@step.register(SymbolStepper)
-def _step_symbols(stepper: SymbolStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
-    left = 1.0
-    for number in range(len(stepper.parts)):
-        odds = math.exp(min(max(_forecast(stepper.parts[number], t), -MOST_LOG_ODDS), MOST_LOG_ODDS))
-        left /= 1 + odds
-        stepper.chances[stepper.order[number]] = left * odds
-    stepper.chances[stepper.order[-1]] = left
-    value = float(stepper.support[pick_symbol(stepper.chances, 1.0, score, stepper.totals[t])])
-    for part in stepper.parts:
-        take_value(part.signals, part.memory, t, value, False)
-    return value, 0.0, 0.0
+@jit()
+def _take_values(program: Running, memories: Floats, t: int, values: Floats) -> None:
+    for path in range(len(values)):
+        take_value(program, memories[path], t, values[path], False)

@@ -1,131 +1,227 @@
-"""A forest behind the posterior's protocol. Each kind says how its boosters make a predictive."""
+"""A forest as a posterior. Each named base is a subclass, which composes boosters into a predictive."""
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed
-from bctx_fast.distributions.families import Categorical, StudentT
+from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
-from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.distributions.paths import CEILING, Paths, PathStore
+from bctx_fast.engine.passes import PE
+from bctx_fast.engine.routing import ROOT
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
-from bctx_fast.forest import paths
+from bctx_fast.features.program import Program
 from bctx_fast.forest.booster import Booster
-from bctx_fast.forest.training import CHUNK
+from bctx_fast.forest.likelihood import Likelihood
+from bctx_fast.forest.paths import PathBatch, Stepped, stepped
+from bctx_fast.forest.recipe import Recipe
 from bctx_fast.forest.views import view_of
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
-from bctx_fast.posterior.simulation import batches, run
+from bctx_fast.posterior.simulation import batches
 from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
-from bctx_fast.utils.types import Floats, Ints, State
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Floats, Ints, Parameters, State
 
+# Rows in one table.
+CHUNK = 4096
+IN_SAMPLE = "the evidence is in sample on the training values; compare models by backtest"
+# Questions read only the table, and no earlier symbols.
+_NO_SYMBOLS = np.zeros(0, np.uint8)
 # From a booster, its table and the rows' targets to their forecasts.
 Forecaster = Callable[[Booster, Floats, Floats], Floats]
-# The same from the rows themselves, for each booster in turn.
-Visitor = Callable[[Booster, Observed, Floats], Floats]
-IN_SAMPLE = "the evidence is in sample on the training values; compare models by backtest"
+
+
+class Quantity(NamedTuple):
+    """What one booster of a base learns."""
+
+    # Its name in summaries, such as "mean".
+    subject: str
+    # With the nuisance parameters that its fit starts from.
+    likelihood: Likelihood
+    # The recipe of a booster that only assists the others. Its trees are not shown, and the user's settings skip it.
+    auxiliary: Recipe | None = None
+
+
+class _Ranked(NamedTuple):
+    booster: int
+    subject: str
+    # None stands for the root.
+    tree: int | None
+    share_of_gain: float
 
 
 class Forest(Posterior):
-    walks = is_one_distribution = True
+    """Boosters, and for each the program that makes its tables. A cursor has a part with each program's memory.
+
+    A base sets `name`, `kind` and `family`, and writes `quantities` and `parameters`. The other methods under the
+    heading below have defaults. `forest.likelihoods.register` makes it known.
+    """
+
+    # What `BCTForest(base=...)` calls it.
+    name: ClassVar[str]
+    family: Family
+    # For a base of returns, the fewest degrees of freedom of its errors. The model then checks that it has returns.
+    least_df_of_returns: ClassVar[float | None] = None
+    walks = True
+    is_one_distribution = True
     steps_per_chunk = CHUNK
 
-    def __init__(self, boosters: list[Booster], log_evidence: float = 0.0, nobs: int = 0) -> None:
-        self.boosters, self._log_evidence, self.nobs = boosters, log_evidence, nobs
+    def __init__(
+        self,
+        boosters: Sequence[Booster] = (),
+        programs: Sequence[Program] = (),
+        log_evidence: float = 0.0,
+        nobs: int = 0,
+    ) -> None:
+        self.boosters = list(boosters)
+        self.programs = list(programs)
+        self._log_evidence = log_evidence
+        self.nobs = nobs
+
+    # What a base defines.
+
+    @classmethod
+    def alphabet_of(cls, parts: list[Any]) -> Alphabet | None:
+        """For a base of symbols, their alphabet, from the raw parts of the series."""
+        return None
+
+    @classmethod
+    def check_values(cls, y: Floats) -> None:
+        """Refuse training values that do not suit this base, with an `InputError`."""
+        return
+
+    @classmethod
+    def untrained(cls, data: Observed, alphabet: Alphabet | None) -> Self:
+        """A forest with no boosters yet, and with whatever else it takes from the training rows."""
+        return cls()
+
+    @abstractmethod
+    def quantities(self) -> list[Quantity]:
+        """One for each booster, in the order in which they are trained and stepped."""
+
+    def series_for(self, number: int, data: Observed, earlier: list[Floats]) -> Observed:
+        """The series that this booster's features are made from, given the forecasts of the boosters before it."""
+        return data
+
+    def targets(self, number: int, series: Observed) -> Floats:
+        """What this booster learns from each row of its series, or NaN for nothing."""
+        return series.unfilled()
+
+    @abstractmethod
+    def parameters(self, forecasts: list[Floats]) -> Parameters:
+        """The parameters of `family` for each row, from each booster's forecasts."""
+
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
+        """Step all paths together, drawing by the family's quantiles. A base may compile its own stepper instead."""
+        from scipy.special import ndtr
+
+        parts = self.stepped(cursor, request)
+        for values, _ in batches(request, noise):
+            boosters = [PathBatch(part, values.shape[1]) for part in parts]
+            steps = []
+            for t in range(request.horizon):
+                checkpoint()
+                forecasts = [booster.forecast(t) for booster in boosters]
+                steps.append(self.parameters(forecasts))
+                # The quantiles at 0 and 1 may be infinite.
+                levels = ndtr(values[t]).clip(1e-300, 1 - 1e-16)
+                values[t] = self.family.quantile(levels, steps[t]).clip(-CEILING, CEILING)
+                for number, booster in enumerate(boosters):
+                    booster.take(t, self.series_for(number, Observed(values[t]), forecasts[:number]).values)
+            store.add(Paths(values, {name: np.array([step[name] for step in steps]) for name in steps[0]}))
+
+    # Saving and copying.
 
     def to_state(self) -> State:
-        return {"boosters": self.boosters, "log_evidence": self._log_evidence, "nobs": self.nobs}
+        return {
+            "boosters": self.boosters,
+            "programs": self.programs,
+            "log_evidence": self._log_evidence,
+            "nobs": self.nobs,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        forest = cls(**state)
+        widths = [program.width for program in forest.programs]
+        if widths != [len(booster.names) for booster in forest.boosters] or len(widths) != len(forest.quantities()):
+            raise TypeError("its forest is inconsistent")
+        return forest
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.boosters = [booster.copy() for booster in self.boosters]
+        return twin
+
+    # Moving along a series.
 
     def start(self) -> Cursor:
-        return Cursor(parts=tuple(Cursor(booster.program.start()) for booster in self.boosters))
+        return Cursor(parts=tuple(Cursor(program.start()) for program in self.programs))
 
-    @abstractmethod
-    def _predictive(self, data: Observed, visit: Visitor) -> Mixture:
-        """Visit each booster with the rows that it reads and its targets."""
+    def stepped(self, cursor: Cursor, request: Request) -> list[Stepped]:
+        """Each booster, ready to be stepped along paths from this cursor."""
+        parts = zip(self.boosters, self.programs, cursor.parts, strict=True)
+        return [stepped(booster, program, own.memory, request) for booster, program, own in parts]
 
-    @abstractmethod
-    def _subjects(self) -> list[tuple[Booster, str]]:
-        """The boosters whose trees a reader is shown, and what each forecasts."""
+    def mixture(self, forecasts: list[Floats]) -> Mixture:
+        """The predictive of each row, as a mixture of one."""
+        return Mixture.of(self.family, np.zeros((len(forecasts[0]), 1)), self.parameters(forecasts))
+
+    def _advance(self, cursor: Cursor, data: Observed, forecaster: Forecaster) -> tuple[Mixture, Cursor]:
+        """The predictive of each row, and the cursor after them. `forecaster` decides whether the boosters learn."""
+        forecasts: list[Floats] = []
+        moved = []
+        for number, booster in enumerate(self.boosters):
+            series = self.series_for(number, data, forecasts)
+            table, _, memory = self.programs[number].advance(cursor.parts[number].memory, series)
+            # A read-only array would compile the kernels again.
+            targets = np.array(self.targets(number, series), np.float64)
+            forecasts.append(forecaster(booster, table, targets))
+            moved.append(Cursor(memory))
+        return self.mixture(forecasts), Cursor(parts=tuple(moved))
+
+    def _learn(self, cursor: Cursor, data: Observed, journal: Journal | None) -> tuple[Mixture, Floats, Cursor]:
+        """Forecast each row and then learn from it. Returns the predictives, their log densities, and the cursor."""
+        mixture, cursor = self._advance(cursor, data, lambda booster, table, y: booster.walk(table, y, journal))
+        return mixture, mixture.family.log_density(data.values, mixture.parameters), cursor
+
+    def _predict(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Mixture, Cursor]:
+        return self._advance(cursor, data, lambda booster, table, _: booster.foresee(table, use_map))
 
     @property
     def log_evidence(self) -> float:
         return self._log_evidence
 
     def count(self, data: Observed, log_density: Floats) -> Floats:
-        """Count these rows as taken in; returns the evidence before each."""
-        scored = log_density if data.imputed_variance is None else np.where(data.imputed_variance > 0, 0.0, log_density)
-        running = np.concatenate(([self._log_evidence], scored)).cumsum()
+        """Add these rows to `nobs` and to the evidence. Returns the evidence before each."""
+        if data.imputed_variance is not None:
+            log_density = np.where(data.imputed_variance > 0, 0.0, log_density)
+        running = np.concatenate(([self._log_evidence], log_density)).cumsum()
         self._log_evidence = float(running[-1])
-        self.nobs += len(data.present(scored))
+        self.nobs += len(data.present(log_density))
         return running[:-1]
-
-    @cached_property
-    def _ranking(self) -> list[tuple[Booster, str, int | None, float]]:
-        """Each tree and its share of the gains, greatest first. Without any, the root stands for one."""
-        subjects = self._subjects()
-        whole = sum(booster.gains.sum() for booster, _ in subjects)
-        trees = [(b, name, j, float(gains.sum() / whole)) for b, name in subjects for j, gains in enumerate(b.gains)]
-        return sorted(trees, key=lambda tree: -tree[3]) or [(*subjects[0], None, 1.0)]
-
-    def tree(self, member: int | None = None) -> TreeView:
-        booster, subject, number, _ = self._ranking[checks.whole("member", member or 0, 0, len(self._ranking) - 1)]
-        return view_of(booster, number, subject, self.nobs)
-
-    def members(self) -> list[Member]:
-        views = [(self.tree(rank), tree[3]) for rank, tree in enumerate(self._ranking)]
-        return [
-            Member(v.description, v.trie.depth, v.thresholds, v.trie.log_evidence - v.trie.scores[1, 0], 0.0, share)
-            for v, share in views
-        ]
-
-    def findings(self, cursor: Cursor) -> dict[str, Any]:
-        count = sum(tree[2] is not None for tree in self._ranking)
-        found = (
-            f"{count} trees; this is the most important"
-            if count
-            else "no question paid, so only the linear root is used"
-        )
-        return {"forest": found, "note": IN_SAMPLE}
-
-    def copy(self) -> Self:
-        twin = copy.copy(self)
-        twin.boosters = [booster.copy() for booster in self.boosters]
-        vars(twin).pop("_ranking", None)
-        return twin
-
-    def _step(self, cursor: Cursor, data: Observed, forecaster: Forecaster) -> tuple[Mixture, Cursor]:
-        moved: list[Cursor] = []
-
-        def visit(booster: Booster, rows: Observed, targets: Floats) -> Floats:
-            table, after = booster.advance(cursor.parts[len(moved)], rows)
-            moved.append(after)
-            return forecaster(booster, table, targets)
-
-        return self._predictive(data, visit), Cursor(parts=tuple(moved))
-
-    def _learn(self, cursor: Cursor, data: Observed, journal: Journal | None) -> tuple[Any, Cursor]:
-        mixture, cursor = self._step(cursor, data, lambda booster, *rows: booster.walk(*rows, journal))
-        log_density = mixture.family.log_density(data.values, mixture.parameters)
-        return (mixture, log_density, self.count(data, log_density)), cursor
 
     def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
         if journal is not None:
             journal.keep(self)
-        for number, chunk in enumerate(data.chunks(CHUNK)):
-            cursor = self._learn(cursor, chunk, None if number else journal)[1]
+        for chunk in data.chunks(CHUNK):
+            _, log_density, cursor = self._learn(cursor, chunk, journal)
+            self.count(chunk, log_density)
+            # If there is a second chunk, the first was long enough for the journal to keep every node.
+            journal = None
         return cursor
 
-    def _foreseen(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Mixture, Cursor]:
-        return self._step(cursor, data, lambda booster, table, _: booster.foresee(table, use_map))
-
     def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
-        mixture, cursor = self._foreseen(cursor, data, use_map)
+        mixture, cursor = self._predict(cursor, data, use_map)
         return Steps.of(mixture, mixture.log_density(data.values), np.full(mixture.n, self.log_evidence)), cursor
 
     def walk(
@@ -133,102 +229,73 @@ class Forest(Posterior):
     ) -> tuple[Steps, Cursor]:
         if block > 1 or use_map:
             return super().walk(cursor, data, block, use_map)
-        figures, cursor = self._learn(cursor, data, None)
-        return Steps.of(*figures), cursor
+        mixture, log_density, cursor = self._learn(cursor, data, None)
+        evidence = self.count(data, log_density)
+        return Steps.of(mixture, log_density, evidence), cursor
 
     def next_step(self, cursor: Cursor, request: Request) -> Mixture:
-        return self._foreseen(cursor, request.future.first_row(), request.use_map)[0]
+        mixture, _ = self._predict(cursor, request.future.first_row(), request.use_map)
+        return mixture
+
+    # Reading the trees.
+
+    @cached_property
+    def _ranking(self) -> list[_Ranked]:
+        """The trees that are shown, greatest gain first. Without any, the first booster's root stands for one."""
+        shown = {number: each.subject for number, each in enumerate(self.quantities()) if each.auxiliary is None}
+        total = sum(self.boosters[number].gains.sum() for number in shown)
+        trees = []
+        for number, subject in shown.items():
+            for tree, gains in enumerate(self.boosters[number].gains):
+                trees.append(_Ranked(number, subject, tree, float(gains.sum() / total)))
+        if not trees:
+            return [_Ranked(min(shown), shown[min(shown)], None, 1.0)]
+        return sorted(trees, key=lambda ranked: -ranked.share_of_gain)
+
+    def _ranked(self, member: int | None) -> _Ranked:
+        return self._ranking[checks.whole("member", member or 0, 0, len(self._ranking) - 1)]
+
+    def tree(self, member: int | None = None) -> TreeView:
+        ranked = self._ranked(member)
+        return view_of(self.boosters[ranked.booster], ranked.tree, ranked.subject, self.nobs)
+
+    def members(self) -> list[Member]:
+        """A line's evidence is over that of its tree's root node, and its `posterior` is its share of the gains."""
+        lines = []
+        for rank, ranked in enumerate(self._ranking):
+            view = self.tree(rank)
+            evidence = view.trie.log_evidence - view.trie.scores[ROOT, PE]
+            lines.append(
+                Member(view.description, view.trie.depth, view.thresholds, evidence, 0.0, ranked.share_of_gain)
+            )
+        return lines
+
+    def findings(self, cursor: Cursor) -> dict[str, Any]:
+        if self._ranking[0].tree is None:
+            return {"forest": "no question paid, so only the linear root is used", "note": IN_SAMPLE}
+        return {"forest": f"{len(self._ranking)} trees; this is the most important", "note": IN_SAMPLE}
 
     def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
-        booster, contexts = self._ranking[member][0], self.tree(member).contexts
-        row = booster.advance(cursor.parts[self.boosters.index(booster)], future.first_row())[0]
-        return tuple(contexts.of_paths(np.zeros(0, np.uint8), row)[0, ::-1].tolist())
+        number = self._ranked(member).booster
+        table, _, _ = self.programs[number].advance(cursor.parts[number].memory, future.first_row())
+        deepest_first = self.tree(member).contexts.of_paths(_NO_SYMBOLS, table)[0]
+        return tuple(reversed(deepest_first.tolist()))
 
     def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
-        view, cursor, states, parts = self.tree(member), self.start(), [], []
-        shown = self._ranking[member or 0][0]
+        view = self.tree(member)
+        shown = self.boosters[self._ranked(member).booster]
+        states = []
 
-        def forecaster(booster: Booster, table: Floats, targets: Floats) -> Floats:
+        def note_states(booster: Booster, table: Floats, targets: Floats) -> Floats:
             if booster is shown:
-                nodes = view.trie.find_paths(view.contexts.advance(np.zeros(0, np.uint8), targets, table)[0])
-                states.append(view.trie.map_states(nodes))
-            return booster.foresee(table, False)
+                contexts, _ = view.contexts.advance(_NO_SYMBOLS, targets, table)
+                states.append(view.trie.map_states(view.trie.find_paths(contexts)))
+            return booster.foresee(table)
 
+        cursor = self.start()
+        mixtures = []
         for chunk in series.chunks(CHUNK):
-            mixture, cursor = self._step(cursor, chunk, forecaster)
-            parts.append(mixture)
-        kept = np.arange(len(series.values)) >= hold_back
-        return np.concatenate(states)[kept], Mixture.chain(parts).only(kept)
-
-
-class StudentForest(Forest):
-    """The last booster is the log scale of the errors. One before it is the mean, which is otherwise 0."""
-
-    kind = "student forest"
-
-    def _subjects(self) -> list[tuple[Booster, str]]:
-        return [(self.boosters[0], "mean" if len(self.boosters) > 1 else "volatility")]
-
-    def _predictive(self, data: Observed, visit: Visitor) -> Mixture:
-        loc, errors = np.zeros(len(data.values)), data
-        if len(self.boosters) > 1:
-            loc = visit(self.boosters[0], data, data.unfilled().copy())
-            errors = data._replace(values=data.values - loc)
-        return self.mixture(loc, visit(self.boosters[-1], errors, errors.unfilled().copy()))
-
-    def mixture(self, loc: Floats, log_scale: Floats) -> Mixture:
-        parameters = {
-            "loc": loc,
-            "scale": np.exp(log_scale),
-            "df": np.array([self.boosters[-1].link.df]).repeat(len(loc)),
-        }
-        return Mixture.of(StudentT(), np.zeros((len(loc), 1)), parameters)
-
-    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
-        stepper = paths.student_stepper(self.boosters, cursor, request)
-        for scores, keys in batches(request, noise):
-            loc, scale = run(stepper, scores, keys)
-            store.add(Paths(scores, {"loc": loc, "scale": scale, "df": np.full((1, 1), self.boosters[-1].link.df)}))
-
-
-class SymbolForest(Forest):
-    """Booster i gives the odds of symbol `order[i]`, given that it is none of those before."""
-
-    kind = "symbol forest"
-
-    def __init__(
-        self, boosters: list[Booster], support: Floats, order: list[int], labels: list[str], **counts: Any
-    ) -> None:
-        super().__init__(boosters, **counts)
-        self.support, self.order, self.labels = support, order, labels
-
-    def to_state(self) -> State:
-        return super().to_state() | {"support": self.support, "order": self.order, "labels": self.labels}
-
-    def _subjects(self) -> list[tuple[Booster, str]]:
-        labels = [self.labels[symbol] for symbol in self.order]
-        names = [
-            f"chance of {label}" + f", if not {' or '.join(labels[:i])}" * (i > 0) for i, label in enumerate(labels)
-        ]
-        return list(zip(self.boosters, names, strict=False))
-
-    def targets(self, data: Observed, number: int) -> Floats:
-        ranks = np.argsort(self.order)[np.searchsorted(self.support, data.values).clip(max=len(self.order) - 1)]
-        targets = np.where(ranks < number, np.nan, ranks == number)
-        return targets if data.imputed_variance is None else np.where(data.imputed_variance > 0, np.nan, targets)
-
-    def _predictive(self, data: Observed, visit: Visitor) -> Mixture:
-        return self.mixture([visit(booster, data, self.targets(data, i)) for i, booster in enumerate(self.boosters)])
-
-    def mixture(self, log_odds: list[Floats]) -> Mixture:
-        chances, left = np.empty((len(log_odds[0]), len(self.order))), np.ones(len(log_odds[0]))
-        for symbol, own in zip(self.order, log_odds, strict=False):
-            odds = np.exp(own.clip(-paths.MOST_LOG_ODDS, paths.MOST_LOG_ODDS))
-            left = left / (1 + odds)
-            chances[:, symbol] = left * odds
-        chances[:, self.order[-1]] = left
-        return Mixture.of(Categorical(self.support), np.zeros((len(left), 1)), {"p": chances})
-
-    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
-        for scores, _ in batches(request, noise):
-            store.add(paths.symbol_paths(self.boosters, cursor, self.support, self.order, request, scores))
+            mixture, cursor = self._advance(cursor, chunk, note_states)
+            mixtures.append(mixture)
+        is_kept = np.arange(len(series.values)) >= hold_back
+        return np.concatenate(states)[is_kept], Mixture.chain(mixtures).only(is_kept)

@@ -1,105 +1,118 @@
-"""Fitting a booster's linear root to the training rows."""
+"""Fitting a booster's linear root to a table."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.distributions.special import t_log_peak
 from bctx_fast.forest import kernels
-from bctx_fast.forest.kernels import (
-    CENTER,
-    COVARIANCE,
-    DRIFT,
-    MEAN_LINK,
-    OFFSET,
-    REGRESSORS,
-    SCALE_LINK,
-    UNIT,
-    WEIGHTS,
-    Link,
-)
+from bctx_fast.forest.kernels import CENTER, COVARIANCE, DRIFT, OFFSET, PRECISION, REGRESSORS, UNIT, WEIGHTS
+from bctx_fast.forest.likelihood import Likelihood
+from bctx_fast.forest.nodes import RESPONSE, SEEN, WEIGHT
 from bctx_fast.utils import simd
 from bctx_fast.utils.runtime import checkpoint
 from bctx_fast.utils.types import Floats
 
-# Fewer would let a spike of zeros win the log score.
-LEAST_DF, MOST_DF = 3.0, 60.0
-_RIDGES = 2.0 ** np.arange(-6, 24)
-# Standardised regressors stop here, but for those of a mean, which is linear however far they go.
-_REACH = 8.0
-_DF_SAMPLE = 20_000
+# The ridge penalties that are tried, as shares of the rows' total information.
+_RIDGES = 2.0 ** np.arange(-6, 24) / 1e4
+# The constant's penalty, likewise. It only keeps the matrix invertible.
+_CONSTANT_RIDGE = 1e-9
+# A centre need not be exact, so it is the mean of at most this many rows.
+_CENTER_ROWS = 20_000
+# A regressor whose deviation is below this share of its mean varies only by rounding.
+_ROUNDING = 1e-13
 
 
 class Root(NamedTuple):
-    link: Link
-    table: Floats
+    """A fitted root. Its likelihood has the fitted nuisance parameters."""
+
+    likelihood: Likelihood
+    # The rows CENTER to COVARIANCE, with a column for the constant and for each regressor, and padding.
+    state: Floats
+    # Where each standardised regressor is clipped.
     limits: Floats
+    # For each training row, with its offset.
     forecasts: Floats
+
+    def line(self) -> tuple[float, Floats]:
+        """The intercept, and the slopes on the raw regressors."""
+        regressors = slice(1, len(self.limits))
+        slopes = self.state[WEIGHTS, regressors] * self.state[UNIT, regressors]
+        return self.state[WEIGHTS, 0] - slopes @ self.state[CENTER, regressors], slopes
+
+
+def _standardise(raw: Floats, limit: float) -> tuple[Floats, Floats, Floats]:
+    """The design matrix, whose first column is 1, and each regressor's centre and unit. A constant has the unit 0."""
+    design = np.empty((len(raw), 1 + raw.shape[1]))
+    design[:, 0] = 1.0
+    stride = 1 + len(raw) // _CENTER_ROWS
+    centers = raw[::stride].mean(axis=0)
+    np.subtract(raw, centers, out=design[:, 1:])
+    deviations = np.sqrt(np.einsum("ij,ij->j", design, design)[1:] / len(design))
+    varies = deviations > _ROUNDING * np.abs(centers)
+    units = varies / np.maximum(deviations, 1e-150)
+    design *= np.append(1.0, units)
+    if np.isfinite(limit):
+        np.clip(design, -limit, limit, out=design)
+    return design, centers, units
 
 
 def _ridge(information: Floats, score: Floats, weights: Floats) -> Floats:
-    """The penalty with the greatest evidence, for a quadratic likelihood about `weights`. The constant is free."""
-    share = information[0, 1:] / information[0, 0]
-    values, vectors = np.linalg.eigh(information[1:, 1:] - np.outer(share, information[0, 1:]))
-    whole = score + information @ weights
-    pulls, values = (vectors.T @ (whole[1:] - share * whole[0])) ** 2, np.maximum(values, 0.0)
-    ridges = _RIDGES * information[0, 0] / 1e4
-    evidence = (pulls / (values + ridges[:, None]) - np.log1p(values / ridges[:, None])).sum(axis=1)
-    return np.append(1e-9 * information[0, 0], np.full(len(values), ridges[evidence.argmax()]))
+    """The penalty of each weight that has the greatest evidence, for a quadratic likelihood about `weights`.
+
+    The constant is free, and is profiled out. With the eigenvalues d of the information that remains, and the
+    projections b of X'Wz on its eigenvectors, twice the log evidence of a penalty k is
+
+        sum(b^2 / (d + k) - log(1 + d / k))
+    """
+    total = information[0, 0]
+    means = information[0, 1:] / total
+    eigenvalues, eigenvectors = np.linalg.eigh(information[1:, 1:] - np.outer(means, information[0, 1:]))
+    eigenvalues = np.maximum(eigenvalues, 0.0)
+    moments = score + information @ weights
+    projections = eigenvectors.T @ (moments[1:] - means * moments[0])
+    ridges = _RIDGES[:, None] * total
+    evidence = (projections**2 / (eigenvalues + ridges) - np.log1p(eigenvalues / ridges)).sum(axis=1)
+    penalties = np.full(len(weights), ridges[evidence.argmax(), 0])
+    penalties[0] = _CONSTANT_RIDGE * total
+    return penalties
 
 
-def fitted_df(errors: Floats, log_scales: Floats) -> tuple[float, float]:
-    """The degrees of freedom, and the shift of the log scale that goes with them."""
-    known = ~np.isnan(errors)
-    squares = (errors[known] * np.exp(-log_scales[known]))[:: 1 + known.sum() // _DF_SAMPLE] ** 2
-    best, factor = (-math.inf, 0.0, 0.0), 1.0
-    for df in np.geomspace(LEAST_DF, MOST_DF, 16).tolist():
-        for _ in range(4):
-            factor *= max(float(np.mean((df + 1) * squares / (df * factor + squares))), 0.5) ** 1.5
-        score = t_log_peak(df) - 0.5 * math.log(factor) - 0.5 * (df + 1) * np.log1p(squares / (df * factor)).mean()
-        best = max(best, (score, df, 0.5 * math.log(factor)))
-    return best[1:]
+def fit_root(likelihood: Likelihood, table: Floats, size: int, targets: Floats, memory: float) -> Root:
+    """A ridge regression on the table's first `size` regressors, by Fisher scoring. A target of NaN is left out.
 
+    With the information W of the rows, their working responses r, and the penalties K, each step is
 
-def fit_root(link: Link, table: Floats, size: int, targets: Floats, memory: float) -> Root:
-    """Fisher scoring on the first `size` regressors. Later rows halve the weight of these after about `memory` rows."""
-    raw, root = table[:, REGRESSORS : REGRESSORS + size], np.zeros((COVARIANCE + size + 1, simd.padded(size + 1)))
-    x = np.empty((len(table), size + 1))
-    x[:, 0] = 1.0
-    center = raw[:: 1 + len(raw) // _DF_SAMPLE].mean(axis=0)
-    np.subtract(raw, center, out=x[:, 1:])
-    deviations = np.sqrt(np.einsum("ij,ij->j", x, x)[1:] / len(x))
-    units = (deviations > 1e-13 * np.abs(center)) / np.maximum(deviations, 1e-150)
-    limits = np.full(size + 1, np.inf if link.kind == MEAN_LINK else _REACH)
-    x *= np.append(1.0, units)
-    if link.kind != MEAN_LINK:
-        np.clip(x, -_REACH, _REACH, out=x)
-    weights, working, offsets = np.zeros(size + 1), np.empty((2, len(x))), table[:, OFFSET].copy()
-    if link.kind == MEAN_LINK:
-        weights[0] = np.nanmean(targets - offsets)
-    elif link.kind == SCALE_LINK:
-        weights[0] = math.log(np.nanmean(np.abs(targets) * np.exp(-offsets)))
-    forecasts, information = offsets + weights[0], np.zeros((0, 0))
-    for step in range(3 if link.kind == MEAN_LINK else 7):
+        w += (X'WX + K)^-1 (X'Wr - Kw)
+
+    The weights are given a drift, so that later rows halve the weight of these after about `memory` rows.
+    """
+    design, centers, units = _standardise(table[:, REGRESSORS : REGRESSORS + size], likelihood.regressor_limit)
+    offsets = table[:, OFFSET].copy()
+    weights = np.zeros(size + 1)
+    weights[0] = likelihood.intercept(targets, offsets)
+    forecasts = offsets + weights[0]
+    working = np.empty((SEEN + 1, len(table)))
+    for step in range(likelihood.scoring_steps):
         checkpoint()
-        if link.kind == MEAN_LINK:
-            squares = np.nanmean((targets - forecasts) ** 2 * table[:, kernels.PRECISION])
-            link = link._replace(factor=1 / max(squares, 1e-12 / link.factor if step else 0.0))
-        elif link.kind == SCALE_LINK and step == 4:
-            df, shift = fitted_df(targets, forecasts)
-            link, forecasts, weights[0] = link._replace(df=df), forecasts + shift, weights[0] + shift
-        kernels.responses(link, targets, forecasts, table, working)
-        # Only a chance's weights change their proportions from step to step.
-        if not step or link.kind == kernels.CHANCE_LINK:
-            information = (weighted := x * np.sqrt(working[1])[:, None]).T @ weighted
-        information *= working[1].sum() / information[0, 0]
-        score = (working[0] * working[1]) @ x
-        penalty = _ridge(information, score, weights)
-        covariance = np.linalg.inv(information + np.diag(penalty))
-        weights += covariance @ (score - penalty * weights)
-        forecasts = offsets + x @ weights
-    root[CENTER, 1 : size + 1], root[UNIT, 1 : size + 1], root[WEIGHTS, : size + 1] = center, units, weights
-    root[DRIFT, : size + 1] = np.append(1.0, units > 0) * len(x) / information[0, 0] / memory**2
-    root[COVARIANCE:, : size + 1] = (covariance + covariance.T) / 2
-    return Root(link, root, limits, forecasts)
+        likelihood, shift = likelihood.refit(step, targets, forecasts, table[:, PRECISION])
+        forecasts += shift
+        weights[0] += shift
+        kernels.responses(likelihood.address, likelihood.nuisance, targets, forecasts, table, working)
+        if step == 0 or likelihood.information_varies:
+            weighted = design * np.sqrt(working[WEIGHT])[:, None]
+            information = weighted.T @ weighted
+        information *= working[WEIGHT].sum() / information[0, 0]
+        score = (working[RESPONSE] * working[WEIGHT]) @ design
+        penalties = _ridge(information, score, weights)
+        covariance = np.linalg.inv(information + np.diag(penalties))
+        weights += covariance @ (score - penalties * weights)
+        forecasts = offsets + design @ weights
+
+    state = np.zeros((COVARIANCE + size + 1, simd.padded(size + 1)))
+    used = state[:, : size + 1]
+    used[CENTER, 1:] = centers
+    used[UNIT, 1:] = units
+    used[WEIGHTS] = weights
+    used[DRIFT] = np.append(1.0, units > 0) * len(table) / information[0, 0] / memory**2
+    used[COVARIANCE:] = (covariance + covariance.T) / 2
+    return Root(likelihood, state, np.full(size + 1, likelihood.regressor_limit), forecasts)

@@ -1,124 +1,223 @@
-"""From a series to a booster that has taken it in."""
+"""From a series to a trained forest: each booster's features are written, made into a table, and learnt from.
 
-import math
+Learning from a table is in roots.py and growing.py, which know no series.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.features import automatic
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed
 from bctx_fast.features.automatic import Features
+from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.cursor import Cursor
-from bctx_fast.features.program import READS_CONTEXT
-from bctx_fast.features.signals import Signal, columns_of
+from bctx_fast.features.program import READS_CONTEXT, Program
+from bctx_fast.features.signals import Signal
 from bctx_fast.features.terms import Column, Term, Terms
 from bctx_fast.forest.booster import Booster
-from bctx_fast.forest.growing import Grower, Recipe
-from bctx_fast.forest.kernels import CENTER, MEAN_LINK, SCALE_LINK, UNIT, WEIGHTS, Link
-from bctx_fast.forest.roots import fit_root
+from bctx_fast.forest.growing import Layout, grow_booster
+from bctx_fast.forest.likelihood import Likelihood
+from bctx_fast.forest.posterior import CHUNK, Forest, Quantity
+from bctx_fast.forest.recipe import Recipe
+from bctx_fast.forest.roots import Root, fit_root
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils.types import Floats
 
-# Roots and questions are chosen on at most this many of the latest rows. The nodes take in all.
+# Roots and questions are chosen on at most this many of the latest rows. The nodes learn from all.
 MOST_ROWS = 200_000
-CHUNK = 4096
-_MOST_REGRESSORS, _MOST_SIGNALS = 62, 160
+# With fewer rows than this, a forest is only its root.
+FEWEST_FOR_QUESTIONS = 300
+# Below this many rows, trees are cheap and noisy, so twice as many are averaged.
+_SHORT = 12_000
+# The default depth is the number of times that the rows can be halved before fewer than this are left.
+_ROWS_PER_LEAF = 40
+_MOST_REGRESSORS = 62
+_MOST_SIGNALS = 160
 _SCREENING_ROWS = 20_000
+_SCREENING_QUANTILES = [0.1, 0.3, 0.5, 0.7, 0.9]
+# To bound time and memory, screening tabulates this many columns at once, and finds quantiles on every so many rows.
+_SCREENED_TOGETHER = 64
+_QUANTILE_STRIDE = 7
 
 
 class Given(NamedTuple):
-    """The user's own lists; None leaves either to us."""
+    """The user's settings. None leaves one to the default."""
 
-    regressors: tuple[Signal, ...] | None = None
-    signals: tuple[Signal, ...] | None = None
+    regressors: Sequence[Signal] | None = None
+    signals: Sequence[Signal] | None = None
+    trees: int | None = None
+    depth: int | None = None
+    seed: int = 0
+
+    def recipe(self, default: Recipe, n: int) -> Recipe:
+        """`default`, with these settings, for a series of n rows."""
+        recipe = default._replace(seed=self.seed)
+        if self.trees is not None:
+            recipe = recipe._replace(trees=self.trees)
+        elif n < _SHORT and recipe.doubles_when_short:
+            recipe = recipe._replace(trees=2 * recipe.trees, per_stage=2 * recipe.per_stage)
+        if n < FEWEST_FOR_QUESTIONS:
+            return recipe._replace(depth=0)
+        if self.depth is not None:
+            return recipe._replace(depth=self.depth)
+        return recipe._replace(depth=min(recipe.depth, (n // _ROWS_PER_LEAF).bit_length()))
 
 
-def _own_features(terms: Terms, features: Features, given: Given, kind: int) -> Features:
+class Design(NamedTuple):
+    """A booster's features, with the table that they make of the training rows and the root fitted to it."""
+
+    program: Program
+    layout: Layout
+    table: Floats
+    # The program's memory after the last row.
+    memory: Floats
+    root: Root
+
+
+def train_forest(
+    base: type[Forest], data: Observed, hold_back: int, alphabet: Alphabet | None, calendar: Calendar, given: Given
+) -> Tracker:
+    """Train the boosters of this base in turn. The first `hold_back` rows only warm up the features."""
+    scored = data.part(hold_back)
+    forest = base.untrained(scored, alphabet)
+    is_held_back = np.arange(len(data.values)) < hold_back
+    forecasts: list[Floats] = []
+    cursors = []
+    for number, quantity in enumerate(forest.quantities()):
+        series = forest.series_for(number, data, forecasts)
+        targets = np.where(is_held_back, np.nan, forest.targets(number, series))
+        first = max(len(targets) - MOST_ROWS, 0)
+        own, recipe = _settings_for(quantity, given, len(targets))
+        design = design_booster(Terms(series, calendar), alphabet, quantity.likelihood, targets, first, own, recipe)
+        booster, forecast = grow_booster(design.root, design.table, targets[first:], design.layout, recipe)
+        if first > 0:
+            forecast = _relearn(booster, design.program, series, targets)
+        forest.boosters.append(booster)
+        forest.programs.append(design.program)
+        forecasts.append(forecast)
+        cursors.append(Cursor(design.memory))
+    mixture = forest.mixture([forecast[hold_back:] for forecast in forecasts])
+    forest.count(scored, mixture.log_density(scored.values))
+    return Tracker(forest, Cursor(parts=tuple(cursors)), len(scored.values))
+
+
+def _settings_for(quantity: Quantity, given: Given, n: int) -> tuple[Given, Recipe]:
+    """Of the user's settings, an auxiliary booster takes only the seed, and a depth of 0."""
+    if quantity.auxiliary is None:
+        return given, given.recipe(quantity.likelihood.recipe, n)
+    depth = 0 if given.depth == 0 else quantity.auxiliary.depth
+    own = Given(trees=quantity.auxiliary.trees, depth=depth, seed=given.seed)
+    return own, own.recipe(quantity.auxiliary, n)
+
+
+def _relearn(booster: Booster, program: Program, series: Observed, targets: Floats) -> Floats:
+    """Let the nodes learn from the whole series, where they were grown on its end. Returns their forecasts."""
+    booster.forget()
+    memory = program.start()
+    forecasts = np.empty(len(targets))
+    for start in range(0, len(targets), CHUNK):
+        stop = start + CHUNK
+        table, _, memory = program.advance(memory, series.part(start, stop))
+        forecasts[start:stop] = booster.walk(table, targets[start:stop], with_root=False)
+    return forecasts
+
+
+def design_booster(
+    terms: Terms,
+    alphabet: Alphabet | None,
+    likelihood: Likelihood,
+    targets: Floats,
+    first: int,
+    given: Given,
+    recipe: Recipe,
+) -> Design:
+    """Write a booster's features, and fit its root to the rows from `first` on.
+
+    The table has the offset, the precision, the regressors, the root's own forecast, and then the other signals.
+    """
+    offset, regressors, signals = _starting_features(terms, alphabet, likelihood, targets, first, given)
+    has_offset = offset != terms.zero
+    targets = targets[first:]
+    offset_column = Column(offset, "offset", "level" if has_offset else "value")
+    precision = Column(terms.shifted(terms.zero, 1.0), "precision")
+    table = terms.table([offset_column, precision, *regressors], first)
+    root = fit_root(likelihood, table, len(regressors), targets, recipe.root_memory)
+    linear = Column(_linear_term(terms, root, regressors), likelihood.forecast_name(has_offset), "forecast")
+
+    refinement = root.likelihood.refine(terms, offset, linear.term, targets, root.forecasts, recipe)
+    if refinement is not None:
+        precision = Column(refinement.precision, "precision")
+        signals = signals + refinement.regressors + refinement.signals
+        if given.regressors is None:
+            regressors = regressors + refinement.regressors
+
+    asked = [linear, *signals] if given.signals is None else likelihood.signal_columns(given.signals, terms)
+    inputs = [linear, *regressors, *asked] if given.regressors is None else [linear, *regressors]
+    if not recipe.has_trees:
+        asked = inputs = []
+    columns = [offset_column, precision, *regressors, linear]
+    columns += [column for column in dict.fromkeys(asked) if column not in columns]
+    program = terms.program(columns)
+    table, memory = program.run(terms.data, first)
+    if refinement is not None:
+        root = fit_root(likelihood, table, len(regressors), targets, recipe.root_memory)
+    layout = Layout(
+        program.names,
+        program.forms,
+        # A level can leave its training range for good, so nodes do not regress on one.
+        inputs=[columns.index(column) for column in dict.fromkeys(inputs) if "level" not in column.form],
+        signals=[columns.index(column) for column in dict.fromkeys(asked)],
+    )
+    return Design(program, layout, table, memory, root)
+
+
+def _starting_features(
+    terms: Terms, alphabet: Alphabet | None, likelihood: Likelihood, targets: Floats, first: int, given: Given
+) -> Features:
+    """The default features or the user's regressors, screened. The signals include the default regressors."""
+    offset, regressors, signals = likelihood.default_features(terms, alphabet)
     if given.regressors is not None:
-        columns = columns_of(given.regressors, terms, kind == SCALE_LINK)
-        if kind == SCALE_LINK:
-            floors = 0.02 * np.abs(terms.table(columns, max(len(terms.data.values) - MOST_ROWS, 0))).mean(axis=0)
-            columns = [
-                Column(terms.log(term, floor or 1.0), name, "log") if form == "size" else Column(term, name, form)
-                for (term, name, form), floor in zip(columns, floors, strict=True)
-            ]
-        columns += [Column(term, name) for name, term in terms.exog.items() if term not in [c.term for c in columns]]
-        features = Features(terms.zero, columns, features.regressors + features.signals)
-    return features
+        offset = terms.zero
+        signals = regressors + signals
+        regressors = likelihood.regressor_columns(given.regressors, terms, first)
+        used = {column.term for column in regressors}
+        regressors += [Column(term, name) for name, term in terms.exog.items() if term not in used]
+    screening_targets = likelihood.screening_targets(targets, offset != terms.zero)
+    signals = _screened(terms, regressors + signals, screening_targets, _MOST_SIGNALS)
+    regressors = _screened(terms, regressors, screening_targets, _MOST_REGRESSORS)
+    return Features(offset, regressors, signals)
 
 
 def _screened(terms: Terms, columns: list[Column], targets: Floats, most: int) -> list[Column]:
-    """From a wide context, those whose bins best tell the targets apart."""
+    """At most `most` columns: the series' own first, then those of the context that best tell the targets apart.
+
+    A column's score is the between-bin sum of squares of the targets' ranks, as in the Kruskal-Wallis test.
+    """
     if len(columns) <= most:
         return columns
     first = max(len(targets) - _SCREENING_ROWS, 0)
-    known, scores = ~np.isnan(targets[first:]), []
-    ranks = np.searchsorted(np.sort(own := targets[first:][known]), own).astype(float)
+    is_known = ~np.isnan(targets[first:])
+    known = targets[first:][is_known]
+    ranks = np.searchsorted(np.sort(known), known).astype(float)
     ranks -= ranks.mean()
-    for start in range(0, len(columns), 64):
-        for values in terms.table(columns[start : start + 64], first)[known].T:
-            bins = np.searchsorted(np.quantile(values[::7], [0.1, 0.3, 0.5, 0.7, 0.9]), values)
+    scores = []
+    for start in range(0, len(columns), _SCREENED_TOGETHER):
+        table = terms.table(columns[start : start + _SCREENED_TOGETHER], first)
+        for values in table[is_known].T:
+            edges = np.quantile(values[::_QUANTILE_STRIDE], _SCREENING_QUANTILES)
+            bins = np.searchsorted(edges, values)
             scores.append(np.sum(np.bincount(bins, ranks) ** 2 / np.bincount(bins).clip(1)))
-    of_context = [bool(column.term.reads & READS_CONTEXT) for column in columns]
-    return [columns[j] for j in np.sort(np.lexsort((-np.array(scores), np.array(of_context)))[:most])]
+    reads_context = np.array([bool(column.term.reads & READS_CONTEXT) for column in columns])
+    best_first = np.lexsort((-np.array(scores), reads_context))
+    return [columns[j] for j in np.sort(best_first[:most])]
 
 
-def _linear_term(terms: Terms, root: Floats, regressors: list[Column]) -> Term:
-    slopes = (root[WEIGHTS] * root[UNIT])[1 : len(regressors) + 1]
-    term = terms.shifted(terms.zero, root[WEIGHTS, 0] - slopes @ root[CENTER, 1 : len(regressors) + 1])
+def _linear_term(terms: Terms, root: Root, regressors: list[Column]) -> Term:
+    """The root's forecast without its offset, at the weights that it has now."""
+    intercept, slopes = root.line()
+    term = terms.shifted(terms.zero, intercept)
     for column, slope in zip(regressors, slopes.tolist(), strict=True):
         term = terms.plus(term, column.term, slope)
     return term
-
-
-def train_booster(
-    terms: Terms, features: Features, link: Link, targets: Floats, given: Given, recipe: Recipe
-) -> tuple[Booster, Cursor, Floats]:
-    """Also returns its one-step forecast of each row. A target of NaN is not learnt from."""
-    first = max(len(targets) - MOST_ROWS, 0)
-    offset, regressors, signals = _own_features(terms, features, given, link.kind)
-    measure = (
-        np.abs(targets)
-        if link.kind == SCALE_LINK
-        else np.diff(targets, prepend=np.nan)
-        if offset != terms.zero
-        else targets
-    )
-    signals = _screened(terms, regressors + signals, measure, _MOST_SIGNALS)
-    regressors = _screened(terms, regressors, measure, _MOST_REGRESSORS)
-    head = [
-        Column(offset, "offset", "value" if offset == terms.zero else "level"),
-        Column(terms.shifted(terms.zero, 1.0), "precision"),
-    ]
-    root = fit_root(link, terms.table(head + regressors, first), len(regressors), targets[first:], recipe.root_memory)
-    fitted = Column(
-        _linear_term(terms, root.table, regressors),
-        "linear forecast" + " of the change" * (link.kind == MEAN_LINK and offset != terms.zero),
-        "forecast",
-    )
-    if link.kind == MEAN_LINK:
-        spread = max(float(np.nanmean(np.abs(targets[first:] - root.forecasts))), 1e-6 / math.sqrt(root.link.factor))
-        residual = terms.minus(terms.minus(terms.value, offset), fitted.term)
-        (_, more, others), expected = automatic.of_residuals(terms, residual, spread)
-        regressors, signals = regressors + more * (given.regressors is None), signals + more + others
-        blended = terms.shifted(terms.plus(terms.zero, expected, recipe.weighting / spread), 1 - recipe.weighting)
-        head[1] = Column(terms.over(head[1].term, terms.times(blended, blended), 0.0), "precision")
-    asked = [fitted, *signals] if given.signals is None else columns_of(given.signals, terms, link.kind == SCALE_LINK)
-    columns = head + regressors + [fitted]
-    columns += [column for column in dict.fromkeys(asked) if column not in columns and recipe.trees and recipe.depth]
-    program = terms.program(columns)
-    table, memory = program.run(terms.data, first)
-    if link.kind == MEAN_LINK:
-        root = fit_root(link, table, len(regressors), targets[first:], recipe.root_memory)
-    booster, forecasts = Booster(program, root.link, root.table, root.limits), root.forecasts
-    if recipe.trees and recipe.depth:
-        usable = regressors + asked * (given.regressors is None)
-        inputs = [columns.index(column) for column in dict.fromkeys([fitted, *usable]) if "level" not in column.form]
-        positions = [columns.index(column) for column in dict.fromkeys(asked)]
-        Grower(booster, table, inputs, positions, recipe).grow(targets[first:], forecasts)
-    booster.span = float(forecasts.min()), float(forecasts.max())
-    if first:
-        booster.forget()
-        cursor, forecasts = Cursor(program.start()), np.empty(len(targets))
-        for at, rows in zip(range(0, len(targets), CHUNK), terms.data.chunks(CHUNK), strict=True):
-            table, cursor = booster.advance(cursor, rows)
-            forecasts[at : at + CHUNK] = booster.walk(table, targets[at : at + CHUNK], None, False)
-    return booster, Cursor(memory), forecasts

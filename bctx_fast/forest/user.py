@@ -17,9 +17,9 @@ from bctx_fast.features.program import Program
 from bctx_fast.features.questions import Question, Questions
 from bctx_fast.features.signals import Lag, columns_of
 from bctx_fast.features.terms import Terms
-from bctx_fast.forest.growing import Recipe
+from bctx_fast.forest.histograms import Binned
 from bctx_fast.forest.posterior import IN_SAMPLE
-from bctx_fast.forest.search import Binned
+from bctx_fast.forest.recipe import Recipe
 from bctx_fast.forest.training import MOST_ROWS, Given
 from bctx_fast.posterior.average import Average
 from bctx_fast.posterior.protocol import Posterior
@@ -29,7 +29,7 @@ from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.runtime import checkpoint
 from bctx_fast.utils.types import Floats, Ints, State
 
-USER_RECIPE = Recipe(trees=4, depth=4, share=0.5)
+USER_RECIPE = Recipe(trees=4, depth=4, share=0.5, doubles_when_short=False)
 # A base with no additive form reads its rows again for each question, so it chooses on this many.
 _MOST_REREAD = 3000
 _MOST_CUTS = 7

@@ -7,45 +7,41 @@ import numpy as np
 
 from bctx_fast.bases.normal import NormalEstimates
 from bctx_fast.engine.passes import PE
+from bctx_fast.engine.routing import ROOT
 from bctx_fast.engine.trie import Trie
 from bctx_fast.features.questions import Questions
 from bctx_fast.forest.booster import Booster
-from bctx_fast.forest.kernels import (
-    CHANCE_LINK,
-    COVARIANCE,
-    DEPTH,
-    FIRST_NODE,
-    OFFSET,
-    REGRESSORS,
-    SCALE_LINK,
-    UNIT,
-    WEIGHTS,
-)
-from bctx_fast.forest.nodes import COUNT, LOG_PE, MEAN, OUTCOME
+from bctx_fast.forest.kernels import COVARIANCE, DEPTH, FIRST_NODE, OFFSET, REGRESSORS, UNIT, WEIGHTS
+from bctx_fast.forest.likelihood import Outcomes
+from bctx_fast.forest.nodes import BETA, COUNT, LOG_PE, MEAN, OUTCOME
 from bctx_fast.posterior.protocol import TreeView
 from bctx_fast.utils.simd import WIDTH
 from bctx_fast.utils.types import Floats
 
 
-def _names(booster: Booster, columns: Iterable[int]) -> list[str]:
-    names, forms = booster.program.names, booster.program.forms
-    return ["const", *("log " * forms[j].startswith("log") + names[j] for j in columns)]
+def _coefficient_names(booster: Booster, columns: Iterable[int]) -> list[str]:
+    names = ["const"]
+    for column in columns:
+        prefix = "log " if booster.forms[column].startswith("log") else ""
+        names.append(prefix + booster.names[column])
+    return names
 
 
-class _Normal(NormalEstimates):
+class _BoosterEstimates(NormalEstimates):
     def __init__(self, booster: Booster, names: list[str]) -> None:
         super().__init__(names)
         self._booster = booster
 
     def settings(self) -> dict[str, Any]:
-        return {"df": self._booster.link.df} if self._booster.link.kind == SCALE_LINK else {}
+        return self._booster.likelihood.settings()
 
 
-class RootEstimates(_Normal):
+class RootEstimates(_BoosterEstimates):
     """The weight of each regressor, measured from its training mean."""
 
     def __init__(self, booster: Booster, nobs: int) -> None:
-        super().__init__(booster, _names(booster, range(REGRESSORS, REGRESSORS + len(booster.limits) - 1)))
+        regressors = range(REGRESSORS, REGRESSORS + len(booster.limits) - 1)
+        super().__init__(booster, _coefficient_names(booster, regressors))
         self._nobs = nobs
 
     def count(self, node: int) -> int:
@@ -57,52 +53,64 @@ class RootEstimates(_Normal):
         return root[WEIGHTS] * units, root[COVARIANCE:] * np.outer(units, units)
 
 
-class NodeEstimates(_Normal):
+class NodeEstimates(_BoosterEstimates):
     """What a state adds to the earlier stages' forecast. Inputs are measured from their training means."""
 
     def __init__(self, booster: Booster, tree: int, nodes: Floats, subject: str) -> None:
         mixing = booster.trees.mixing[tree, :WIDTH]
         used = np.flatnonzero(mixing.any(axis=1))
-        names = _names(booster, booster.trees.inputs[tree])
+        names = _coefficient_names(booster, booster.trees.inputs[tree])
         super().__init__(booster, [names[j] for j in used])
-        self._nodes, self._mixing, self._subject = nodes, mixing[used], subject
+        self._nodes = nodes
+        self._mixing = mixing[used]
+        self._subject = subject
 
     def count(self, node: int) -> int:
         return int(self._nodes[node, COUNT])
 
     def posterior(self, node: int) -> tuple[Floats, Floats]:
-        row = self._nodes[node]
-        return self._mixing @ row[MEAN : MEAN + WIDTH], self._mixing @ row[:MEAN].reshape(WIDTH, WIDTH) @ self._mixing.T
+        mean = self._nodes[node, MEAN : MEAN + WIDTH]
+        covariance = self._nodes[node, :MEAN].reshape(WIDTH, WIDTH)
+        return self._mixing @ mean, self._mixing @ covariance @ self._mixing.T
 
     def effect(self, node: int) -> str:
         """What has followed this state, beside what has followed all."""
         if not self.count(node):
             return "not met yet"
-        own, usual = (self._nodes[j, OUTCOME] / self._nodes[j, COUNT] for j in (node, 1))
-        if self._booster.link.kind == SCALE_LINK:
-            return f"volatility {own / usual:.2f} times usual"
-        if self._booster.link.kind == CHANCE_LINK:
-            return f"{self._subject}: {own:.0%}, usually {usual:.0%}"
-        noun = "change" if self._booster.program.forms[OFFSET] == "level" else "value"
-        return (
-            f"mean {noun} {abs(own - usual):.3g} {'above' if own >= usual else 'below'} usual"
-            if node > 1
-            else f"mean {noun} {usual:.3g}"
+        outcomes = Outcomes(
+            own=self._mean_outcome(node),
+            usual=self._mean_outcome(ROOT),
+            subject=self._subject,
+            is_root=node == ROOT,
+            has_offset=self._booster.forms[OFFSET] == "level",
         )
+        return self._booster.likelihood.effect(outcomes)
+
+    def _mean_outcome(self, node: int) -> float:
+        return self._nodes[node, OUTCOME] / self._nodes[node, COUNT]
+
+
+def _trie_of(nodes: Floats, depth: int) -> Trie:
+    """A trie whose nodes have the same numbers as in the heap. Those without data are not linked."""
+    heap = np.arange(len(nodes))
+    trie = Trie((2,) * depth, BETA)
+    trie.reserve(len(heap))
+    trie.size = len(heap)
+    trie.parent[:] = heap // 2
+    trie.level[ROOT:] = np.log2(heap[ROOT:])
+    trie.scores[:, PE] = nodes[:, LOG_PE]
+    links = np.where(nodes[:, COUNT] > 0, heap, 0)
+    trie.children[ROOT : 1 << depth] = links[2 * ROOT :].reshape(-1, 2)
+    trie.refresh(trie.all_nodes())
+    return trie
 
 
 def view_of(booster: Booster, tree: int | None, subject: str, nobs: int) -> TreeView:
+    """One of the booster's trees, or with None its linear root."""
     if tree is None:
-        return TreeView(Trie((), 0.5), RootEstimates(booster, nobs), Questions([]), f"linear {subject}")
-    first, depth = booster.trees.shapes[tree, [FIRST_NODE, DEPTH]].tolist()
-    nodes, trie, heap = booster.trees.nodes[first:][: 2 << depth], Trie((2,) * depth, 0.5), np.arange(2 << depth)
-    trie.reserve(len(heap))
-    trie.size, trie.parent[:], trie.level[1:], trie.scores[:, PE] = (
-        len(heap),
-        heap // 2,
-        np.log2(heap[1:]),
-        nodes[:, LOG_PE],
-    )
-    trie.children[1 : 1 << depth] = (heap * (nodes[:, COUNT] > 0))[2:].reshape(-1, 2)
-    trie.refresh(trie.all_nodes())
-    return TreeView(trie, NodeEstimates(booster, tree, nodes, subject), booster.questions(tree), subject)
+        return TreeView(Trie((), BETA), RootEstimates(booster, nobs), Questions([]), f"linear {subject}")
+    first = int(booster.trees.shapes[tree, FIRST_NODE])
+    depth = int(booster.trees.shapes[tree, DEPTH])
+    nodes = booster.trees.nodes[first : first + (2 << depth)]
+    estimates = NodeEstimates(booster, tree, nodes, subject)
+    return TreeView(_trie_of(nodes, depth), estimates, booster.questions(tree), subject)

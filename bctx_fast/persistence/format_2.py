@@ -27,9 +27,24 @@ def _take_cursor(posterior: State) -> tuple[State, int]:
     cursor: State
     if "boosters" in posterior:
         cursor = {"parts": [{"memory": booster.pop("memory")} for booster in posterior["boosters"]]}
+        _upgrade_forest(posterior)
     elif posterior["part"] == "seasonal":
         floor = float(posterior["settings"][_FLOOR])
         cursor = {"memory": posterior.pop("state"), "position": posterior.pop("position"), "floor": floor}
     else:
         cursor = {name: posterior.pop(name) for name in ("memory", "symbols", "previous")}
     return cursor, posterior.pop("rows")
+
+
+def _upgrade_forest(forest: State) -> None:
+    """Move each booster's program to the forest, and turn its numbered link into a likelihood."""
+    boosters = forest["boosters"]
+    forest["programs"] = [booster.pop("program") for booster in boosters]
+    for booster, program in zip(boosters, forest["programs"], strict=True):
+        link, df, factor = booster.pop("link")
+        kind, nuisance = {0: ("mean", [factor]), 1: ("log scale", [df]), 2: ("log odds", [])}[link]
+        booster["likelihood"] = {"part": kind, "nuisance": nuisance}
+        booster["names"] = program["names"]
+        booster["forms"] = program["forms"]
+    if forest["part"] == "student forest" and len(boosters) == 1:
+        forest["part"] = "volatility forest"

@@ -16,7 +16,7 @@ from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.signals import columns_of
 from bctx_fast.features.terms import Terms
 from bctx_fast.forest import nodes as heap
-from bctx_fast.forest.search import Binned, question_gains
+from bctx_fast.forest.histograms import Binned, question_gains
 
 
 def walked(answers, z, response, weight):

@@ -1,0 +1,21 @@
+"""The named bases of `BCTForest`. Each module has a `Likelihood`, and the `Forest` that makes a predictive of it.
+
+To add a base, write such a module, and register its forest below.
+"""
+
+from bctx_fast.forest.likelihoods.mean import MeanForest
+from bctx_fast.forest.likelihoods.odds import SymbolForest
+from bctx_fast.forest.likelihoods.scale import VolatilityForest
+from bctx_fast.forest.posterior import Forest
+
+BASES: dict[str, type[Forest]] = {}
+
+
+def register(base: type[Forest]) -> None:
+    """Let `BCTForest(base.name)` and `--base` find this base."""
+    BASES[base.name] = base
+
+
+register(MeanForest)
+register(VolatilityForest)
+register(SymbolForest)

@@ -1,0 +1,109 @@
+"""The mean of a normal, and the base "ar"."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed
+from bctx_fast.features import automatic
+from bctx_fast.features.automatic import Features
+from bctx_fast.features.terms import Term, Terms
+from bctx_fast.forest.likelihood import Likelihood, Outcomes, Refinement
+from bctx_fast.forest.likelihoods.scale import LogScale
+from bctx_fast.forest.likelihoods.student import StudentForest
+from bctx_fast.forest.posterior import Quantity
+from bctx_fast.forest.recipe import Recipe
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats
+
+# A residual counts as at most this many deviations, so that no single one takes over a node.
+_HUBER = 6.0
+# Where the root fits exactly, the residuals' deviation is held at this share of the last one, to keep weights finite.
+_LEAST_DEVIATION = 1e-6
+_ERRORS_RECIPE = Recipe(4, 4)
+
+
+class Mean(Likelihood):
+    """y is normal about f. Its precision is `factor` times the row's own."""
+
+    kind = "mean"
+    recipe = Recipe(24, 6)
+    # A mean is linear however far its regressors go.
+    regressor_limit = math.inf
+    scoring_steps = 3
+    information_varies = False
+
+    def __init__(self, factor: float = 1.0) -> None:
+        super().__init__(factor)
+
+    @staticmethod
+    @jit()
+    def kernel(
+        nuisance: Floats, target: float, forecast: float, offset: float, precision: float
+    ) -> tuple[float, float, float]:
+        """The response is the residual, clipped as in Huber's loss, and the information is the precision."""
+        information = nuisance[0] * precision
+        limit = _HUBER / math.sqrt(information)
+        return min(max(target - forecast, -limit), limit), information, target - offset
+
+    @property
+    def factor(self) -> float:
+        return self.nuisance.item()
+
+    def intercept(self, targets: Floats, offsets: Floats) -> float:
+        return float(np.nanmean(targets - offsets))
+
+    def refit(self, step: int, targets: Floats, forecasts: Floats, precisions: Floats) -> tuple[Self, float]:
+        variance = np.nanmean((targets - forecasts) ** 2 * precisions)
+        if step > 0:
+            variance = max(variance, _LEAST_DEVIATION**2 / self.factor)
+        return type(self)(1 / variance), 0.0
+
+    def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
+        return automatic.for_mean(terms)
+
+    def screening_targets(self, targets: Floats, has_offset: bool) -> Floats:
+        return np.diff(targets, prepend=np.nan) if has_offset else targets
+
+    def forecast_name(self, has_offset: bool) -> str:
+        return "linear forecast of the change" if has_offset else "linear forecast"
+
+    def refine(
+        self, terms: Terms, offset: Term, linear: Term, targets: Floats, forecasts: Floats, recipe: Recipe
+    ) -> Refinement:
+        """Features of the root's residuals, and a precision that follows their expected absolute value.
+
+        With the weighting w, that is 1 / (1 - w + w * expected / usual)^2.
+        """
+        usual = max(float(np.nanmean(np.abs(targets - forecasts))), _LEAST_DEVIATION / math.sqrt(self.factor))
+        residual = terms.minus(terms.minus(terms.value, offset), linear)
+        features, expected = automatic.of_residuals(terms, residual, usual)
+        relative = terms.plus(terms.zero, expected, recipe.weighting / usual)
+        deviation = terms.shifted(relative, 1 - recipe.weighting)
+        one = terms.shifted(terms.zero, 1.0)
+        precision = terms.over(one, terms.times(deviation, deviation), 0.0)
+        return Refinement(features.regressors, features.signals, precision)
+
+    def effect(self, outcomes: Outcomes) -> str:
+        noun = "change" if outcomes.has_offset else "value"
+        if outcomes.is_root:
+            return f"mean {noun} {outcomes.usual:.3g}"
+        side = "above" if outcomes.own >= outcomes.usual else "below"
+        return f"mean {noun} {abs(outcomes.own - outcomes.usual):.3g} {side} usual"
+
+
+class MeanForest(StudentForest):
+    """A mean, and a small second booster for the scale of its t errors."""
+
+    name = "ar"
+    kind = "student forest"
+
+    def quantities(self) -> list[Quantity]:
+        return [Quantity("mean", Mean()), Quantity("scale of the errors", LogScale(), auxiliary=_ERRORS_RECIPE)]
+
+    def series_for(self, number: int, data: Observed, earlier: list[Floats]) -> Observed:
+        if number == 0:
+            return data
+        return data._replace(values=data.values - earlier[0], name="errors")

@@ -1,0 +1,71 @@
+"""The Student t predictive that the bases "ar" and "volatility" share, and its compiled paths."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast.distributions.families import StudentT
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.distributions.scores import error_at, error_table
+from bctx_fast.features.cursor import Cursor
+from bctx_fast.forest.paths import Stepped, forecast_step, rewind_path, take_step
+from bctx_fast.forest.posterior import Forest
+from bctx_fast.posterior.protocol import Request
+from bctx_fast.posterior.simulation import batches, rewind, run, step
+from bctx_fast.utils.types import Floats, Parameters
+
+
+class StudentForest(Forest):
+    """The last booster is the log scale of the errors. One before it is the mean, which is otherwise 0."""
+
+    family = StudentT()
+
+    @property
+    def _has_mean(self) -> bool:
+        return len(self.boosters) > 1
+
+    @property
+    def _df(self) -> Floats:
+        """An array of one value."""
+        return self.boosters[-1].likelihood.nuisance
+
+    def parameters(self, forecasts: list[Floats]) -> Parameters:
+        scale = np.exp(forecasts[-1])
+        loc = forecasts[0] if self._has_mean else np.zeros(len(scale))
+        return {"loc": loc, "scale": scale, "df": self._df.repeat(len(scale))}
+
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
+        parts = self.stepped(cursor, request)
+        df = self._df.item()
+        stepper = StudentStepper(self._has_mean, parts[0], parts[-1], error_table(df))
+        for values, keys in batches(request, noise):
+            loc, scale = run(stepper, values, keys)
+            store.add(Paths(values, {"loc": loc, "scale": scale, "df": np.full((1, 1), df)}))
+
+
+class StudentStepper(NamedTuple):
+    has_mean: bool
+    mean: Stepped
+    log_scale: Stepped
+    # The t's quantiles, by normal score.
+    errors: Floats
+
+
+@rewind.register(StudentStepper)
+def _rewind(stepper: StudentStepper) -> None:
+    rewind_path(stepper.log_scale)
+    if stepper.has_mean:
+        rewind_path(stepper.mean)
+
+
+@step.register(StudentStepper)
+def _step(stepper: StudentStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
+    loc = forecast_step(stepper.mean, t) if stepper.has_mean else 0.0
+    scale = math.exp(forecast_step(stepper.log_scale, t))
+    error = scale * error_at(stepper.errors, score)
+    take_step(stepper.log_scale, t, error)
+    if stepper.has_mean:
+        take_step(stepper.mean, t, loc + error)
+    return loc + error, loc, scale

@@ -71,6 +71,8 @@ class Forest(Posterior):
     family: Family
     # For a base of returns, the fewest degrees of freedom of its errors. The model then checks that it has returns.
     least_df_of_returns: ClassVar[float | None] = None
+    # The simulated series that `bctx compile` fits it to: see `Sample` in models/registry.py.
+    warm_up_samples: ClassVar[tuple[str, ...]] = ("regimes",)
     walks = True
     is_one_distribution = True
     steps_per_chunk = CHUNK

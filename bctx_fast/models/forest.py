@@ -67,6 +67,10 @@ class BCTForest(Model):
         for name in ("signals", "regressors"):
             self._set(name, checked_signals(name, getattr(self, name)))
 
+    @property
+    def _models_returns(self) -> bool:  # type: ignore[override]
+        return isinstance(self.base, str) and BASES[self.base].least_df_of_returns is not None
+
     def _alphabet(self, parts: list[Any]) -> Alphabet | None:
         return BASES[self.base].alphabet_of(parts) if isinstance(self.base, str) else None
 

@@ -18,7 +18,7 @@ import dataclasses
 import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from bctx_fast.utils import checks, parts
 from bctx_fast.utils.errors import InputError
@@ -161,10 +161,11 @@ def _ar_warm_ups() -> Iterator[WarmUp]:
 
 
 def _forest_warm_ups() -> Iterator[WarmUp]:
-    yield WarmUp("regimes")
-    yield WarmUp("returns", {"base": "volatility"})
-    yield WarmUp("two symbols", {"base": "discrete"})
-    yield WarmUp("three symbols", {"base": "discrete"})
+    from bctx_fast.forest.likelihoods import BASES
+
+    for name, base in BASES.items():
+        for sample in base.warm_up_samples:
+            yield WarmUp(cast(Sample, sample), {"base": name})
 
 
 register("ar", "bctx_fast.models.ar:BCTAR", warm_ups=_ar_warm_ups)

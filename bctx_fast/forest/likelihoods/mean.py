@@ -9,6 +9,7 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed
 from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
+from bctx_fast.features.builder import Parameter
 from bctx_fast.features.terms import Term, Terms
 from bctx_fast.forest.likelihood import Likelihood, Outcomes, Refinement
 from bctx_fast.forest.likelihoods.scale import LogScale
@@ -80,7 +81,8 @@ class Mean(Likelihood):
         usual = max(float(np.nanmean(np.abs(targets - forecasts))), _LEAST_DEVIATION / math.sqrt(self.factor))
         residual = terms.minus(terms.minus(terms.value, offset), linear)
         features, expected = automatic.of_residuals(terms, residual, usual)
-        relative = terms.plus(terms.zero, expected, recipe.weighting / usual)
+        weight = Parameter("weighting over the mean absolute residual", recipe.weighting / usual)
+        relative = terms.times(expected, terms.number(weight))
         deviation = terms.shifted(relative, 1 - recipe.weighting)
         one = terms.shifted(terms.zero, 1.0)
         precision = terms.over(one, terms.times(deviation, deviation), 0.0)

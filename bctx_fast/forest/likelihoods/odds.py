@@ -67,6 +67,7 @@ class SymbolForest(Forest):
 
     name = "discrete"
     kind = "symbol forest"
+    warm_up_samples = ("two symbols", "three symbols")
 
     def __init__(self, support: Floats, order: list[int], labels: list[str], **learnt: Any) -> None:
         super().__init__(**learnt)

@@ -10,6 +10,7 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.distributions.special import t_log_peak
 from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
+from bctx_fast.features.builder import Parameter
 from bctx_fast.features.signals import Signal, columns_of
 from bctx_fast.features.terms import Column, Terms
 from bctx_fast.forest.likelihood import Likelihood, Outcomes
@@ -78,7 +79,8 @@ class LogScale(Likelihood):
         floors = _LOG_FLOOR * np.abs(terms.table(columns, first)).mean(axis=0)
         for j, column in enumerate(columns):
             if column.form == "size":
-                columns[j] = Column(terms.log(column.term, floors[j] or 1.0), column.name, "log")
+                floor = Parameter(f"floor of regressor {j}", float(floors[j]) or 1.0)
+                columns[j] = Column(terms.log(column.term, floor), column.name, "log")
         return columns
 
     def screening_targets(self, targets: Floats, has_offset: bool) -> Floats:
@@ -116,6 +118,7 @@ class VolatilityForest(StudentForest):
     name = "volatility"
     kind = "volatility forest"
     least_df_of_returns = LEAST_DF
+    warm_up_samples = ("returns",)
 
     def quantities(self) -> list[Quantity]:
         return [Quantity("volatility", LogScale())]

@@ -7,19 +7,35 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast.distributions.special import LOG_2PI, t_log_peak
+from bctx_fast.distributions.special import T_SERIES_FROM, t_log_peak, t_log_peak_series
 from bctx_fast.utils.types import Floats, Parameters
+
+# Points of the quadrature for a partial mean that has no closed form.
+_LOWER_MEAN_POINTS = 64
+# Levels stay at or above this, since the quantile at 0 may be infinite.
+LOWEST_LEVEL = 1e-300
+# The t's formulas give NaN at infinite df, and the normal's values at this.
+_NORMAL_DF = 1e100
+# One value's density is computed without NumPy below this df.
+_SCALAR_DF_LIMIT = 100
+
+# The kernel's own Python, so that a first forecast need not compile it.
+_python_t_log_peak = getattr(t_log_peak, "py_func", t_log_peak)
 
 
 @lru_cache(maxsize=4)
 def tail_rule(size: int) -> list[tuple[float, float]]:
-    """Points and weights for a mean over (0, 1), crowded toward 0."""
+    """Points and weights for a mean over (0, 1): Gauss-Legendre in u^(1/4), which crowds the points toward 0."""
     points, weights = np.polynomial.legendre.leggauss(size)
-    points = (points + 1) / 2
-    return list(zip((points**4).tolist(), (2 * weights * points**3).tolist(), strict=True))
+    roots = (points + 1) / 2
+    levels = roots**4
+    level_weights = 2 * weights * roots**3
+    return list(zip(levels.tolist(), level_weights.tolist(), strict=True))
 
 
 class Family(ABC):
+    """`p` maps each parameter's name to its value for every member. `x` and each result have an entry for each."""
+
     discrete = False
 
     @abstractmethod
@@ -35,69 +51,83 @@ class Family(ABC):
     def cdf(self, x: Floats, p: Parameters) -> Floats: ...
 
     @abstractmethod
-    def quantile(self, q: Any, p: Parameters) -> Floats: ...
+    def quantile(self, q: float | Floats, p: Parameters) -> Floats:
+        """At one level for all members, or at a level for each."""
 
     def lower_mean(self, x: Floats, p: Parameters) -> Floats:
-        """E[X; X <= x]: the integral of the quantile function."""
+        """The partial mean E[X; X <= x], which is the integral of the quantile function from 0 to F(x)."""
         mass = self.cdf(x, p)
-        return mass * sum(
-            weight * self.quantile(np.maximum(mass * point, 1e-300), p) for point, weight in tail_rule(64)
-        )
+        mean_quantile = np.zeros_like(mass)
+        for point, weight in tail_rule(_LOWER_MEAN_POINTS):
+            level = np.maximum(mass * point, LOWEST_LEVEL)
+            mean_quantile += weight * self.quantile(level, p)
+        return mass * mean_quantile
 
 
 class StudentT(Family):
-    """Parameters loc, scale and df (infinite for the normal), and optionally skew.
+    """The two-piece skewed t. Its parameters are loc, scale, df (infinite for the normal), and optionally skew.
 
-    With a skew s, the half below loc is stretched by 1 - s and the half above it by 1 + s.
+    loc is the mode. With f the density of the standard t, and s the skew, the density is
+
+        f((x - loc) / (stretch * scale)) / scale,    where stretch = 1 - s below loc, and 1 + s above it.
+
+    So the two pieces have the probabilities (1 - s) / 2 and (1 + s) / 2.
     """
 
     def mean(self, p: Parameters) -> Floats:
-        # Where df <= 1 there is no mean, and the centre of symmetry stands in for it.
-        return p["loc"] + p["scale"] * _skew_shift(p["skew"], p["df"]) if "skew" in p else p["loc"]
+        """loc + 2 s scale E|T|. Where df <= 1 there is no mean, and the centre of symmetry takes its place."""
+        if "skew" not in p:
+            return p["loc"]
+        mean_absolute = 2 * np.exp(_t_log_peaks(p["df"])) / (1 - 1 / p["df"])
+        return p["loc"] + p["scale"] * (2 * p["skew"] * mean_absolute)
 
     def variance(self, p: Parameters) -> Floats:
-        variance = _t_variance(p["scale"], p["df"])
-        if "skew" in p:
-            return variance * (1 + 3 * p["skew"] ** 2) - (self.mean(p) - p["loc"]) ** 2
-        return variance
+        """(1 + 3 s^2) scale^2 df / (df - 2) - (mean - loc)^2, or infinity where df <= 2."""
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            symmetric = np.where(p["df"] > 2, p["scale"] ** 2 / (1 - 2 / p["df"]), np.inf)
+        if "skew" not in p:
+            return symmetric
+        return symmetric * (1 + 3 * p["skew"] ** 2) - (self.mean(p) - p["loc"]) ** 2
 
     def log_density(self, x: Floats, p: Parameters) -> Floats:
-        if (
-            x.shape == (1,) == p["loc"].shape == p["scale"].shape == p["df"].shape
-            and "skew" not in p
-            and (df := p["df"].item()) < 100
-        ):
+        is_one_value = x.shape == (1,) == p["loc"].shape == p["scale"].shape == p["df"].shape
+        if is_one_value and "skew" not in p and p["df"].item() < _SCALAR_DF_LIMIT:
             # On one value, NumPy's calls would be a tenth of an update.
-            z = (x.item() - p["loc"].item()) / (scale := p["scale"].item() or math.nan)
-            return np.array([_t_log_peak(df) - 0.5 * (df + 1) * math.log1p(z * z / df) - math.log(scale)])
-        return t_log_densities(self._standard(x, p)[0], p["scale"], p["df"])
+            return np.array([_one_t_log_density(x.item(), p["loc"].item(), p["scale"].item(), p["df"].item())])
+        z, _ = self._standardised(x, p)
+        return t_log_densities(z, p["scale"], p["df"])
 
     def cdf(self, x: Floats, p: Parameters) -> Floats:
         from scipy.special import stdtr
 
-        z, stretch = self._standard(x, p)
+        z, stretch = self._standardised(x, p)
         tail = stretch * stdtr(p["df"], -np.abs(z))
         return np.where(z < 0, tail, 1 - tail)
 
-    def quantile(self, q: Any, p: Parameters) -> Floats:
+    def quantile(self, q: float | Floats, p: Parameters) -> Floats:
         from scipy.special import stdtrit
 
         skew = p.get("skew", 0.0)
-        side = np.where(q < (1 - skew) / 2, -1.0, 1.0)
+        is_below_mode = q < (1 - skew) / 2
+        side = np.where(is_below_mode, -1.0, 1.0)
         stretch = 1 + side * skew
-        return p["loc"] - side * stretch * p["scale"] * stdtrit(p["df"], np.where(side < 0, q, 1 - q) / stretch)
+        tail = np.where(is_below_mode, q, 1 - q)
+        return p["loc"] - side * stretch * p["scale"] * stdtrit(p["df"], tail / stretch)
 
     def lower_mean(self, x: Floats, p: Parameters) -> Floats:
-        z, stretch = self._standard(x, p)
+        """In closed form, from E[T; T > z] = (df + z^2) f(z) / (df - 1). It is -inf where df <= 1."""
+        z, stretch = self._standardised(x, p)
         has_mean = p["df"] > 1
-        df = np.where(has_mean, p["df"], 2.0)
-        # E[T; T > |z|], scaled to the half that x lies in.
-        tail = stretch**2 * (1 + z * z / df) / (1 - 1 / df) * np.exp(t_log_densities(z, np.ones(len(z)), df))
+        df = np.where(has_mean, p["df"], 2.0)  # Any value that is safe to compute with.
+        density = np.exp(t_log_densities(z, np.ones(len(z)), df))
+        # E[T; T > |z|], scaled to the piece that x lies in.
+        tail = stretch**2 * (1 + z * z / df) / (1 - 1 / df) * density
         about_loc = np.where(z < 0, 0.0, self.mean(p) - p["loc"]) - p["scale"] * tail
         return np.where(has_mean, p["loc"] * self.cdf(x, p) + about_loc, -np.inf)
 
     @staticmethod
-    def _standard(x: Floats, p: Parameters) -> tuple[Floats, Any]:
+    def _standardised(x: Floats, p: Parameters) -> tuple[Floats, float | Floats]:
+        """x in the units of the standard t, and the stretch of the piece that it lies in."""
         z = (x - p["loc"]) / p["scale"]
         if "skew" not in p:
             return z, 1.0
@@ -105,34 +135,33 @@ class StudentT(Family):
         return z / stretch, stretch
 
 
-# The kernel's own Python, so that a first forecast need not compile it.
-_t_log_peak = getattr(t_log_peak, "py_func", t_log_peak)
-
-
 def _t_log_peaks(df: Floats) -> Floats:
-    """`special.t_log_peak`, for arrays."""
-    r = 1.0 / df
-    s = r * r
-    peaks = -0.5 * LOG_2PI - r * (1 / 4 - s * (1 / 24 - s * (1 / 20 - s * (17 / 112))))
-    if (few := df < 40).any():
-        distinct, places = (df[:1], 0) if df.min() == df.max() else np.unique(df[few], return_inverse=True)
-        peaks[few] = np.array(list(map(_t_log_peak, distinct.tolist())))[places]
+    """`special.t_log_peak` of an array. Below the range of the series, each distinct df is computed once."""
+    peaks = t_log_peak_series(df)
+    is_small = df < T_SERIES_FROM
+    if not is_small.any():
+        return peaks
+    if df.min() == df.max():
+        peaks[is_small] = _python_t_log_peak(df.item(0))
+    else:
+        distinct, positions = np.unique(df[is_small], return_inverse=True)
+        distinct_peaks = np.array([_python_t_log_peak(each) for each in distinct.tolist()])
+        peaks[is_small] = distinct_peaks[positions]
     return peaks
 
 
 def t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:
-    df = np.minimum(df, 1e100)
+    """log(f(z) / scale), where f is the density of the standard t. df may be infinite."""
+    df = np.minimum(df, _NORMAL_DF)
     with np.errstate(over="ignore"):
         return _t_log_peaks(df) - 0.5 * (df + 1) * np.log1p(z * z / df) - np.log(scale)
 
 
-def _t_variance(scale: Floats, df: Floats) -> Floats:
-    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        return np.where(df > 2, scale**2 / (1 - 2 / df), np.inf)
-
-
-def _skew_shift(skew: Floats, df: Floats) -> Floats:
-    return 4 * skew * np.exp(_t_log_peaks(df)) / (1 - 1 / df)
+def _one_t_log_density(x: float, loc: float, scale: float, df: float) -> float:
+    if scale == 0:
+        return math.nan  # As from NumPy, where Python's division would raise.
+    z = (x - loc) / scale
+    return _python_t_log_peak(df) - 0.5 * (df + 1) * math.log1p(z * z / df) - math.log(scale)
 
 
 class Categorical(Family):
@@ -151,14 +180,19 @@ class Categorical(Family):
 
     def log_density(self, x: Floats, p: Parameters) -> Floats:
         symbol = np.searchsorted(self.support, x).clip(max=len(self.support) - 1)
+        in_support = self.support[symbol] == x
+        probability = np.where(in_support, p["p"][np.arange(len(x)), symbol], 0.0)
         with np.errstate(divide="ignore"):
-            return np.log(p["p"][np.arange(len(x)), symbol] * (self.support[symbol] == x))
+            return np.log(probability)
 
     def cdf(self, x: Floats, p: Parameters) -> Floats:
         return np.sum(p["p"], axis=1, where=self.support <= x[:, None])
 
-    def quantile(self, q: Any, p: Parameters) -> Floats:
-        return self.support[np.sum(np.cumsum(p["p"], axis=1)[:, :-1] < np.reshape(q, (-1, 1)), axis=1)]
+    def quantile(self, q: float | Floats, p: Parameters) -> Floats:
+        # The last sum is left out, since rounding may leave it below q.
+        cumulative = np.cumsum(p["p"], axis=1)[:, :-1]
+        symbol = np.sum(cumulative < np.reshape(q, (-1, 1)), axis=1)
+        return self.support[symbol]
 
     def lower_mean(self, x: Floats, p: Parameters) -> Floats:
         return np.sum(p["p"] * self.support, axis=1, where=self.support <= x[:, None])
@@ -172,18 +206,24 @@ class SciPyFamily(Family):
         self.discrete = hasattr(family, "logpmf")
 
     def mean(self, p: Parameters) -> Floats:
+        """The mean, or the median of a member that has no finite mean."""
         mean = self._family.mean(**p)
-        return mean if np.isfinite(mean).all() else np.where(np.isfinite(mean), mean, self._family.median(**p))
+        has_mean = np.isfinite(mean)
+        if has_mean.all():
+            return mean
+        return np.where(has_mean, mean, self._family.median(**p))
 
     def variance(self, p: Parameters) -> Floats:
         variance = self._family.var(**p)
         return np.where(np.isnan(variance), np.inf, variance)
 
     def log_density(self, x: Floats, p: Parameters) -> Floats:
-        return (self._family.logpmf if self.discrete else self._family.logpdf)(x, **p)
+        if self.discrete:
+            return self._family.logpmf(x, **p)
+        return self._family.logpdf(x, **p)
 
     def cdf(self, x: Floats, p: Parameters) -> Floats:
         return self._family.cdf(x, **p)
 
-    def quantile(self, q: Any, p: Parameters) -> Floats:
+    def quantile(self, q: float | Floats, p: Parameters) -> Floats:
         return self._family.ppf(q, **p)

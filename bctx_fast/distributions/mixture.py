@@ -7,20 +7,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.distributions.families import Categorical, Family
+from bctx_fast.distributions.families import LOWEST_LEVEL, Categorical, Family
 from bctx_fast.utils.types import Bools, Floats, Ints, Parameters
 
 # A weight below exp(-37) cannot change a probability held in a double.
 _NEGLIGIBLE = -37.0
+# The search for a quantile stops once its level is within this relative error, or after this many rounds.
+_LEVEL_TOLERANCE = 1e-13
+_MOST_ROUNDS = 400
+# The CRPS of a discrete family sums over at most this many points, and leaves out this probability at each end.
+_CRPS_POINTS = 400
+_CRPS_TAIL = 1e-7
+# That of a continuous one is by trapezoids in u, where x = middle + width * sinh(u). They converge fast on this scale,
+# and these reach about 500 interquartile ranges out.
+_SINH_STEP = 0.3
+_SINH_POINTS = np.arange(-25, 26) * _SINH_STEP
+# The shift in a log-sum-exp is at least this, since -inf less -inf is NaN.
+_LOWEST_SHIFT = -1e300
 
 
 def join_parameters(parts: Sequence[Parameters]) -> Parameters:
-    """A family that extends another has further parameters, which are 0 for the other's members."""
-    names = max(parts, key=len)
-    return {
-        name: np.concatenate([part[name] if name in part else np.zeros(len(part["loc"])) for part in parts])
-        for name in names
-    }
+    """Concatenate parameters. A family that extends another has further ones, which are 0 for the other's members."""
+    joined = {}
+    for name in max(parts, key=len):
+        pieces = [part[name] if name in part else np.zeros(len(part["loc"])) for part in parts]
+        joined[name] = np.concatenate(pieces)
+    return joined
 
 
 def blended_moments(log_weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -31,7 +43,11 @@ def blended_moments(log_weights: Floats, means: Floats, variances: Floats) -> tu
 
 
 class Mixture(NamedTuple):
-    """Component i belongs to step `steps[i]`, of n. Each step's weights sum to 1, up to rounding."""
+    """n mixtures, one for each step, with all their components in flat arrays.
+
+    Component i is a member of `family`, and belongs to step `steps[i]`. Each step's weights sum to 1, up to rounding.
+    Methods take and return arrays with an entry for each step.
+    """
 
     family: Family
     n: int
@@ -49,18 +65,25 @@ class Mixture(NamedTuple):
     @classmethod
     def chain(cls, parts: Sequence["Mixture"]) -> "Mixture":
         """The steps of each part in turn."""
-        starts = np.cumsum([0, *(part.n for part in parts)]).tolist()
-        shifted = [part._replace(steps=part.steps + start) for part, start in zip(parts, starts, strict=False)]
-        return cls._pool(shifted)._replace(n=starts[-1])
+        shifted = []
+        n = 0
+        for part in parts:
+            shifted.append(part._replace(steps=part.steps + n))
+            n += int(part.n)
+        return cls._pool(shifted)._replace(n=n)
 
     @classmethod
     def blend(cls, parts: Sequence["Mixture"], log_weights: Floats) -> "Mixture":
         """A mixture of mixtures over the same steps; `log_weights` has a row for each part."""
-        weighted = zip(parts, log_weights, strict=True)
-        return cls._pool([part._replace(log_weights=part.log_weights + w[part.steps]) for part, w in weighted])
+        weighted = [
+            part._replace(log_weights=part.log_weights + log_weight[part.steps])
+            for part, log_weight in zip(parts, log_weights, strict=True)
+        ]
+        return cls._pool(weighted)
 
     @classmethod
     def _pool(cls, parts: Sequence["Mixture"]) -> "Mixture":
+        """All the components of the parts, in the family that has the most parameters."""
         widest = max(parts, key=lambda part: len(part.parameters))
         return widest._replace(
             steps=np.concatenate([part.steps for part in parts]),
@@ -69,14 +92,16 @@ class Mixture(NamedTuple):
         )
 
     def above(self, log_weight: float) -> "Mixture":
+        """Only the components whose log weight is above this."""
         kept = np.flatnonzero(self.log_weights > log_weight)
-        parameters = {name: values[kept] for name, values in self.parameters.items()}
+        parameters = self._parameters_of(kept)
         return self._replace(steps=self.steps[kept], log_weights=self.log_weights[kept], parameters=parameters)
 
     def compact(self) -> "Mixture":
         """The same probabilities from fewer components. Far-tail densities and variances may differ."""
         if not isinstance(self.family, Categorical):
             return self.above(_NEGLIGIBLE)
+        # A mixture of categorical distributions is itself one.
         columns = [self._average(np.ascontiguousarray(column)) for column in self.parameters["p"].T]
         return Mixture.of(self.family, np.zeros((self.n, 1)), {"p": np.column_stack(columns)})
 
@@ -89,128 +114,167 @@ class Mixture(NamedTuple):
 
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance."""
-        family, parameters = self.family, self.parameters
-        return _moments(self.steps, self.log_weights, family.mean(parameters), family.variance(parameters), self.n)
+        means = self.family.mean(self.parameters)
+        variances = self.family.variance(self.parameters)
+        return _moments(self.steps, self.log_weights, means, variances, self.n)
 
     def log_density(self, x: Floats) -> Floats:
         return self.mix_log_densities(self.family.log_density(x[self.steps], self.parameters))
 
     def mix_log_densities(self, log_densities: Floats) -> Floats:
+        """Each step's log density, from that of each component."""
         return _log_average(self.steps, self.log_weights, log_densities, self.n)
 
     def cdf(self, x: Floats) -> Floats:
         return self._average(self.family.cdf(x[self.steps], self.parameters))
 
-    def quantile(self, q: Any) -> Floats:
-        """At one level, or one for each step. Newton's method, or bisection between the components' own quantiles."""
-        lean = self.compact()
-        own = lean.family.quantile(q[lean.steps] if np.ndim(q) else q, lean.parameters)
-        if len(own) == self.n and (lean.steps[1:] > lean.steps[:-1]).all():
+    def quantile(self, q: float | Floats) -> Floats:
+        """At one level, or at a level for each step."""
+        compact = self.compact()
+        levels = np.asarray(q)[compact.steps] if np.ndim(q) else q
+        own = compact.family.quantile(levels, compact.parameters)
+        one_component_each = len(own) == self.n and (compact.steps[1:] > compact.steps[:-1]).all()
+        if one_component_each:
             return own
-        low, high = np.full(self.n, np.inf), np.full(self.n, -np.inf)
-        np.minimum.at(low, lean.steps, own)
-        np.maximum.at(high, lean.steps, own)
-        if lean.family.discrete:
-            return lean._whole_quantile(q, low, high)
-        x = lean._at_heaviest(own)
-        for _ in range(400):
-            excess = lean.cdf(x) - q
-            low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
-            with np.errstate(all="ignore"):
-                newton = x - excess * np.exp(-lean.log_density(x))
-            settled = (np.abs(excess) <= 1e-13 * q) | (newton == x) | (np.nextafter(low, np.inf) >= high)
-            if settled.all():
-                break
-            x = np.where(settled, x, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
-        return x
+
+        # A mixture's quantile lies between the lowest and the highest of its components' own.
+        low = np.full(self.n, np.inf)
+        high = np.full(self.n, -np.inf)
+        np.minimum.at(low, compact.steps, own)
+        np.maximum.at(high, compact.steps, own)
+        if compact.family.discrete:
+            return compact._discrete_quantile(q, low, high)
+        return compact._continuous_quantile(q, low, high, start=compact._at_heaviest(own))
 
     def tail_mean(self, q: float) -> Floats:
-        """The mean of the lowest share q of each distribution."""
-        x, lean = self.quantile(q), self.compact()
-        lower = lean._average(lean.family.lower_mean(x[lean.steps], lean.parameters))
-        return (lower + x * (q - lean.cdf(x))) / q
+        """The mean of the lowest share q of each distribution.
+
+        With x the quantile at q, it is (E[X; X <= x] + x (q - F(x))) / q. The second term allows for an atom at x.
+        """
+        x = self.quantile(q)
+        compact = self.compact()
+        return (compact._lower_mean(x) + x * (q - compact.cdf(x))) / q
 
     def crps(self, x: Floats) -> Floats:
-        """E|X - x|, in closed form, less the integral of F (1 - F)."""
-        lean = self.compact()
-        lower = lean._average(lean.family.lower_mean(x[lean.steps], lean.parameters))
-        distance = x * (2 * lean.cdf(x) - 1) + lean.mean() - 2 * lower
-        if isinstance(lean.family, Categorical):
-            support = lean.family.support
-            points = [(np.full(self.n, a), b - a) for a, b in pairwise(support)]
-        elif lean.family.discrete:
-            low, high = lean.quantile(1e-7), lean.quantile(1 - 1e-7)
-            stride = np.ceil((high - low + 1) / 400)
-            points = [(low + stride * j + stride // 2, stride) for j in range(int(((high - low) / stride).max()) + 1)]
-        else:
-            # Trapezoids converge fast on this scale, which reaches 500 quartile ranges out.
-            low, high = lean.quantile(0.25), lean.quantile(0.75)
-            middle, width = (low + high) / 2, (high - low) / 2
-            points = [(middle + width * math.sinh(u), 0.3 * width * math.cosh(u)) for u in np.arange(-25, 26) * 0.3]
-        for point, weight in points:
-            below = lean.cdf(point)
-            distance = distance - weight * below * (1 - below)
-        return distance
+        """The continuous ranked probability score, E|X - x| less the integral of F (1 - F).
+
+        The first term is x (2 F(x) - 1) + E[X] - 2 E[X; X <= x], and the second is by quadrature.
+        """
+        compact = self.compact()
+        score = x * (2 * compact.cdf(x) - 1) + compact.mean() - 2 * compact._lower_mean(x)
+        for point, weight in compact._quadrature():
+            below = compact.cdf(point)
+            score = score - weight * below * (1 - below)
+        return score
 
     def only(self, kept: Bools) -> "Mixture":
-        """Some of the steps."""
-        own = kept[self.steps]
-        steps = (np.cumsum(kept, dtype=np.int32) - 1)[self.steps[own]]
-        parameters = {name: values[own] for name, values in self.parameters.items()}
-        return Mixture(self.family, int(kept.sum()), steps, self.log_weights[own], parameters)
+        """The steps that `kept` marks, numbered afresh."""
+        components = kept[self.steps]
+        new_numbers = np.cumsum(kept, dtype=np.int32) - 1
+        steps = new_numbers[self.steps[components]]
+        parameters = self._parameters_of(components)
+        return Mixture(self.family, int(kept.sum()), steps, self.log_weights[components], parameters)
 
     def sample_first(self, size: int, rng: np.random.Generator) -> Floats:
         """Draws from a mixture of one step."""
         weights = np.exp(self.log_weights)
-        chosen = rng.choice(len(weights), size, p=weights / weights.sum())
-        parameters = {name: values[chosen] for name, values in self.parameters.items()}
-        return self.family.quantile(rng.uniform(1e-300, 1, size), parameters)
+        components = rng.choice(len(weights), size, p=weights / weights.sum())
+        levels = rng.uniform(LOWEST_LEVEL, 1, size)
+        return self.family.quantile(levels, self._parameters_of(components))
+
+    def _parameters_of(self, components: Ints | Bools) -> Parameters:
+        return {name: values[components] for name, values in self.parameters.items()}
 
     def _average(self, values: Floats) -> Floats:
-        return _average(self.steps, self.log_weights, values, self.n)
+        """Each step's weighted mean of a value for each component."""
+        weights = _normalised_weights(self.steps, self.log_weights, self.n)
+        return _weighted_sums(self.steps, self.log_weights, weights, values, self.n)
+
+    def _lower_mean(self, x: Floats) -> Floats:
+        """E[X; X <= x]."""
+        return self._average(self.family.lower_mean(x[self.steps], self.parameters))
 
     def _at_heaviest(self, values: Floats) -> Floats:
-        heaviest = np.full(self.n, -np.inf)
-        np.maximum.at(heaviest, self.steps, self.log_weights)
-        chosen = self.log_weights == heaviest[self.steps]
-        out = np.empty(self.n)
-        out[self.steps[chosen]] = values[chosen]
-        return out
+        """The value of each step's component of greatest weight."""
+        greatest = np.full(self.n, -np.inf)
+        np.maximum.at(greatest, self.steps, self.log_weights)
+        is_heaviest = self.log_weights == greatest[self.steps]
+        chosen = np.empty(self.n)
+        chosen[self.steps[is_heaviest]] = values[is_heaviest]
+        return chosen
 
-    def _whole_quantile(self, q: float, low: Floats, high: Floats) -> Floats:
+    def _continuous_quantile(self, q: float | Floats, low: Floats, high: Floats, start: Floats) -> Floats:
+        """Solve F(x) = q by Newton's method, with bisection wherever its step would leave the bracket (low, high)."""
+        x = start
+        for _ in range(_MOST_ROUNDS):
+            excess = self.cdf(x) - q
+            low = np.where(excess < 0, x, low)
+            high = np.where(excess < 0, high, x)
+            with np.errstate(all="ignore"):
+                newton = x - excess * np.exp(-self.log_density(x))
+            at_float_precision = (newton == x) | (np.nextafter(low, np.inf) >= high)
+            converged = (np.abs(excess) <= _LEVEL_TOLERANCE * q) | at_float_precision
+            if converged.all():
+                break
+            in_bracket = (low < newton) & (newton < high)
+            proposal = np.where(in_bracket, newton, (low + high) / 2)
+            x = np.where(converged, x, proposal)
+        return x
+
+    def _discrete_quantile(self, q: float | Floats, low: Floats, high: Floats) -> Floats:
+        """The least whole number x from low to high with F(x) >= q, by bisection."""
         while (low < high).any():
             middle = np.floor((low + high) / 2)
             reached = self.cdf(middle) >= q
-            low, high = np.where(reached, low, np.minimum(middle + 1, high)), np.where(reached, middle, high)
+            low = np.where(reached, low, np.minimum(middle + 1, high))
+            high = np.where(reached, middle, high)
         return high
 
+    def _quadrature(self) -> list[tuple[Floats, Floats]]:
+        """Points and weights for the integral of F (1 - F) over the whole line."""
+        if isinstance(self.family, Categorical):
+            return [(np.full(self.n, left), right - left) for left, right in pairwise(self.family.support)]
+        if self.family.discrete:
+            low = self.quantile(_CRPS_TAIL)
+            high = self.quantile(1 - _CRPS_TAIL)
+            stride = np.ceil((high - low + 1) / _CRPS_POINTS)
+            count = int(((high - low) / stride).max()) + 1
+            return [(low + stride * j + stride // 2, stride) for j in range(count)]
+        lower_quartile = self.quantile(0.25)
+        upper_quartile = self.quantile(0.75)
+        middle = (lower_quartile + upper_quartile) / 2
+        width = (upper_quartile - lower_quartile) / 2
+        return [(middle + width * math.sinh(u), _SINH_STEP * width * math.cosh(u)) for u in _SINH_POINTS]
 
-def _weights(steps: Ints, log_weights: Floats, n: int) -> Floats:
+
+def _normalised_weights(steps: Ints, log_weights: Floats, n: int) -> Floats:
     """Weights that sum to 1 at each step: ones off by 1e-10 would move a price near 1e9 by 0.1."""
     weights = np.exp(log_weights)
     return weights / np.bincount(steps, weights, n)[steps]
 
 
-def _sums(steps: Ints, log_weights: Floats, weights: Floats, values: Floats, n: int) -> Any:
-    """An infinite value counts however small its weight, unless that is exactly 0."""
+def _weighted_sums(steps: Ints, log_weights: Floats, weights: Floats, values: Floats, n: int) -> Any:
+    """Each step's sum of weights * values. An infinite value counts however small its weight, unless that is 0."""
     infinite = np.isinf(values)
-    if not infinite.any():
-        return np.bincount(steps, weights * values, n)
-    return np.bincount(steps, np.where(infinite, 1.0, weights) * np.where(log_weights > -np.inf, values, 0.0), n)
-
-
-def _average(steps: Ints, log_weights: Floats, values: Floats, n: int) -> Floats:
-    return _sums(steps, log_weights, _weights(steps, log_weights, n), values, n)
+    if infinite.any():
+        # A weight may have underflowed to 0, so only its log tells whether it is exactly 0.
+        weights = np.where(infinite, 1.0, weights)
+        values = np.where(log_weights > -np.inf, values, 0.0)
+    return np.bincount(steps, weights * values, n)
 
 
 def _moments(steps: Ints, log_weights: Floats, means: Floats, variances: Floats, n: int) -> tuple[Floats, Floats]:
-    weights = _weights(steps, log_weights, n)
+    """Each step's mean, and its variance by the law of total variance."""
+    weights = _normalised_weights(steps, log_weights, n)
     mean: Any = np.bincount(steps, weights * means, n)
-    return mean, _sums(steps, log_weights, weights, variances + (means - mean[steps]) ** 2, n)
+    about_mean = variances + (means - mean[steps]) ** 2
+    return mean, _weighted_sums(steps, log_weights, weights, about_mean, n)
 
 
 def _log_average(steps: Ints, log_weights: Floats, log_values: Floats, n: int) -> Floats:
-    terms, peaks = log_weights + log_values, np.full(n, -1e300)
-    np.maximum.at(peaks, steps, terms)
+    """Each step's log-sum-exp of log_weights + log_values."""
+    terms = log_weights + log_values
+    shifts = np.full(n, _LOWEST_SHIFT)
+    np.maximum.at(shifts, steps, terms)
     with np.errstate(divide="ignore"):
-        return peaks + np.log(np.bincount(steps, np.exp(terms - peaks[steps]), n))
+        return shifts + np.log(np.bincount(steps, np.exp(terms - shifts[steps]), n))

@@ -13,11 +13,14 @@ CEILING = 1e100
 CHANCES = "mean chances"
 # Conditional distributions are kept for this many values. With more, the draws themselves are precise enough.
 _MOST_CONDITIONALS = 1 << 23
+# They are kept for at least this many paths, however long the horizon.
+_FEWEST_CONDITIONAL_PATHS = 16
 
 
 class Paths(NamedTuple):
-    """Values by step and path, and the distribution that each was drawn from. A constant parameter has one entry.
+    """Values of shape (horizon, paths), and the parameters of the conditional distribution that each was drawn from.
 
+    A parameter has a row for each step and a column for each of the first paths, or one entry if it is constant.
     Probabilities of symbols come under the name CHANCES, averaged over the paths.
     """
 
@@ -26,31 +29,52 @@ class Paths(NamedTuple):
 
 
 class PathStore:
+    """Joins batches of paths into one `Paths`, which is whole once the last batch is added."""
+
     def __init__(self, horizon: int, paths: int) -> None:
-        self._shape, self._filled, self._kept = (horizon, paths), 0, min(paths, max(_MOST_CONDITIONALS // horizon, 16))
+        self._horizon = horizon
+        self._total = paths
+        self._filled = 0
+        affordable = max(_MOST_CONDITIONALS // horizon, _FEWEST_CONDITIONAL_PATHS)
+        self._conditional_paths = min(paths, affordable)
         self.paths = Paths(np.zeros((horizon, 0)), {})
 
     def add(self, batch: Paths) -> None:
-        (horizon, total), first, n = self._shape, self._filled, batch.samples.shape[1]
+        """Append a batch's paths to those held."""
+        first = self._filled
+        n = batch.samples.shape[1]
         self._filled += n
-        if n == total:
+        if n == self._total:
             self.paths = batch
             return
-        if not first:
-            self.paths = Paths(np.empty(self._shape), {})
+        if first == 0:
+            self.paths = Paths(np.empty((self._horizon, self._total)), {})
         self.paths.samples[:, first : first + n] = batch.samples
+
         held = self.paths.parameters
         # As in a mixture, a parameter that some paths lack is 0 for them.
-        held |= {name: np.zeros((1, 1)) for name in batch.parameters if first and name not in held}
-        for name, values in ({name: np.zeros((1, 1)) for name in held} | batch.parameters).items():
+        if first > 0:
+            for name in batch.parameters:
+                held.setdefault(name, np.zeros((1, 1)))
+        parameters = {name: np.zeros((1, 1)) for name in held} | batch.parameters
+        for name, values in parameters.items():
             if name == CHANCES:
-                held[name] = held.get(name, 0.0) + values * (n / total)
-            elif values.size == 1 and (not first or (name in held and held[name].size == 1 and held[name] == values)):
-                held[name] = values
-            elif first < self._kept:
-                if name not in held or held[name].size == 1:
-                    held[name] = np.full((horizon, self._kept), held.get(name, 0.0))
-                held[name][:, first : first + n] = values[:, : self._kept - first]
+                held[name] = held.get(name, 0.0) + values * (n / self._total)
+            else:
+                self._add_parameter(name, values, first, n)
+
+    def _add_parameter(self, name: str, values: Floats, first: int, n: int) -> None:
+        """Store a parameter of the n paths from `first`. It keeps a single entry for as long as it is constant."""
+        held = self.paths.parameters
+        earlier = held.get(name, np.zeros((1, 1)))
+        was_constant = earlier.size == 1
+        stays_constant = was_constant and values.size == 1 and (first == 0 or earlier == values)
+        if stays_constant:
+            held[name] = values
+        elif first < self._conditional_paths:
+            if was_constant:
+                held[name] = np.full((self._horizon, self._conditional_paths), earlier)
+            held[name][:, first : first + n] = values[:, : self._conditional_paths - first]
 
 
 class Ahead(NamedTuple):

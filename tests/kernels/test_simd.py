@@ -1,4 +1,4 @@
-"""Each operation on lanes, against its plain body."""
+"""Each SIMD operation, against its plain Python body."""
 
 import numba
 import numpy as np
@@ -10,7 +10,8 @@ from bctx_fast.utils import simd
 
 
 def everything(a, b, out):
-    x, y = simd.load(a, 1), simd.load(b, 0)
+    x = simd.load(a, 1)
+    y = simd.load(b, 0)
     simd.store(out, 0, simd.exp(x))
     simd.store(out, 8, simd.log(y))
     simd.store(out, 16, (2 * x - 1.5) / y + simd.lane(y, 3))
@@ -22,9 +23,30 @@ COMPILED = numba.njit(everything)
 
 
 @given(st.integers(0, 999), st.sampled_from([1e-9, 1.0, 30.0, 690.0]))
-def test_lanes_do_what_their_bodies_say(seed, reach):
-    rng, found, expected = np.random.default_rng(seed), np.empty((5, 8)), np.empty((5, 8))
-    a, b = 1.1 * reach * rng.uniform(-1, 1, 9), np.exp(reach * rng.uniform(-1, 1, 8))
+def test_compiled_operations_match_their_python_bodies(seed, reach):
+    rng = np.random.default_rng(seed)
+    a = 1.1 * reach * rng.uniform(-1, 1, 9)
+    b = np.exp(reach * rng.uniform(-1, 1, 8))
+    found = np.empty((5, 8))
+    expected = np.empty((5, 8))
     COMPILED(a, b, found)
     everything(a, b, expected)
     assert_allclose(found, expected, rtol=1e-13)
+
+
+def table_operations(square, table):
+    simd.transpose(square, 1, table, 2, 9)
+    simd.add_products(table, 80, simd.load(square, 0), (0, 0, 0, 0), 0.5)
+
+
+def test_transposes_and_packed_products_match_numpy(rng):
+    square = rng.normal(size=65)
+    expected = np.ones(96)
+    expected[2:74].reshape(8, 9)[:, :8] = square[1:].reshape(8, 8).T
+    older_lag, newer_lag, y, constant = square[:4]
+    z = np.array([constant, newer_lag, older_lag, y])
+    expected[80:90] += 0.5 * np.outer(z, z)[np.tril_indices(4)]
+    for operations in (table_operations, numba.njit(table_operations)):
+        table = np.ones(96)
+        operations(square, table)
+        assert_allclose(table, expected, rtol=1e-13)

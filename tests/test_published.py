@@ -1,5 +1,7 @@
 """The reference values on the paper's data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -34,7 +36,8 @@ ARCH_TREES = {
 @pytest.mark.parametrize("name", FITS)
 def test_ar_evidence_tree_and_scores(name, paper_series):
     order, thresholds, intercept, tau, lam, evidence, states, posterior = FITS[name]
-    y, model = paper_series(name), bx.BCTAR(order, 10, thresholds, intercept, bx.NormalInverseGamma(tau, lam))
+    y = paper_series(name)
+    model = bx.BCTAR(order, 10, thresholds, intercept, bx.NormalInverseGamma(tau, lam))
     fit = model.fit(y)
     assert fit.log_evidence == pytest.approx(evidence, rel=1e-9)
     assert fit.map_tree().states == states.split(" ")
@@ -54,8 +57,6 @@ def test_arch_trees_in_any_units(name, scale, paper_series):
 
 @pytest.mark.parametrize("model", [bx.BCTARCH(), bx.BCTARCH(dist="t"), bx.BCTVolatility(exact=True)])
 def test_all_indices_are_finite_and_updates_agree_with_a_fresh_fit(model, shared):
-    from dataclasses import replace
-
     files = sorted(shared.glob("replication/table3/data/*.txt"))
     assert len(files) == 21
     for y in map(np.loadtxt, files):

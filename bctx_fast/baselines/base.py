@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,15 @@ from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats, Ints
 
+# By default a baseline is estimated again after this many values, or a tenth of the series so far if that is more.
 _LEAST_SPAN = 250
+_SPAN_DIVISOR = 10
+# Warning filters are shared by all threads.
+_FILTERS_LOCK = threading.RLock()
 
 
 class Span(NamedTuple):
-    """Origins that share their estimates. Those are from y[:origins[0]], and a forecast from y[:origin]."""
+    """Forecast origins that share one estimation. The estimates are from y[:origins[0]], a forecast from y[:origin]."""
 
     y: Floats
     origins: Ints
@@ -33,7 +37,13 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Baseline(ABC):
-    """reestimate_every: values between estimations. None is 250, or a tenth of the series so far if that is more."""
+    """A standard forecasting method, which `backtest` and `race` take as a model.
+
+    Parameters
+    ----------
+    reestimate_every : int, optional
+        The number of values between estimations. The default is 250, or a tenth of the series so far if that is more.
+    """
 
     _: KW_ONLY
     reestimate_every: int | None = None
@@ -44,36 +54,37 @@ class Baseline(ABC):
 
     @property
     def _fewest(self) -> int:
+        """The fewest training values that it needs."""
         return 10
 
     def _spans(self, origins: Ints) -> Iterator[Ints]:
+        """Split ascending origins into runs that share one estimation."""
         if origins[0] < self._fewest:
             raise InputError(
                 f"{type(self).__name__} needs {self._fewest} training values, and has {origins[0]}. Start later."
             )
         while len(origins):
-            count = np.searchsorted(origins, origins[0] + (self.reestimate_every or max(_LEAST_SPAN, origins[0] // 10)))
+            length = self.reestimate_every or max(_LEAST_SPAN, origins[0] // _SPAN_DIVISOR)
+            count = np.searchsorted(origins, origins[0] + length)
             yield origins[:count]
             origins = origins[count:]
 
     @abstractmethod
     def _forecasts(self, span: Span) -> tuple[Mixture | None, Iterator[Ahead]]:
-        """The exact first steps where there are such, and each origin's paths, which are made only if they are read."""
+        """The exact one-step distributions, if there are any, and a lazy iterator of each origin's paths."""
 
 
-def student_steps(loc: Floats, scale: Any, df: float = math.inf, skew: float = 0.0) -> Mixture:
-    parameters = {"loc": loc, "scale": np.full(len(loc), scale), "df": np.full(len(loc), df)}
-    return Mixture.of(
-        StudentT(), np.zeros((len(loc), 1)), parameters | ({"skew": np.full(len(loc), skew)} if skew else {})
-    )
+def student_steps(loc: Floats, scale: float | Floats, df: float = math.inf, skew: float = 0.0) -> Mixture:
+    """One t distribution for each entry of `loc`, as a mixture with one component at each step."""
+    n = len(loc)
+    parameters = {"loc": loc, "scale": np.full(n, scale), "df": np.full(n, df)}
+    if skew:
+        parameters["skew"] = np.full(n, skew)
+    return Mixture.of(StudentT(), np.zeros((n, 1)), parameters)
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """The libraries warn of every starting value and slow search."""
-    with _QUIET, warnings.catch_warnings(action="ignore"):
+    """Silence statsmodels and arch, which warn of every poor starting value and slow search."""
+    with _FILTERS_LOCK, warnings.catch_warnings(action="ignore"):
         yield
-
-
-# Warning filters are shared by all threads.
-_QUIET = threading.RLock()

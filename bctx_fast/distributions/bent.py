@@ -89,6 +89,8 @@ def _variance_from_bend(p: Parameters) -> Floats:
 class BentT(StudentT):
     """The parameters are loc, scale and df, which are those of W, and bend. Where bend is not 0, df is above 4."""
 
+    has_cheap_moments = False
+
     def mean(self, p: Parameters) -> Floats:
         """loc + bend * E[W^2; W > 0]."""
         members, own = _with_a_bend(p)

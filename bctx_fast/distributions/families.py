@@ -37,6 +37,8 @@ class Family(ABC):
     """`p` maps each parameter's name to its value for every member. `x` and each result have an entry for each."""
 
     discrete = False
+    # Whether `mean` and `variance` are a few arithmetic operations, and accept parameters with a single entry.
+    has_cheap_moments = False
 
     @abstractmethod
     def mean(self, p: Parameters) -> Floats: ...
@@ -73,6 +75,8 @@ class StudentT(Family):
 
     So the two pieces have the probabilities (1 - s) / 2 and (1 + s) / 2.
     """
+
+    has_cheap_moments = True
 
     def mean(self, p: Parameters) -> Floats:
         """loc + 2 s scale E|T|. Where df <= 1 there is no mean, and the centre of symmetry takes its place."""

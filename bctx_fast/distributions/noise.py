@@ -66,7 +66,7 @@ class Noise:
     `ranked` is sorted PIT values by which to recalibrate the scores, or None.
     """
 
-    def __init__(self, paths: int, horizon: int, seed: Seed, ranked: Floats | None = None) -> None:
+    def __init__(self, paths: int, horizon: int, seed: Seed | list[int], ranked: Floats | None = None) -> None:
         self.rng = checks.generator(seed)
         self._ranked = ranked
         self._horizon = horizon

@@ -87,14 +87,16 @@ class Trie(Part):
     @classmethod
     def from_state(cls, state: State) -> Self:
         trie = cls(state["widths"], state["beta"])
-        trie.children = state["children"]
-        trie.parent = state["parent"]
-        trie.level = state["level"]
-        trie.scores = state["scores"]
-        trie.size = len(trie.scores)
+        trie.adopt(Links(state["children"], state["parent"], state["level"]), state["scores"])
         if not trie._indices_are_valid():
             raise TypeError("its tree is inconsistent")
         return trie
+
+    def adopt(self, links: Links, scores: Floats) -> None:
+        """Take tables that are already filled, without copying or checking them."""
+        self.children, self.parent, self.level = links
+        self.scores = scores
+        self.size = len(scores)
 
     def _indices_are_valid(self) -> bool:
         """Kernels do not check bounds, so loaded tables are checked once."""

@@ -23,10 +23,12 @@ _ABOUT = (
 
 
 def _read(folder: Path, needed: list[str]) -> Data:
+    """Every series in a folder, by the name of its file. Those in `needed` must be there."""
     files = {file.stem: file for file in sorted(folder.glob("*.txt"))}
-    if missing := [name for name in needed if name not in files]:
+    missing = [folder / f"{name}.txt" for name in needed if name not in files]
+    if missing:
         raise InputError(
-            f"{str(folder / f'{missing[0]}.txt')!r} is missing. Give a copy of the authors' repository, "
+            f"{str(missing[0])!r} is missing. Give a copy of the authors' repository, "
             "IoannisPapageorgiou/Replication_BCTX, with its folders table1/data and table3/data."
         )
     series = {}
@@ -38,16 +40,23 @@ def _read(folder: Path, needed: list[str]) -> Data:
     return series
 
 
-def reproduce(data: Path, output: Path, peer_refit: int) -> list[Section]:
-    short, indices = (
-        _read(data / "table1" / "data", list(TABLE_1)),
-        _read(data / "table3" / "data", list(ARCH_TREES)),
-    )
-    published = None
-    if (file := data / "table3_published.csv").is_file():
-        published = pd.read_csv(file, index_col=0)
-    else:
+def _read_published(data: Path) -> pd.DataFrame | None:
+    """The paper's Table 3, if the folder has it."""
+    file = data / "table3_published.csv"
+    if not file.is_file():
         warn(f"{file.name} is not in {str(data)!r}, so the paper's Table 3 is left out.")
+        return None
+    return pd.read_csv(file, index_col=0)
+
+
+def reproduce(data: Path, output: Path, peer_refit: int) -> list[Section]:
+    """Run every experiment on the authors' repository at `data`, and write the results to the folder `output`.
+
+    `peer_refit` is the number of days between estimations of the volatility models that are compared with BCT-ARCH.
+    """
+    short = _read(data / "table1" / "data", list(TABLE_1))
+    indices = _read(data / "table3" / "data", list(ARCH_TREES))
+    published = _read_published(data)
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:

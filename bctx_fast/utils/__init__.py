@@ -1,1 +1,1 @@
-"""What every floor uses: the JIT, checks, errors, progress, workers and safe writes."""
+"""What every layer uses: the JIT, checks, errors, progress, workers and safe writes."""

@@ -1,27 +1,42 @@
-"""Limits, and checks of scalar arguments."""
+"""Limits, and checks of scalar arguments.
+
+A check takes the argument's name and value. It returns the value as a plain Python type, or raises an `InputError`.
+The numeric checks try the exact built-in type before the slower abstract one.
+"""
 
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bctx_fast.utils.errors import InputError
 
+if TYPE_CHECKING:
+    from numpy.random import Generator
+
+# The largest depth of a tree, and order of a base model.
 MAX_DEPTH = 256
 MAX_ORDER = 256
+# A symbol is held in one byte.
 MAX_SYMBOLS = 256
+# The size of one trie.
 MAX_NODES = 50_000_000
 MAX_TREE_BYTES = 8 << 30
+# The states of one tree, and of all the trees in a list.
 MAX_STATES = 1_000_000
 MAX_LISTED_STATES = 2_000_000
+# Paths times steps, in one simulation.
 MAX_SIMULATED = 200_000_000
+# The models that one search may compare.
 MAX_CANDIDATES = 1_000_000
 # Squares and products of values in this range neither overflow nor vanish.
 MAX_MAGNITUDE = 1e60
 
 
 def whole(name: str, value: Any, low: int, high: int | None = None) -> int:
-    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral)):
+    """An integer from low to high, inclusive."""
+    is_integer = type(value) is int or (isinstance(value, numbers.Integral) and not isinstance(value, bool))
+    if not is_integer:
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     number = int(value)
     if number < low:
@@ -70,7 +85,8 @@ def simulation_size(paths: int, steps: int) -> None:
         )
 
 
-def generator(seed: Any) -> Any:
+def generator(seed: Any) -> "Generator":
+    """A random generator from a seed. One that is given is returned as it is."""
     import numpy as np
 
     try:

@@ -1,4 +1,4 @@
-"""The error that blames the input, as against a fault of ours."""
+"""The error for bad input. Any other exception is a bug in this package."""
 
 
 class InputError(ValueError):

@@ -7,10 +7,13 @@ __all__ = ["Axes", "pd"]
 
 
 class _Pandas:
+    """Stands for the pandas module, and imports it when one of its names is first used."""
+
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "py_func":  # Tools that probe a module's names must not import it.
+        if name.startswith("_"):  # Tools that probe a module's names must not import it.
             raise AttributeError(name)
-        vars(self)[name] = found = getattr(import_module("pandas"), name)
+        found = getattr(import_module("pandas"), name)
+        setattr(self, name, found)
         return found
 
 

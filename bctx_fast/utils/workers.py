@@ -13,25 +13,35 @@ from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import Progress, stop_signal
 
+# How often a wait for tasks wakes, to let Ctrl-C in and to move the progress bar.
 _POLL_SECONDS = 0.1
+# How often Dask is asked whether it has workers, and for how long it may have none.
+_ASK_SECONDS = 1
 _PATIENCE_SECONDS = 15
+_CONNECTION_LOST = "The connection to the Dask scheduler was lost. Check that it is running, and run this again."
+# The rows in each task of `by_blocks`.
 _BLOCK = 1 << 21
 _workers: ContextVar[tuple[int, Any]] = ContextVar("workers", default=(1, None))
 
 
 def worker_count(n_jobs: int) -> int:
+    """The number of threads that `n_jobs` asks for. -1 is one for each core that this process may use."""
     if checks.whole("n_jobs", n_jobs, -1) == 0:
         raise InputError("n_jobs must be a number of threads, or -1 for one on each core, not 0.")
     if n_jobs > 0:
         return int(n_jobs)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 class Spreading:
     """Within this context, the passes over one long series use these workers."""
 
     def __init__(self, n_jobs: int, executor: Any) -> None:
-        if type(n_jobs) is not int or n_jobs != -1:
+        # The default needs no check, which spares each fit a system call.
+        is_default = type(n_jobs) is int and n_jobs == -1
+        if not is_default:
             worker_count(n_jobs)
         _check_executor(executor)
         self._given = n_jobs, executor
@@ -44,15 +54,17 @@ class Spreading:
 
 
 def current_workers() -> tuple[int, Any]:
+    """The n_jobs and the executor of the innermost `Spreading`."""
     return _workers.get()
 
 
 def by_blocks(function: Callable[[slice], Any], n: int) -> list[Any]:
-    """`function` of each block of n rows, on threads. The blocks do not depend on the number of those."""
+    """`function` of each block of n rows, on threads. The blocks are the same for any number of threads."""
     if n <= _BLOCK:
         return [function(slice(0, n))]
     blocks = [slice(start, start + _BLOCK) for start in range(0, n, _BLOCK)]
-    return run_tasks(lambda _, block: function(block), None, blocks, "Reading", _workers.get()[0], None)
+    n_jobs, _ = current_workers()
+    return run_tasks(lambda _, block: function(block), None, blocks, "Reading", n_jobs, executor=None)
 
 
 def _check_executor(executor: Any) -> None:
@@ -63,23 +75,51 @@ def _check_executor(executor: Any) -> None:
 def run_tasks(
     function: Callable[..., Any], shared: Any, tasks: Sequence[Any], label: str, n_jobs: int, executor: Any
 ) -> list[Any]:
-    """function(shared, task) for each task, in order. Callers cut tasks without regard to the number of workers."""
+    """The results of function(shared, task) for each task, in order.
+
+    They run on `executor` if there is one, and otherwise on `n_jobs` threads. Callers cut tasks without regard to the
+    number of workers, so that results do not depend on it.
+    """
     threads = min(worker_count(n_jobs), len(tasks))
     _check_executor(executor)
     with Progress(label, len(tasks)) as progress:
         if executor is None and threads <= 1:
             return [function(shared, task) for task in progress.track(tasks)]
-        if hasattr(executor, "get_executor"):
-            return _on_dask(executor, function, shared, tasks, progress)
-        if executor is not None and not isinstance(executor, futures.ThreadPoolExecutor):
-            return _gather(lambda task: executor.submit(function, shared, task), tasks, progress)
-        pool, stop = executor or futures.ThreadPoolExecutor(threads, "bctx"), threading.Event()
-        try:
-            return _gather(lambda task: pool.submit(_stoppable, stop, function, (shared, task)), tasks, progress)
-        finally:
-            stop.set()
-            if executor is None:
+        if executor is None:
+            pool = futures.ThreadPoolExecutor(threads, "bctx")
+            try:
+                return _on_threads(pool, function, shared, tasks, progress)
+            finally:
                 pool.shutdown(wait=False, cancel_futures=True)
+        is_dask_client = hasattr(executor, "get_executor")
+        if is_dask_client:
+            return _on_dask(executor, function, shared, tasks, progress)
+        if isinstance(executor, futures.ThreadPoolExecutor):
+            return _on_threads(executor, function, shared, tasks, progress)
+        return _gather(lambda task: executor.submit(function, shared, task), tasks, progress)
+
+
+def _on_threads(
+    pool: futures.ThreadPoolExecutor,
+    function: Callable[..., Any],
+    shared: Any,
+    tasks: Sequence[Any],
+    progress: Progress,
+) -> list[Any]:
+    """After an error or Ctrl-C, tasks that are running stop at their next `checkpoint`."""
+    stop = threading.Event()
+
+    def run(task: Any) -> Any:
+        token = stop_signal.set(stop)
+        try:
+            return function(shared, task)
+        finally:
+            stop_signal.reset(token)
+
+    try:
+        return _gather(lambda task: pool.submit(run, task), tasks, progress)
+    finally:
+        stop.set()
 
 
 class _Parcel:
@@ -97,43 +137,50 @@ def _unpacked(function: Callable[..., Any], shared: _Parcel, task: _Parcel) -> A
     return function(shared.content, task.content)
 
 
-def _on_dask(
-    client: Any, function: Callable[..., Any], shared: Any, tasks: Sequence[Any], progress: Progress
-) -> list[Any]:
-    """What is shared becomes a task of its own: each worker fetches it once, and it outlives any worker."""
-    lost = InputError("The connection to the Dask scheduler was lost. Check that it is running, and run this again.")
-    seen_workers = looked = time.monotonic()
+class _ClusterWatch:
+    """Dask waits for ever on a cluster that has no workers. This turns that, or a lost scheduler, into an error."""
 
-    def watch() -> None:
-        nonlocal seen_workers, looked
-        if client.status != "running":
-            raise lost
-        if (now := time.monotonic()) > looked + 1:
-            seen_workers, looked = now if client.nthreads() else seen_workers, now
-        if now > seen_workers + _PATIENCE_SECONDS:
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._last_asked = time.monotonic()
+        self._last_had_workers = self._last_asked
+
+    def check(self) -> None:
+        if self._client.status != "running":
+            raise InputError(_CONNECTION_LOST)
+        now = time.monotonic()
+        if now > self._last_asked + _ASK_SECONDS:
+            self._last_asked = now
+            if self._client.nthreads():
+                self._last_had_workers = now
+        if now > self._last_had_workers + _PATIENCE_SECONDS:
             raise InputError(
                 f"The Dask cluster has had no workers for {_PATIENCE_SECONDS} seconds. Start some, or use threads."
             )
 
+
+def _on_dask(
+    client: Any, function: Callable[..., Any], shared: Any, tasks: Sequence[Any], progress: Progress
+) -> list[Any]:
+    """What is shared becomes a task of its own: each worker fetches it once, and it outlives any worker."""
+    watch = _ClusterWatch(client)
     try:
-        watch()
+        watch.check()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            # Hashing arguments to share results is not worth it.
-            parcel, pool = client.submit(_same, _Parcel(shared), pure=False), client.get_executor(pure=False)
-            return _gather(lambda task: pool.submit(_unpacked, function, parcel, _Parcel(task)), tasks, progress, watch)
+            # pure=False saves Dask from hashing the arguments to look for tasks that are the same.
+            parcel = client.submit(_same, _Parcel(shared), pure=False)
+            pool = client.get_executor(pure=False)
+
+            def submit(task: Any) -> futures.Future[Any]:
+                return pool.submit(_unpacked, function, parcel, _Parcel(task))
+
+            return _gather(submit, tasks, progress, watch.check)
     except (futures.CancelledError, OSError, RuntimeError) as error:
-        if client.status != "running" or isinstance(error, futures.CancelledError) or "Comm" in type(error).__name__:
-            raise lost from None
+        was_cut_off = isinstance(error, futures.CancelledError) or "Comm" in type(error).__name__
+        if was_cut_off or client.status != "running":
+            raise InputError(_CONNECTION_LOST) from None
         raise
-
-
-def _stoppable(stop: threading.Event, function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
-    token = stop_signal.set(stop)
-    try:
-        return function(*task)
-    finally:
-        stop_signal.reset(token)
 
 
 def _gather(
@@ -142,6 +189,7 @@ def _gather(
     progress: Progress,
     watch: Callable[[], None] = lambda: None,
 ) -> list[Any]:
+    """Submit each task and wait for all, calling `watch` meanwhile. The first error cancels the rest."""
     submitted = []
     try:
         for task in tasks:
@@ -151,7 +199,7 @@ def _gather(
             # An untimed wait cannot be interrupted on every platform.
             done, pending = futures.wait(pending, _POLL_SECONDS, futures.FIRST_EXCEPTION)
             for future in done:
-                future.result()
+                future.result()  # Raises the task's error, if it had one.
             progress.advance(len(done))
             watch()
         return [future.result() for future in submitted]

@@ -7,13 +7,20 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
+
+# A draft's name takes no more of its target's than this, to stay within the file system's limit.
+_DRAFT_NAME_LENGTH = 100
+# A spreadsheet may run a cell that starts with one of these.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A stream to a draft beside `path`, which is renamed to `path` only if the block succeeds."""
     target = Path(path).expanduser()
     draft = None
     try:
@@ -22,7 +29,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = target.resolve()
-        draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+        draft = target.with_name(f".{target.name[:_DRAFT_NAME_LENGTH]}.{secrets.token_hex(4)}.tmp")
         with draft.open("xb") as stream:
             if target.exists():
                 shutil.copymode(target, draft)
@@ -31,26 +38,26 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         draft.replace(target)
     except OSError as error:
-        remedy = "Free some space, or choose" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Choose"
-        raise InputError(f"Cannot write {str(path)!r}: {error.strerror or error}. {remedy} another place.") from None
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "Free some space, or choose another place." if is_full else "Choose another place."
+        raise InputError(f"Cannot write {str(path)!r}: {error.strerror or error}. {remedy}") from None
     finally:
         if draft is not None and draft.exists():
             draft.unlink()
 
 
-def write_csv(frame: Any, path: str | os.PathLike[str], index: bool = True) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-
-    def as_text(cell: Any) -> Any:
-        return (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
-            else cell
-        )
-
+def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str], index: bool = True) -> None:
+    """Write a table as UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     table = frame.reset_index(allow_duplicates=True) if index else frame.copy()
-    for j, dtype in enumerate(table.dtypes):
-        if dtype.kind not in "biufM":
-            table.isetitem(j, table.iloc[:, j].map(as_text))
+    for position, dtype in enumerate(table.dtypes):
+        is_number_or_date = dtype.kind in "biufM"
+        if not is_number_or_date:
+            table.isetitem(position, table.iloc[:, position].map(_escape_formula))
     with replacing(path) as stream:
-        table.rename(columns=as_text).to_csv(stream, index=False, encoding="utf-8")
+        table.rename(columns=_escape_formula).to_csv(stream, index=False, encoding="utf-8")
+
+
+def _escape_formula(cell: object) -> object:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell

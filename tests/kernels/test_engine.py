@@ -1,4 +1,4 @@
-"""The passes, top k and sampling, against enumerating every tree."""
+"""The CTW recursions, top k and sampling, against enumerating every tree."""
 
 import math
 from collections import Counter
@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bctx_fast as bx
-from bctx_fast.engine import draws
+from bctx_fast.engine import draws, passes
 from bctx_fast.engine.census import Census
 from bctx_fast.engine.trie import Contexts, Trie
-from bctx_fast.posterior.simulation import _draw_states
 from tests import naive
 
 pytestmark = pytest.mark.filterwarnings("ignore:The thresholds")
@@ -22,10 +21,12 @@ BETAS = st.sampled_from([None, 0.01, 0.1, 0.3, 0.5, 0.9])
 
 
 def small_case(seed, m, depth, beta, n, order=1, ties="upper"):
+    """A fit of n random values, with the log evidence and each tree's log posterior by enumeration."""
     y = np.random.default_rng(seed).normal(size=n + 4).round(1)
     thresholds = np.linspace(-1, 1, m + 1)[1:-1].round(1).tolist()
     model = bx.BCTAR(order, depth, thresholds, prior=bx.NormalInverseGamma(1.5, 0.4), beta=beta, ties=ties)
-    z, contexts = naive.regressors(y, order, 4), naive.contexts(y, thresholds, depth, 4, ties)[:-1]
+    z = naive.regressors(y, order, 4)
+    contexts = naive.contexts(y, thresholds, depth, 4, ties)[:-1]
     oracle = naive.enumerate_trees(lambda r: naive.ar_log_pe(y[4:][r], z[r], 1.5, 0.4), contexts, m, depth, beta)
     return model.fit(y, hold_back=4), *oracle
 
@@ -60,11 +61,12 @@ def test_sampled_trees_have_the_posterior_frequencies(m, depth, beta, n):
 
 
 def test_simulated_paths_meet_states_with_their_posterior_weights():
-    core = small_case(3, 2, 4, 0.3, 8)[0]._tracker
-    trie, keys = core.trie, np.random.default_rng(0).integers(0, 2**64, 40_000, dtype=np.uint64)
-    states = np.empty((3, len(keys)), np.uint64)
-    _draw_states(trie.arrays, np.tile(core.cursor.symbols, (len(keys), 1)), keys, False, states)
-    nodes, path = states[0], trie.find_paths(Contexts(core.cursor.symbols, 1, 1))
+    fit, _, _ = small_case(3, 2, 4, 0.3, 8)
+    trie = fit._tracker.posterior.trie
+    symbols = fit._tracker.cursor.symbols
+    keys = np.random.default_rng(0).integers(0, 2**64, 40_000, dtype=np.uint64)
+    nodes = np.array([draws.draw_state(trie.arrays, symbols, len(symbols), key, False)[0] for key in keys])
+    path = trie.find_paths(Contexts(symbols, 1, 1))
     weights = np.exp(trie.weigh(path, False))
     for node in np.unique(path):
         assert np.mean(nodes == node) == pytest.approx(weights[path == node].sum(), abs=0.01)
@@ -119,18 +121,23 @@ def test_a_deep_model_of_periodic_data_stays_small():
 
 @given(st.lists(st.integers(2, 4), min_size=1, max_size=3), st.integers(0, 99))
 def test_each_level_has_its_own_symbols_and_masked_rows_count_for_nothing(widths, seed):
-    rng, depth = np.random.default_rng(seed), len(widths)
-    table, scored, gains = rng.integers(0, widths, (12, depth)), rng.random(12) < 0.7, rng.normal(size=12)
+    rng = np.random.default_rng(seed)
+    depth = len(widths)
+    table = rng.integers(0, widths, (12, depth))
+    scored = rng.random(12) < 0.7
+    gains = rng.normal(size=12)
     trie = Trie(tuple(widths), 0.4)
     leaves = trie.route(Contexts(table[:, ::-1].astype(np.uint8).ravel(), depth, 12), scored)
     for path, gain in zip(trie.paths_to(leaves[scored]), gains[scored], strict=True):
-        trie.scores[path, 0] += gain * np.arange(1, depth + 2)
+        trie.scores[path, passes.PE] += gain * np.arange(1, depth + 2)
     trie.refresh(trie.all_nodes())
 
     def evidence(context):
-        own = math.exp((len(context) + 1) * gains[scored & (table[:, : len(context)] == context).all(axis=1)].sum())
+        in_context = (table[:, : len(context)] == context).all(axis=1)
+        own = math.exp((len(context) + 1) * gains[scored & in_context].sum())
         if len(context) == depth:
             return own
         return 0.4 * own + 0.6 * math.prod(evidence((*context, symbol)) for symbol in range(widths[len(context)]))
 
-    assert not leaves[~scored].any() and trie.log_evidence == pytest.approx(math.log(evidence(())))
+    assert not leaves[~scored].any()
+    assert trie.log_evidence == pytest.approx(math.log(evidence(())))

@@ -1,4 +1,8 @@
-"""What a posterior asks of a base model: the statistics of nodes, indexed like the trie, and nothing that moves."""
+"""What a posterior asks of a base model, the model inside each state.
+
+A base holds tables with a row for each node of the trie, and nothing of any one series. Log Pe is the log marginal
+likelihood of a node's values under the base model.
+"""
 
 import copy
 from abc import abstractmethod
@@ -6,10 +10,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from bctx_fast.data.series import Observed
 from bctx_fast.distributions.families import Family
+from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.engine.routing import ROOT, sum_children
 from bctx_fast.engine.trie import Trie, grown
-from bctx_fast.features.pipeline import Rows
+from bctx_fast.features.cursor import Cursor
+from bctx_fast.features.pipeline import Pipeline, Rows
 from bctx_fast.utils.jit import dispatched, jit
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.parts import Part
@@ -17,10 +24,15 @@ from bctx_fast.utils.types import Floats, Ints, Parameters
 
 # Nodes in one kernel call, so that Ctrl-C is heard.
 _SCORED_TOGETHER = 1 << 19
+# Up to this many bytes, tables take the trie's whole capacity at once. Past it they grow by doubling.
+_CHEAP_TABLE_BYTES = 1 << 28
+# Tells a kernel that no row is missing.
 ALL_SCORED = np.zeros(0, bool)
 
 
 class Estimate(NamedTuple):
+    """A parameter with its credible interval."""
+
     value: float
     lower: float
     upper: float
@@ -42,6 +54,7 @@ class Drawing(NamedTuple):
     """How a batch of paths is drawn."""
 
     horizon: int
+    # Whether to use point estimates of the parameters, and not posterior draws.
     plug_in: bool
     # Whether steps past the first are kept from exploding.
     tame: bool
@@ -62,13 +75,23 @@ def well_filled(parent: Ints, counts: Floats, node: int, least: float) -> int:
 
 
 class Base(Part):
+    """A base model. Subclass `AdditiveBase` if it has sufficient statistics, and `RowBase` if not.
+
+    The abstract methods, with `sampler` or `draw_step`, are enough for every use. `walk` and the methods under
+    "Optional fast paths" only add speed.
+    """
+
     family: Family
     description: str
     prior: Any = None
     # The attributes that have a row for each node.
     tables: ClassVar[tuple[str, ...]]
-    # Whether `walk` is there.
+    # Whether a node's statistics are the sum of its children's. Only `AdditiveBase` sets this.
+    is_additive: ClassVar[bool] = False
+    # Whether it defines `walk`.
     walks = False
+    # Whether it defines `walk_scores`.
+    walks_scores = False
     # Whether a row's gain in log Pe is its log density under the predictive.
     gains_are_densities = False
 
@@ -76,11 +99,20 @@ class Base(Part):
     def bytes_per_node(self) -> int:
         return sum(getattr(self, name).strides[0] for name in self.tables)
 
+    @property
+    def capacity(self) -> int:
+        """The number of nodes that the tables have room for."""
+        return len(getattr(self, self.tables[0]))
+
     def make_room(self, trie: Trie, spare: int = 0) -> None:
-        if len(getattr(self, self.tables[0])) < trie.size + spare:
-            cheap = trie.capacity * self.bytes_per_node < 1 << 28
-            rows = trie.capacity if cheap else min(trie.capacity, 2 * trie.size + spare)
-            vars(self).update({name: grown(getattr(self, name), rows) for name in self.tables})
+        """Grow the tables to hold the trie's nodes, and `spare` more."""
+        if self.capacity >= trie.size + spare:
+            return
+        rows = trie.capacity
+        if rows * self.bytes_per_node >= _CHEAP_TABLE_BYTES:
+            rows = min(rows, 2 * trie.size + spare)
+        # All tables change in one call, so that Ctrl-C cannot leave them with different lengths.
+        vars(self).update({name: grown(getattr(self, name), rows) for name in self.tables})
 
     def keep(self, journal: Journal, nodes: Ints | None) -> None:
         """Note these nodes, or all, before they change."""
@@ -110,7 +142,10 @@ class Base(Part):
 
     @abstractmethod
     def predict(self, paths: Ints, rows: Rows, plug_in: bool) -> Parameters:
-        """The predictive of each row at each node of its path, flattened."""
+        """The predictive of each row at each node of its path, as flat arrays of `paths.size` entries.
+
+        `paths` has shape (rows, depth + 1). With `plug_in`, point estimates stand for the parameters' posterior.
+        """
 
     def walk(self, trie: Trie, paths: Ints, rows: Rows, block: int, plug_in: bool) -> tuple[Parameters, Floats]:
         """`predict`, taking in the rows after each block; also each row's gain in log Pe at each node."""
@@ -129,7 +164,8 @@ class Base(Part):
         raise NotImplementedError
 
     @abstractmethod
-    def count(self, node: int) -> int: ...
+    def count(self, node: int) -> int:
+        """The number of values at this node."""
 
     @abstractmethod
     def estimates(self, node: int, seen: int, level: float) -> dict[str, Estimate]:
@@ -144,24 +180,77 @@ class Base(Part):
         return {}
 
     def unconverged(self) -> list[int]:
+        """The nodes whose estimates did not converge."""
         return []
 
     def check_precision(self, y: Floats, nodes: Ints) -> None:
         """Refuse rows that have left these nodes' statistics unsound."""
         return
 
+    # Optional fast paths. The posterior asks whether one applies, and otherwise takes the general route.
+
+    def fuses_with(self, pipeline: Pipeline) -> bool:
+        """Whether `absorb_one` and `forecast_one` can do this pipeline's work together with the trie's and its own."""
+        return False
+
+    def absorb_one(
+        self, trie: Trie, pipeline: Pipeline, cursor: Cursor, value: float, journal: Journal
+    ) -> Cursor | None:
+        """Add one value, rescore its path, and return the next cursor; or change nothing, and return None.
+
+        The trie and the tables have room for a new path.
+        """
+        raise NotImplementedError
+
+    def forecast_one(self, trie: Trie, pipeline: Pipeline, cursor: Cursor) -> Mixture:
+        """The predictive of the value after the cursor, averaged over all trees."""
+        raise NotImplementedError
+
+    def direct_span(self, trie: Trie, pipeline: Pipeline, data: Observed) -> range | None:
+        """The rows that `add_direct` can take, if any. They start after as many values as a cursor remembers."""
+        return None
+
+    def add_direct(self, trie: Trie, pipeline: Pipeline, y: Floats, span: range) -> None:
+        """Route and add these rows, reading their lags and contexts straight from `y`."""
+        raise NotImplementedError
+
+    def walk_scores(self, trie: Trie, leaves: Ints, rows: Rows) -> Floats:
+        """Forecast each row and then take it in, keeping the trie's scores fresh. No row is missing.
+
+        Returns the forecasts' means, variances and log densities, in shape (3, rows).
+        """
+        raise NotImplementedError
+
 
 class AdditiveBase(Base):
     """Statistics that add over children, so that an update is O(depth) and shards merge."""
 
+    # Shape (nodes, statistics). A base that learns their number from its first rows has no columns until then.
     stats: Floats
     tables: ClassVar[tuple[str, ...]] = ("stats",)
+    is_additive: ClassVar[bool] = True
 
     def score(self, trie: Trie, nodes: Ints) -> None:
+        # Children come after their parents, so the batches run backwards.
         for stop in range(len(nodes), 0, -_SCORED_TOGETHER):
-            part = nodes[max(0, stop - _SCORED_TOGETHER) : stop] if len(nodes) > _SCORED_TOGETHER else nodes
-            sum_children(trie.children, part, self.stats)
-            self.score_statistics(trie, part)
+            batch = nodes[max(0, stop - _SCORED_TOGETHER) : stop]
+            sum_children(trie.children, batch, self.stats)
+            self.score_statistics(trie, batch)
 
     @abstractmethod
-    def score_statistics(self, trie: Trie, nodes: Ints) -> None: ...
+    def score_statistics(self, trie: Trie, nodes: Ints) -> None:
+        """Write log Pe for `nodes` into the trie, from their rows of `stats`."""
+
+    def blank(self) -> Self:
+        """A base with the same settings and no data, for a new trie."""
+        twin = self.trimmed(ROOT + 1, own=True)
+        twin.stats[:] = 0.0
+        return twin
+
+    def merge(self, nodes: Ints, stats: Floats) -> None:
+        """Add a shard's statistics, a row for each of these distinct nodes."""
+        if stats.shape[1] == 0:
+            return
+        if self.stats.shape[1] == 0:
+            self.stats = np.zeros((len(self.stats), stats.shape[1]))
+        self.stats[nodes] += stats

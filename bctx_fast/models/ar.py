@@ -21,12 +21,22 @@ from bctx_fast.utils.errors import InputError
 class BCTAR(Model):
     """A context tree with an autoregression in each state.
 
-    order: the number of lags.
-    depth: how many past symbols a state may read.
-    thresholds: a number, a sequence or `Quantiles`; None is the median of the fitted data.
-    prior: `NormalInverseGamma` or `KnownVariance`; None is a default that is free of units.
-    beta: the prior probability that a node is a leaf; None is 1 - 2^(1-m) for m symbols.
-    ties: whether a value equal to a threshold takes the "upper" or the "lower" symbol.
+    Parameters
+    ----------
+    order : int, default 2
+        The number of lags.
+    depth : int, default 10
+        How many past symbols a state may read.
+    thresholds : float, sequence of float or Quantiles, optional
+        Where values are cut into symbols. By default, at the median of the fitted data.
+    intercept : bool, default True
+        Whether each state's regression has a constant.
+    prior : NormalInverseGamma or KnownVariance, optional
+        The prior of each state's parameters. The default does not depend on the data's units.
+    beta : float, optional
+        The prior probability that a node is a leaf. By default 1 - 2^(1-m), for m symbols.
+    ties : {"upper", "lower"}, default "upper"
+        Which symbol a value equal to a threshold takes.
     """
 
     order: int = 2
@@ -46,12 +56,17 @@ class BCTAR(Model):
         if not isinstance(self.prior, Prior | None):
             raise InputError(f"prior must be NormalInverseGamma, KnownVariance or None, not {self.prior!r}.")
 
+    def _least_hold_back(self, n: int) -> int:
+        return max(self.depth, self.order)
+
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         return self._blank(data).train(data, hold_back)
 
     def _blank(self, data: Observed) -> TreePosterior:
+        """A posterior with no rows, whose prior and thresholds are fixed from `data`."""
         prior = resolve_prior(self.prior, data.values, data.exog, self.intercept)
         exog = NO_EXOG if data.exog is None else data.exog
         system = build_system(prior, self.order, self.intercept, data.values, exog)
         base = ARBase(self.order, self.intercept, data.exog_names, prior, system)
-        return TreePosterior(Pipeline(Lags(self.order), self._contexts(data)), base, self.beta)
+        pipeline = Pipeline(Lags(self.order), self._contexts(data))
+        return TreePosterior(pipeline, base, self.beta)

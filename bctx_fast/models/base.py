@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,32 +13,33 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, Shape, as_vector, check_length, check_varies, is_usable, observe
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.history import Admitted, History
-from bctx_fast.features.quantizers import Quantised, checked_thresholds, resolve_thresholds
+from bctx_fast.features.quantizers import Quantised, Thresholds, resolve_thresholds
 from bctx_fast.features.transform import checked_transform
+from bctx_fast.models.settings import SETTING_CHECKS
 from bctx_fast.posterior.stored import add_stored, is_stored
+from bctx_fast.posterior.streamed import add_streamed, one_warning
 from bctx_fast.posterior.tracker import Tracker
-from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.results.fit import Fit
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.runtime import Progress, collect_warnings, warn
+from bctx_fast.utils.runtime import collect_warnings, warn
 from bctx_fast.utils.types import Floats
 from bctx_fast.utils.workers import Spreading
 
-_SETTING_CHECKS = {
-    "order": lambda value: checks.whole("order", value, 0, checks.MAX_ORDER),
-    "depth": lambda value: checks.whole("depth", value, 0, checks.MAX_DEPTH),
-    "thresholds": checked_thresholds,
-    "beta": lambda value: None if value is None else checks.probability("beta", value),
-    "ties": lambda value: checks.one_of("ties", value, ("upper", "lower")),
-    "intercept": lambda value: checks.flag("intercept", value),
-}
-
 
 class Model(ABC):
-    """A frozen, hashable description of a model. It holds no data, and `fit` makes a `Fit` of it."""
+    """A frozen, hashable description of a model. It holds no data, and `fit` makes a `Fit` of it.
+
+    A subclass is a frozen dataclass of settings that defines `_train`. The other private methods are optional hooks.
+    """
+
+    # The settings of a model with quantised contexts, which it declares as fields. `_contexts` reads them.
+    depth: int
+    thresholds: Thresholds
+    ties: str
 
     _takes_exog: ClassVar[bool] = False
+    # Whether it can learn from chunks, with its defaults taken from the first of them.
     _takes_streams: ClassVar[bool] = False
     # Whether the context may be a table.
     _wide_context: ClassVar[bool] = False
@@ -53,11 +55,13 @@ class Model(ABC):
     _models_returns = False
 
     def __post_init__(self) -> None:
-        for name, value in list(vars(self).items()):
-            if name in _SETTING_CHECKS:
-                self._set(name, _SETTING_CHECKS[name](value))
+        for field in fields(self):  # type: ignore[arg-type]
+            check = SETTING_CHECKS.get(field.name)
+            if check is not None:
+                self._set(field.name, check(getattr(self, field.name)))
 
     def _set(self, name: str, value: Any) -> None:
+        """Replace a field of the frozen dataclass with its checked form."""
         object.__setattr__(self, name, value)
 
     def fit(
@@ -72,82 +76,76 @@ class Model(ABC):
         n_jobs: int = -1,
         executor: Any = None,
     ) -> Fit[Self]:
-        """Fit to a series: an array, a list, or a pandas or polars series.
+        """Fit the model to a series.
 
-        exog: regressors; row t is known before y[t].
-        context: another series to quantise in place of y; for a forest, a table whose row t is seen with y[t].
-        hold_back: how many of the first values are context only (default: the larger of depth and order).
-        keep_data: whether to keep a copy of the series, which `state_sequence` and `residuals` need.
-        transform: "diff", "log", "logreturn" or "return", to model that and take raw values.
-        n_jobs, executor: threads, or any executor, for `BCTAR` and `BCT` past two million values. Results do not vary.
+        Parameters
+        ----------
+        y : array-like or iterator
+            The series: an array, a list, or a pandas or polars series. `BCTAR` and `BCT` also take a memory-mapped
+            array or an iterator of chunks. Past a million values, their defaults then come from the first million,
+            and the series is not kept.
+        exog : array-like of shape (n,) or (n, columns), optional
+            Regressors. Row t is known before y[t].
+        context : array-like, optional
+            Another series to quantise in place of y. For a forest, a table whose row t is seen with y[t].
+        hold_back : int, optional
+            How many of the first values are context only. By default, the larger of depth and order.
+        keep_data : bool, default True
+            Whether to keep a copy of the series, which `state_sequence` and `residuals` need.
+        transform : {"diff", "log", "logreturn", "return"}, optional
+            Model this transform of y. The fit then takes raw values in its updates.
+        n_jobs : int, default -1
+            The number of threads, or -1 for one on each core. They are used past two million values, by `BCTAR`,
+            `BCT`, and `BCTX` with a base that has sufficient statistics. Results do not depend on the number.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Workers to use in place of those threads.
 
-        AR and discrete models also take a memory-mapped array or an iterator of chunks. Past a million
-        values, defaults then come from the first million and the series is not kept.
+        Returns
+        -------
+        Fit
+            The posterior, which can forecast, take updates and be saved.
+
+        Raises
+        ------
+        InputError
+            If the data or the arguments do not suit the model. The message names the cause and the remedy.
         """
         keep_data = checks.flag("keep_data", keep_data)
         with Spreading(n_jobs, executor):
-            stored = self._takes_streams and exog is context is transform is None and is_stored(y, executor)
-            if stored and (fit := self._fit_stored(y, hold_back)) is not None:
-                return fit
+            is_bare = exog is None and context is None and transform is None
+            if self._takes_streams and is_bare and is_stored(y, executor):
+                fit = self._fit_stored(y, hold_back)
+                if fit is not None:
+                    return fit
             if isinstance(y, Iterator) or (self._takes_streams and streams.is_stream(y)):
                 return self._fit_stream(y, exog, context, hold_back, keep_data, transform)
             data, alphabet = self._observe(y, exog, context)
-            return self._fit_rows(*self._begin(data, alphabet, keep_data, transform), hold_back)
+            history, admitted = self._begin(data, alphabet, keep_data, transform)
+            return self._fit_rows(history, admitted, hold_back)
 
-    def _fit_stored(self, y: Any, hold_back: int | None) -> Fit[Self] | None:
-        """Workers read their own shards. None means that some value needs a closer look."""
-        if y.dtype.kind not in "biuf" or not is_usable(as_vector(head := np.asarray(y[: streams.PREFIX]))):
-            return None
-        with collect_warnings() as notes:
-            fit = self._fit_rows(*self._begin(*self._observe(head, None, None), False, None), hold_back)
-        if (tail := add_stored(fit._tracker, y, streams.PREFIX, fit._history.alphabet)) is None:
-            return None
-        fit._history.append(Admitted(tail))
-        for note in notes:
-            warn(note)
-        return fit
+    # The stages of a fit
 
     def _observe(self, y: Any, exog: Any, context: Any) -> tuple[Observed, Alphabet | None]:
+        """The user's inputs as checked arrays, and the alphabet of a model of symbols."""
         alphabet = self._alphabet([y])
         return observe(y, exog, context, Shape(alphabet, None, self._wide_context)), alphabet
 
     def _begin(
         self, data: Observed, alphabet: Alphabet | None, keep: bool, transform: str | None
     ) -> tuple[History, Admitted]:
+        """An empty history for this series, and its rows: placed on the calendar, transformed and imputed."""
         if alphabet is not None and transform is not None:
             raise InputError("A model of symbols takes no transform. Turn the values into symbols first.")
         return History.begin(data, keep, alphabet, checked_transform(transform), self._reads_clock)
 
     def _fit_rows(self, history: History, admitted: Admitted, hold_back: int | None) -> Fit[Self]:
+        """Train on these rows, record them, and give any warnings."""
         tracker = self._train_on(history, admitted.data, hold_back)
         history.append(admitted)
         for note in admitted.notes:
             warn(note)
         self._review(tracker)
         return Fit(self, tracker, history)
-
-    def _fit_stream(
-        self, y: Any, exog: Any, context: Any, hold_back: int | None, keep_data: bool, transform: str | None
-    ) -> Fit[Self]:
-        if not self._takes_streams:
-            raise InputError(f"{type(self).__name__} needs the whole series at once. Join the chunks into one array.")
-        alphabet, chunks = self._stream_alphabet(streams.raw_chunks(y, exog, context))
-        prefix, rest = streams.split_prefix(streams.checked_chunks(chunks, alphabet))
-        history, admitted = self._begin(prefix, alphabet, keep_data and rest is None, transform)
-        fit, notes = self._fit_rows(history, admitted._replace(notes=()), hold_back), admitted.notes
-        with Progress("Fitting", None if isinstance(y, Iterator) else len(y)) as progress:
-            for chunk in rest or ():
-                admitted = history.prepare(chunk)
-                fit._tracker.absorb(admitted.data)
-                history.append(admitted)
-                notes += admitted.notes
-                progress.advance(len(chunk.values))
-        missing = fit._tracker.rows - fit.nobs
-        if len(notes) > 1 and missing:
-            notes = (f"{missing:,} values are missing. A missing value keeps its place, and is not scored.",)
-        for note in notes[:1]:
-            warn(note)
-        return fit
 
     def _checked_hold_back(self, data: Observed, hold_back: int | None) -> int:
         """Check that the data suits this model, and settle how much of it is context only."""
@@ -161,7 +159,69 @@ class Model(ABC):
         self._check_data(data, hold_back)
         return hold_back
 
+    def _contexts(self, data: Observed) -> Quantised:
+        """The context rule of these settings, with any default thresholds taken from the data."""
+        thresholds = self.thresholds
+        if not isinstance(thresholds, tuple):
+            thresholds = resolve_thresholds(thresholds, self._signal(data))
+        return Quantised(thresholds, self.ties, self.depth)
+
+    # Series too long for memory: the same stages on a prefix, and then the rest is added
+
+    def _fit_stored(self, y: Any, hold_back: int | None) -> Fit[Self] | None:
+        """Workers read their own shards. None means that the series must be streamed, as when a value is missing."""
+        if y.dtype.kind not in "biuf":
+            return None
+        prefix = np.asarray(y[: streams.PREFIX])
+        if not is_usable(as_vector(prefix)):
+            return None
+        # Warnings wait until it is known that the fit will not be made again.
+        with collect_warnings() as notes:
+            data, alphabet = self._observe(prefix, None, None)
+            history, admitted = self._begin(data, alphabet, keep=False, transform=None)
+            fit = self._fit_rows(history, admitted, hold_back)
+        tail = add_stored(fit._tracker, y, streams.PREFIX, alphabet)
+        if tail is None:
+            return None
+        history.append(Admitted(tail))
+        for note in notes:
+            warn(note)
+        return fit
+
+    def _fit_stream(
+        self, y: Any, exog: Any, context: Any, hold_back: int | None, keep_data: bool, transform: str | None
+    ) -> Fit[Self]:
+        """This process reads the series in order, a chunk at a time."""
+        if not self._takes_streams:
+            raise InputError(f"{type(self).__name__} needs the whole series at once. Join the chunks into one array.")
+        alphabet, chunks = self._stream_alphabet(streams.raw_chunks(y, exog, context))
+        prefix, rest = streams.split_prefix(streams.checked_chunks(chunks, alphabet))
+        history, admitted = self._begin(prefix, alphabet, keep_data and rest is None, transform)
+        fit = self._fit_rows(history, admitted._replace(notes=()), hold_back)
+        notes = list(admitted.notes)
+        if rest is not None:
+            total = None if isinstance(y, Iterator) else len(y)
+            notes += add_streamed(fit._tracker, history, rest, total)
+        if notes:
+            warn(one_warning(notes, fit._tracker))
+        return fit
+
+    # Hooks
+
+    @abstractmethod
+    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
+        """Fix every default from `data`, and take it in."""
+
+    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Tracker:
+        """Check the data and `_train`. A model that reads the calendar finds it in `history`."""
+        return self._train(data, self._checked_hold_back(data, hold_back), history.alphabet)
+
+    def _least_hold_back(self, n: int) -> int:
+        """How many of n values must pass before the first can be scored. A model with lags needs those too."""
+        return self.depth
+
     def _check_data(self, data: Observed, hold_back: int) -> None:
+        """Refuse a series that this model cannot fit. A default scale needs two values that differ."""
         check_length(data, hold_back, max(1, 2 - hold_back))
         check_varies(data.values)
 
@@ -169,42 +229,29 @@ class Model(ABC):
         """Whether rows need their time of day."""
         return False
 
-    def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Tracker:
-        """A model that reads the calendar finds it here."""
-        return self._train(data, self._checked_hold_back(data, hold_back), history.alphabet)
-
-    def _least_hold_back(self, n: int) -> int:
-        return max(getattr(self, "depth", 0), getattr(self, "order", 0))
-
     def _signal(self, data: Observed) -> Floats:
         """The observed values that this model quantises."""
         return data.present(data.signal)
 
-    def _contexts(self, data: Observed) -> Quantised:
-        settings = vars(self)
-        given = settings["thresholds"]
-        thresholds = given if isinstance(given, tuple) else resolve_thresholds(given, self._signal(data))
-        return Quantised(thresholds, settings["ties"], settings["depth"])
-
     def _review(self, tracker: Tracker) -> None:
         """Warn of what a trained posterior shows to be wrong with the settings."""
-        tree = tracker.posterior
-        if isinstance(tree, TreePosterior) and (unused := tree.unused_symbols(tracker.cursor)):
+        unused = tracker.posterior.unused_symbols(tracker.cursor)
+        if unused:
+            symbols = ", ".join(map(str, unused))
             warn(
-                f"The thresholds {list(tree.pipeline.contexts.thresholds)} leave symbol "
-                f"{', '.join(map(str, unused))} unused: no "
+                f"The thresholds {list(tracker.tree().thresholds)} leave symbol {symbols} unused: no "
                 "value falls there. Move them inside the data's range, or use Quantiles."
             )
 
     def _alphabet(self, parts: list[Any]) -> Alphabet | None:
+        """The alphabet of these parts of a series. None for a model of real values."""
         return None
 
-    def _stream_alphabet(self, chunks: Iterator[Any]) -> tuple[Alphabet | None, Iterator[Any]]:
+    def _stream_alphabet(
+        self, chunks: Iterator[streams.RawChunk]
+    ) -> tuple[Alphabet | None, Iterator[streams.RawChunk]]:
+        """`_alphabet` for a stream, and the stream from its start."""
         return None, chunks
-
-    @abstractmethod
-    def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
-        """Fix every default from `data`, and take it in."""
 
 
 def checked_model(model: Any) -> Model:

@@ -1,17 +1,13 @@
 """The discrete BCT."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
-
-import numpy as np
 
 from bctx_fast.bases.categorical import CategoricalBase
 from bctx_fast.data.alphabet import Alphabet, checked_alphabet, find_alphabet
 from bctx_fast.data.series import Observed, check_length
-from bctx_fast.data.streams import PREFIX
+from bctx_fast.data.streams import PREFIX, RawChunk, peek
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Quantised
@@ -25,8 +21,16 @@ from bctx_fast.utils import checks
 class BCT(Model):
     """A variable-memory Markov chain over symbols: integers, labels, or the characters of a string.
 
-    alphabet: the labels in order, or their number m for 0..m-1; None is the sorted labels of the data.
-    concentration: the Dirichlet prior's weight on each symbol.
+    Parameters
+    ----------
+    depth : int, default 10
+        How many past symbols a state may read.
+    alphabet : sequence or int, optional
+        The labels in order, or their number m for 0..m-1. By default, the sorted labels of the data.
+    concentration : float, default 0.5
+        The Dirichlet prior's weight on each symbol.
+    beta : float, optional
+        The prior probability that a node is a leaf. By default 1 - 2^(1-m), for m symbols.
     """
 
     depth: int = 10
@@ -46,15 +50,11 @@ class BCT(Model):
     def _alphabet(self, parts: list[Any]) -> Alphabet:
         return Alphabet(self.alphabet or find_alphabet(parts))
 
-    def _stream_alphabet(self, chunks: Iterator[Any]) -> tuple[Alphabet, Iterator[Any]]:
-        read, parts, room = [], [], PREFIX
-        while self.alphabet is None and room > 0 and (chunk := next(chunks, None)) is not None:
-            # A reader may fill one buffer again and again.
-            read.append(copy.deepcopy(chunk))
-            y = read[-1][0]
-            parts.append((y if hasattr(y, "__len__") else np.atleast_1d(y))[:room])
-            room -= len(parts[-1])
-        return self._alphabet(parts), chain(read, chunks)
+    def _stream_alphabet(self, chunks: Iterator[RawChunk]) -> tuple[Alphabet, Iterator[RawChunk]]:
+        if self.alphabet is not None:
+            return self._alphabet([]), chunks
+        parts, chunks = peek(chunks, PREFIX)
+        return self._alphabet(parts), chunks
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
         check_length(data, hold_back)
@@ -64,6 +64,8 @@ class BCT(Model):
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         assert alphabet is not None
-        base = CategoricalBase(alphabet.support, list(map(str, alphabet.labels)), self.concentration)
+        labels = [str(label) for label in alphabet.labels]
+        base = CategoricalBase(alphabet.support, labels, self.concentration)
+        # A threshold at each value of the support but the first gives every label its own symbol.
         contexts = Quantised(tuple(alphabet.support[1:].tolist()), "upper", self.depth)
         return TreePosterior(Pipeline(Lags(0), contexts), base, self.beta).train(data, hold_back)

@@ -12,12 +12,15 @@ from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
-from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
+from bctx_fast.posterior.protocol import FEWEST_STEPS_PER_CHUNK, Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.runtime import checkpoint
 from bctx_fast.utils.types import Floats, Ints, State
+
+# A chunk of an average's forecasts may take as much memory as this many chunks of one member's.
+_MEMBER_CHUNKS = 4
 
 
 def normalised(log_weights: Floats) -> Floats:
@@ -27,22 +30,27 @@ def normalised(log_weights: Floats) -> Floats:
 
 
 def _shares(log_weights: Floats, paths: int, noise: Noise) -> list[int]:
-    """Each member's number of paths, within 1 of its due."""
-    edges = np.minimum(np.floor(paths * np.exp(log_weights).cumsum() + noise.rng.random()), paths)
+    """Each member's number of paths, by systematic sampling: within 1 of `paths` times its weight."""
+    due = paths * np.exp(log_weights).cumsum()
+    edges = np.minimum(np.floor(due + noise.rng.random()), paths)
     edges[-1] = paths
     return np.diff(edges, prepend=0).astype(int).tolist()
 
 
 def average_forecast(members: Iterable[Tracker], log_joint: Floats, request: Request) -> tuple[Mixture, Paths | None]:
-    """Meets each member once, so they may be made one at a time."""
-    log_weights, firsts, steps = normalised(log_joint), [], request.horizon
-    noise, store = Noise(request.paths if steps > 1 else 0, steps, request.seed), PathStore(steps, request.paths)
+    """`Tracker.forecast` for an average. Each member is used once, so they may be made one at a time."""
+    log_weights = normalised(log_joint)
+    simulates = request.horizon > 1
+    noise = Noise(request.paths if simulates else 0, request.horizon, request.seed)
+    store = PathStore(request.horizon, request.paths)
+    first_steps = []
     for member, share in zip(members, _shares(log_weights, request.paths, noise), strict=True):
         checkpoint()
-        firsts.append(member.next_step(request))
-        if share and steps > 1:
+        first_steps.append(member.next_step(request))
+        if simulates and share:
             member.simulate(request._replace(paths=share), noise, store)
-    return Mixture.blend(firsts, log_weights[:, None]), store.paths if steps > 1 else None
+    paths = store.paths if simulates else None
+    return Mixture.blend(first_steps, log_weights[:, None]), paths
 
 
 class Average(Posterior):
@@ -51,19 +59,23 @@ class Average(Posterior):
     kind = "average"
 
     def __init__(self, members: Sequence[Posterior], log_priors: Floats, temper: float = 1.0) -> None:
-        self.posteriors, self.log_priors, self.temper = list(members), log_priors, temper
+        self.posteriors = list(members)
+        self.log_priors = log_priors
+        self.temper = temper
 
     def to_state(self) -> State:
         return {"members": self.posteriors, "log_priors": self.log_priors, "temper": self.temper}
 
     def log_joint(self) -> Floats:
+        """Each member's log weight, before normalising."""
         return self.log_priors + self.temper * np.array([member.log_evidence for member in self.posteriors])
 
     @classmethod
     def tracking(cls, members: Sequence[Tracker], *weights: Any) -> Tracker:
         """The average of posteriors that have taken in the same series. `weights` go to the constructor."""
         average = cls([member.posterior for member in members], *weights)
-        return Tracker(average, Cursor(parts=tuple(member.cursor for member in members)), members[0].rows)
+        cursor = Cursor(parts=tuple(member.cursor for member in members))
+        return Tracker(average, cursor, members[0].rows)
 
     def start(self) -> Cursor:
         return Cursor(parts=tuple(member.start() for member in self.posteriors))
@@ -77,7 +89,8 @@ class Average(Posterior):
     def _position_of(self, rank: int | None) -> int:
         """Where the member of this rank by weight stands in `posteriors`."""
         order = np.argsort(-self.log_joint(), kind="stable")
-        return int(order[checks.whole("member", rank or 0, 0, len(order) - 1)])
+        rank = checks.whole("member", rank or 0, 0, len(order) - 1)
+        return int(order[rank])
 
     @property
     def log_evidence(self) -> float:
@@ -93,12 +106,15 @@ class Average(Posterior):
 
     @property
     def steps_per_chunk(self) -> int:  # type: ignore[override]
-        return max(16, 4 * min(member.steps_per_chunk for member in self.posteriors) // len(self.posteriors))
+        smallest = min(member.steps_per_chunk for member in self.posteriors)
+        return max(FEWEST_STEPS_PER_CHUNK, _MEMBER_CHUNKS * smallest // len(self.posteriors))
 
     @property
     def scores_per_chunk(self) -> int:
-        quick = all(member.scores_per_chunk > member.steps_per_chunk for member in self.posteriors)
-        return min(member.scores_per_chunk for member in self.posteriors) if quick else self.steps_per_chunk
+        all_skip_mixtures = all(member.scores_per_chunk > member.steps_per_chunk for member in self.posteriors)
+        if all_skip_mixtures:
+            return min(member.scores_per_chunk for member in self.posteriors)
+        return self.steps_per_chunk
 
     def tree(self, member: int | None = None) -> TreeView:
         return self.posteriors[self._position_of(member)].tree()
@@ -162,11 +178,19 @@ class Average(Posterior):
         return self._blend(steps, use_map), Cursor(parts=cursors)
 
     def _blend(self, parts: Sequence[Steps], use_map: bool) -> Steps:
-        means, variances, densities, evidences = (np.array([part[field] for part in parts]) for field in range(1, 5))
+        """Weigh the members' forecasts of the same steps. The arrays here have shape (members, steps)."""
+        means = np.array([part.mean for part in parts])
+        variances = np.array([part.variance for part in parts])
+        densities = np.array([part.log_density for part in parts])
+        evidences = np.array([part.log_evidence for part in parts])
+
         log_joint = self.log_priors[:, None] + self.temper * evidences
-        log_weights = normalised(log_joint)
         if use_map:
-            log_weights = np.where(np.arange(len(parts))[:, None] == log_joint.argmax(axis=0), 0.0, -np.inf)
+            is_best = np.arange(len(parts))[:, None] == log_joint.argmax(axis=0)
+            log_weights = np.where(is_best, 0.0, -np.inf)
+        else:
+            log_weights = normalised(log_joint)
+
         mixtures = [part.mixture for part in parts if part.mixture is not None]
         mixture = Mixture.blend(mixtures, log_weights) if len(mixtures) == len(parts) else None
         mean, variance = blended_moments(log_weights, means, variances)

@@ -1,6 +1,7 @@
 """What fits, searches and backtests ask of a posterior, be it one tree or many."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -18,6 +19,9 @@ from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.types import Floats, Ints
 
+# However large each forecast is, a chunk has this many, to spread Python's share.
+FEWEST_STEPS_PER_CHUNK = 16
+
 
 class Request(NamedTuple):
     """A checked request for a forecast."""
@@ -29,7 +33,7 @@ class Request(NamedTuple):
     future: Future = Future()
     # Whether steps past the first are kept from exploding.
     tame: bool = True
-    # Earlier probability transforms, sorted, to correct each step's errors by.
+    # Earlier PIT values, sorted, to correct each step's errors by.
     ranked: Floats | None = None
 
 
@@ -45,7 +49,20 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture, log_density: Floats, log_evidence: Floats) -> "Steps":
-        return cls(mixture, *mixture.moments(), log_density, log_evidence)
+        mean, variance = mixture.moments()
+        return cls(mixture, mean, variance, log_density, log_evidence)
+
+    @classmethod
+    def chain(cls, parts: Sequence["Steps"]) -> "Steps":
+        """Consecutive runs of steps as one. It has a mixture only if they all do."""
+        mixtures = [part.mixture for part in parts if part.mixture is not None]
+        return cls(
+            Mixture.chain(mixtures) if len(mixtures) == len(parts) else None,
+            np.concatenate([part.mean for part in parts]),
+            np.concatenate([part.variance for part in parts]),
+            np.concatenate([part.log_density for part in parts]),
+            np.concatenate([part.log_evidence for part in parts]),
+        )
 
 
 class Member(NamedTuple):
@@ -60,7 +77,7 @@ class Member(NamedTuple):
 
 
 class Estimator(Protocol):
-    """The part of a base model that describes states."""
+    """The part of a base model that describes states. `Base` documents each member."""
 
     @property
     def description(self) -> str: ...
@@ -102,20 +119,27 @@ class Posterior(Part):
 
     # The number of values scored.
     nobs: int
-    # Whether `walk` is there, and how many steps to give it at once.
+    # Whether `walk` is quicker than calling `foresee` and `absorb` in turn.
     walks: bool
+    # How many steps to give `walk` or `foresee` at once.
     steps_per_chunk: int
     # Whether each forecast has one component, and so is cheaper to keep than to make again.
     is_one_distribution = False
 
     @property
     @abstractmethod
-    def log_evidence(self) -> float: ...
+    def log_evidence(self) -> float:
+        """The log marginal likelihood of the values scored."""
 
     @property
     def scores_per_chunk(self) -> int:
         """`steps_per_chunk`, where no mixture is kept."""
         return self.steps_per_chunk
+
+    @property
+    def can_shard(self) -> bool:
+        """Whether it is one tree, to which workers can add parts of a series separately."""
+        return False
 
     @abstractmethod
     def start(self) -> Cursor:
@@ -130,10 +154,12 @@ class Posterior(Part):
         """One of the trees; by default the one that matters most."""
 
     @abstractmethod
-    def members(self) -> list[Member]: ...
+    def members(self) -> list[Member]:
+        """A line for each tree, in the order of `tree`'s numbers."""
 
     @abstractmethod
-    def copy(self) -> Self: ...
+    def copy(self) -> Self:
+        """A posterior that can learn without changing this one."""
 
     def check_room(self, cursor: Cursor, data: Observed) -> None:
         """Refuse rows that would take the posterior past its limits. One of fixed size has none."""
@@ -150,16 +176,20 @@ class Posterior(Part):
     def walk(
         self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
     ) -> tuple[Steps, Cursor]:
-        """Forecast each value one step ahead, and learn after every `block` of them."""
+        """Forecast each value one step ahead, and learn after every `block` of them.
+
+        `scores_only` allows a posterior to leave out the mixtures, and give only their moments and log densities.
+        """
         parts = []
         for rows in data.chunks(block):
-            parts.append(self.foresee(cursor, rows, use_map)[0])
+            steps, _ = self.foresee(cursor, rows, use_map)
+            parts.append(steps)
             cursor = self.absorb(cursor, rows)
-        mixtures, *figures = zip(*parts, strict=True)
-        return Steps(Mixture.chain(mixtures), *map(np.concatenate, figures)), cursor
+        return Steps.chain(parts), cursor
 
     @abstractmethod
-    def next_step(self, cursor: Cursor, request: Request) -> Mixture: ...
+    def next_step(self, cursor: Cursor, request: Request) -> Mixture:
+        """The exact predictive of the value after the cursor."""
 
     @abstractmethod
     def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
@@ -175,7 +205,7 @@ class Posterior(Part):
 
     @property
     def periods(self) -> tuple[float, ...]:
-        """Those of the seasons in use, in rows."""
+        """The seasonal periods in use, in rows."""
         return ()
 
     def never_negative(self, cursor: Cursor) -> bool:
@@ -183,9 +213,14 @@ class Posterior(Part):
         return cursor.floor == 0
 
     def components(self, series: Observed) -> dict[str, Floats]:
+        """The series as a sum of named parts, such as level and season."""
         raise InputError(
             "Only a fit of AutoBCTAR that this version made has components. Fit one, or plot another kind."
         )
+
+    def unused_symbols(self, cursor: Cursor) -> list[int]:
+        """The symbols of a single tree's thresholds that no value has had."""
+        return []
 
     def findings(self, cursor: Cursor) -> dict[str, Any]:
         """What `summary()` should say of the whole, beside the leading tree."""

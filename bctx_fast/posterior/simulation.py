@@ -14,13 +14,17 @@ from bctx_fast.engine.trie import Trie
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import fill_row, push
 from bctx_fast.features.pipeline import Pipeline
-from bctx_fast.features.quantizers import Quantised, quantize
+from bctx_fast.features.quantizers import quantize
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.utils.jit import dispatched, jit
 from bctx_fast.utils.runtime import checkpoint
 from bctx_fast.utils.types import Floats, Ints, Symbols
 
+# Values in one batch of paths, which bounds the memory in use and lets Ctrl-C be heard.
 _SIMULATED_TOGETHER = 1 << 20
+# Probabilities are kept inside (0, 1), where quantiles are finite.
+_LEAST_PROBABILITY = 1e-300
+_MOST_PROBABILITY = 1 - 1e-16
 
 
 @dispatched
@@ -35,6 +39,7 @@ def step(stepper: Any, t: int, key: np.uint64, score: float) -> None:
 
 @jit(generic=True, scalar=True)
 def _run(stepper: Any, keys: Ints, values: Floats, loc: Floats, scale: Floats) -> None:
+    """Step each path in turn. `values`, of shape (horizon, paths), comes in as standard normal scores."""
     for path in range(len(keys)):
         rewind(stepper)
         for t in range(len(values)):
@@ -42,17 +47,21 @@ def _run(stepper: Any, keys: Ints, values: Floats, loc: Floats, scale: Floats) -
 
 
 def batches(request: Request, noise: Noise) -> Iterator[tuple[Floats, Ints]]:
+    """Standard normal scores of shape (horizon, paths), and a random key for each path, a batch at a time."""
     size = max(1, _SIMULATED_TOGETHER // request.horizon)
     for start in range(0, request.paths, size):
         checkpoint()
         scores, keys = noise.take(min(size, request.paths - start))
-        # Every path of the MAP model has the same tree and parameters.
-        yield scores, np.ones_like(keys) if request.use_map else keys
+        if request.use_map:
+            # Every path of the MAP model has the same tree and parameters.
+            keys = np.ones_like(keys)
+        yield scores, keys
 
 
 def run(stepper: Any, scores: Floats, keys: Ints) -> tuple[Floats, Floats]:
     """Turn the scores into values, in place; returns their loc and scale."""
-    loc, scale = np.empty_like(scores), np.empty_like(scores)
+    loc = np.empty_like(scores)
+    scale = np.empty_like(scores)
     _run(stepper, keys, scores, loc, scale)
     return loc, scale
 
@@ -64,10 +73,14 @@ def copy_into(target: Floats, source: Floats) -> None:
 
 
 class TreeStepper(NamedTuple):
+    """All that `step` needs to simulate one tree."""
+
     tree: TreeArrays
     use_map: bool
+    # The base's record for `draw_value`, and the regressors' for `fill_row` and `push`.
     sampler: Any
     regressors: Any
+    # The regressors' memory at the end of the series, that of the path, and the regressors of the step.
     start: Floats
     memory: Floats
     row: Floats
@@ -87,7 +100,9 @@ def _rewind(stepper: TreeStepper) -> None:
 
 @step.register(TreeStepper)
 def _step(stepper: TreeStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
-    end = len(stepper.tree.rules) - 1 + t
+    """Draw a state for the path's context, draw a value there, and make that the latest of the context."""
+    depth = len(stepper.tree.rules) - 1
+    end = depth + t
     fill_row(stepper.regressors, stepper.memory, t, stepper.row)
     node, seen, state_key = draw_state(stepper.tree, stepper.symbols, end, key, stepper.use_map)
     value, loc, scale = draw_value(stepper.sampler, Visit(node, seen, state_key, key, t), stepper.row, score)
@@ -96,58 +111,92 @@ def _step(stepper: TreeStepper, t: int, key: np.uint64, score: float) -> tuple[f
         stepper.symbols[end] = symbol_of(stepper.cuts, signal)
     if len(stepper.level):
         loc += stepper.level[1]
-        value = stepper.level[1] = stepper.level[1] + value
+        value += stepper.level[1]
+        stepper.level[1] = value
     return value, loc, scale
 
 
-def simulate_tree(
-    trie: Trie, base: Base, pipeline: Pipeline, cursor: Cursor, request: Request, noise: Noise
-) -> Iterator[Paths]:
-    future, contexts = request.future, pipeline.contexts
-    drawing = Drawing(request.horizon, request.use_map, request.tame, future.exog)
-    for scores, keys in batches(request, noise):
-        sampler = base.sampler(trie, drawing)
-        if sampler is None:
-            yield _step_from_python(trie, base, pipeline, cursor, (request, drawing, noise.rng), scores, keys)
-            continue
-        assert isinstance(contexts, Quantised)
-        symbols, cuts = np.concatenate((cursor.symbols, np.zeros(request.horizon, np.uint8))), contexts.cuts
+class TreeSimulator:
+    """Paths of one tree from one cursor: in a kernel if the base has a sampler, and otherwise from Python."""
+
+    def __init__(self, trie: Trie, base: Base, pipeline: Pipeline, cursor: Cursor, request: Request) -> None:
+        self.trie = trie
+        self.base = base
+        self.pipeline = pipeline
+        self.cursor = cursor
+        self.request = request
+        self.drawing = Drawing(request.horizon, request.use_map, request.tame, request.future.exog)
+
+    def paths(self, noise: Noise) -> Iterator[Paths]:
+        """The requested paths, a batch at a time."""
+        for scores, keys in batches(self.request, noise):
+            sampler = self.base.sampler(self.trie, self.drawing)
+            if sampler is None:
+                yield self._step_from_python(scores, keys, noise.rng)
+            else:
+                loc, scale = run(self._stepper(sampler), scores, keys)
+                yield Paths(scores, self.base.conditionals(sampler, loc, scale))
+
+    def _stepper(self, sampler: Any) -> TreeStepper:
+        """A stepper at the end of the series."""
+        cursor = self.cursor
+        future = self.request.future
+        cuts = self.pipeline.contexts.cuts
+        assert cuts is not None, "a compiled sampler needs quantised contexts"
+        symbols = np.concatenate((cursor.symbols, np.zeros(self.request.horizon, np.uint8)))
         if future.context is not None:
-            symbols[trie.depth :][: len(future.context)], cuts = quantize(cuts, future.context), cuts[:0]
-        features = pipeline.regressors.compiled(future), cursor.memory, cursor.memory.copy()
-        row, level = np.empty(pipeline.regressors.width), np.full(2 * pipeline.differenced, cursor.previous)
-        stepper = TreeStepper(trie.arrays, request.use_map, sampler, *features, row, level, cuts, symbols)
-        yield Paths(scores, base.conditionals(sampler, *run(stepper, scores, keys)))
+            depth = self.trie.depth
+            symbols[depth : depth + len(future.context)] = quantize(cuts, future.context)
+            cuts = cuts[:0]
+        return TreeStepper(
+            tree=self.trie.arrays,
+            use_map=self.request.use_map,
+            sampler=sampler,
+            regressors=self.pipeline.regressors.compiled(future),
+            start=cursor.memory,
+            memory=cursor.memory.copy(),
+            row=np.empty(self.pipeline.regressors.width),
+            level=np.full(2, cursor.previous) if self.pipeline.differenced else np.empty(0),
+            cuts=cuts,
+            symbols=symbols,
+        )
 
+    def _step_from_python(self, scores: Floats, keys: Ints, rng: np.random.Generator) -> Paths:
+        """The same steps, each for all paths at once. The scores, of shape (horizon, paths), become the values."""
+        from scipy.special import ndtr
 
-def _step_from_python(
-    trie: Trie,
-    base: Base,
-    pipeline: Pipeline,
-    cursor: Cursor,
-    how: tuple[Request, Drawing, Any],
-    values: Floats,
-    keys: Ints,
-) -> Paths:
-    """The same steps, with all paths abreast, for a base model that is not compiled."""
-    from scipy.special import ndtr
+        n = len(keys)
+        contexts = self.pipeline.contexts
+        given_signal = self.request.future.context
+        regressors = self.pipeline.regressors.compiled(self.request.future)
+        memories = np.tile(self.cursor.memory, (n, 1))
+        symbols = np.tile(self.cursor.symbols, (n, 1))
+        rows = np.empty((n, self.pipeline.regressors.width))
+        signals = np.empty(n)
+        drawn = {"rng": rng}
+        steps = []
+        for t in range(self.request.horizon):
+            checkpoint()
+            _fill_rows(regressors, memories, t, rows)
+            visits = self._visits(contexts.of_paths(symbols, rows), keys, t)
+            parameters = self.base.draw_step(visits, rows, self.drawing, drawn)
+            steps.append(parameters)
 
-    (request, drawing, rng), n, given = how, len(keys), how[0].future.context
-    regressors, drawn, steps = pipeline.regressors.compiled(request.future), {"rng": rng}, []
-    memories, symbols = np.tile(cursor.memory, (n, 1)), np.tile(cursor.symbols, (n, 1))
-    rows, signals, states = np.empty((n, pipeline.regressors.width)), np.empty(n), np.empty((3, n), np.uint64)
-    for t in range(request.horizon):
-        checkpoint()
-        _fill_rows(regressors, memories, t, rows)
-        _draw_states(trie.arrays, pipeline.contexts.of_paths(symbols, rows), keys, request.use_map, states)
-        visits: Any = (*states[:2].astype(np.int64), states[2], keys, t)
-        steps.append(base.draw_step(Visit(*visits), rows, drawing, drawn))
-        values[t] = np.clip(base.family.quantile(ndtr(values[t]).clip(1e-300, 1 - 1e-16), steps[-1]), -CEILING, CEILING)
-        _push_values(regressors, memories, t, values[t], signals)
-        if given is not None and given.ndim == 1 and t < len(given):
-            signals[:] = given[t]
-        symbols = pipeline.contexts.after_paths(symbols, signals)
-    return Paths(values, {name: np.array([each[name] for each in steps]) for name in steps[0]})
+            probabilities = ndtr(scores[t]).clip(_LEAST_PROBABILITY, _MOST_PROBABILITY)
+            scores[t] = np.clip(self.base.family.quantile(probabilities, parameters), -CEILING, CEILING)
+
+            _push_values(regressors, memories, t, scores[t], signals)
+            if given_signal is not None and given_signal.ndim == 1 and t < len(given_signal):
+                signals[:] = given_signal[t]
+            symbols = contexts.after_paths(symbols, signals)
+        return Paths(scores, {name: np.array([step[name] for step in steps]) for name in steps[0]})
+
+    def _visits(self, symbols: Symbols, keys: Ints, t: int) -> Visit:
+        """The state of every path at step t, as a `Visit` whose fields are arrays."""
+        states = np.empty((3, len(keys)), np.uint64)
+        _draw_states(self.trie.arrays, symbols, keys, self.request.use_map, states)
+        nodes, seen = states[:2].astype(np.int64)
+        return Visit(nodes, seen, states[2], keys, t)  # type: ignore[arg-type]
 
 
 @jit(generic=True)
@@ -164,7 +213,9 @@ def _push_values(regressors: Any, memories: Floats, t: int, values: Floats, sign
 
 @jit()
 def _draw_states(tree: TreeArrays, symbols: Symbols, keys: Ints, use_map: bool, out: Ints) -> None:
+    """Write each path's node, its deepest ancestor with data, and its key to `out`, of shape (3, paths)."""
     for path in range(len(keys)):
-        out[0, path], out[1, path], out[2, path] = draw_state(
-            tree, symbols[path], symbols.shape[1], keys[path], use_map
-        )
+        node, seen, key = draw_state(tree, symbols[path], symbols.shape[1], keys[path], use_map)
+        out[0, path] = node
+        out[1, path] = seen
+        out[2, path] = key

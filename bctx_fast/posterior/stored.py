@@ -2,9 +2,10 @@
 
 import mmap
 import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,19 +14,22 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, as_vector, is_usable
 from bctx_fast.features.imputation import WINDOW
 from bctx_fast.posterior import shards
+from bctx_fast.posterior.shards import BlankTree, ShardSums
 from bctx_fast.posterior.tracker import Tracker
+from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.types import Floats, Ints
 from bctx_fast.utils.workers import current_workers
 
 
 class _FileRange(NamedTuple):
+    """Part of a file, for another process to map. The offset is in bytes, and the length in values."""
+
     path: str
     dtype: str
     offset: int
     length: int
 
-    def __array__(self, *_: Any, **__: Any) -> Any:
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
         try:
             return np.memmap(self.path, self.dtype, "r", self.offset, (self.length,))
         except (OSError, ValueError) as error:
@@ -39,59 +43,70 @@ def _is_dask(y: Any) -> bool:
 
 
 def is_stored(y: Any, executor: Any) -> bool:
-    readable = isinstance(y, np.memmap) or (_is_dask(y) and hasattr(executor, "compute"))
-    return readable and y.ndim == 1 and len(y) > streams.PREFIX + shards.SHARD
-
-
-def _piece(y: Any, start: int, stop: int, remote: bool) -> Any:
-    """What another process can open for itself; otherwise the values."""
-    whole = y
-    while isinstance(whole.base, np.memmap):
-        whole = whole.base
-    if (
-        not remote
-        or y.filename is None
-        or y.mode == "c"
-        or not y.flags.c_contiguous
-        or not isinstance(whole.base, mmap.mmap)
-    ):
-        return y[start:stop]
-    offset = whole.offset + y.ctypes.data - whole.ctypes.data + start * y.itemsize
-    return _FileRange(os.fspath(y.filename), y.dtype.str, offset, stop - start)
-
-
-def _sum_piece(alphabet: Alphabet | None, blank: Any, piece: Any) -> tuple[Ints, Floats] | None:
-    try:
-        values = as_vector(piece.__array__(), encode=alphabet)
-    except InputError:
-        if isinstance(piece, _FileRange):
-            piece.__array__()
-        return None
-    return shards.sum_shard(blank, Observed(values)) if is_usable(values) else None
+    """Whether `y` is long enough to shard, and these workers can read it for themselves."""
+    is_readable = isinstance(y, np.memmap) or (_is_dask(y) and hasattr(executor, "compute"))
+    return is_readable and y.ndim == 1 and len(y) > streams.PREFIX + shards.SHARD
 
 
 def add_stored(tracker: Tracker, y: Any, first: int, alphabet: Alphabet | None) -> Observed | None:
-    """Take in y[first:], and return its last values. None means that some are missing or bad, and spoils the tree."""
-    tree: Any = tracker.posterior
-    lead, executor, summer = shards.lead_of(tree), current_workers()[1], partial(_sum_piece, alphabet)
-    edges = shards.shard_edges(first, len(y))
+    """Take in y[first:], and return its last values.
+
+    Returns None if the model cannot be sharded, or some values are missing or bad. The tracker is then of no more use.
+    """
+    if not tracker.posterior.can_shard:
+        return None
+    tree = cast(TreePosterior, tracker.posterior)
+    for shard in _summed_shards(tree, y, first, alphabet):
+        if shard is None:
+            return None
+        shards.merge(tree, shard)
+    added = len(y) - first
+    tree.nobs += added
+    tree.rescore()
+
+    last_values = np.array(y[-max(shards.overlap(tree), WINDOW) :])
+    tail = Observed(as_vector(last_values, encode=alphabet))
+    tracker.cursor = tree.skip(tracker.cursor, tail)
+    tracker.rows += added
+    return tail
+
+
+def _summed_shards(tree: TreePosterior, y: Any, first: int, alphabet: Alphabet | None) -> Iterator[ShardSums | None]:
+    """The sums of each shard of y[first:], in order."""
+    _, executor = current_workers()
+    spans = shards.spans(tree, first, len(y))
+    task = partial(_sum_piece, alphabet)
     if _is_dask(y):
         from dask import delayed
 
-        blank = delayed(shards.blank_of(tree), traverse=False)
-        found = (
-            each.result() for each in executor.compute([delayed(summer)(blank, y[a - lead : b]) for a, b in edges])
-        )
-    else:
-        remote = executor is not None and not isinstance(executor, ThreadPoolExecutor)
-        found = shards.in_waves(tree, summer, [_piece(y, a - lead, b, remote) for a, b in edges])  # type: ignore[assignment]
-    for sums in found:
-        if sums is None:
-            return None
-        shards.merge(tree, *sums)
-    tail = Observed(as_vector(np.array(y[-max(lead, WINDOW) :]), encode=alphabet))
-    tracker.cursor = tree.skip(tracker.cursor, tail)
-    tree.rescore(tree.trie.all_nodes())
-    tree.nobs += len(y) - first
-    tracker.rows += len(y) - first
-    return tail
+        blank = delayed(BlankTree.like(tree), traverse=False)
+        futures = executor.compute([delayed(task)(blank, y[span]) for span in spans])
+        return (future.result() for future in futures)
+
+    shares_memory = executor is None or isinstance(executor, ThreadPoolExecutor)
+    pieces = [y[span] if shares_memory else _portable(y, span) for span in spans]
+    return shards.in_waves(tree, task, pieces)
+
+
+def _portable(y: np.memmap, span: slice) -> _FileRange | np.ndarray:
+    """y[span] as a range that another process can map, if the file holds exactly these values; else the values."""
+    whole = y
+    while isinstance(whole.base, np.memmap):
+        whole = whole.base
+    # Mode "c" keeps changes in this process's memory.
+    mirrors_file = isinstance(whole.base, mmap.mmap) and y.mode != "c" and y.flags.c_contiguous
+    if y.filename is None or not mirrors_file:
+        return y[span]
+    view_offset = whole.offset + y.ctypes.data - whole.ctypes.data
+    offset = view_offset + span.start * y.itemsize
+    return _FileRange(os.fspath(y.filename), y.dtype.str, offset, span.stop - span.start)
+
+
+def _sum_piece(alphabet: Alphabet | None, blank: BlankTree, piece: _FileRange | np.ndarray) -> ShardSums | None:
+    """A worker's task. None if a value is missing or bad, which the streaming fit then fills or reports."""
+    raw = piece.__array__()
+    try:
+        values = as_vector(raw, encode=alphabet)
+    except InputError:
+        return None
+    return shards.sum_shard(blank, Observed(values)) if is_usable(values) else None

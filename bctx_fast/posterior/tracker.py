@@ -86,12 +86,17 @@ class Tracker(Part):
         posterior = self.posterior
         can_skip_mixtures = scores_only and block == 1 and not use_map
         chunk = posterior.scores_per_chunk if can_skip_mixtures else posterior.steps_per_chunk
-        if posterior.walks and block <= chunk:
-            for part in data.chunks(chunk - chunk % block):
-                steps, self.cursor = posterior.walk(self.cursor, part, block, use_map, scores_only)
-                self.rows += len(part.values)
-                yield steps
+        if not posterior.walks or block > chunk:
+            yield from self._foresee_then_absorb(data, block, chunk, use_map)
             return
+        whole_blocks = chunk - chunk % block
+        for part in data.chunks(whole_blocks):
+            steps, self.cursor = posterior.walk(self.cursor, part, block, use_map, scores_only)
+            self.rows += len(part.values)
+            yield steps
+
+    def _foresee_then_absorb(self, data: Observed, block: int, chunk: int, use_map: bool) -> Iterator[Steps]:
+        """Forecast each block from a second cursor, `chunk` steps at a time, and then learn from it."""
         for rows in data.chunks(block):
             fork = self.fork()
             for part in rows.chunks(chunk):
@@ -108,14 +113,19 @@ class Tracker(Part):
         self.posterior.simulate(self.cursor, request, noise, store)
 
     def paths(self, request: Request) -> Paths:
+        """Simulate from the request's own seed."""
         store = PathStore(request.horizon, request.paths)
-        self.simulate(request, Noise(request.paths, request.horizon, request.seed, request.ranked), store)
+        noise = Noise(request.paths, request.horizon, request.seed, request.ranked)
+        self.simulate(request, noise, store)
         return store.paths
 
     def forecast(self, request: Request) -> tuple[Mixture, Paths | None]:
         """The exact next step, and simulated paths if there are more steps."""
-        return self.next_step(request), self.paths(request) if request.horizon > 1 else None
+        first = self.next_step(request)
+        paths = self.paths(request) if request.horizon > 1 else None
+        return first, paths
 
     def in_sample(self, series: Observed, member: int | None = None) -> tuple[Ints, Mixture]:
         """For each row of the whole series that was taken in: its MAP node, and its distribution there."""
-        return self.posterior.in_sample(series, len(series.values) - self.rows, member)
+        hold_back = len(series.values) - self.rows
+        return self.posterior.in_sample(series, hold_back, member)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bctx_fast as bx
 from bctx_fast.bases.ar import base, dense
-from bctx_fast.posterior import shards, tree
+from bctx_fast.posterior import adding, shards
 from tests.conftest import ROOT
 
 PRIORS = [None, bx.NormalInverseGamma(0.7, 0.3, 0.1), bx.KnownVariance(0.4)]
@@ -22,7 +22,7 @@ def as_if_long(monkeypatch):
     def switch():
         monkeypatch.setattr(dense, "LONG", 40)
         monkeypatch.setattr(base, "_MANY_NODES", 1)
-        monkeypatch.setattr(tree, "_LARGE_TABLE", 1)
+        monkeypatch.setattr(adding, "_LARGE_TABLE", 1)
         monkeypatch.setattr("bctx_fast.bases.ar.units._LONG", 600)
         monkeypatch.setattr("bctx_fast.evaluation.walks._KEPT_CHUNKS", 0)
 

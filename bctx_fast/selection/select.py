@@ -2,8 +2,9 @@
 
 import copy
 import math
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, Protocol, TypedDict, TypeVar, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,30 +20,50 @@ from bctx_fast.results.fit import Fit
 from bctx_fast.results.forecast import Forecast, forecast_of
 from bctx_fast.results.requests import checked_request
 from bctx_fast.selection.searchers import Searcher, searcher_for
-from bctx_fast.selection.space import build_space
+from bctx_fast.selection.space import Grid, Wholes, build_space
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import Axes, pd
 from bctx_fast.utils.runtime import Progress, warn
-from bctx_fast.utils.types import Floats, Seed
+from bctx_fast.utils.types import Floats, Ints, Seed
+
+ModelT = TypeVar("ModelT", bound=Model)
+Betas = float | Iterable[float | None] | None
 
 # The share of the posterior that an averaged forecast may leave out.
 _LEFT_OUT = 1e-6
+_ROWS_IN_A_NOTEBOOK = 10
 
 
-class Selection:
-    """The evidence of every candidate. `best` is the likeliest model, and `fit` its fit."""
+class Selection(Generic[ModelT]):
+    """The evidence of every candidate of a search. Made by `select`.
+
+    Attributes
+    ----------
+    best : Model
+        The candidate with the most evidence.
+    fit : Fit
+        The fit of `best`.
+    table : pandas.DataFrame
+        A row for each candidate, best first.
+    hold_back : int
+        How many of the first values were context only.
+    """
 
     def __init__(self, searcher: Searcher, history: History, admitted: Admitted, log_evidence: Floats) -> None:
-        self._searcher, self._log_evidence = searcher, log_evidence.ravel()
-        self._history, self._admitted = history, admitted._replace(notes=())
-        self._tracker = np.exp(normalised(self._log_evidence))
+        self._searcher = searcher
+        self._history = history
+        # `select` has given the notes as warnings.
+        self._admitted = admitted._replace(notes=())
+        self._log_evidence = log_evidence.ravel()
+        self._probabilities = np.exp(normalised(self._log_evidence))
         self._ranking = np.argsort(-self._log_evidence, kind="stable")
 
     @cached_property
-    def best(self) -> Model:
-        """The likeliest candidate."""
+    def best(self) -> ModelT:
+        """The candidate with the most evidence."""
         space = self._searcher.space
-        return space.candidate(*np.unravel_index(self._ranking[0], space.shape))
+        (position,) = space.positions(self._ranking[:1])
+        return space.candidate(position)
 
     @property
     def hold_back(self) -> int:
@@ -53,33 +74,29 @@ class Selection:
         return f"Selection({len(self._ranking):,} candidates, best={self.best!r})"
 
     @cached_property
-    def fit(self) -> Fit[Model]:
+    def fit(self) -> Fit[ModelT]:
         """The fit of `best`."""
         return self.best._fit_rows(copy.copy(self._history), self._admitted, self.hold_back)
 
     @cached_property
     def table(self) -> "pd.DataFrame":
-        """A row for each candidate, best first. Depth, beta and prior appear if they were searched."""
+        """A row for each candidate, best first, with its order, thresholds, log evidence and posterior probability.
+
+        Depth, beta and prior appear if they were searched. All candidates are equally likely beforehand.
+        """
         space = self._searcher.space
         choice, depth, beta, prior, order = np.unravel_index(self._ranking, space.shape)
         thresholds = [space.thresholds(number) for number in range(len(space.choices))]
-        columns = {
-            "order": (space.orders, order, True),
-            "thresholds": (thresholds, choice, True),
-            "depth": (space.depths, depth, len(space.depths) > 1),
-            "beta": (space.betas, beta, len(space.betas) > 1),
-            "prior": (space.priors, prior, len(space.priors) > 1),
-        }
-        table = {
-            name: pd.Series(values, dtype=object if None in values else None).to_numpy()[rows]
-            for name, (values, rows, shown) in columns.items()
-            if shown
-        }
-        scores = {
-            "log_evidence": self._log_evidence[self._ranking],
-            "posterior": self._tracker[self._ranking],
-        }
-        return pd.DataFrame(table | scores).rename_axis("candidate")
+        columns = {"order": _column(space.orders, order), "thresholds": _column(thresholds, choice)}
+        if len(space.depths) > 1:
+            columns["depth"] = _column(space.depths, depth)
+        if len(space.betas) > 1:
+            columns["beta"] = _column(space.betas, beta)
+        if len(space.priors) > 1:
+            columns["prior"] = _column(space.priors, prior)
+        columns["log_evidence"] = self._log_evidence[self._ranking]
+        columns["posterior"] = self._probabilities[self._ranking]
+        return pd.DataFrame(columns).rename_axis("candidate")
 
     def to_frame(self) -> "pd.DataFrame":
         """A copy of `table`."""
@@ -96,56 +113,179 @@ class Selection:
         context: ArrayLike | None = None,
         index: ArrayLike | None = None,
     ) -> Forecast:
-        """The forecast averaged over candidates and their trees; with "map", the best candidate's MAP tree."""
-        searcher, history = self._searcher, copy.copy(self._history)
+        """Forecast from all candidates, each weighted by its posterior probability.
+
+        Parameters
+        ----------
+        horizon : int, default 1
+            The number of steps ahead.
+        method : {"average", "map"}, default "average"
+            Average over the candidates and their trees, or use the MAP tree of the best candidate.
+        paths : int, default 10000
+            How many paths to simulate for the steps after the first, which is exact.
+        seed : int, numpy.random.Generator or None, default 0
+            The source of the paths' randomness.
+        exog : array-like, optional
+            A future row for each step. Dated rows are matched by date.
+        context : array-like, optional
+            The next `horizon - 1` values of a context series.
+        index : array-like, optional
+            The labels of the steps, where the calendar cannot know them.
+
+        Returns
+        -------
+        Forecast
+        """
+        history = copy.copy(self._history)
         history.append(self._admitted, private=True)
         request, origin = checked_request(history, horizon, method, paths, seed, exog, context, index)
-        left_out = np.cumsum(self._tracker[self._ranking][::-1])[::-1]
-        kept = np.sort(self._ranking[: 1 if request.use_map else np.count_nonzero(left_out > _LEFT_OUT)])
-        positions = np.column_stack(np.unravel_index(kept, searcher.space.shape)).tolist()
+        count = 1 if request.use_map else self._count_worth_averaging()
+        # In the order of the space, a sweep moves least from one candidate to the next.
+        kept = np.sort(self._ranking[:count])
+        positions = self._searcher.space.positions(kept)
         with Progress("Averaging", len(kept)) as progress:
-            posteriors = progress.track(searcher.posteriors(positions))
-            return forecast_of(*average_forecast(posteriors, self._log_evidence[kept], request), origin)
+            trackers = progress.track(self._searcher.trackers(positions))
+            first_step, later_steps = average_forecast(trackers, self._log_evidence[kept], request)
+            return forecast_of(first_step, later_steps, origin)
+
+    def _count_worth_averaging(self) -> int:
+        """How many of the best candidates hold all but a negligible share of the posterior."""
+        worst_first = self._probabilities[self._ranking[::-1]]
+        return int(np.count_nonzero(worst_first.cumsum() > _LEFT_OUT))
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Evidence against threshold, a line for each order. Returns the Axes."""
+        """Plot the evidence against the threshold, with a line for each order.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from bctx_fast.report.choice_plots import plot_evidence
 
         return plot_evidence(self.table, ax)
 
     def _repr_html_(self) -> str:
-        return table_html(self.table.head(10))
+        return table_html(self.table.head(_ROWS_IN_A_NOTEBOOK))
+
+
+def _column(values: list[Any], rows: Ints) -> Any:
+    """These rows of `values`, as an array in which None stays None and a tuple stays one entry."""
+    return pd.Series(values, dtype=object if None in values else None).to_numpy()[rows]
+
+
+class _Frame(Protocol):
+    """A pandas or polars table, which holds many series."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+class _Keywords(TypedDict, total=False):
+    """The keyword-only arguments of `select`, for its overloads."""
+
+    depths: Wholes | None
+    betas: Betas
+    priors: Any
+    exog: Any
+    context: Any
+    hold_back: int | None
+    transform: str | None
+
+
+@overload
+def select(
+    model: ModelT,
+    y: Mapping[Any, Any] | _Frame,
+    orders: Wholes | None = ...,
+    grid: Grid = ...,
+    n_thresholds: Wholes = ...,
+    n_jobs: int = ...,
+    executor: Any = ...,
+    **keywords: Unpack[_Keywords],
+) -> Results[Selection[ModelT]]: ...
+
+
+@overload
+def select(
+    model: ModelT,
+    y: ArrayLike,
+    orders: Wholes | None = ...,
+    grid: Grid = ...,
+    n_thresholds: Wholes = ...,
+    n_jobs: int = ...,
+    executor: Any = ...,
+    **keywords: Unpack[_Keywords],
+) -> Selection[ModelT]: ...
 
 
 def select(
-    model: Model,
+    model: ModelT,
     y: Any,
-    orders: Any = None,
-    grid: Any = None,
-    n_thresholds: Any = 1,
+    orders: Wholes | None = None,
+    grid: Grid = None,
+    n_thresholds: Wholes = 1,
     n_jobs: int = -1,
     executor: Any = None,
     *,
-    depths: Any = None,
-    betas: Any = None,
+    depths: Wholes | None = None,
+    betas: Betas = None,
     priors: Any = None,
-    exog: ArrayLike | None = None,
-    context: ArrayLike | None = None,
+    exog: Any = None,
+    context: Any = None,
     hold_back: int | None = None,
     transform: str | None = None,
-) -> Any:
-    """Score every combination of thresholds and order, on the same values.
+) -> Selection[ModelT] | Results[Selection[ModelT]]:
+    """Score every combination of thresholds and order by its evidence, on the same values.
 
-    orders: by default 1 to 5, for a model that has an order.
-    grid: thresholds to choose from, `Quantiles`, or a number of percentiles from 10 to 90 (default 17).
-    n_thresholds: how many to choose; a list tries each number, and 0 keeps the model's own.
-    depths, betas, priors: further settings to search; by default the model's own.
+    Parameters
+    ----------
+    model : Model
+        A tree model, such as `BCTAR()`. It gives the settings that are not searched.
+    y : array-like, dict or DataFrame
+        One series, or many as in `fit_many`.
+    orders : int or sequence of int, optional
+        By default 1 to 5, for a model that has an order.
+    grid : int, sequence of float or Quantiles, optional
+        The thresholds to choose from. A whole number means that many percentiles from 10 to 90; the default is 17.
+    n_thresholds : int or sequence of int, default 1
+        How many thresholds to choose. A sequence tries each number, and 0 keeps the model's own thresholds.
+    n_jobs : int, default -1
+        The number of threads; -1 is all cores. Results do not depend on it.
+    executor : concurrent.futures.Executor, optional
+        Runs the tasks in place of the threads.
+    depths, betas, priors : a value or a sequence, optional
+        Further settings to search; by default the model's own. For `BCT`, `priors` are concentrations. The vectors
+        and matrices of an AR prior are sized for the largest order.
+    exog, context, transform : optional
+        As in `Model.fit`.
+    hold_back : int, optional
+        How many of the first values are context only. By default, what the largest depth and order need.
 
-    Returns a `Selection`, or for many series (as in `fit_many`) their `Results`.
+    Returns
+    -------
+    Selection or Results
+        A `Selection`, or for many series a `Selection` for each by name.
+
+    Raises
+    ------
+    InputError
+        If the model lacks a setting that was given to search, or if there are too many candidates.
+
+    Examples
+    --------
+    >>> import bctx_fast as bx
+    >>> found = bx.select(bx.BCTAR(), bx.simulate("sim1", 600, seed=0), orders=[1, 2, 3], grid=[-0.5, 0.0, 0.5])
+    >>> found.best.order, found.best.thresholds
+    (2, (0.0,))
     """
     if reason := checked_model(model)._not_searched:
         raise InputError(f"{type(model).__name__} {reason}")
-    axes = {
+    axes: dict[str, Any] = {
         "orders": orders,
         "grid": grid,
         "n_thresholds": n_thresholds,
@@ -154,18 +294,9 @@ def select(
         "priors": priors,
     }
     if is_many(y):
-        return Results(
-            run_each(
-                select,
-                model,
-                y,
-                exog,
-                context,
-                axes | {"hold_back": hold_back, "transform": transform},
-                n_jobs,
-                executor,
-            )
-        )
+        options = axes | {"hold_back": hold_back, "transform": transform}
+        return Results(run_each(select, model, y, exog, context, options, n_jobs, executor))
+
     given, alphabet = model._observe(y, exog, context)
     history, admitted = model._begin(join([given]), alphabet, True, transform)
     data = admitted.data
@@ -173,9 +304,9 @@ def select(
     if alphabet is None:
         check_varies(data.values)
     space = build_space(model, lambda: model._signal(data), **axes)
-    hold_back = space.candidate(0, -1, 0, 0, -1)._checked_hold_back(data, hold_back)
-    searcher = searcher_for(space, data, hold_back, alphabet)
+    scored_from = space.largest()._checked_hold_back(data, hold_back)
+    searcher = searcher_for(space, data, scored_from, alphabet)
     for note in admitted.notes:
         warn(note)
-    warn_if_few(data, hold_back, math.prod(space.shape))
+    warn_if_few(data, scored_from, math.prod(space.shape))
     return Selection(searcher, history, admitted, searcher.evidences(n_jobs, executor))

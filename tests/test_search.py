@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bctx_fast as bx
-from bctx_fast.models.auto import _thin
+from bctx_fast.models.auto_average import thin
 from bctx_fast.reproduce.peers import LinearAR
 
 
@@ -83,6 +83,6 @@ def test_auto_survives_awkward_series(y):
 
 def test_thinning_keeps_heavy_candidates_and_the_total_weight():
     weights = np.r_[0.5, 0.2, np.full(300, 0.001)]
-    kept, log_chances = _thin(weights, 12)
+    kept, log_chances = thin(weights, 12)
     assert len(kept) == 12
     assert weights[kept] / np.exp(log_chances) == pytest.approx([0.5, 0.2] + [0.03] * 10)

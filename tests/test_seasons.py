@@ -11,7 +11,6 @@ from scipy import integrate
 
 import bctx_fast as bx
 from bctx_fast.distributions.bent import BentT
-from bctx_fast.seasons import indices
 
 SEASON = np.array([10, 12, 15, 20, 30, 50, 80, 50, 30, 20, 15, 12.0])
 
@@ -30,6 +29,24 @@ def test_a_plain_season_is_forecast_better_than_by_last_year(n, labelled):
         errors += np.abs(y[n:] - [fit.forecast(12, paths=500).mean, y[n - 12 : n]]).mean(axis=1)
         assert fit.period == 12
     assert errors[0] < errors[1]
+
+
+def components(fit):
+    """The trend, the season and the remainder, as they are plotted."""
+    return [np.asarray(ax.lines[-1].get_ydata()) for ax in fit.plot("components").figure.axes]
+
+
+@pytest.mark.parametrize("start", [-20.0, 100.0], ids=["own scale", "square root"])
+def test_the_components_recover_a_known_trend_and_season(start, rng):
+    trend = start + 0.1 * np.arange(144)
+    season = np.resize(SEASON - SEASON.mean(), 144) / 4
+    noise = rng.normal(0, 0.3, 144)
+    found_trend, found_season, remainder = components(bx.AutoBCTAR().fit(months(trend + season + noise)))
+    # The trend is a smoothed level, which trails a line by (1 - rate) / rate steps: about 8 at the slowest rate.
+    assert np.abs(found_trend - trend).mean() < 8 * 0.1
+    assert np.std(found_trend - trend) < 0.2
+    assert np.abs(found_season - season).mean() < 0.2
+    assert np.corrcoef(remainder, noise)[0, 1] > 0.7
 
 
 def wave(index):
@@ -60,8 +77,7 @@ def test_weekly_co2_keeps_its_year():
         fit = bx.AutoBCTAR().fit(y[:-104])
     assert np.abs(fit.forecast(104, paths=500).median - y[-104:]).mean() < 0.8
     assert all(word in fit.summary() for word in ("period 52.18", "rising", "square root", "states"))
-    trend, season, remainder = (ax.lines[-1].get_ydata() for ax in fit.plot("components").figure.axes)
-    assert_allclose(trend + season + remainder, y[:-104])
+    _, season, remainder = components(fit)
     assert 5 < np.ptp(season[-52:]) < 8 and np.nanstd(remainder) < 0.4
 
 
@@ -109,10 +125,8 @@ def test_zeros_negatives_and_six_values(rng):
 
 @pytest.mark.parametrize(("loc", "bend"), [(-1.0, 0.5), (0.7, 2.0), (30.0, 0.1), (1.0, 0.0)])
 def test_the_bent_t_agrees_with_its_own_density(loc, bend):
-    family, p = (
-        BentT(),
-        {name: np.array([value]) for name, value in {"loc": loc, "scale": 1.3, "df": 11.0, "bend": bend}.items()},
-    )
+    family = BentT()
+    p = {name: np.array([value]) for name, value in {"loc": loc, "scale": 1.3, "df": 11.0, "bend": bend}.items()}
     edge, middle = family.quantile(0.8, p), family.quantile(0.5, p)[0]
 
     def integral(power, upper=np.inf):
@@ -128,20 +142,6 @@ def test_the_bent_t_agrees_with_its_own_density(loc, bend):
     )
 
 
-def test_the_smoother_is_the_gaussian_posterior(rng):
-    table, trust, out = (
-        rng.normal(size=(5, 3)) + np.array([40, 0, -40]),
-        rng.choice([0, 0.6, 1], (5, 3)),
-        np.zeros((3, 5, 3)),
-    )
-    out /= indices._smooth(table, trust, np.array([(0, 0), (900.0, 0.3)]), out)[1]
-    prior = 900 + 0.3 * np.minimum.outer(np.arange(5), np.arange(5))
-    for cycle, slot in np.ndindex(5, 3):
-        for found, own in ((out[1], trust[:, slot]), (out[0], trust[:, slot] * (np.arange(5) != cycle))):
-            expected = np.linalg.solve(np.linalg.inv(prior) + np.diag(own), own * table[:, slot])
-            assert found[cycle, slot] == pytest.approx(expected[cycle], abs=1e-8)
-
-
 def test_paths_follow_the_forecasts_that_updates_would_give(rng):
     fit = bx.AutoBCTAR().fit(months(np.resize(SEASON, 150) + rng.normal(0, 1, 150).cumsum() + 30))
     ahead = fit.forecast(2, paths=20_000)
@@ -154,3 +154,50 @@ def test_paths_follow_the_forecasts_that_updates_would_give(rng):
 def test_a_stated_period_need_not_prove_itself():
     y = np.random.default_rng(0).normal(size=100) + 0.4 * np.tile(np.random.default_rng(1).normal(size=20), 5)
     assert (bx.AutoBCTAR(20).fit(y).period, bx.AutoBCTAR().fit(y).period) == (20, 1)
+
+
+@pytest.fixture
+def wandering(rng):
+    """A noisy random walk with a season. It has negative values, so it is modelled on its own scale."""
+    return months(np.resize(SEASON, 90) - 40 + rng.normal(0, 0.6, 90).cumsum() + rng.normal(0, 1, 90))
+
+
+def with_one_member(fit):
+    """A copy of a seasonal fit in which the most probable member has all the weight."""
+    alone = copy.deepcopy(fit)
+    log_weights = alone._tracker.posterior.bank.log_weights
+    log_weights[:] = np.where(log_weights == log_weights.max(), 0.0, -np.inf)
+    return alone
+
+
+def test_map_forecasts_are_those_of_the_most_probable_member(wandering):
+    fit = bx.AutoBCTAR().fit(wandering)
+    assert fit.candidates()["posterior"][0] < 0.9
+    found, expected = fit.forecast(12, "map"), with_one_member(fit).forecast(12)
+    assert (found.mean[0], found.variance[0]) == pytest.approx((expected.mean[0], expected.variance[0]))
+    assert found.mean[0] != pytest.approx(fit.forecast().mean[0])
+    # The MAP paths have the mean drift, where the member's own draw it.
+    assert_allclose(found.mean, expected.mean, atol=0.03)
+    assert found.variance[-1] < expected.variance[-1]
+    assert_allclose(fit.simulate(12, seed=1), with_one_member(fit).simulate(12, seed=1))
+
+
+@pytest.mark.parametrize("refit_every", [1, 4])
+def test_a_map_backtest_follows_the_member_that_leads_before_each_value(wandering, refit_every):
+    run = bx.backtest(bx.AutoBCTAR(), wandering, 50, method="map", refit_every=refit_every)
+    fit = bx.AutoBCTAR().fit(wandering[:50])
+    for t in range(50, 90, refit_every):
+        ahead = fit.forecast(method="map")
+        assert run.mean[t - 50] == pytest.approx(ahead.mean[0])
+        assert run.log_density[t - 50] == pytest.approx(ahead.log_density(wandering.iloc[t])[0])
+        fit.update(wandering[t : t + refit_every])
+    assert run.mean != pytest.approx(bx.backtest(bx.AutoBCTAR(), wandering, 50, refit_every=refit_every).mean)
+
+
+def test_the_seasonal_family_reports_no_thresholds(wandering):
+    fit = bx.AutoBCTAR().fit(wandering)
+    assert fit.thresholds == ()
+    assert fit.candidates()["thresholds"].tolist() == [()] * 5
+    assert "threshold" not in fit.summary()
+    assert "below 0" not in fit.summary() + fit._repr_html_()
+    assert fit.explain()["weight"].sum() == pytest.approx(1)

@@ -1,50 +1,91 @@
-"""BCT-AR with no settings."""
+"""BCT-AR with no settings: the seasonal family and the trees, and how they are weighed."""
 
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features.calendar import Calendar
+from bctx_fast.features.cycles import Cycle
 from bctx_fast.features.history import History
-from bctx_fast.models.auto_search import TREE_ORDER, Candidates, linear_models, search, shows_states
+from bctx_fast.models.auto_average import average_of
+from bctx_fast.models.auto_search import SEARCH, linear_models, search, shows_states
 from bctx_fast.models.base import Model
-from bctx_fast.posterior.average import Average, normalised
+from bctx_fast.posterior.average import normalised
 from bctx_fast.posterior.tracker import Tracker
-from bctx_fast.seasons.cycles import Cycle, calendar_cycles, reads_clock
+from bctx_fast.seasons.cycles import calendar_cycles, reads_clock
 from bctx_fast.seasons.families import Families
 from bctx_fast.seasons.fitting import fit_seasonal
+from bctx_fast.seasons.tuning import TUNING
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
-from bctx_fast.utils.types import Floats, Ints
 
-_MEMBERS, _LINEAR_MEMBERS = 48, 12
-_MOST_LAGS = 26
-_VALUES_PER_LAG = 5
-# The share of the linear models' posterior whose lags are kept.
-_COVERED = 0.98
-# No candidate is the truth, and the plain posterior is too sure of itself: weights use this power of it.
-_TEMPER = 0.7
+# A fit needs this many values after those held back.
+_MIN_SCORED = 5
+# A stated period within this many rows of one of the calendar's is that one.
+_SAME_PERIOD = 0.01
 
 
-# With fewer scored values than these, no autoregression is tried, and no threshold is searched for.
-_FEWEST_FOR_LAGS, _FEWEST_FOR_STATES = 12, 50
-# The trees are left out below these log odds, unless states that added this many nats a value would lift them.
-_HOPELESS_ODDS, _STATES_MAY_ADD = -4.0, 0.3
-# Thresholds are searched only if a trial tree has these log odds.
-_WORTH_A_SEARCH = -0.5
+class TreeOdds(NamedTuple):
+    """The terms of the log odds of the trees against the seasonal family.
+
+    The marginal likelihood scores one-step forecasts, so it overrates AR terms at long horizons. These terms were tuned
+    for errors over the whole horizon on M3 and Tourism, and for one-step errors on simulated linear and threshold
+    series (docs/seasons.md).
+    """
+
+    # The share of the trees' lead in log evidence that counts, and the most that it can add.
+    lead_share: float = 0.3
+    max_from_lead: float = 3.0
+    constant: float = 0.5
+    # Times the probability that the series needs no differencing.
+    stationary_bonus: float = 3.0
+    # Over the number of scored values, so that short series favour the seasonal family.
+    short_penalty: float = 300.0
+    # The trees have no season. Where one was found, they pay this unless they lead by so many nats a value.
+    season_penalty: float = 9.0
+    lead_despite_season: float = 0.5
+
+    # The trees are left out below these log odds, unless states that added this many nats a value would lift them.
+    hopeless: float = -4.0
+    states_may_add: float = 0.3
+    # Thresholds are searched only if a trial tree has these log odds.
+    worth_a_search: float = -0.5
+
+
+_ODDS = TreeOdds()
 
 
 @dataclass(frozen=True)
 class AutoBCTAR(Model):
-    """Finds the scale, season, trend, orders and states inside `fit`, and averages its candidates.
+    """A model that finds the scale, season, trend, orders and states inside `fit`, and averages its candidates.
 
-    period: the length of the season in rows. None finds it from the index and the data, and 1 means none.
+    It averages two families: short regressions about a smoothed level and a season, and context trees with an
+    autoregression in each state. Six values are enough.
 
-    `fit.candidates()` lists what it kept. Updates reweigh those, and do not search again.
+    Parameters
+    ----------
+    period : float, optional
+        The length of the season in rows, at least 2; or 1 for no season. By default it is found from the index and
+        the values.
+
+    See Also
+    --------
+    select : Search the thresholds and the order of one model.
+
+    Notes
+    -----
+    `fit.candidates()` lists what was kept. Updates reweigh those candidates, and do not search again.
+    `method="map"` forecasts from the most probable member of the more probable family.
+
+    Examples
+    --------
+    >>> fit = AutoBCTAR(period=4).fit([10, 14, 8, 25, 11, 15, 9, 27, 12, 17, 10, 28])
+    >>> fit.period
+    4
     """
 
     period: float | None = None
@@ -60,89 +101,81 @@ class AutoBCTAR(Model):
         return reads_clock(calendar)
 
     def _least_hold_back(self, n: int) -> int:
-        """One more than the largest order, for the differences."""
-        least = 1 + min(TREE_ORDER, max(n // _VALUES_PER_LAG, 1))
-        return least if n >= least + 6 else 1
+        """One more than the trees' largest order, for the differences. A very short series holds back one value."""
+        order = min(SEARCH.max_tree_order, max(n // SEARCH.values_per_lag, 1))
+        least = order + 1
+        return least if n - least > _MIN_SCORED else 1
 
     def _checked_hold_back(self, data: Observed, hold_back: int | None) -> int:
-        """Long lags cost as many values, so by default keep them only where a linear model wants them."""
+        """Each lag costs a scored value, so by default keep long lags only where a linear model wants them."""
         least = super()._checked_hold_back(data, hold_back)
-        top = min(_MOST_LAGS, len(data.values) // _VALUES_PER_LAG)
-        if hold_back is not None or top < least or least == 1:
+        max_order = min(SEARCH.max_order, len(data.values) // SEARCH.values_per_lag)
+        if hold_back is not None or max_order < least or least == 1:
             return least
-        linear = linear_models(data, top + 1, top, (True,))[1]
-        by_order = np.exp(normalised(linear.ravel())).reshape(-1, top + 1).sum(axis=0)
-        return max(least, 1 + int(np.searchsorted(by_order.cumsum(), _COVERED)))
+        linear = linear_models(data, max_order + 1, max_order, intercepts=(True,))
+        return max(least, 1 + linear.order_quantile(SEARCH.orders_covered))
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
-        check_length(data, hold_back, 5)
+        check_length(data, hold_back, _MIN_SCORED)
         check_varies(data.values)
 
+    def _cycles(self, calendar: Calendar, data: Observed) -> list[Cycle] | None:
+        """The cycles to consider. None means that the period must be found in the values."""
+        cycles = calendar_cycles(calendar, data.labels)
+        if self.period is None:
+            return cycles
+        if len(data.values) < TUNING.min_vouched_cycles * self.period:
+            warn(f"{len(data.values)} values are too few to see a period of {self.period:g}, so no season is used.")
+        if self.period == 1:
+            return []
+        matching = [cycle for cycle in cycles or () if abs(cycle.rows - self.period) < _SAME_PERIOD]
+        return matching or [Cycle.of_rows(self.period)]
+
     def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Tracker:
-        cycles = calendar_cycles(history.calendar, data.labels)
-        if self.period is not None:
-            own = [cycle for cycle in cycles or () if abs(cycle.rows - self.period) < 0.01]
-            cycles = own or [Cycle.of_rows(self.period)] * (self.period > 1)
-            if len(data.values) < 1.5 * self.period:
-                warn(f"{len(data.values)} values are too few to see a period of {self.period:g}, so no season is used.")
+        cycles = self._cycles(history.calendar, data)
         return self._train(data, self._checked_hold_back(data, hold_back), None, cycles)
 
     def _train(
         self, data: Observed, hold_back: int, alphabet: Alphabet | None, cycles: list[Cycle] | None = None
     ) -> Tracker:
+        """Fit the seasonal family, and then the trees unless they would get no weight."""
         data = data._replace(labels=None)
-        seasonal = fit_seasonal(data, hold_back, cycles, self.period is not None)
-        if seasonal.nobs < _FEWEST_FOR_LAGS:
+        seasonal = fit_seasonal(data, hold_back, cycles, given=self.period is not None)
+        if seasonal.nobs < SEARCH.min_values_for_lags:
             return seasonal
-        views, linear = linear_models(data, hold_back, min(hold_back - 1, _MOST_LAGS))
-        log_odds = partial(
-            _log_odds_of_trees, seasonal, float(np.exp(normalised(linear.ravel())).reshape(2, -1)[0].sum())
+        linear = linear_models(data, hold_back, min(hold_back - 1, SEARCH.max_order))
+        stationary = linear.probability_of_levels()
+
+        def log_odds(log_evidence: float) -> float:
+            return _log_odds_of_trees(log_evidence, seasonal, stationary)
+
+        best_case = linear.log_evidence + _ODDS.states_may_add * seasonal.nobs
+        with_states = (
+            seasonal.nobs >= SEARCH.min_values_for_states
+            and log_odds(best_case) > _ODDS.hopeless
+            and shows_states(linear, lambda log_evidence: log_odds(log_evidence) > _ODDS.worth_a_search)
         )
-        evidence = float(np.logaddexp.reduce(linear.ravel()))
-        hopeful = (
-            seasonal.nobs >= _FEWEST_FOR_STATES
-            and log_odds(evidence + _STATES_MAY_ADD * seasonal.nobs) > _HOPELESS_ODDS
-        )
-        with_states = hopeful and shows_states(views, linear, lambda found: log_odds(found) > _WORTH_A_SEARCH)
-        if not with_states and log_odds(evidence) < _HOPELESS_ODDS:
+        if not with_states and log_odds(linear.log_evidence) < _ODDS.hopeless:
             return seasonal
-        trees = _averaged(list(search(views, linear, with_states)), _MEMBERS if with_states else _LINEAR_MEMBERS)
-        first = normalised(np.array([0.0, max(log_odds(trees.log_evidence), _HOPELESS_ODDS)]))
-        own = np.array([seasonal.log_evidence, trees.log_evidence])
-        return Families.tracking([seasonal, trees], first - own + np.exp(first) @ own)
+        max_members = SEARCH.max_members if with_states else SEARCH.max_linear_members
+        trees = average_of(list(search(linear, with_states)), max_members)
+        return _both_families(seasonal, trees, max(log_odds(trees.log_evidence), _ODDS.hopeless))
 
 
-def _log_odds_of_trees(seasonal: Tracker, in_levels: float, evidence: float) -> float:
-    """Evidence judges one step, and flatters lags at many. docs/seasons.md tells how these weights were tested.
-
-    `in_levels` is the linear models' belief that the series needs no differencing.
-    """
-    lead = evidence - seasonal.log_evidence
-    loses_season = bool(seasonal.posterior.periods) and lead < 0.5 * seasonal.nobs
-    return min(0.3 * lead, 3.0) + 0.5 + 3 * in_levels - 300 / seasonal.nobs - 9 * loses_season
-
-
-def _averaged(groups: list[Candidates], most: int) -> Tracker:
-    log_joint = np.concatenate([group.log_joint.ravel() for group in groups])
-    starts = np.cumsum([0, *(group.log_joint.size for group in groups)])
-    log_weights = normalised(_TEMPER * log_joint)
-    kept, log_chances = _thin(np.exp(log_weights), most)
-    members = []
-    for number, place in zip(kept, np.searchsorted(starts, kept, "right") - 1, strict=True):
-        group = groups[place]
-        choice, column = divmod(int(number - starts[place]), group.log_joint.shape[1])
-        members.append(group.view.tree(*group.base(column), group.thresholds[choice], group.depth))
-    weights = normalised(log_weights[kept] - log_chances) + np.logaddexp.reduce(log_joint)
-    return Average.tracking(members, weights - [member.log_evidence for member in members])
+def _log_odds_of_trees(log_evidence: float, seasonal: Tracker, stationary: float) -> float:
+    """For trees of this evidence. `stationary` is the probability that the series needs no differencing."""
+    lead = log_evidence - seasonal.log_evidence
+    log_odds = min(_ODDS.lead_share * lead, _ODDS.max_from_lead) + _ODDS.constant
+    log_odds += _ODDS.stationary_bonus * stationary
+    log_odds -= _ODDS.short_penalty / seasonal.nobs
+    if seasonal.posterior.periods and lead < _ODDS.lead_despite_season * seasonal.nobs:
+        log_odds -= _ODDS.season_penalty
+    return log_odds
 
 
-def _thin(weights: Floats, most: int) -> tuple[Ints, Floats]:
-    """At most this many candidates, with the log of each one's chance of being kept.
-
-    Heavy ones are certain, and the light ones are sampled systematically to stand for the rest.
-    """
-    ranked = np.sort(weights)[::-1]
-    levels = ranked[::-1].cumsum()[::-1][:most] / np.arange(most, 0, -1)[: len(ranked)]
-    chances = np.minimum(weights / max(levels.min(), 1e-6), 1.0)
-    kept = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))
-    return kept, np.log(chances[kept])
+def _both_families(seasonal: Tracker, trees: Tracker, log_odds: float) -> Tracker:
+    """An average that starts at these log odds of the trees, and whose log evidence is the weighted mean of theirs."""
+    log_weights = normalised(np.array([0.0, log_odds]))
+    log_evidences = np.array([seasonal.log_evidence, trees.log_evidence])
+    log_priors = log_weights - log_evidences + np.exp(log_weights) @ log_evidences
+    return Families.tracking([seasonal, trees], log_priors)

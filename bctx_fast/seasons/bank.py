@@ -1,7 +1,15 @@
-"""A bank of short regressions. Each models a value less its own exponentially smoothed level.
+"""A bank of short regressions. Each member models the gap between a value and its own smoothed level.
 
-The regressors are a drift, a start-up term that fades at the level's rate, the last two such gaps, and each column of
-exog less its own smoothed level. The statistics are discounted, and the prior is not.
+For a member with smoothing rate a, at row t:
+
+    gap         g[t] = y[t] - index[t] - level[t]
+    regressors  x[t] = (1, (1 - a)^(t + 1), g[t-1], g[t-2], exog[t] - smoothed exog[t])
+    model       g[t] = x[t]' b + noise
+    smoothing   level[t+1] = level[t] + a g[t], and likewise each column of exog
+
+The regressors are a drift, a start-up term that absorbs the error of the first level, two lags, and the exog.
+
+`Bank` and `Season` hold what was learnt. The series' own `state` has a row for each member, and is a separate argument.
 """
 
 import math
@@ -11,144 +19,320 @@ import numpy as np
 
 from bctx_fast.bases.variance.scoring import cholesky_solve
 from bctx_fast.distributions.special import t_log_density
+from bctx_fast.seasons.tuning import TUNING
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
 
-# Columns of a member's state. The smoothed exog follows.
-LEVEL, FADING, LAST, BEFORE, EXOG = range(5)
+# Columns of a member's state. The smoothed exog fills the columns from EXOG on.
+LEVEL, START_UP, LAG_1, LAG_2, EXOG = range(5)
+# The regressors have the same columns, with the drift in place of the level.
 DRIFT = 0
-# Entries of `settings`.
-FORGETTING, PRIOR_DF, PRIOR_SQUARES, MOST_LAG_SUM, LOWEST, HUBER, DAMPING, DOUBT = range(8)
+# The saved settings have an unused entry here, where format 2 kept the cursor's floor.
+_UNUSED_SETTING = 4
 
 
-# The statistics take an error at no more than this many times the size that a level does.
-_WILD = 1.6
+class Settings(NamedTuple):
+    """What all members share. `Tuning` explains each, but for `prior_squares`: the prior's sum of squared noise."""
+
+    forgetting: float
+    prior_df: float
+    prior_squares: float
+    max_lag_sum: float
+    huber: float
+    damping: float
+    doubling_df: float
+    # This one is not saved.
+    statistics_clip: float = TUNING.statistics_clip
+
+    def to_saved(self) -> Floats:
+        return np.insert(self[:-1], _UNUSED_SETTING, -math.inf)
+
+    @classmethod
+    def from_saved(cls, saved: Floats) -> "Settings":
+        return cls(*np.delete(saved, _UNUSED_SETTING).tolist())
 
 
 class Bank(NamedTuple):
-    """A row for each member, but for `settings`."""
+    """What the members have learnt, with k regressors each."""
 
+    # (members,): the smoothing rates.
     rates: Floats
+    # (members, k): the diagonal of the prior precision, in units of the noise.
     precisions: Floats
-    # The sums of products of the regressors and then the gap. The count is the first.
+    # (members, k + 1, k + 1): discounted sums of products of (x, g), in the lower triangle. [0, 0] is the count.
     stats: Floats
-    state: Floats
+    # (members,): log posterior probabilities.
     log_weights: Floats
-    settings: Floats
+    settings: Settings
+
+    def copy(self) -> "Bank":
+        """A bank that can learn without changing this one."""
+        return Bank(self.rates, self.precisions, self.stats.copy(), self.log_weights.copy(), self.settings)
+
+    def first_state(self, level: float, exog: Floats) -> Floats:
+        """The state (members, k) of a series whose first row has this level and exog."""
+        state = np.zeros(self.precisions.shape)
+        state[:, LEVEL] = level
+        state[:, START_UP] = 1 - self.rates
+        state[:, EXOG:] = exog
+        return state
 
 
 class Season(NamedTuple):
-    """The slots of all cycles, end to end; and for each step and cycle, the two slots it lies between and its share."""
+    """The seasonal indices of all cycles, end to end, and where some rows fall among them."""
 
-    values: Floats
+    # (slots,): each index, its variance, and the variance of its step from one cycle to the next.
+    indices: Floats
     variances: Floats
-    steps: Floats
+    step_variances: Floats
+    # (rows, cycles): the two slots that a row lies between, and the share of the way from the first to the second.
     below: Ints
     above: Ints
     shares: Floats
 
+    @classmethod
+    def none(cls, rows: int) -> "Season":
+        empty = np.zeros(0)
+        slots = np.zeros((rows, 0), np.int64)
+        return cls(empty, empty, empty, slots, slots, np.zeros((rows, 0)))
+
+    def of_rows(self) -> Floats:
+        """The summed index of each row."""
+        interpolated = (1 - self.shares) * self.indices[self.below] + self.shares * self.indices[self.above]
+        return interpolated.sum(axis=1)
+
+
+class Trace(NamedTuple):
+    """What `walk` writes. Each is (rows, members), and all but `log_density` are known before the row's value."""
+
+    log_weight: Floats
+    # The predictive Student's t.
+    loc: Floats
+    scale: Floats
+    df: Floats
+    # 0 for a missing value.
+    log_density: Floats
+    level: Floats
+
+    @classmethod
+    def empty(cls, rows: int, members: int) -> "Trace":
+        return cls(*np.empty((len(cls._fields), rows, members)))
+
 
 @jit(inline=True)
-def regressors(state: Floats, exog: Floats, t: int, row: Floats) -> None:
-    row[DRIFT], row[FADING], row[LAST], row[BEFORE] = 1.0, state[FADING], state[LAST], state[BEFORE]
+def fill_regressors(state: Floats, exog: Floats, t: int, row: Floats) -> None:
+    """Write x[t] into `row`, from one member's state."""
+    row[DRIFT] = 1.0
+    row[START_UP] = state[START_UP]
+    row[LAG_1] = state[LAG_1]
+    row[LAG_2] = state[LAG_2]
     for j in range(exog.shape[1]):
         row[EXOG + j] = exog[t, j] - state[EXOG + j]
 
 
 @jit(inline=True)
-def move(state: Floats, rate: float, gap: float, exog: Floats, t: int) -> None:
+def advance(state: Floats, rate: float, gap: float, exog: Floats, t: int) -> None:
+    """Move one member's state past row t, by exponential smoothing: level += rate * gap."""
     state[LEVEL] += rate * gap
-    state[FADING], state[LAST], state[BEFORE] = state[FADING] * (1 - rate), gap, state[LAST]
+    state[START_UP] *= 1 - rate
+    state[LAG_2] = state[LAG_1]
+    state[LAG_1] = gap
     for j in range(exog.shape[1]):
         state[EXOG + j] += rate * (exog[t, j] - state[EXOG + j])
 
 
+@jit(inline=True)
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
 @jit(scalar=True)
-def solve(bank: Bank, member: int, factor: Floats, weights: Floats) -> tuple[float, float]:
-    """The posterior mean and the Cholesky factor of its precision. Returns the noise's variance and its df."""
-    stats, k = bank.stats[member], len(weights)
+def solve(bank: Bank, member: int, factor: Floats, coefficients: Floats) -> tuple[float, float]:
+    """One member's conjugate posterior. Returns the noise variance and its degrees of freedom.
+
+    With discounted sums Sxx, Sxg, Sgg and count n, and a prior precision P that is not discounted:
+
+        b        = (Sxx + P)^-1 Sxg
+        df       = prior_df + n
+        variance = (prior_squares + Sgg - b' Sxg) / df * (1 + (doubling_df / df)^2)
+
+    `factor` (k, k) gets the lower Cholesky factor of Sxx + P. `coefficients` (k,) gets b, with stationary lags.
+    """
+    settings = bank.settings
+    stats = bank.stats[member]
+    k = len(coefficients)
     for a in range(k):
-        weights[a] = stats[k, a]
+        coefficients[a] = stats[k, a]
         for b in range(a + 1):
             factor[a, b] = stats[a, b]
         factor[a, a] += bank.precisions[member, a]
-    cholesky_solve(factor, weights)
-    misfit = stats[k, k]
+    cholesky_solve(factor, coefficients)
+
+    residual_squares = stats[k, k]
     for a in range(k):
-        misfit -= weights[a] * stats[k, a]
-    # Within these three edges, two lags cannot explode.
-    most = bank.settings[MOST_LAG_SUM]
-    weights[BEFORE] = min(max(weights[BEFORE], -most), most)
-    weights[LAST] = min(max(weights[LAST], weights[BEFORE] - most), most - weights[BEFORE])
-    df = bank.settings[PRIOR_DF] + stats[0, 0]
-    return (bank.settings[PRIOR_SQUARES] + max(misfit, 0.0)) / df * (1 + (bank.settings[DOUBT] / df) ** 2), df
+        residual_squares -= coefficients[a] * stats[k, a]
+
+    # An AR(2) is stationary inside the triangle |b2| < 1, |b1| < 1 - b2.
+    limit = settings.max_lag_sum
+    coefficients[LAG_2] = _clip(coefficients[LAG_2], -limit, limit)
+    room = limit - coefficients[LAG_2]
+    coefficients[LAG_1] = _clip(coefficients[LAG_1], -room, room)
+
+    df = settings.prior_df + stats[0, 0]
+    variance = (settings.prior_squares + max(residual_squares, 0.0)) / df
+    return variance * (1 + (settings.doubling_df / df) ** 2), df
 
 
 @jit(inline=True)
 def season_at(season: Season, t: int) -> tuple[float, float]:
-    """The summed index of step t, and its variance."""
+    """The summed index of row t, and its variance."""
     index = variance = 0.0
-    for c in range(season.below.shape[1]):
-        below, above, share = season.below[t, c], season.above[t, c], season.shares[t, c]
-        index += (1 - share) * season.values[below] + share * season.values[above]
+    for cycle in range(season.below.shape[1]):
+        below = season.below[t, cycle]
+        above = season.above[t, cycle]
+        share = season.shares[t, cycle]
+        index += (1 - share) * season.indices[below] + share * season.indices[above]
         variance += season.variances[below]
     return index, variance
 
 
+@jit(inline=True)
+def _leverage(factor: Floats, row: Floats, work: Floats) -> float:
+    """x' (L L')^-1 x for the Cholesky factor L, by forward substitution."""
+    total = 0.0
+    for a in range(len(work)):
+        work[a] = row[a]
+        for b in range(a):
+            work[a] -= factor[a, b] * work[b]
+        work[a] /= factor[a, a]
+        total += work[a] ** 2
+    return total
+
+
+@jit(inline=True)
+def _update_indices(season: Season, t: int, trace: Trace, value: float) -> float:
+    """A Kalman step for the nearest slot of each cycle. Returns the summed change of those indices.
+
+    With e the residual and R the squared scale, each averaged over the members, and V the index's variance:
+
+        gain = V / (V + R),   index += gain * e,   V = V (1 - gain) + step variance
+    """
+    residual = noise = 0.0
+    for member in range(trace.loc.shape[1]):
+        weight = math.exp(trace.log_weight[t, member])
+        residual += weight * (value - trace.loc[t, member])
+        noise += weight * trace.scale[t, member] ** 2
+    change = 0.0
+    for cycle in range(season.below.shape[1]):
+        slot = season.below[t, cycle] if season.shares[t, cycle] < 0.5 else season.above[t, cycle]
+        gain = season.variances[slot] / (noise + season.variances[slot])
+        season.indices[slot] += gain * residual
+        season.variances[slot] = season.variances[slot] * (1 - gain) + season.step_variances[slot]
+        change += gain * residual
+    return change
+
+
+@jit(inline=True)
+def _excess(residual: float, limit: float) -> float:
+    """What Huber clipping takes off a residual."""
+    return residual - _clip(residual, -limit, limit)
+
+
+@jit(inline=True)
+def _add_discounted(stats: Floats, row: Floats, forgetting: float) -> None:
+    """S = forgetting * S + row row', in the lower triangle."""
+    for a in range(len(row)):
+        for b in range(a + 1):
+            stats[a, b] = forgetting * stats[a, b] + row[a] * row[b]
+
+
+@jit(inline=True)
+def _normalise(log_weights: Floats) -> None:
+    largest = -math.inf
+    for member in range(len(log_weights)):
+        largest = max(largest, log_weights[member])
+    total = 0.0
+    for member in range(len(log_weights)):
+        total += math.exp(log_weights[member] - largest)
+    for member in range(len(log_weights)):
+        log_weights[member] -= largest + math.log(total)
+
+
 @jit(heap=True, scalar=True)
-def walk(bank: Bank, season: Season, values: Floats, exog: Floats, learn: bool, out: Floats) -> None:
-    """Write each member's log weight, loc, scale, df, log density and level at each step. NaN is a missing value."""
-    size, k = len(bank.rates), bank.precisions.shape[1]
-    factor, weights, rows, spare = np.empty((k, k)), np.empty(k), np.empty((size, k + 1)), np.empty(k)
+def walk(
+    bank: Bank, season: Season, state: Floats, floor: float, values: Floats, exog: Floats, learn: bool, trace: Trace
+) -> float:
+    """Forecast each of `values` (rows,) one step ahead into `trace`, and move `state` past it. Returns the next floor.
+
+    A member's predictive is Student's t, with b, the variance and df from `solve`:
+
+        loc     = max(level + x' b + index, floor)
+        scale^2 = variance * (1 + x' (Sxx + P)^-1 x) + the variance of the index
+
+    The residual y - loc is clipped at `huber` scales before the gap moves the level, and at `statistics_clip` times
+    that before it enters the statistics. A missing value (NaN) moves the state by the expected gap, and teaches
+    nothing. A negative value removes the floor.
+
+    With `learn`, the statistics, the weights (by Bayes' rule) and the season are updated in place.
+    """
+    settings = bank.settings
+    members, k = bank.precisions.shape
+    factor = np.empty((k, k))
+    coefficients = np.empty(k)
+    work = np.empty(k)
+    # For each member: its regressors, and then its gap.
+    rows = np.empty((members, k + 1))
+    has_season = season.below.shape[1] > 0
+
     for t in range(len(values)):
-        (index, doubt), known = season_at(season, t), values[t] == values[t]
-        miss = noise = total = 0.0
-        for member in range(size):
-            variance, df = solve(bank, member, factor, weights)
-            row, gap, leverage = rows[member], 0.0, 0.0
-            regressors(bank.state[member], exog, t, row)
+        value = values[t]
+        observed = not math.isnan(value)
+        index, index_variance = season_at(season, t)
+
+        for member in range(members):
+            variance, df = solve(bank, member, factor, coefficients)
+            row = rows[member]
+            fill_regressors(state[member], exog, t, row)
+            expected_gap = 0.0
             for a in range(k):
-                spare[a] = row[a]
-                for b in range(a):
-                    spare[a] -= factor[a, b] * spare[b]
-                spare[a] /= factor[a, a]
-                gap, leverage = gap + weights[a] * row[a], leverage + spare[a] ** 2
-            loc = max(bank.state[member, LEVEL] + gap + index, bank.settings[LOWEST])
-            scale, share = math.sqrt(variance * (1 + leverage) + doubt), math.exp(bank.log_weights[member])
-            out[0, t, member], out[1, t, member], out[2, t, member], out[3, t, member] = (
-                bank.log_weights[member],
-                loc,
-                scale,
-                df,
-            )
-            row[k], out[4, t, member], out[5, t, member] = gap, 0.0, bank.state[member, LEVEL]
-            if known:
-                row[k] = values[t] - index - bank.state[member, LEVEL]
-                out[4, t, member] = t_log_density((values[t] - loc) / scale, df) - math.log(scale)
-                miss, noise = miss + share * (values[t] - loc), noise + share * scale * scale
-        moved, peak = 0.0, -math.inf
-        if values[t] < 0:
-            bank.settings[LOWEST] = -math.inf
-        for c in range(season.below.shape[1] if learn and known else 0):
-            slot = season.below[t, c] if season.shares[t, c] < 0.5 else season.above[t, c]
-            gain = season.variances[slot] / (noise + season.variances[slot])
-            season.values[slot], moved = season.values[slot] + gain * miss, moved + gain * miss
-            season.variances[slot] = season.variances[slot] * (1 - gain) + season.steps[slot]
-        for member in range(size):
-            row, stats = rows[member], bank.stats[member]
+                expected_gap += coefficients[a] * row[a]
+            level = state[member, LEVEL]
+            loc = max(level + expected_gap + index, floor)
+            scale = math.sqrt(variance * (1 + _leverage(factor, row, work)) + index_variance)
+            if observed:
+                row[k] = value - index - level
+                log_density = t_log_density((value - loc) / scale, df) - math.log(scale)
+            else:
+                row[k] = expected_gap
+                log_density = 0.0
+            trace.log_weight[t, member] = bank.log_weights[member]
+            trace.loc[t, member] = loc
+            trace.scale[t, member] = scale
+            trace.df[t, member] = df
+            trace.log_density[t, member] = log_density
+            trace.level[t, member] = level
+
+        if value < 0:
+            floor = -math.inf
+        # What the indices take of the residual, the levels must not take again.
+        index_change = 0.0
+        if learn and observed and has_season:
+            index_change = _update_indices(season, t, trace, value)
+
+        for member in range(members):
+            row = rows[member]
             gap = row[k]
-            # A smoothed level does not chase an outlier. If it was a shift, the member that follows every value has it.
-            if known:
-                error, reach = values[t] - out[1, t, member], bank.settings[HUBER] * out[2, t, member]
-                gap -= (error - min(max(error, -reach), reach)) * (bank.rates[member] < 1)
-                row[k] -= error - min(max(error, -_WILD * reach), _WILD * reach)
-            for a in range(k + 1 if learn and known else 0):
-                for b in range(a + 1):
-                    stats[a, b] = bank.settings[FORGETTING] * stats[a, b] + row[a] * row[b]
-            move(bank.state[member], bank.rates[member], gap - moved, exog, t)
-            bank.log_weights[member] += out[4, t, member] * learn
-            peak = max(peak, bank.log_weights[member])
-        for member in range(size):
-            total += math.exp(bank.log_weights[member] - peak)
-        for member in range(size):
-            bank.log_weights[member] -= peak + math.log(total)
+            if observed:
+                residual = value - trace.loc[t, member]
+                limit = settings.huber * trace.scale[t, member]
+                # The member of rate 1 is not clipped, so that one member follows a true shift at once.
+                if bank.rates[member] < 1:
+                    gap -= _excess(residual, limit)
+                if learn:
+                    row[k] -= _excess(residual, settings.statistics_clip * limit)
+                    _add_discounted(bank.stats[member], row, settings.forgetting)
+                    bank.log_weights[member] += trace.log_density[t, member]
+            advance(state[member], bank.rates[member], gap - index_change, exog, t)
+        if learn:
+            _normalise(bank.log_weights)
+    return floor

@@ -1,4 +1,13 @@
-"""Seasonal indices from the training values: each is a random walk over the cycles, found by a Kalman smoother."""
+"""Seasonal indices from the training values: each is a random walk over the cycles, found by a Kalman smoother.
+
+The detrended values are laid out in a table (cycles, slots). For each slot, in units of the noise variance:
+
+    index[0]     ~ N(0, first variance)
+    index[c + 1] = index[c] + N(0, step variance)
+    table[c]     = index[c] + N(0, 1 / weight[c])
+
+A cell of weight 0 is empty. The indices are averaged over a grid of the two variances.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,147 +16,222 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.seasons.cycles import Cycle
+from bctx_fast.features.cycles import Cycle
+from bctx_fast.seasons.tuning import TUNING
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Bools, Floats
 
-# The variances tried, over that of the noise: of an index at first, and of its step from one cycle to the next.
-_FIRSTS = np.array([0.1, 0.4, 1.5, 6.0, 30.0, 300.0, 1e4])
-_STEPS = np.array([0.0, 0.01, 0.04, 0.15, 0.5, 1.5])
-_GRID = np.array([(0.0, 0.0), *product(_FIRSTS, _STEPS)])
-_MOST_CYCLES = 200
-# Neighbouring values are not independent, so their evidence is tempered. Near the ends the trend is only carried on.
-_TEMPER, _TRUST_AT_ENDS = 0.7, 0.6
+# A row for each (first variance, step variance). The first row means no season.
+_GRID = np.array([(0.0, 0.0), *product(TUNING.first_variances, TUNING.step_variances)])
+_FIRST, _STEP = range(2)
+# The table holds only this many of the latest cycles.
+_MAX_CYCLES = 200
+# A point of the grid with less posterior probability than this is not smoothed.
+_NEGLIGIBLE = 1e-4
 
 
 class Indices(NamedTuple):
-    """By slot, as of the last cycle."""
+    """The estimates of one cycle."""
 
+    # (slots,): the indices as of the last cycle, and their variances.
     values: Floats
     variances: Floats
-    step: float
+    step_variance: float
     # The posterior probability that there is a season at all.
     chance: float
-    # For each training row: its index, and that as the other cycles alone tell it.
+    # For each training row: its index, and that index as estimated from the other cycles alone.
     smoothed: Floats
     left_out: Floats
 
 
+class Smoothed(NamedTuple):
+    """Posterior moments of the indices. Each is (cycles, slots)."""
+
+    # The mean given every cycle but the cell's own.
+    left_out: Floats
+    mean: Floats
+    mean_square: Floats
+
+
 def moving_average(values: Floats, period: float) -> Floats:
-    """Centred, and NaN where it does not reach."""
+    """The centred mean over one period, which may be fractional. It is NaN where the window does not fit."""
     sums = np.append(0.0, np.cumsum(values - values[0]))
-    middles, edges = np.arange(len(values)) + 0.5, np.arange(len(sums))
-    later, earlier = (np.interp(middles + side * period / 2, edges, sums, np.nan, np.nan) for side in (1, -1))
+    edges = np.arange(len(sums))
+    middles = np.arange(len(values)) + 0.5
+    later = np.interp(middles + period / 2, edges, sums, left=np.nan, right=np.nan)
+    earlier = np.interp(middles - period / 2, edges, sums, left=np.nan, right=np.nan)
     return values[0] + (later - earlier) / period
 
 
-def extended(trend: Floats, period: float) -> Floats:
-    """Straight on at both ends."""
+def extrapolated(trend: Floats, period: float) -> Floats:
+    """The trend, with the NaN at each end replaced by a line that has the slope of the nearest period."""
     known = np.flatnonzero(~np.isnan(trend))
-    first, last, whole = known[0], known[-1], trend.copy()
-    reach = max(min(round(period), last - first), 1)
-    slopes = (
-        (trend[min(first + reach, last)] - trend[first]) / reach,
-        (trend[last] - trend[max(last - reach, first)]) / reach,
-    )
-    whole[:first] = trend[first] - slopes[0] * np.arange(first, 0, -1)
-    whole[last + 1 :] = trend[last] + slopes[1] * np.arange(1, len(trend) - last)
+    first, last = known[0], known[-1]
+    span = max(min(round(period), last - first), 1)
+    first_slope = (trend[min(first + span, last)] - trend[first]) / span
+    last_slope = (trend[last] - trend[max(last - span, first)]) / span
+    whole = trend.copy()
+    whole[:first] = trend[first] - first_slope * np.arange(first, 0, -1)
+    whole[last + 1 :] = trend[last] + last_slope * np.arange(1, len(trend) - last)
     return whole
 
 
 @jit()
 def _filter(
-    table: Floats, trust: Floats, first: float, step: float, means: Floats, variances: Floats
+    table: Floats, weights: Floats, first: float, step: float, means: Floats, variances: Floats
 ) -> tuple[float, float]:
-    """Each cell's index from the cycles before it. Returns the summed squared errors and log variances."""
-    squares, log_spread, product = 0.0, 0.0, 1.0
+    """The Kalman filter. Writes the mean m and variance V of each cell's index, given the cycles before it.
+
+        e = table - m,   F = V + 1 / weight,   gain = V / F,   m += gain * e,   V = V (1 - gain) + step
+
+    Returns the sums of e^2 / F and of log F.
+    """
+    squares = log_determinant = 0.0
+    # A running product saves a logarithm for each cell.
+    determinant = 1.0
     for slot in range(table.shape[1]):
         mean, variance = 0.0, first
         for cycle in range(len(table)):
-            means[cycle, slot], variances[cycle, slot] = mean, variance
-            if trust[cycle, slot]:
-                spread, miss = variance + 1 / trust[cycle, slot], table[cycle, slot] - mean
-                squares, product = squares + miss * miss / spread, product * spread
-                mean, variance = mean + variance / spread * miss, variance * (1 - variance / spread)
-                if product > 1e100:
-                    log_spread, product = log_spread + math.log(product), 1.0
+            means[cycle, slot] = mean
+            variances[cycle, slot] = variance
+            if weights[cycle, slot]:
+                residual = table[cycle, slot] - mean
+                residual_variance = variance + 1 / weights[cycle, slot]
+                gain = variance / residual_variance
+                mean += gain * residual
+                variance *= 1 - gain
+                squares += residual * residual / residual_variance
+                determinant *= residual_variance
+                if determinant > 1e100:
+                    log_determinant += math.log(determinant)
+                    determinant = 1.0
             variance += step
-    return squares, log_spread + math.log(product)
+    return squares, log_determinant + math.log(determinant)
+
+
+@jit(inline=True)
+def _add_smoothed(
+    table: Floats,
+    weights: Floats,
+    means: Floats,
+    variances: Floats,
+    step: float,
+    noise: float,
+    probability: float,
+    out: Smoothed,
+) -> None:
+    """Add `probability` times the smoothed moments to `out`, from the filter's means and variances.
+
+    This is the two-filter smoother. A backward information filter carries what the later cycles say of an index, as a
+    precision and an information (the precision times a mean). Those of the past, the future and the cell add up.
+    """
+    for slot in range(table.shape[1]):
+        later_precision = later_information = 0.0
+        for cycle in range(len(table) - 1, -1, -1):
+            others_precision = later_precision + 1 / variances[cycle, slot]
+            others_information = later_information + means[cycle, slot] / variances[cycle, slot]
+            own_precision = weights[cycle, slot]
+            own_information = own_precision * table[cycle, slot]
+            precision = others_precision + own_precision
+            mean = (others_information + own_information) / precision
+            out.left_out[cycle, slot] += probability * others_information / others_precision
+            out.mean[cycle, slot] += probability * mean
+            out.mean_square[cycle, slot] += probability * (mean**2 + noise / precision)
+
+            discount = 1 / (1 + step * (later_precision + own_precision))
+            later_precision = (later_precision + own_precision) * discount
+            later_information = (later_information + own_information) * discount
 
 
 @jit(heap=True, scalar=True)
-def _smooth(table: Floats, trust: Floats, grid: Floats, out: Floats) -> tuple[float, float]:
-    """Average over the grid, into `out`: the left-out indices, the smoothed ones, and their mean squares.
+def smooth(table: Floats, weights: Floats, grid: Floats, temper: float, out: Smoothed) -> tuple[float, float]:
+    """Average the smoother over the grid, into `out`, which starts as zeros.
 
-    Returns the mean variance of a step, and the chance of a season.
+    With n cells, and the noise variance at its maximum s2 = sum(e^2 / F) / n, a point of the grid has
+
+        log likelihood = -temper / 2 * (n log s2 + sum(log F))
+
+    The first point, no season, has half of the prior. Returns the mean step variance, and the chance of a season.
     """
-    n, work, scores, best, total = 0, np.empty((2, *table.shape)), np.empty((len(grid), 2)), -math.inf, 0.0
-    for seen in trust.flat:
-        n += int(seen > 0)
+    cells = 0
+    for weight in weights.flat:
+        cells += int(weight > 0)
+    means = np.empty(table.shape)
+    variances = np.empty(table.shape)
+    noises = np.empty(len(grid))
+    log_joint = np.empty(len(grid))
+    best = -math.inf
     for j in range(len(grid)):
-        squares, log_spread = _filter(table, trust, grid[j, 0], grid[j, 1], work[0], work[1])
-        scores[j, 1] = max(squares / n, 1e-200)
-        scores[j, 0] = -0.5 * _TEMPER * (n * math.log(scores[j, 1]) + log_spread) - (
-            math.log(len(grid) - 1) if j else 0.0
-        )
-        best = max(best, scores[j, 0])
-    weights = scores[:, 0]
+        squares, log_determinant = _filter(table, weights, grid[j, _FIRST], grid[j, _STEP], means, variances)
+        noises[j] = max(squares / cells, 1e-200)
+        log_joint[j] = -0.5 * temper * (cells * math.log(noises[j]) + log_determinant)
+        if j > 0:
+            log_joint[j] -= math.log(len(grid) - 1)
+        best = max(best, log_joint[j])
+    total = 0.0
     for j in range(len(grid)):
-        weights[j] = math.exp(weights[j] - best)
-        total += weights[j]
-    for j in range(len(grid)):
-        weights[j] /= total
-    step = 0.0
+        total += math.exp(log_joint[j] - best)
+
+    step_variance = 0.0
     for j in range(1, len(grid)):
-        step += weights[j] * scores[j, 1] * grid[j, 1]
-        if weights[j] < 1e-4:
-            continue
-        _filter(table, trust, grid[j, 0], grid[j, 1], work[0], work[1])
-        for slot in range(table.shape[1]):
-            # What the later cycles say, as a precision and a mean times that.
-            precision = pull = 0.0
-            for cycle in range(len(table) - 1, -1, -1):
-                own = precision + 1 / work[1, cycle, slot]
-                centre = pull + work[0, cycle, slot] / work[1, cycle, slot]
-                seen = trust[cycle, slot]
-                smoothed = (centre + seen * table[cycle, slot]) / (own + seen)
-                out[0, cycle, slot] += weights[j] * centre / own
-                out[1, cycle, slot] += weights[j] * smoothed
-                out[2, cycle, slot] += weights[j] * (smoothed**2 + scores[j, 1] / (own + seen))
-                fade = 1 / (1 + grid[j, 1] * (precision + seen))
-                precision, pull = (precision + seen) * fade, (pull + seen * table[cycle, slot]) * fade
-    return step, 1 - weights[0]
+        probability = math.exp(log_joint[j] - best) / total
+        step_variance += probability * noises[j] * grid[j, _STEP]
+        if probability >= _NEGLIGIBLE:
+            _filter(table, weights, grid[j, _FIRST], grid[j, _STEP], means, variances)
+            _add_smoothed(table, weights, means, variances, grid[j, _STEP], noises[j], probability, out)
+    return step_variance, 1 - math.exp(log_joint[0] - best) / total
 
 
-def at_places(table: Floats, places: Floats) -> Floats:
-    """From a table by cycle and slot."""
+def _at_places(table: Floats, places: Floats) -> Floats:
+    """Interpolate a table (cycles, slots) at places that count slots from its start."""
     return np.interp(places, np.arange(table.size), table.ravel())
 
 
 def _blurred(table: Floats, width: float) -> Floats:
-    """Without the waves round the cycle that are shorter than a few times this many slots."""
-    frequencies = np.fft.rfftfreq(table.shape[-1])
-    return np.fft.irfft(np.fft.rfft(table) * np.exp(-0.5 * (2 * np.pi * frequencies * width) ** 4 / 4), table.shape[-1])
+    """Low-pass filter each cycle, with gain exp(-(2 pi f width)^4 / 8) at f waves a slot."""
+    if not width:
+        return table
+    slots = table.shape[1]
+    gains = np.exp(-((2 * np.pi * np.fft.rfftfreq(slots) * width) ** 4) / 8)
+    return np.fft.irfft(np.fft.rfft(table) * gains, slots)
+
+
+def _detrended_table(values: Floats, scored: Bools, cycle: Cycle, places: Floats) -> tuple[Floats, Floats]:
+    """The mean detrended value and the mean weight of each cell (cycles, slots). Negative places are left out."""
+    trend = moving_average(values, cycle.rows)
+    detrended = values - extrapolated(trend, cycle.rows)
+    row_weights = np.where(np.isnan(trend), TUNING.weight_at_ends, 1.0)
+    used = scored & (places >= 0)
+    cells = np.rint(places[used]).astype(int)
+    size = (int(places.max() + 1) // cycle.slots + 1) * cycle.slots
+    counts = np.bincount(cells, minlength=size).clip(1)
+    table = np.bincount(cells, detrended[used], size) / counts
+    weights = np.bincount(cells, row_weights[used], size) / counts
+    return table.reshape(-1, cycle.slots), weights.reshape(-1, cycle.slots)
 
 
 def estimate(values: Floats, scored: Bools, cycle: Cycle, places: Floats, blurs: Sequence[float]) -> list[Indices]:
-    """One for each blur."""
-    places = places - cycle.slots * max(places.min() // cycle.slots, places[-1] // cycle.slots - _MOST_CYCLES)
-    trend = moving_average(values, cycle.rows)
-    rows, size = scored & (places >= 0), (int(places.max() + 1) // cycle.slots + 1) * cycle.slots
-    cells, trusted = np.rint(places[rows]).astype(int), np.where(np.isnan(trend), _TRUST_AT_ENDS, 1.0)[rows]
-    counts = np.bincount(cells, minlength=size).clip(1).reshape(-1, cycle.slots)
-    trust = np.bincount(cells, trusted, size).reshape(counts.shape) / counts
-    table = np.bincount(cells, (values - extended(trend, cycle.rows))[rows], size).reshape(counts.shape) / counts
-    step, chance = _smooth(table, trust, _GRID, out := np.zeros((3, *table.shape)))
+    """The indices of one cycle, once for each blur. `places` says where each row falls, in slots."""
+    first_cycle = max(places.min() // cycle.slots, places[-1] // cycle.slots - _MAX_CYCLES)
+    places = places - cycle.slots * first_cycle
+    table, weights = _detrended_table(values, scored, cycle, places)
+    moments = Smoothed(*np.zeros((len(Smoothed._fields), *table.shape)))
+    step_variance, chance = smooth(table, weights, _GRID, TUNING.index_temper, moments)
+    variances = (moments.mean_square[-1] - moments.mean[-1] ** 2).clip(0)
     # Rows too old for the table have the indices of its first cycle.
-    places, variances, found = (
-        np.where(places < 0, places % cycle.slots, places),
-        (out[2, -1] - out[1, -1] ** 2).clip(0),
-        [],
-    )
+    places = np.where(places < 0, places % cycle.slots, places)
+
+    found = []
     for blur in blurs:
-        left_out, smoothed = _blurred(out[:2], blur) if blur else out[:2]
-        own = at_places(smoothed, places), at_places(left_out, places)
-        found.append(Indices(smoothed[-1], variances / (1 + 2 * blur), step / (1 + 2 * blur), chance, *own))
+        mean = _blurred(moments.mean, blur)
+        slots_averaged = 1 + 2 * blur
+        indices = Indices(
+            values=mean[-1],
+            variances=variances / slots_averaged,
+            step_variance=step_variance / slots_averaged,
+            chance=chance,
+            smoothed=_at_places(mean, places),
+            left_out=_at_places(_blurred(moments.left_out, blur), places),
+        )
+        found.append(indices)
     return found

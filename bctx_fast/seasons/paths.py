@@ -1,4 +1,4 @@
-"""Simulated paths of the seasonal family. Each keeps one member and one drift."""
+"""Simulated paths of the seasonal family. Each path keeps one member, and one draw of its drift."""
 
 import math
 from typing import NamedTuple
@@ -7,84 +7,149 @@ import numpy as np
 
 from bctx_fast.distributions.scores import error_at, error_table
 from bctx_fast.engine.draws import normal, scramble, uniform
+from bctx_fast.features.cursor import Cursor
 from bctx_fast.posterior.simulation import copy_into, rewind, step
-from bctx_fast.seasons.bank import DAMPING, DRIFT, LEVEL, LOWEST, Bank, Season, move, regressors, season_at, solve
-from bctx_fast.utils.types import Floats
+from bctx_fast.seasons.bank import DRIFT, LEVEL, Bank, Season, advance, fill_regressors, season_at, solve
+from bctx_fast.seasons.tuning import TUNING
+from bctx_fast.utils.types import Floats, Ints
 
-# Errors widen at each step by this over the count squared: short series change in ways that their past hides.
-_WIDENING, _MOST_WIDENING = 115.0, 1.0
+_NOT_DRAWN = -1
+# Tables of errors are kept for few degrees of freedom: whole ones up to the second of these, and then half octaves.
+_MIN_DF, _WHOLE_DF = 5, 16
+
+
+class Members(NamedTuple):
+    """The members' estimates at the forecast's origin. Each has a row for each member."""
+
+    rates: Floats
+    coefficients: Floats
+    # The probability that a path takes this member or an earlier one.
+    cumulative_weights: Floats
+    # Standard deviations: of the noise, and of the drift about its estimate.
+    deviations: Floats
+    drift_deviations: Floats
+
+
+class Path(NamedTuple):
+    """The path in progress. A kernel cannot assign to a field, so `member` and `drift` are arrays of one entry."""
+
+    member: Ints
+    drift: Floats
+    state: Floats
+    regressors: Floats
 
 
 class SeasonalStepper(NamedTuple):
-    bank: Bank
+    """What `simulation.run` steps."""
+
+    members: Members
     season: Season
+    # The series' state (members, k), and its floor.
+    start: Floats
+    floor: float
+    # (horizon, columns): future exog; and (horizon,): its effect by the slopes that all members share.
     exog: Floats
-    shifts: Floats
+    exog_effects: Floats
     bend: float
-    df: float
+    damping: float
+    # The share by which errors widen at each step, and in all.
     widening: float
+    max_widening: float
+    # The errors' degrees of freedom, and their table.
+    df: float
     errors: Floats
-    # For each member: its weights; and its share with those before it, its deviation, and that of its drift.
-    weights: Floats
-    spreads: Floats
-    # The path's member and drift, its state, and a row.
-    chosen: Floats
-    state: Floats
-    row: Floats
+    path: Path
 
 
-def seasonal_stepper(bank: Bank, season: Season, exog: Floats, slopes: Floats, bend: float) -> SeasonalStepper:
-    (size, k), df = bank.precisions.shape, 0.0
-    weights, spreads, factor = np.empty((size, k)), np.empty((size, 3)), np.zeros((k, k))
-    for member in range(size):
-        variance, df = solve(bank, member, factor, weights[member])
-        spreads[member, 1:] = math.sqrt(variance), math.sqrt(variance) / factor[DRIFT, DRIFT]
-    spreads[:, 0] = np.exp(bank.log_weights).cumsum()
-    # Tables are kept for a few degrees of freedom, far enough apart to matter.
-    df = float(max(5, round(df) if df < 16 else 2 ** (round(2 * math.log2(df)) / 2)))
+def _members(bank: Bank, use_map: bool) -> tuple[Members, float]:
+    """The estimates, and their degrees of freedom, which all members share.
+
+    With `use_map`, every path takes the most probable member, and the posterior mean of its drift.
+    """
+    count, k = bank.precisions.shape
+    coefficients = np.empty((count, k))
+    deviations = np.empty(count)
+    drift_deviations = np.zeros(count)
+    factor = np.zeros((k, k))
+    for member in range(count):
+        variance, df = solve(bank, member, factor, coefficients[member])
+        deviations[member] = math.sqrt(variance)
+        if not use_map:
+            drift_deviations[member] = deviations[member] / factor[DRIFT, DRIFT]
+    weights = np.eye(count)[bank.log_weights.argmax()] if use_map else np.exp(bank.log_weights)
+    return Members(bank.rates, coefficients, weights.cumsum(), deviations, drift_deviations), df
+
+
+def _tabulated(df: float) -> float:
+    """The nearest degrees of freedom that have a table of errors."""
+    if df < _WHOLE_DF:
+        return float(max(_MIN_DF, round(df)))
+    return 2 ** (round(2 * math.log2(df)) / 2)
+
+
+def seasonal_stepper(
+    bank: Bank, season: Season, cursor: Cursor, exog: Floats, slopes: Floats, bend: float, use_map: bool
+) -> SeasonalStepper:
+    """A stepper that starts at `cursor`. `season` and `exog` have a row for each step ahead."""
+    members, df = _members(bank, use_map)
+    df = _tabulated(df)
+    k = bank.precisions.shape[1]
+    discounted_count = bank.stats[0, 0, 0]
     return SeasonalStepper(
-        bank,
-        season,
-        exog,
-        exog @ slopes,
-        bend,
-        df,
-        _WIDENING / bank.stats[0, 0, 0] ** 2,
-        error_table(df),
-        weights,
-        spreads,
-        np.empty(2),
-        np.empty(k),
-        np.empty(k),
+        members=members,
+        season=season,
+        start=cursor.memory.copy(),
+        floor=cursor.floor,
+        exog=exog,
+        exog_effects=exog @ slopes,
+        bend=bend,
+        damping=bank.settings.damping,
+        widening=TUNING.widening / discounted_count**2,
+        max_widening=TUNING.max_widening,
+        df=df,
+        errors=error_table(df),
+        path=Path(np.empty(1, np.int64), np.empty(1), np.empty(k), np.empty(k)),
     )
 
 
 @rewind.register(SeasonalStepper)
 def _rewind(stepper: SeasonalStepper) -> None:
-    stepper.chosen[0] = -1.0
+    stepper.path.member[0] = _NOT_DRAWN
 
 
 @step.register(SeasonalStepper)
 def _step(stepper: SeasonalStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
-    bank, season, member = stepper.bank, stepper.season, int(stepper.chosen[0])
-    if member < 0:
-        member = 0
-        while member < len(bank.rates) - 1 and stepper.spreads[member, 0] < uniform(key):
-            member += 1
-        drift = stepper.weights[member, DRIFT] + stepper.spreads[member, 2] * normal(scramble(key, 0))
-        stepper.chosen[0], stepper.chosen[1] = member, drift
-        copy_into(stepper.state, bank.state[member])
-    regressors(stepper.state, stepper.exog, t, stepper.row)
-    gap, (index, doubt) = stepper.chosen[1], season_at(season, t)
-    for a in range(1, len(stepper.row)):
-        gap += stepper.weights[member, a] * stepper.row[a]
+    """Draw step t of a path. With e a Student's t error, and s the member's deviation widened with t:
+
+    w     = max(level + x' b + index + effect of exog, floor) + sqrt(s^2 + variance of the index) e
+    value = w + bend max(w, 0)^2
+    """
+    members = stepper.members
+    path = stepper.path
+    if path.member[0] == _NOT_DRAWN:
+        drawn = 0
+        while drawn < len(members.rates) - 1 and members.cumulative_weights[drawn] < uniform(key):
+            drawn += 1
+        path.member[0] = drawn
+        path.drift[0] = members.coefficients[drawn, DRIFT] + members.drift_deviations[drawn] * normal(scramble(key, 0))
+        copy_into(path.state, stepper.start[drawn])
+    member = path.member[0]
+
+    fill_regressors(path.state, stepper.exog, t, path.regressors)
+    gap = path.drift[0]
+    for a in range(DRIFT + 1, len(path.regressors)):
+        gap += members.coefficients[member, a] * path.regressors[a]
+    index, index_variance = season_at(stepper.season, t)
+    loc = max(path.state[LEVEL] + gap + index + stepper.exog_effects[t], stepper.floor)
+
     # Where noise rivals the level, as in sparse counts, squaring would turn wider errors into a runaway mean.
-    most = _MOST_WIDENING / (1 + (stepper.bend * stepper.spreads[member, 1]) ** 2) ** 2
-    deviation = stepper.spreads[member, 1] * (1 + min(stepper.widening * t, most))
-    loc = max(stepper.state[LEVEL] + gap + index + stepper.shifts[t], bank.settings[LOWEST])
-    scale, error = math.sqrt(deviation**2 + doubt), error_at(stepper.errors, score)
+    max_widening = stepper.max_widening / (1 + (stepper.bend * members.deviations[member]) ** 2) ** 2
+    deviation = members.deviations[member] * (1 + min(stepper.widening * t, max_widening))
+    scale = math.sqrt(deviation**2 + index_variance)
+    error = error_at(stepper.errors, score)
+
     # An error in an index is in the value, and not in the level.
-    move(stepper.state, bank.rates[member], gap + deviation * error, stepper.exog, t)
-    stepper.chosen[1] *= bank.settings[DAMPING]
+    advance(path.state, members.rates[member], gap + deviation * error, stepper.exog, t)
+    path.drift[0] *= stepper.damping
     w = loc + scale * error
     return w + stepper.bend * max(w, 0.0) ** 2, loc, scale

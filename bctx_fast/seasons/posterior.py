@@ -1,4 +1,8 @@
-"""The seasonal family behind the posterior's protocol. Past the training values, everything is filtered forward."""
+"""The seasonal family behind the posterior's protocol. Past the training values, everything is filtered forward.
+
+The family models w, where a value is y = w + bend * max(w, 0)^2. Well above 1 / bend, w follows the square root of y,
+and a bend of 0 is the series' own scale. The density of y is that of w over the slope dy/dw.
+"""
 
 import copy
 import math
@@ -6,7 +10,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast.bases.normal import NormalEstimates
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.bent import BentT, bent, log_slope, unbent
 from bctx_fast.distributions.mixture import Mixture
@@ -15,35 +18,42 @@ from bctx_fast.distributions.paths import Paths, PathStore
 from bctx_fast.engine.routing import ROOT
 from bctx_fast.engine.trie import Trie
 from bctx_fast.features.cursor import Cursor
+from bctx_fast.features.cycles import Cycle
 from bctx_fast.features.parts import Future
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import batches, run
-from bctx_fast.seasons import bank as banks
-from bctx_fast.seasons.bank import DRIFT, EXOG, FADING, LEVEL, LOWEST, Bank, Season
-from bctx_fast.seasons.cycles import Cycle
+from bctx_fast.seasons.bank import LEVEL, Bank, Season, Settings, Trace, walk
+from bctx_fast.seasons.estimates import MemberEstimates
 from bctx_fast.seasons.paths import seasonal_stepper
 from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.types import Floats, Ints, State
 
 _FAMILY = BentT()
+# `absorb` keeps no forecasts, so it takes more rows at once than a backtest does.
+_ABSORBED_AT_ONCE = 65_536
+# `summary()` reports a trend that is this many standard errors from 0.
+_CLEAR_TREND = 1.5
 
 
-def no_season(n: int) -> Season:
-    slots = np.zeros((n, 0), np.int64)
-    return Season(np.zeros(0), np.zeros(0), np.zeros(0), slots, slots, np.zeros((n, 0)))
+def exog_or_empty(exog: Floats | None, rows: int) -> Floats:
+    return np.zeros((rows, 0)) if exog is None else exog
 
 
 class Seasonal(Posterior):
-    """`season` has a column for each slot: its index, and the variances of that and of its steps.
+    """Seasonal indices, and a bank of regressions about smoothed levels.
 
-    `chances` says how sure each cycle is. `start` is the first row's level and exog, for a replay.
+    slopes: the exog coefficients that all members share.
+    chances: for each cycle, the posterior probability that it has a season.
+    season: (3, slots): each slot's index, its variance, and the variance of its steps.
+    first_row: the level and the exog of the first training row, from which the series can be replayed.
     """
 
     kind = "seasonal"
     walks = True
-    steps_per_chunk, scores_per_chunk = 4096, 8192
+    steps_per_chunk = 4096
+    scores_per_chunk = 8192
 
     def __init__(
         self,
@@ -57,35 +67,47 @@ class Seasonal(Posterior):
         nobs: int,
         log_evidence: float,
     ) -> None:
-        self.bank, self.bend, self.slopes, self.cycles, self.chances = bank, bend, slopes, cycles, chances
-        self.season, self.first_row = season, first_row
-        self.nobs, self._log_evidence = nobs, log_evidence
+        self.bank = bank
+        self.bend = bend
+        self.slopes = slopes
+        self.cycles = cycles
+        self.chances = chances
+        self.season = season
+        self.first_row = first_row
+        self.nobs = nobs
+        self._log_evidence = log_evidence
 
     def to_state(self) -> State:
-        season = {"cycles": list(map(tuple, self.cycles)), "chances": self.chances, "season": self.season}
-        counts = {"nobs": self.nobs, "log_evidence": self._log_evidence}
-        bank = {name: table for name, table in self.bank._asdict().items() if name != "state"}
-        return bank | {"bend": self.bend, "slopes": self.slopes, "start": self.first_row} | season | counts
+        return self.bank._asdict() | {
+            "settings": self.bank.settings.to_saved(),
+            "bend": self.bend,
+            "slopes": self.slopes,
+            "start": self.first_row,
+            "cycles": [tuple(cycle) for cycle in self.cycles],
+            "chances": self.chances,
+            "season": self.season,
+            "nobs": self.nobs,
+            "log_evidence": self._log_evidence,
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        state["state"] = np.zeros((0, 0))
-        bank, cycles = Bank(*map(state.pop, Bank._fields)), [Cycle(*cycle) for cycle in state.pop("cycles")]
+        state["settings"] = Settings.from_saved(state["settings"])
+        bank = Bank(*map(state.pop, Bank._fields))
+        cycles = [Cycle(*cycle) for cycle in state.pop("cycles")]
         if sum(cycle.slots for cycle in cycles) != state["season"].shape[1]:
             raise TypeError("its season is inconsistent")
         return cls(bank, cycles=cycles, first_row=state.pop("start"), **state)
 
-    def start(self) -> Cursor:
-        state = np.zeros(self.bank.precisions.shape)
-        state[:, LEVEL] = self.first_row[0]
-        state[:, FADING] = 1 - self.bank.rates
-        state[:, EXOG:] = self.first_row[1:]
-        return Cursor(state, floor=0.0 if self.bend else -math.inf)
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.bank = self.bank.copy()
+        twin.season = self.season.copy()
+        return twin
 
-    def _bank_at(self, cursor: Cursor) -> Bank:
-        settings = self.bank.settings.copy()
-        settings[LOWEST] = cursor.floor
-        return self.bank._replace(state=cursor.memory.copy(), settings=settings)
+    def start(self) -> Cursor:
+        state = self.bank.first_state(self.first_row[0], self.first_row[1:])
+        return Cursor(state, floor=0.0 if self.bend else -math.inf)
 
     @property
     def log_evidence(self) -> float:
@@ -96,149 +118,177 @@ class Seasonal(Posterior):
         rows = [cycle.rows for cycle, chance in zip(self.cycles, self.chances, strict=True) if chance > 0.5]
         return tuple(int(period) if period == int(period) else period for period in rows)
 
+    def _estimates(self, member: int) -> MemberEstimates:
+        return MemberEstimates(self.bank, member, self.slopes, self.nobs, bool(self.periods))
+
+    def _ranking(self) -> list[int]:
+        """The members, most probable first."""
+        return np.argsort(-self.bank.log_weights, kind="stable").tolist()
+
     def tree(self, member: int | None = None) -> TreeView:
-        ranked = np.argsort(-self.bank.log_weights, kind="stable")
-        estimates = _Estimates(self, int(ranked[checks.whole("member", member or 0, 0, len(ranked) - 1)]))
-        return TreeView(Trie((), None), estimates, Quantised((0.0,), "upper", 0), estimates.description)
+        """A member as a tree of one state, which has no thresholds."""
+        ranking = self._ranking()
+        rank = checks.whole("member", member or 0, 0, len(ranking) - 1)
+        estimates = self._estimates(ranking[rank])
+        return TreeView(Trie((), None), estimates, Quantised((), "upper", 0), estimates.description)
 
     def members(self) -> list[Member]:
-        ranked = np.sort(self.bank.log_weights)[::-1].tolist()
+        log_weights = self.bank.log_weights.tolist()
         return [
-            Member(self.tree(rank).description, 0, (0.0,), self.log_evidence, own, math.exp(own))
-            for rank, own in enumerate(ranked)
+            Member(
+                base=self._estimates(member).description,
+                depth=0,
+                thresholds=(),
+                log_evidence=self.log_evidence,
+                log_prior=log_weights[member],
+                posterior=math.exp(log_weights[member]),
+            )
+            for member in self._ranking()
         ]
 
     def findings(self, cursor: Cursor) -> dict[str, Any]:
-        estimates = [_Estimates(self, member) for member in range(len(self.bank.rates))]
-        growth, error = np.exp(self.bank.log_weights) @ [each.growth() for each in estimates]
-        level = np.exp(self.bank.log_weights) @ cursor.memory[:, LEVEL]
-        step = float(growth * np.exp(log_slope(level, self.bend)))
         return {
             "scale": "square root" if self.bend else "the series' own",
             "season": " and ".join(f"period {period:g}" for period in self.periods) or "none",
-            "trend": f"{'rising' if step > 0 else 'falling'} by {abs(step):.3g} a step, damped"
-            if abs(growth) > 1.5 * error
-            else "none that is clear",
+            "trend": self._trend_in_words(cursor),
             "states": "none",
         }
 
-    def copy(self) -> Self:
-        twin = copy.copy(self)
-        twin.bank, twin.season = Bank(*(table.copy() for table in self.bank)), self.season.copy()
-        return twin
+    def _trend_in_words(self, cursor: Cursor) -> str:
+        weights = np.exp(self.bank.log_weights)
+        growth, error = weights @ [self._estimates(member).growth() for member in range(len(weights))]
+        if abs(growth) <= _CLEAR_TREND * error:
+            return "none that is clear"
+        level = weights @ cursor.memory[:, LEVEL]
+        change = float(growth * np.exp(log_slope(level, self.bend)))
+        direction = "rising" if change > 0 else "falling"
+        return f"{direction} by {abs(change):.3g} a step, damped"
 
-    def _season(self, cursor: Cursor, n: int, clock: Ints | None) -> Season:
+    def _season(self, cursor: Cursor, rows: int, clock: Ints | None) -> Season:
+        """The indices, as views of `self.season`, with the places of the next rows."""
         if not self.cycles:
-            return no_season(n)
-        places = np.column_stack([cycle.places(cursor.position, n, clock) for cycle in self.cycles])
-        slots, below = np.array([cycle.slots for cycle in self.cycles]), np.floor(places).astype(np.int64)
-        first = slots.cumsum() - slots
-        return Season(*self.season, first + below % slots, first + (below + 1) % slots, places - below)  # type: ignore[call-arg]
+            return Season.none(rows)
+        places = np.column_stack([cycle.places(cursor.position, rows, clock) for cycle in self.cycles])
+        slots = np.array([cycle.slots for cycle in self.cycles])
+        offsets = slots.cumsum() - slots
+        whole = np.floor(places).astype(np.int64)
+        below = offsets + whole % slots
+        above = offsets + (whole + 1) % slots
+        indices, variances, step_variances = self.season
+        return Season(indices, variances, step_variances, below, above, places - whole)
 
-    def _run(self, cursor: Cursor, data: Observed, learn: bool) -> tuple[Floats, Mixture, Cursor]:
-        """Move past these rows, on copies, so that what held the old arrays still has them."""
-        n, own = len(data.values), self.copy()
-        exog = np.zeros((n, 0)) if data.exog is None else data.exog
-        values = unbent(data.unfilled(), self.bend)
-        out = np.empty((6, n, len(self.bank.rates)))
-        shift = exog @ self.slopes
-        bank = own._bank_at(cursor)
-        banks.walk(bank, own._season(cursor, n, data.clock), values - shift, exog, learn, out)
+    def _filter(self, cursor: Cursor, data: Observed, learn: bool) -> tuple[Trace, Cursor]:
+        """Move past these rows. The trace's `loc` includes the effect of exog, and its `level` does not."""
+        rows = len(data.values)
         if learn:
-            self.bank, self.season = own.bank, own.season
-        cursor = Cursor(bank.state, position=cursor.position + n, floor=float(bank.settings[LOWEST]))
-        parameters = {"loc": (out[1] + shift[:, None]).ravel(), "scale": out[2].ravel(), "df": out[3].ravel()}
-        return out, Mixture.of(_FAMILY, out[0], parameters | {"bend": np.full(out[0].size, self.bend)}), cursor
+            # A journal may hold the arrays as they are.
+            self.bank = self.bank.copy()
+            self.season = self.season.copy()
+        exog = exog_or_empty(data.exog, rows)
+        exog_effects = exog @ self.slopes
+        values = unbent(data.unfilled(), self.bend) - exog_effects
+        season = self._season(cursor, rows, data.clock)
+        state = cursor.memory.copy()
+        trace = Trace.empty(rows, len(self.bank.rates))
+        floor = walk(self.bank, season, state, cursor.floor, values, exog, learn, trace)
+        trace.loc[:] += exog_effects[:, None]
+        return trace, Cursor(state, position=cursor.position + rows, floor=floor)
 
-    def _steps(self, cursor: Cursor, data: Observed, learn: bool) -> tuple[tuple[Mixture, Floats, Floats], Cursor]:
-        out, mixture, cursor = self._run(cursor, data, learn)
-        log_density = np.logaddexp.reduce(out[0] + out[4], axis=1) - log_slope(
-            unbent(data.values, self.bend), self.bend
-        )
-        gains = learn * (log_density if data.scored is None else np.where(data.scored, log_density, 0.0))
+    def _mixture(self, trace: Trace) -> Mixture:
+        parameters = {
+            "loc": trace.loc.ravel(),
+            "scale": trace.scale.ravel(),
+            "df": trace.df.ravel(),
+            "bend": np.full(trace.loc.size, self.bend),
+        }
+        return Mixture.of(_FAMILY, trace.log_weight, parameters)
+
+    def _log_density(self, trace: Trace, data: Observed) -> Floats:
+        """Of each value in the series' units, averaged over the trace's members."""
+        log_jacobian = log_slope(unbent(data.values, self.bend), self.bend)
+        return np.logaddexp.reduce(trace.log_weight + trace.log_density, axis=1) - log_jacobian
+
+    def _add_evidence(self, log_density: Floats, data: Observed) -> Floats:
+        """Count the scored rows. Returns the evidence before each row."""
+        gains = log_density if data.scored is None else np.where(data.scored, log_density, 0.0)
         evidence = np.cumsum(np.append(self._log_evidence, gains))
-        if learn:
-            self.nobs += len(data.present(gains))
-            self._log_evidence = float(evidence[-1])
-        return (mixture, log_density, evidence[:-1]), cursor
+        self.nobs += len(data.present(gains))
+        self._log_evidence = float(evidence[-1])
+        return evidence[:-1]
+
+    def _steps(self, cursor: Cursor, data: Observed, learn: bool, use_map: bool) -> tuple[Steps, Cursor]:
+        trace, cursor = self._filter(cursor, data, learn)
+        log_density = self._log_density(trace, data)
+        # The evidence is that of all members, whichever of them forecast.
+        evidence = self._add_evidence(log_density, data) if learn else np.full(len(log_density), self._log_evidence)
+        if use_map:
+            trace = _most_probable(trace)
+            log_density = self._log_density(trace, data)
+        return Steps.of(self._mixture(trace), log_density, evidence), cursor
 
     def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
         if journal is not None:
             journal.keep(self)
-        for chunk in data.chunks(16 * self.steps_per_chunk):
-            cursor = self._steps(cursor, chunk, True)[1]
+        for chunk in data.chunks(_ABSORBED_AT_ONCE):
+            trace, cursor = self._filter(cursor, chunk, learn=True)
+            self._add_evidence(self._log_density(trace, chunk), chunk)
         return cursor
 
     def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
-        figures, cursor = self._steps(cursor, data, False)
-        return Steps.of(*figures), cursor
+        return self._steps(cursor, data, learn=False, use_map=use_map)
 
     def walk(
         self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
     ) -> tuple[Steps, Cursor]:
         if block > 1:
             return super().walk(cursor, data, block, use_map)
-        figures, cursor = self._steps(cursor, data, True)
-        return Steps.of(*figures), cursor
+        return self._steps(cursor, data, learn=True, use_map=use_map)
 
     def next_step(self, cursor: Cursor, request: Request) -> Mixture:
-        return self._run(cursor, request.future.first_row(math.nan), False)[1]
+        trace, _ = self._filter(cursor, request.future.first_row(math.nan), learn=False)
+        return self._mixture(_most_probable(trace) if request.use_map else trace)
 
     def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
         return ()
 
     def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
-        exog = np.zeros((request.horizon, 0)) if request.future.exog is None else request.future.exog
+        exog = exog_or_empty(request.future.exog, request.horizon)
         season = self._season(cursor, request.horizon, request.future.clock)
-        stepper = seasonal_stepper(self._bank_at(cursor), season, exog, self.slopes, self.bend)
-        for scores, keys in batches(request._replace(use_map=False), noise):
+        stepper = seasonal_stepper(self.bank, season, cursor, exog, self.slopes, self.bend, request.use_map)
+        for scores, keys in batches(request, noise):
             loc, scale = run(stepper, scores, keys)
             constants = {"df": np.full((1, 1), stepper.df), "bend": np.full((1, 1), self.bend)}
             store.add(Paths(scores, {"loc": loc, "scale": scale} | constants))
 
-    def replay(self, data: Observed) -> tuple[Floats, Mixture, Floats]:
-        """The whole series again, with the estimates as they are now: the bank's output, the forecasts, the indices."""
-        cursor = self.start()
-        values, _, _, below, above, shares = self._season(cursor, len(data.values), data.clock)
-        return *self._run(cursor, data, False)[:2], ((1 - shares) * values[below] + shares * values[above]).sum(axis=1)
-
     def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
-        n = len(series.values)
-        return np.full(n - hold_back, ROOT), self.replay(series)[1].only(np.arange(n) >= hold_back)
+        """The series replayed with the present estimates, averaged over the members."""
+        rows = len(series.values)
+        trace, _ = self._filter(self.start(), series, learn=False)
+        return np.full(rows - hold_back, ROOT), self._mixture(trace).only(np.arange(rows) >= hold_back)
 
-    def components(self, data: Observed) -> dict[str, Floats]:
-        """In the series' units. They add up to it."""
-        out, _, indices = self.replay(data)
-        levels = np.vstack(
-            (
-                out[5, 1:],
-                out[5, -1:] + self.bank.rates * (unbent(data.values[-1], self.bend) - out[1, -1]) * (data.exog is None),
-            )
-        )
-        level = (np.exp(out[0]) * levels).sum(axis=1) + (0.0 if data.exog is None else data.exog @ self.slopes)
-        trend, both = bent(level, self.bend), bent(level + indices, self.bend)
-        return {"trend": trend, "season": both - trend, "remainder": data.unfilled() - both}
+    def components(self, series: Observed) -> dict[str, Floats]:
+        """The trend, season and remainder in the series' units, by a replay with the present estimates.
+
+        The trend is the members' average level after each row, plus the effect of exog.
+        """
+        start = self.start()
+        trace, _ = self._filter(start, series, learn=False)
+        last_levels = trace.level[-1]
+        if series.exog is None:
+            last_residuals = unbent(series.values[-1], self.bend) - trace.loc[-1]
+            last_levels = last_levels + self.bank.rates * last_residuals
+        levels = np.vstack((trace.level[1:], last_levels))
+        level = (np.exp(trace.log_weight) * levels).sum(axis=1)
+        if series.exog is not None:
+            level += series.exog @ self.slopes
+        indices = self._season(start, len(series.values), series.clock).of_rows()
+        trend = bent(level, self.bend)
+        fitted = bent(level + indices, self.bend)
+        return {"trend": trend, "season": fitted - trend, "remainder": series.unfilled() - fitted}
 
 
-class _Estimates(NormalEstimates):
-    """One member's regression."""
-
-    def __init__(self, family: Seasonal, member: int) -> None:
-        bank, k = family.bank, family.bank.precisions.shape[1]
-        super().__init__(["drift", "start", "lag1", "lag2", *(f"exog{j + 1}" for j in range(k - EXOG))])
-        self._nobs, self._rate, self._mean, factor = family.nobs, bank.rates[member], np.empty(k), np.zeros((k, k))
-        self._variance = banks.solve(bank, member, factor, self._mean)[0]
-        self._mean[EXOG:] += family.slopes
-        self._factor = factor
-        self.description = f"level at rate {self._rate:g}{', season' * bool(family.periods)}"
-
-    def count(self, node: int) -> int:
-        return self._nobs
-
-    def posterior(self, node: int) -> tuple[Floats, Floats]:
-        return self._mean, self._variance * np.linalg.inv(self._factor @ self._factor.T)
-
-    def growth(self) -> tuple[float, float]:
-        """The level's steady change a step, and its standard error."""
-        factor = self._rate / (1 - self._mean[2:EXOG].sum())
-        return factor * self._mean[DRIFT], factor * math.sqrt(self.posterior(ROOT)[1][DRIFT, DRIFT])
+def _most_probable(trace: Trace) -> Trace:
+    """A trace of one member: at each row, the one with the most weight before that row's value."""
+    best = trace.log_weight.argmax(axis=1, keepdims=True)
+    chosen = Trace(*(np.take_along_axis(table, best, axis=1) for table in trace))
+    return chosen._replace(log_weight=np.zeros(best.shape))

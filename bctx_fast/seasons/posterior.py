@@ -180,17 +180,17 @@ class Seasonal(Posterior):
     def _filter(self, cursor: Cursor, data: Observed, learn: bool) -> tuple[Trace, Cursor]:
         """Move past these rows. The trace's `loc` includes the effect of exog, and its `level` does not."""
         rows = len(data.values)
-        if learn:
-            # A journal may hold the arrays as they are.
-            self.bank = self.bank.copy()
-            self.season = self.season.copy()
+        # The kernel works on copies: a journal may hold the present arrays, and unpickled ones may be read-only.
+        twin = self.copy()
         exog = exog_or_empty(data.exog, rows)
         exog_effects = exog @ self.slopes
         values = unbent(data.unfilled(), self.bend) - exog_effects
-        season = self._season(cursor, rows, data.clock)
+        season = twin._season(cursor, rows, data.clock)
         state = cursor.memory.copy()
         trace = Trace.empty(rows, len(self.bank.rates))
-        floor = walk(self.bank, season, state, cursor.floor, values, exog, learn, trace)
+        floor = walk(twin.bank, season, state, cursor.floor, values, exog, learn, trace)
+        if learn:
+            self.bank, self.season = twin.bank, twin.season
         trace.loc[:] += exog_effects[:, None]
         return trace, Cursor(state, position=cursor.position + rows, floor=floor)
 

@@ -67,7 +67,9 @@ class Bank(NamedTuple):
 
     def copy(self) -> "Bank":
         """A bank that can learn without changing this one."""
-        return Bank(self.rates.copy(), self.precisions.copy(), self.stats.copy(), self.log_weights.copy(), self.settings)
+        return Bank(
+            self.rates.copy(), self.precisions.copy(), self.stats.copy(), self.log_weights.copy(), self.settings
+        )
 
     def first_state(self, level: float, exog: Floats) -> Floats:
         """The state (members, k) of a series whose first row has this level and exog."""

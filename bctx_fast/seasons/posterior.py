@@ -260,10 +260,18 @@ class Seasonal(Posterior):
             constants = {"df": np.full((1, 1), stepper.df), "bend": np.full((1, 1), self.bend)}
             store.add(Paths(scores, {"loc": loc, "scale": scale} | constants))
 
+    def _replay(self, series: Observed) -> Trace:
+        """The whole series again, with the present estimates. A series that has been negative has no floor at all."""
+        cursor = self.start()
+        if (series.unfilled() < 0).any():
+            cursor = cursor._replace(floor=-math.inf)
+        trace, _ = self._filter(cursor, series, learn=False)
+        return trace
+
     def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
         """The series replayed with the present estimates, averaged over the members."""
         rows = len(series.values)
-        trace, _ = self._filter(self.start(), series, learn=False)
+        trace = self._replay(series)
         return np.full(rows - hold_back, ROOT), self._mixture(trace).only(np.arange(rows) >= hold_back)
 
     def components(self, series: Observed) -> dict[str, Floats]:
@@ -271,8 +279,7 @@ class Seasonal(Posterior):
 
         The trend is the members' average level after each row, plus the effect of exog.
         """
-        start = self.start()
-        trace, _ = self._filter(start, series, learn=False)
+        trace = self._replay(series)
         last_levels = trace.level[-1]
         if series.exog is None:
             last_residuals = unbent(series.values[-1], self.bend) - trace.loc[-1]
@@ -281,7 +288,7 @@ class Seasonal(Posterior):
         level = (np.exp(trace.log_weight) * levels).sum(axis=1)
         if series.exog is not None:
             level += series.exog @ self.slopes
-        indices = self._season(start, len(series.values), series.clock).of_rows()
+        indices = self._season(self.start(), len(series.values), series.clock).of_rows()
         trend = bent(level, self.bend)
         fitted = bent(level + indices, self.bend)
         return {"trend": trend, "season": fitted - trend, "remainder": series.unfilled() - fitted}

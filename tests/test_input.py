@@ -140,3 +140,81 @@ def test_doubtful_thresholds_warn(y):
         bx.BCTAR(thresholds=[0, 99]).fit(y)
     with pytest.warns(UserWarning, match="merged"):
         assert bx.BCTAR(thresholds=bx.Quantiles([0.45, 0.5])).fit(y.round()).thresholds == (0.0,)
+
+
+SMALL = bx.BCTAR(order=1, depth=2)
+ARROW_TIMES = ["timestamp[us][pyarrow]", "timestamp[ns, tz=UTC][pyarrow]", "date32[pyarrow]", "date64[pyarrow]"]
+
+
+@pytest.mark.parametrize("dtype", ARROW_TIMES)
+def test_arrow_times_are_times(dtype, y):
+    series = on_days(y, np.arange(400))
+    series.index = series.index.astype("timestamp[us][pyarrow]").astype(dtype)
+    fit = SMALL.fit(series[:250]).update(series[150:])
+    assert fit.nobs == 398
+    assert str(fit.forecast().index[0].date()) == "2021-02-04"
+    with pytest.raises(bx.InputError, match="out of order"):
+        SMALL.fit(series[::-1])
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda frame: frame,
+        lambda frame: frame[["y", "ds"]].astype({"ds": str}),
+        lambda frame: frame.convert_dtypes(dtype_backend="pyarrow"),
+        lambda frame: pl.from_pandas(frame).with_columns(pl.col("ds").dt.date()),
+    ],
+)
+def test_a_frame_of_ds_and_y_is_a_series(convert, y):
+    frame = convert(on_days(y, np.arange(400)).rename_axis("ds").reset_index(name="y"))
+    fit = SMALL.fit(frame)
+    assert fit.log_evidence == SMALL.fit(y).log_evidence
+    assert fit.forecast().index[0] == pd.Timestamp("2021-02-04")
+    assert SMALL.fit(frame[:300]).update(frame[200:]).nobs == 398
+
+
+def test_a_frame_of_ds_and_y_may_hold_symbols(y):
+    frame = pd.DataFrame({"ds": pd.date_range("2020", periods=400), "y": np.where(y > 0, "up", "down")})
+    assert bx.BCT(depth=2).fit(frame).log_evidence == bx.BCT(depth=2).fit(frame["y"]).log_evidence
+
+
+TIMES = {
+    "dates": pd.date_range("2020", periods=100),
+    "arrow": pd.date_range("2020", periods=100).astype("timestamp[us][pyarrow]"),
+    "periods": pd.period_range("2020", periods=100, freq="M"),
+    "text": pd.date_range("2020", periods=100).strftime("%Y-%m-%d"),
+    "years": range(1900, 2000),
+    "rows": range(100),
+}
+
+
+@pytest.mark.parametrize("times", TIMES)
+def test_a_stacked_frame_is_not_one_series(times, y):
+    two_keys = pd.MultiIndex.from_product([["north", "south"], ["work", "rest"]])
+    wide = pd.DataFrame(y.reshape(100, 4), TIMES[times], list("abcd"))
+    for stacked in (wide.stack(), wide.unstack(), wide.set_axis(two_keys, axis=1).stack([0, 1])):
+        with pytest.raises(bx.InputError, match="holds 4 series"):
+            SMALL.fit(stacked)
+
+
+def test_a_stacked_frame_with_numbers_for_names_is_not_one_series(y):
+    with pytest.raises(bx.InputError, match="holds 4 series"):
+        SMALL.fit(pd.DataFrame(y.reshape(100, 4), TIMES["dates"]).stack())
+
+
+def test_a_stacked_frame_of_one_series_keeps_its_dates(y):
+    stacked = on_days(y, np.arange(400)).to_frame("a").stack()
+    assert SMALL.fit(stacked).forecast().index[0] == pd.Timestamp("2021-02-04")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.MultiIndex.from_product([TIMES["years"], [1, 2, 3, 4]]),
+        pd.MultiIndex.from_product([TIMES["years"], ["Q1", "Q2", "Q3", "Q4"]]),
+        pd.MultiIndex.from_product([TIMES["dates"], [0, 6, 12, 18]], names=["date", "hour"]),
+    ],
+)
+def test_levels_that_tell_the_time_together_are_one_series(index, y):
+    assert SMALL.fit(pd.Series(y, index)).log_evidence == SMALL.fit(y).log_evidence

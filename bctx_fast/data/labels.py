@@ -1,61 +1,134 @@
 """pandas indexes: which of them are times, and whether those are in order."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 
-from bctx_fast.reading.date_spellings import ORDERS, is_date
+from bctx_fast.reading.date_spellings import ORDERS, is_date, names_part_of_time
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.runtime import warn
 from bctx_fast.utils.times import is_dated, is_intraday, show
+from bctx_fast.utils.types import Ints
 
 _YEARS = range(1600, 2201)
+# Dates written as whole numbers, and the divisor that leaves the year.
+_DIGIT_FORMS = {"yyyy": 1, "yyyymm": 100, "yyyymmdd": 10_000}
+_PANEL_LEVELS = ["unique_id", "ds"]
+# Steps count as regular if they differ by no more than this, which allows for months and long weekends.
+_REGULAR_SPREAD = np.timedelta64(4, "D")
 
 
-def time_form(index: Any) -> str | None:
+def time_form(index: pd.Index | None) -> str | None:
     """How these labels tell the time: "stamps", "periods", "yyyy", "yyyymm" or "yyyymmdd". Row numbers do not."""
     if index is None or not len(index):
         return None
-    if index.dtype.kind not in "iu":
-        return None if not is_dated(index) else "stamps" if index.dtype.kind == "M" else "periods"
-    for form, unit in (("yyyy", 1), ("yyyymm", 100), ("yyyymmdd", 10_000)):
-        if not index.hasnans and int(index[0]) // unit in _YEARS:
-            numbers = index.to_numpy(np.int64)
-            if int(numbers.min()) // unit in _YEARS and int(numbers.max()) // unit in _YEARS and _valid(numbers, unit):
-                return form
+    if index.dtype.kind in "iu":
+        return _digit_form(index)
+    if not is_dated(index):
+        return None
+    return "stamps" if index.dtype.kind == "M" else "periods"
+
+
+def _digit_form(index: pd.Index) -> str | None:
+    if index.hasnans:
+        return None
+    first = int(index[0])
+    for form, divisor in _DIGIT_FORMS.items():
+        if first // divisor in _YEARS and _are_dates(index.to_numpy(np.int64), form):
+            return form
     return None
 
 
-def _valid(numbers: Any, unit: int) -> bool:
-    if unit == 10_000:
+def _are_dates(numbers: Ints, form: str) -> bool:
+    divisor = _DIGIT_FORMS[form]
+    if int(numbers.min()) // divisor not in _YEARS or int(numbers.max()) // divisor not in _YEARS:
+        return False
+    if form == "yyyymmdd":
         return not pd.to_datetime(numbers.astype(str), format="%Y%m%d", errors="coerce").hasnans
-    return unit == 1 or bool(((numbers - 1) % 100 < 12).all())
+    if form == "yyyymm":
+        months = numbers % 100
+        return bool(((months >= 1) & (months <= 12)).all())
+    return True
 
 
-def is_panel(index: Any) -> bool:
+def is_panel(index: pd.Index) -> bool:
     """Whether this is an index of (series, time)."""
     if index.nlevels != 2:
         return False
-    times = index.levels[1]
-    if list(index.names) == ["unique_id", "ds"] or time_form(times):
-        return True
-    return times.dtype.kind not in "iuf" and is_dated(_as_dates(times, quiet=True))
+    return list(index.names) == _PANEL_LEVELS or time_form(_as_dates(index.levels[1], quiet=True)) is not None
 
 
-def as_times(index: Any) -> Any:
+def series_first(data: Any) -> Any:
+    """A stacked pandas Series or frame, indexed by (series, time). Anything else is returned as it is.
+
+    The time may be at any level. Where several levels name a series, its name is their tuple.
+    """
+    index = getattr(data, "index", None)
+    if getattr(index, "nlevels", 1) == 1 or is_panel(index):
+        return data
+    time_level = _time_level(index)
+    if time_level is None or _refining_levels(index, time_level):
+        return data
+    names = index.droplevel(time_level).to_flat_index()  # type: ignore[union-attr]
+    times = index.get_level_values(time_level)  # type: ignore[union-attr]
+    return data.set_axis(pd.MultiIndex.from_arrays([names, times], names=_PANEL_LEVELS))
+
+
+def _time_level(index: pd.MultiIndex) -> int | None:
+    """The level that holds dates, else years, else row numbers that repeat under several names."""
+    if is_panel(index):
+        return 1
+    levels = [_as_dates(level, quiet=True) for level in index.levels]
+    for holds_times in (is_dated, time_form):
+        found = [number for number, level in enumerate(levels) if holds_times(level)]
+        if found:
+            return found[0]
+    numeric = [number for number, level in enumerate(levels) if level.dtype.kind in "iuf"]
+    if len(numeric) == 1 and not index.get_level_values(numeric[0]).is_unique:
+        return numeric[0]
+    return None
+
+
+def _refining_levels(index: pd.MultiIndex, time_level: int) -> list[int]:
+    """The levels that go on to tell the time, as months do after years and hours after days."""
+    if is_panel(index):
+        return []
+    after_years = time_form(index.levels[time_level]) == "yyyy"
+
+    def refines(level: pd.Index) -> bool:
+        if names_part_of_time(str(level.name)) or level.inferred_type in ("time", "timedelta64"):
+            return True
+        return after_years and all(is_date(f"2000 {label}") for label in level)
+
+    return [number for number, level in enumerate(index.levels) if number != time_level and refines(level)]
+
+
+def _times_of_one_series(index: pd.MultiIndex) -> pd.Index:
+    """The level of times, if it tells the time alone, and otherwise the whole index. Refuses several series."""
+    time_level = _time_level(index)
+    if time_level is None:
+        return index
+    refining = _refining_levels(index, time_level)
+    naming = [number for number in range(index.nlevels) if number != time_level and number not in refining]
+    count = len(index.droplevel([time_level, *refining]).unique()) if naming else 1
+    if count > 1:
+        choice = "y.loc[name]" if naming == [0] else f"y.xs(name, level={naming[0]})"
+        raise InputError(f"The index holds {count:,} series. Use fit_many, or choose one with {choice}.")
+    return index if refining else index.get_level_values(time_level)
+
+
+def as_times(index: pd.Index) -> pd.Index:
     """The index, as dates if it holds them in another form."""
     if index.nlevels > 1:
-        if not is_panel(index):
-            return index
-        if (count := len(index.unique(0))) > 1:
-            raise InputError(f"The index holds {count:,} series. Use fit_many, or choose one with y.loc[name].")
-        index = index.droplevel(0)
-    return _as_dates(index) if len(index) and index.dtype.kind not in "iufmM" and not is_dated(index) else index
+        index = _times_of_one_series(index)
+    return _as_dates(index) if index.nlevels == 1 else index
 
 
-def checked_index(index: Any) -> Any:
-    """`as_times`, with any times checked to be in order."""
+def checked_index(index: pd.Index) -> pd.Index:
+    """`as_times`, with any times checked to be present and in order, and no day repeated in daily data."""
     index = as_times(index)
     if not time_form(index):
         return index
@@ -76,13 +149,19 @@ def checked_index(index: Any) -> Any:
     return index
 
 
-def _as_dates(index: Any, quiet: bool = False) -> Any:
+def _as_dates(index: pd.Index, quiet: bool = False) -> pd.Index:
+    """Arrow times, Python objects or text as a DatetimeIndex or PeriodIndex. Other labels stay as they are."""
+    if not len(index) or index.dtype.kind in "iufm" or is_dated(index):
+        return index
+    if index.dtype.kind == "M":
+        return _from_arrow(index)
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index), name=index.name)
     kind = index.inferred_type
     if kind == "period":
         return pd.PeriodIndex(index)
-    if kind in ("date", "datetime", "datetime64") or (kind == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all()):
+    is_iso_text = kind == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all()
+    if is_iso_text or kind in ("date", "datetime", "datetime64"):
         for utc in (False, True):
             try:
                 return pd.DatetimeIndex(pd.to_datetime(index, utc=utc, format="ISO8601"), name=index.name)
@@ -93,21 +172,23 @@ def _as_dates(index: Any, quiet: bool = False) -> Any:
     return index
 
 
-def _spelt_dates(index: Any, quiet: bool) -> Any:
-    """Dates as people write them. Where day and month may be swapped, the reading that makes them regular wins."""
+def _from_arrow(index: pd.Index) -> pd.DatetimeIndex:
     import pyarrow as pa
 
-    from bctx_fast.reading.date_columns import parse_dates
+    return pd.DatetimeIndex(pa.array(index.array).to_pandas(date_as_object=False), name=index.name)
 
-    cells, found = pa.array([text.strip() for text in index], pa.string()), list[Any]()
-    for order in ORDERS:
-        stamps = parse_dates(cells, order, None).stamps
-        if not stamps.hasnans and not any(stamps.equals(other) for other in found):
-            found.append(stamps)
-    ordered = [each for each in found if each.is_monotonic_increasing or each.is_monotonic_decreasing] or found[:1]
+
+def _spelt_dates(index: pd.Index, quiet: bool) -> pd.Index:
+    """Dates as people write them. Where day and month may be swapped, the reading that makes them regular wins."""
+    readings = _distinct_readings(index)
+    ordered = [dates for dates in readings if dates.is_monotonic_increasing or dates.is_monotonic_decreasing]
+    ordered = ordered or readings[:1]
     if len(ordered) > 1:
-        ordered = [each for each in ordered if np.ptp(np.diff(each.to_numpy())) <= np.timedelta64(4, "D")] or ordered
-    if len(ordered) == 1 or (ordered and ordered[0][0] > ordered[0][-1]):
+        regular = [dates for dates in ordered if np.ptp(np.diff(dates.to_numpy())) <= _REGULAR_SPREAD]
+        ordered = regular or ordered
+    # Newest first is refused later, whichever reading is right.
+    newest_first = bool(ordered) and ordered[0][0] > ordered[0][-1]
+    if len(ordered) == 1 or newest_first:
         return ordered[0].rename(index.name)
     if not quiet:
         warn(
@@ -117,7 +198,22 @@ def _spelt_dates(index: Any, quiet: bool) -> Any:
     return index
 
 
-def comparable(label: Any, index: Any) -> Any:
+def _distinct_readings(index: pd.Index) -> list[pd.DatetimeIndex]:
+    """The dates under each order of day, month and year that reads every label."""
+    import pyarrow as pa
+
+    from bctx_fast.reading.date_columns import parse_dates
+
+    cells = pa.array([text.strip() for text in index], pa.string())
+    readings: list[pd.DatetimeIndex] = []
+    for order in ORDERS:
+        stamps = parse_dates(cells, order, None).stamps
+        if not stamps.hasnans and not any(stamps.equals(other) for other in readings):
+            readings.append(stamps)
+    return readings
+
+
+def comparable(label: object, index: pd.Index) -> pd.Timestamp | pd.Period:
     """A date given by the user, in the terms of `index`."""
     try:
         if isinstance(index, pd.PeriodIndex):
@@ -125,4 +221,6 @@ def comparable(label: Any, index: Any) -> Any:
         stamp = pd.Timestamp(label)
     except (ValueError, TypeError):
         raise InputError(f"{label!r} is not a date. Write it as YYYY-MM-DD.") from None
-    return stamp.tz_localize(index.tz) if stamp.tz is None or index.tz is None else stamp
+    if stamp.tz is None or index.tz is None:
+        return stamp.tz_localize(index.tz)
+    return stamp

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bctx_fast.reading.date_spellings import BARE_TIME, INTERVAL_END, ORDERS, TIME, clock, readings
+from bctx_fast.reading.date_spellings import BARE_TIME, INTERVAL_END, ORDERS, TIME, readings, time_of_day
 from bctx_fast.reading.numbers import parse_numbers
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
@@ -105,7 +105,7 @@ def _combine(days: Any, times: Any, empty: Any) -> Any:
     stamps, unit, zone = np.where(unread, 0, days).astype(np.int64) * _DAY, "us", None
     if times is not None:
         codes, texts = _distinct(times)
-        clocks = [clock(text) for text in texts]
+        clocks = [time_of_day(text) for text in texts]
         unread |= np.array([found is None for found in clocks])[codes]
         nanoseconds = np.array([found[0] if found else 0 for found in clocks])
         offsets = np.array([found[1] if found else None for found in clocks], float)

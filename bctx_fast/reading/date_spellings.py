@@ -4,13 +4,36 @@ import datetime as dt
 import re
 import unicodedata
 from functools import lru_cache
+from typing import NamedTuple
 
 ORDERS = ("dmy", "mdy", "ymd")
+# Years that a bare number may stand for.
+PLAUSIBLE_YEARS = range(1600, 2200)
+
+# These patterns suit both `re` and Arrow.
 _ZONE = r"(?: ?(?:[A-Z]{1,4})?(?:[-+][0-9]{1,2}:?[0-9]{0,2})?)?"
 TIME = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?(?: ?[AaPp][.]?[Mm][.]?)?" + _ZONE
+# HHMMSS, with milliseconds or microseconds if any.
 BARE_TIME = r"([01][0-9]|2[0-3])([0-5][0-9])([0-5][0-9])([0-9]{6}|[0-9]{3}|)"
 # The end of an interval, which its start stands for.
 INTERVAL_END = " (?:-|\u2013|to) [0-9].{4,}$"
+
+_TIME_PARTS = re.compile(
+    r"(?P<hour>\d+):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r" ?(?:(?P<half>[AaPp])\.?[Mm]\.?)?"
+    r" ?(?P<zone>[A-Z]*)(?:(?P<sign>[-+])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?"
+)
+_QUARTERS = (
+    re.compile(r"(?P<year>\d{4})[-/:_ ]*q ?(?P<quarter>[1-4])"),
+    re.compile(r"q ?(?P<quarter>[1-4])[-/_, ]*(?P<year>\d{4})"),
+    re.compile(r"(?P<quarter>[1-4])q[-/_ ]*(?P<year>\d{4})"),
+)
+_WEEK = r"(?:w|wk|week|cw|kw)[-. ]*(?P<week>\d{1,2})"
+_WEEKS = (
+    re.compile(rf"(?P<year>\d{{4}})[-/:_,. ]*{_WEEK}(?:-(?P<weekday>[1-7]))?"),
+    re.compile(rf"{_WEEK}[-/_,. ]+(?P<year>\d{{4}})"),
+)
+
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents. Any start of three letters serves.
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -26,118 +49,192 @@ _MONTHS = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
-_WEEKDAYS += " montag dienstag mittwoch donnerstag freitag samstag sonntag"
-_FILLERS = {
-    "st",
-    "nd",
-    "rd",
-    "th",
-    "er",
-    "of",
-    "de",
-    "del",
-    "at",
-    "m",
-    "\u5e74",
-    "\u6708",
-    "\u65e5",
-    "\ub144",
-    "\uc6d4",
-    "\uc77c",
+_WEEKDAYS = (
+    "monday tuesday wednesday thursday friday saturday sunday "
+    "montag dienstag mittwoch donnerstag freitag samstag sonntag"
+)
+# Words that add nothing to a date: ordinals, prepositions, the M of 2020M01, and the CJK year, month and day.
+_FILLERS = "st nd rd th er of de del at m \u5e74 \u6708 \u65e5 \ub144 \uc6d4 \uc77c"
+# What a column that holds one part of a date is called, in the languages of _MONTHS.
+_PART_NAMES = {
+    "year": "year yr yyyy jahr annee ano anno jaar",
+    "quarter": "quarter qtr quartal trimestre kwartaal",
+    "month": "month mo monat mois mes mese maand",
+    "week": "week wk woche kw semaine semana settimana",
+    "day": "day dy dd tag jour dia giorno dag",
+    "hour": "hour hr hh stunde heure hora ora uur",
+    "minute": "minute minuto minuut",
+    "second": "second sec sekunde seconde segundo secondo",
 }
 _EPOCH = dt.date(1970, 1, 1).toordinal()
-_YEARS = range(1000, 10_000)
-_PLAUSIBLE_YEARS = range(1600, 2200)
+_FOUR_DIGIT_YEARS = range(1000, 10_000)
+# A two-digit year lies in the past, or at most this many years ahead.
+_YEARS_AHEAD = 5
+_LONGEST_DATE = 48
+
+# Days since 1970 under each of ORDERS, with None where that order cannot read the text.
+Readings = tuple[int | None, int | None, int | None]
+_UNREADABLE: Readings = (None, None, None)
+
+
+class TimeOfDay(NamedTuple):
+    nanoseconds: int
+    # From UTC, in minutes; None if the text gives none.
+    offset: int | None
+
+
+def _folded(text: str) -> str:
+    """In lower case and without accents."""
+    if not text.isascii():
+        decomposed = unicodedata.normalize("NFKD", text)
+        text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", decomposed))
+    return text.lower()
+
+
+def part_named(name: str) -> str | None:
+    """The part of a date or time, such as "year" or "hour", that a column of this name holds."""
+    word = _folded(name).strip("<>#. ")
+    return next((part for part, names in _PART_NAMES.items() if word in names.split()), None)
+
+
+def names_part_of_time(name: str) -> bool:
+    return name.lower() in ("time", *_PART_NAMES)
 
 
 @lru_cache(maxsize=1024)
 def _meaning(word: str) -> int | None:
-    """A month's number, 0 for a word that says nothing more, or None."""
+    """A month's number, 0 for a word that says nothing more, or None for a word that is no part of a date."""
     months = {n for n, names in enumerate(_MONTHS, 1) if any(name.startswith(word) for name in names.split())}
     if len(word) >= 3 and len(months) == 1:
         return months.pop()
     is_weekday = len(word) >= 2 and any(day.startswith(word) for day in _WEEKDAYS.split())
-    return 0 if is_weekday or word in _FILLERS else None
+    return 0 if is_weekday or word in _FILLERS.split() else None
 
 
 def _day_number(year: str, month: str | int, day: str | int) -> int | None:
+    """Days since 1970, or None if there is no such day."""
     number = int(year)
     if len(year) == 2:
-        # Data lies in the past, or at most a few years ahead.
-        number += 2000 if 2000 + number <= dt.date.today().year + 5 else 1900
+        is_recent = 2000 + number <= dt.date.today().year + _YEARS_AHEAD
+        number += 2000 if is_recent else 1900
+    if number not in _FOUR_DIGIT_YEARS or len(year) > 4:
+        return None
     try:
-        return (
-            dt.date(number, int(month), int(day)).toordinal() - _EPOCH if number in _YEARS and len(year) <= 4 else None
-        )
+        return dt.date(number, int(month), int(day)).toordinal() - _EPOCH
     except (ValueError, OverflowError):
         return None
 
 
-def readings(text: str) -> tuple[int | None, ...]:
-    """Days since 1970 under each of ORDERS, or None where that order cannot read it."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text)))
-    text = text.lower()
-    if quarter := re.fullmatch(r"(\d{4})[-/: ]?q([1-4])|(?:q([1-4])|([1-4])q)[-/ ]?(\d{4})", text):
-        first = 3 * int(quarter[2] or quarter[3] or quarter[4]) - 2
-        return (_day_number(quarter[1] or quarter[5], first, 1),) * 3
-    if week := re.fullmatch(r"(\d{4})-?w(0[1-9]|[1-4]\d|5[0-3])", text):
-        return (dt.date.fromisocalendar(max(int(week[1]), 1), 1, 1).toordinal() - _EPOCH + 7 * (int(week[2]) - 1),) * 3
-    parts, meanings = re.findall("[0-9]+", text), [_meaning(word) for word in re.findall(r"[^\W\d_]+", text)]
+def _in_any_order(day: int | None) -> Readings:
+    return day, day, day
+
+
+def readings(text: str) -> Readings:
+    """Days since 1970 under each of ORDERS. A month, quarter, week or year gives its first day."""
+    text = _folded(text)
+    period_start = _quarter_or_week(text)
+    if period_start is not None:
+        return _in_any_order(period_start)
+    numerals = re.findall("[0-9]+", text)
+    meanings = [_meaning(word) for word in re.findall(r"[^\W\d_]+", text)]
     months = [meaning for meaning in meanings if meaning]
-    if None in meanings or len(months) > 1 or len(text) > 48 or re.search(r"[^\w\s./,'-]|^-", text):
-        return (None,) * 3
-    return _with_month_name(parts, months[0]) if months else _in_digits(parts, text)
+    has_stray_sign = re.search(r"[^\w\s./,'-]|^-", text) is not None
+    if None in meanings or len(months) > 1 or len(text) > _LONGEST_DATE or has_stray_sign:
+        return _UNREADABLE
+    if months:
+        return _in_any_order(_with_month_name(numerals, months[0]))
+    if "," in text:
+        return _UNREADABLE
+    if len(numerals) == 3:
+        return _three_numerals(*numerals)
+    if len(numerals) == 2:
+        return _in_any_order(_year_and_month(numerals, dotted="." in text))
+    return _in_any_order(_run_of_digits(text))
 
 
-def _with_month_name(parts: list[str], month: int) -> tuple[int | None, ...]:
-    if len(parts) == 1:
-        return (_day_number(parts[0], month, 1),) * 3
-    if len(parts) != 2:
-        return (None,) * 3
-    year_first, year_last = _day_number(parts[0], month, parts[1]), _day_number(parts[1], month, parts[0])
-    return (year_first,) * 3 if len(parts[0]) == 4 else (year_last,) * 3
+def _quarter_or_week(text: str) -> int | None:
+    """As in 2020Q1, or an ISO week as in 2020-W05."""
+    for pattern in _QUARTERS:
+        found = pattern.fullmatch(text)
+        if found:
+            return _day_number(found["year"], 3 * int(found["quarter"]) - 2, 1)
+    for pattern in _WEEKS:
+        found = pattern.fullmatch(text)
+        if found:
+            weekday = int(found.groupdict().get("weekday") or 1)
+            try:
+                return dt.date.fromisocalendar(int(found["year"]), int(found["week"]), weekday).toordinal() - _EPOCH
+            except ValueError:
+                return None
+    return None
 
 
-def _in_digits(parts: list[str], text: str) -> tuple[int | None, ...]:
-    if len(parts) == 1 and text.isdigit() and len(text) in (4, 6, 8):
-        plausible = int(text[:4]) in _PLAUSIBLE_YEARS
-        return (_day_number(text[:4], text[4:6] or 1, text[6:] or 1) if plausible else None,) * 3
-    if len(parts) == 2 and "," not in text and ("." not in text or len(parts[1]) == 4):
-        year, month = parts if len(parts[0]) == 4 else parts[::-1]
-        return (
-            _day_number(year, month, 1)
-            if len(year) == 4 and len(month) <= 2 and int(year) in _PLAUSIBLE_YEARS
-            else None,
-        ) * 3
-    if len(parts) != 3 or "," in text or len(parts[1]) > 2:
-        return (None,) * 3
-    a, b, c = parts
-    if len(a) == 4:
-        return (_day_number(a, b, c) if len(c) <= 2 else None,) * 3
-    return _day_number(c, b, a), _day_number(c, a, b), _day_number(a, b, c) if len(c) <= 2 else None
+def _with_month_name(numerals: list[str], month: int) -> int | None:
+    if len(numerals) == 1:
+        return _day_number(numerals[0], month, 1)
+    if len(numerals) != 2:
+        return None
+    first, last = numerals
+    if len(first) == 4:
+        return _day_number(first, month, last)
+    return _day_number(last, month, first)
 
 
-def clock(text: str) -> tuple[int, int | None] | None:
-    """Nanoseconds since midnight, and the offset from UTC in minutes if there is one."""
+def _run_of_digits(text: str) -> int | None:
+    """YYYY, YYYYMM or YYYYMMDD."""
+    if not re.fullmatch("[0-9]{4}(?:[0-9]{2}){0,2}", text) or int(text[:4]) not in PLAUSIBLE_YEARS:
+        return None
+    return _day_number(text[:4], text[4:6] or 1, text[6:] or 1)
+
+
+def _year_and_month(numerals: list[str], dotted: bool) -> int | None:
+    first, last = numerals
+    if dotted and len(last) != 4:  # 2020.11 is a number.
+        return None
+    year, month = (first, last) if len(first) == 4 else (last, first)
+    if len(year) != 4 or len(month) > 2 or int(year) not in PLAUSIBLE_YEARS:
+        return None
+    return _day_number(year, month, 1)
+
+
+def _three_numerals(first: str, middle: str, last: str) -> Readings:
+    if len(middle) > 2:
+        return _UNREADABLE
+    year_first = _day_number(first, middle, last) if len(last) <= 2 else None
+    if len(first) == 4:
+        return _in_any_order(year_first)
+    day_first = _day_number(last, middle, first)
+    month_first = _day_number(last, first, middle)
+    return day_first, month_first, year_first
+
+
+def time_of_day(text: str) -> TimeOfDay | None:
+    """The time since midnight and its offset, or None if this is no time. Empty text is midnight."""
     if not text:
-        return 0, None
-    found = re.fullmatch(
-        r"(\d+):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?(?:([AaPp])\.?[Mm]\.?)? ?([A-Z]*)(?:([-+])(\d\d?):?(\d\d)?)?",
-        text,
-    )
+        return TimeOfDay(0, None)
+    found = _TIME_PARTS.fullmatch(text)
     if not found:
         return None
-    hour, minute, second = (int(found[i] or 0) for i in (1, 2, 3))
-    if hour > (12 if found[5] else 24) or minute > 59 or second > 60:
+    hour = int(found["hour"])
+    minute = int(found["minute"])
+    second = int(found["second"] or 0)
+    last_hour = 12 if found["half"] else 24
+    if hour > last_hour or minute > 59 or second > 60:
         return None
-    if found[5]:
-        hour = hour % 12 + 12 * (found[5] in "Pp")
-    offset = 0 if found[6] in ("Z", "UTC", "GMT") else None
-    if found[7]:
-        offset = int(found[7] + "1") * (60 * int(found[8]) + int(found[9] or 0))
-    return ((hour * 60 + minute) * 60 + second) * 10**9 + int((found[4] or "")[:9].ljust(9, "0")), offset
+    if found["half"]:
+        hour %= 12
+    if found["half"] in ("P", "p"):
+        hour += 12
+    seconds = (hour * 60 + minute) * 60 + second
+    nanoseconds = int((found["fraction"] or "")[:9].ljust(9, "0"))
+    return TimeOfDay(seconds * 10**9 + nanoseconds, _offset(found))
+
+
+def _offset(time: re.Match[str]) -> int | None:
+    if time["sign"]:
+        minutes = 60 * int(time["zone_hours"]) + int(time["zone_minutes"] or 0)
+        return -minutes if time["sign"] == "-" else minutes
+    return 0 if time["zone"] in ("Z", "UTC", "GMT") else None
 
 
 def is_time(cell: str) -> bool:
@@ -145,5 +242,7 @@ def is_time(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    day = re.sub(f"[T ,_]+({TIME}|{BARE_TIME})$", "", re.sub(INTERVAL_END, "", cell))
-    return any(reading is not None for reading in readings(day))
+    """Whether some order reads the cell as a date, with or without a time."""
+    start = re.sub(INTERVAL_END, "", cell)
+    day = re.sub(f"[T ,_]+({TIME}|{BARE_TIME})$", "", start)
+    return readings(day) != _UNREADABLE

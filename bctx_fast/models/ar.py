@@ -11,7 +11,8 @@ from bctx_fast.data.series import Observed
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
-from bctx_fast.models.base import Model
+from bctx_fast.models.ar_batch import ARBatchTrainer
+from bctx_fast.models.base import BatchTrainer, Model
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils.errors import InputError
@@ -61,6 +62,13 @@ class BCTAR(Model):
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         return self._blank(data).train(data, hold_back)
+
+    def _batch_trainer(self) -> BatchTrainer | None:
+        if type(self) is not BCTAR:  # A subclass may train in its own way.
+            return None
+        return ARBatchTrainer.of(
+            self.order, self.depth, self.thresholds, self.intercept, self.prior, self.beta, self.ties
+        )
 
     def _blank(self, data: Observed) -> TreePosterior:
         """A posterior with no rows, whose prior and thresholds are fixed from `data`."""

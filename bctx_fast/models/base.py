@@ -1,7 +1,7 @@
 """What all models share: checking settings and data, and running a fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields
 from typing import Any, ClassVar, Self
 
@@ -23,8 +23,11 @@ from bctx_fast.results.fit import Fit
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings, warn
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.types import Floats, Ints
 from bctx_fast.utils.workers import Spreading
+
+# Trains on series laid end to end: (values, offsets, hold_back) gives a tracker for each, or None to fit it alone.
+BatchTrainer = Callable[[Floats, Ints, int], list[Tracker | None]]
 
 
 class Model(ABC):
@@ -215,6 +218,10 @@ class Model(ABC):
     def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Tracker:
         """Check the data and `_train`. A model that reads the calendar finds it in `history`."""
         return self._train(data, self._checked_hold_back(data, hold_back), history.alphabet)
+
+    def _batch_trainer(self) -> BatchTrainer | None:
+        """A faster way for `fit_many` to train on many short series, if the model has one."""
+        return None
 
     def _least_hold_back(self, n: int) -> int:
         """How many of n values must pass before the first can be scored. A model with lags needs those too."""

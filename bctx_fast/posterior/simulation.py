@@ -179,7 +179,7 @@ class TreeSimulator:
             checkpoint()
             _fill_rows(regressors, memories, t, rows)
             visits = self._visits(contexts.of_paths(symbols, rows), keys, t)
-            parameters = self.base.draw_step(visits, rows, self.drawing, drawn)
+            parameters = self.base.draw_step(visits, self._base_rows(rows), self.drawing, drawn)
             steps.append(parameters)
 
             probabilities = ndtr(scores[t]).clip(_LEAST_PROBABILITY, _MOST_PROBABILITY)
@@ -190,6 +190,10 @@ class TreeSimulator:
                 signals[:] = given_signal[t]
             symbols = contexts.after_paths(symbols, signals)
         return Paths(scores, {name: np.array([step[name] for step in steps]) for name in steps[0]})
+
+    def _base_rows(self, rows: Floats) -> Floats:
+        """The columns of a step's rows that the base reads."""
+        return rows
 
     def _visits(self, symbols: Symbols, keys: Ints, t: int) -> Visit:
         """The state of every path at step t, as a `Visit` whose fields are arrays."""

@@ -54,7 +54,7 @@ def carry_on(fit):
     new, extra = series(73)[70:], {}
     if fit._history.columns.exog:
         extra = {"exog": np.cos(new), "context": new}
-    fit.update(["up", "up", "down"] if fit.alphabet else new + 1e6 * (fit.thresholds[0] > 1e5), **extra)
+    fit.update(["up", "up", "down"] if fit.alphabet else new + 1e6 * (max(fit.thresholds, default=0) > 1e5), **extra)
     forecast = fit.forecast(exog=0.5 if extra else None)
     figures = [
         fit.nobs,

@@ -1,6 +1,14 @@
-"""The regressors of the variance, from the past: lagged squares for ARCH, or long-memory averages.
+"""The regressors of the variance, from the past: lagged squares for ARCH, or EWMAs for the long-memory model.
 
-`memory` is all that a filter keeps. Values are in units of the training deviation.
+With x the return in units of the training deviation, E_d the EWMA with decay d, and c = (1 - d) / (1 + d) the share of
+one value's variance that is left in it, the long-memory regressors are
+
+    size     E_d(1.35 |x|)^2
+    fall     E_d(2.7 max(-x, 0))^2 / (1 + 2.6 c)
+    rally    2 max(E_d(x), 0)^2 / c
+    square   E_d(x^2)
+
+Averaging before squaring keeps one wild return from dominating. The factors put each regressor near the variance.
 """
 
 from typing import NamedTuple
@@ -8,45 +16,38 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.data.series import Observed, as_vector
+from bctx_fast.features.ewma import next_average
 from bctx_fast.features.parts import Future, Regressors, fill_row, push
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, State
 
-# What an exponentially weighted average follows. All but SQUARE are squared after averaging, which
-# keeps one wild return from dominating.
 SIZE, FALL, RALLY, SQUARE = range(4)
-# The first also serves as "recent volatility", for contexts and for the mean.
+_KIND_NAMES = ("size", "fall", "rally", "square")
+# The kind and the decay of each EWMA. The first also serves as "recent volatility", for contexts and for the mean.
 KINDS = (SIZE, SIZE, SIZE, FALL, FALL, RALLY, SQUARE)
 DECAYS = (0.93, 0.98, 0.995, 0.8, 0.98, 0.97, 0.5)
 AVERAGES = len(KINDS)
-AVERAGE_NAMES = [f"{('size', 'fall', 'rally', 'square')[k]}_{d}" for k, d in zip(KINDS, DECAYS, strict=True)]
-# The averages, then the last return, clipped.
-START = np.array([0.0 if kind == RALLY else 1.0 for kind in KINDS] + [0.0])
+AVERAGE_NAMES = [f"{_KIND_NAMES[kind]}_{decay}" for kind, decay in zip(KINDS, DECAYS, strict=True)]
+# The memory holds the EWMAs, and then the last return, clipped.
+_LAST_RETURN = AVERAGES
+_START = np.array([0.0 if kind == RALLY else 1.0 for kind in KINDS] + [0.0])
+# The regressors of the mode: recent volatility and the last return.
 LOCATORS = 2
-# Deviation over mean absolute value, for a typical return; it puts each regressor near the variance.
+
+# Deviation over mean absolute value, for a typical return.
 TO_DEVIATION = 1.35
+# The variance of 2.7 max(-x, 0) for such a return, whose mean is 1: 2.7^2 / 2 - 1.
+_FALL_VARIANCE = 2.6
+# Returns are divided by recent volatility, which a run of zeros would take to 0.
 _LEAST_VOLATILITY = 0.01
-_CLIP = 2.0
-_NO_DOUBT = np.zeros(0)
-
-
-@jit(inline=True)
-def _volatility(memory: Floats) -> float:
-    return max(memory[0], _LEAST_VOLATILITY)
-
-
-@jit(inline=True)
-def _regressor(memory: Floats, j: int) -> float:
-    if KINDS[j] == SQUARE:
-        return memory[j]
-    # The share of a single value's variance that is left in the average.
-    noise = (1 - DECAYS[j]) / (1 + DECAYS[j])
-    if KINDS[j] == RALLY:
-        return max(memory[j], 0.0) ** 2 * (2 / noise)
-    return memory[j] ** 2 * (1 / (1 + 2.6 * noise) if KINDS[j] == FALL else 1.0)
+# The last return is clipped at this many recent volatilities, so that the mean does not follow a crash.
+_MOST_VOLATILITIES = 2.0
+_NONE_IMPUTED = np.zeros(0)
 
 
 class FilterArrays(NamedTuple):
+    """A `VolatilityFilter` as kernels take it."""
+
     long_memory: bool
     unit: float
     # The number of regressors of the variance, beside its constant.
@@ -54,12 +55,13 @@ class FilterArrays(NamedTuple):
 
 
 class VolatilityFilter(Regressors):
-    """`order` lagged squares, or with order None the long-memory averages and then the two locators."""
+    """`order` lagged squares, or with order None the long-memory regressors and then those of the mode."""
 
     kind = "volatility filter"
 
     def __init__(self, order: int | None, unit: float) -> None:
-        self.order, self.unit = order, unit
+        self.order = order
+        self.unit = unit
         self.size = AVERAGES if order is None else order
         self.signal_name = "standardised return" if order is None else "return"
 
@@ -68,17 +70,18 @@ class VolatilityFilter(Regressors):
 
     @property
     def width(self) -> int:
-        return self.size + LOCATORS * (self.order is None)
+        return self.size + LOCATORS if self.order is None else self.size
 
     def start(self) -> Floats:
-        return START.copy() if self.order is None else np.zeros(self.order)
+        return _START.copy() if self.order is None else np.zeros(self.order)
 
     def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
-        """The table has a row for each regressor."""
-        n, memory = len(data.values), memory.copy()
-        table, signal = np.empty((self.width, n)), np.empty(n)
-        doubt = _NO_DOUBT if data.imputed_variance is None else data.imputed_variance
-        _run(self.compiled(Future()), as_vector(data.values), doubt, memory, table, signal)
+        """The table has shape (regressors, values)."""
+        table = np.empty((self.width, len(data.values)))
+        signal = np.empty(len(data.values))
+        memory = memory.copy()
+        imputed_variance = _NONE_IMPUTED if data.imputed_variance is None else data.imputed_variance
+        _run(self.compiled(Future()), as_vector(data.values), imputed_variance, memory, table, signal)
         return table, signal, memory
 
     def compiled(self, future: Future) -> FilterArrays:
@@ -86,32 +89,55 @@ class VolatilityFilter(Regressors):
 
 
 @jit(inline=True)
+def _recent_volatility(memory: Floats) -> float:
+    return max(memory[0], _LEAST_VOLATILITY)
+
+
+@jit(inline=True)
+def _regressor(memory: Floats, j: int) -> float:
+    """Long-memory regressor j, from its EWMA."""
+    if KINDS[j] == SQUARE:
+        return memory[j]
+    if KINDS[j] == SIZE:
+        return memory[j] ** 2
+    variance_left = (1 - DECAYS[j]) / (1 + DECAYS[j])
+    if KINDS[j] == RALLY:
+        return max(memory[j], 0.0) ** 2 * (2 / variance_left)
+    return memory[j] ** 2 * (1 / (1 + _FALL_VARIANCE * variance_left))
+
+
+@jit(inline=True)
 def _write_row(part: FilterArrays, memory: Floats, row: Floats) -> None:
     if part.long_memory:
         for j in range(AVERAGES):
             row[j] = _regressor(memory, j)
-        row[AVERAGES], row[AVERAGES + 1] = _volatility(memory), memory[AVERAGES]
+        row[AVERAGES] = _recent_volatility(memory)
+        row[AVERAGES + 1] = memory[_LAST_RETURN]
     else:
         for j in range(part.size):
             row[j] = memory[j]
 
 
 @jit(inline=True)
-def _take(part: FilterArrays, memory: Floats, value: float, doubt: float) -> float:
-    """A stand-in has its expected square and size, so that a gap never looks calm."""
+def _take(part: FilterArrays, memory: Floats, value: float, imputed_variance: float) -> float:
+    """Move the memory past a value, and return what to quantise.
+
+    An imputed value counts with its expected square and absolute value, so that a gap never looks calm.
+    """
     x = value / part.unit
     if not part.long_memory:
         for j in range(len(memory) - 1, -1, -1):
-            memory[j] = memory[j - 1] if j else x * x + doubt / part.unit**2
+            memory[j] = memory[j - 1] if j else x * x + imputed_variance / part.unit**2
         return value
-    usual = _volatility(memory)
-    memory[AVERAGES] = min(max(x, -_CLIP * usual), _CLIP * usual)
-    followed = (TO_DEVIATION * abs(x), 2 * TO_DEVIATION * max(-x, 0.0), x, x * x)
-    if doubt > 0:
-        followed = (usual, usual, x, usual * usual)
+    volatility = _recent_volatility(memory)
+    bound = _MOST_VOLATILITIES * volatility
+    memory[_LAST_RETURN] = min(max(x, -bound), bound)
+    by_kind = (TO_DEVIATION * abs(x), 2 * TO_DEVIATION * max(-x, 0.0), x, x * x)
+    if imputed_variance > 0:
+        by_kind = (volatility, volatility, x, volatility * volatility)
     for j in range(AVERAGES):
-        memory[j] += (1 - DECAYS[j]) * (followed[KINDS[j]] - memory[j])
-    return x / usual
+        memory[j] = next_average(memory[j], by_kind[KINDS[j]], 1 - DECAYS[j])
+    return x / volatility
 
 
 @fill_row.register(FilterArrays)
@@ -125,7 +151,10 @@ def _push(part: FilterArrays, memory: Floats, t: int, value: float) -> float:
 
 
 @jit()
-def _run(part: FilterArrays, values: Floats, doubt: Floats, memory: Floats, table: Floats, signal: Floats) -> None:
+def _run(
+    part: FilterArrays, values: Floats, imputed_variance: Floats, memory: Floats, table: Floats, signal: Floats
+) -> None:
     for t in range(len(values)):
         _write_row(part, memory, table[:, t])
-        signal[t] = _take(part, memory, values[t], doubt[t] if len(doubt) else 0.0)
+        variance = imputed_variance[t] if len(imputed_variance) else 0.0
+        signal[t] = _take(part, memory, values[t], variance)

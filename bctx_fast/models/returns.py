@@ -6,7 +6,7 @@ from abc import abstractmethod
 import numpy as np
 
 from bctx_fast.bases.variance.base import VarianceBase
-from bctx_fast.bases.variance.errors import estimate_errors
+from bctx_fast.bases.variance.errors import Errors, Free, estimate_errors
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features.pipeline import Pipeline
@@ -20,16 +20,27 @@ from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
 from bctx_fast.utils.types import Floats
 
+# The fewest returns other than 0 that a variance is estimated from.
 _LEAST_MOVES = 5
+# Above this share of exact zeros, no density describes the returns well.
 _MANY_ZEROS = 0.3
 # Many zeros would pull an estimate of df to its floor, and the variance down with it.
 _DF_WITH_ZEROS = 20.0
 # Errors are estimated from at most this many of the latest training values, which is ample for a few numbers.
 _ERROR_SAMPLE = 200_000
+# The centre of the prior on the errors' tail.
 _STARTING_DF = 7.0
+# A t likelihood has its maximum at zero variance once the share of zeros reaches df / (df + 1). Returns are refused
+# from this fraction of that share.
+_NEAR_COLLAPSE = 0.8
+# The changes of a price have a small variance beside its own; those of returns have twice theirs.
+_MOST_CHANGE_VARIANCE_OF_PRICES = 0.2
+_LEAST_ROWS_TO_TELL_PRICES = 30
 
 
 class ReturnsModel(Model):
+    """A context tree with a `VarianceBase`, whose errors are estimated once, before the tree."""
+
     _models_returns = True
     _estimates_settings = True
 
@@ -53,34 +64,35 @@ class ReturnsModel(Model):
                 raise InputError(f"df={self.df:g} must be above 2, and goes with dist='t'.")
 
     @abstractmethod
-    def _blank_base(self, unit: float, df: float) -> tuple[VarianceBase, tuple[bool, bool]]:
+    def _blank_base(self, unit: float, df: float) -> tuple[VarianceBase, Free]:
         """A base with the errors as given, and whether their skew and location are to be estimated."""
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
         y = data.present(data.values)
         check_length(data, hold_back, _LEAST_MOVES)
         check_varies(y)
-        check_returns(y, hold_back, None if self.dist == "normal" else self._fixed_df(y[hold_back:]))
+        t_df = None if self.dist == "normal" else self._fixed_df(y[hold_back:])
+        check_returns(y, hold_back, t_df)
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         scored = data.part(hold_back)
         df = self._fixed_df(scored.present(scored.values))
-        base, estimated = self._blank_base(self._unit(data), df or _STARTING_DF)
+        base, free = self._blank_base(self._unit(data), df or _STARTING_DF)
+        free = free._replace(df=df is None)
         base.exact = self.exact
-        regressors, free = VolatilityFilter(base.order, base.unit), (df is None, *estimated)
+        regressors = VolatilityFilter(base.order, base.unit)
         if any(free):
-            used = data.present(np.arange(len(data.values)))
-            used = used[used >= hold_back][-_ERROR_SAMPLE:]
-            rows, y = regressors.advance(regressors.start(), data)[0].take(used, axis=1), data.values[used]
-            table, locators = base.scoring_table(y, rows)[0], rows[regressors.size :]
-            base.errors = estimate_errors(table, y / base.unit, locators, base.errors, free)
-        return TreePosterior(Pipeline(regressors, self._contexts(data)), base, self.beta).train(data, hold_back)
+            base.errors = _estimated_errors(base, regressors, data, hold_back, free)
+        pipeline = Pipeline(regressors, self._contexts(data))
+        return TreePosterior(pipeline, base, self.beta).train(data, hold_back)
 
     def _fixed_df(self, scored: Floats) -> float | None:
-        """None if it is to be estimated."""
+        """The degrees of freedom, or None if they are to be estimated."""
         if self.dist == "normal":
             return math.inf
-        return self.df or (_DF_WITH_ZEROS if np.mean(scored == 0) > _MANY_ZEROS else None)
+        if self.df is not None:
+            return self.df
+        return _DF_WITH_ZEROS if np.mean(scored == 0) > _MANY_ZEROS else None
 
     def _unit(self, data: Observed) -> float:
         return self.scale or float(data.present(data.values).std())
@@ -89,7 +101,8 @@ class ReturnsModel(Model):
         if data.context is not None:
             return data.present(data.context)
         regressors = VolatilityFilter(getattr(self, "order", None), self._unit(data))
-        return data.present(regressors.advance(regressors.start(), data)[1])
+        _, signal, _ = regressors.advance(regressors.start(), data)
+        return data.present(signal)
 
     def _review(self, tracker: Tracker) -> None:
         super()._review(tracker)
@@ -100,8 +113,31 @@ class ReturnsModel(Model):
             )
 
 
+def _estimated_errors(
+    base: VarianceBase, regressors: VolatilityFilter, data: Observed, hold_back: int, free: Free
+) -> Errors:
+    """The base's errors, with the free parameters estimated from the latest scored values."""
+    used = data.present(np.arange(len(data.values)))
+    used = used[used >= hold_back][-_ERROR_SAMPLE:]
+    rows, _, _ = regressors.advance(regressors.start(), data)
+    rows = rows.take(used, axis=1)
+    y = data.values[used]
+    table, _ = base.scoring_table(y, rows)
+    locators = rows[regressors.size :]
+    return estimate_errors(table, y / base.unit, locators, base.errors, free)
+
+
+def _look_like_prices(y: Floats) -> bool:
+    if y.min() > 0:
+        return True
+    return len(y) > _LEAST_ROWS_TO_TELL_PRICES and bool(np.diff(y).var() < _MOST_CHANGE_VARIANCE_OF_PRICES * y.var())
+
+
 def check_returns(y: Floats, hold_back: int, df: float | None) -> None:
-    """`df` is that of the t errors, where it is fixed."""
+    """Refuse returns with too many zeros for a variance, and warn of many zeros or of prices.
+
+    `df` is that of the t errors, where it is fixed.
+    """
     moves = np.count_nonzero(y[hold_back:])
     if moves < _LEAST_MOVES:
         raise InputError(
@@ -109,19 +145,15 @@ def check_returns(y: Floats, hold_back: int, df: float | None) -> None:
             "Give a longer or more active series."
         )
     zeros = 1 - moves / (len(y) - hold_back)
-    found, remedy = (
-        f"{zeros:.0%} of the returns are exactly zero",
-        "Drop the times with no trade, or use longer periods",
-    )
-    # A t likelihood peaks at zero variance once the share of zeros reaches df / (df + 1).
-    if df is not None and zeros > 0.8 * df / (df + 1):
+    found = f"{zeros:.0%} of the returns are exactly zero"
+    remedy = "Drop the times with no trade, or use longer periods"
+    if df is not None and zeros > _NEAR_COLLAPSE * df / (df + 1):
         raise InputError(
             f"{found}, and t errors would shrink the variance to nothing. {remedy}, or dist='normal' in BCTVolatility."
         )
     if zeros > _MANY_ZEROS:
         warn(f"{found}, which no density describes well. {remedy}.")
-    # The moves of a price are small beside its spread; those of a return are larger than it.
-    if y.min() > 0 or (len(y) > 30 and np.diff(y).var() < 0.2 * y.var()):
+    if _look_like_prices(y):
         warn(
             "These look like prices, and a volatility model needs returns. "
             "Use transform='logreturn', or --transform logreturn."

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from bctx_fast.bases.variance.base import VarianceBase
-from bctx_fast.bases.variance.errors import MOST_SKEW, Errors
+from bctx_fast.bases.variance.errors import MOST_SKEW, Errors, Free
 from bctx_fast.features.quantizers import Thresholds
 from bctx_fast.features.volatility import LOCATORS
 from bctx_fast.models.returns import ReturnsModel
@@ -17,13 +17,37 @@ from bctx_fast.utils.errors import InputError
 class BCTVolatility(ReturnsModel):
     """A context tree over standardised returns, with a long-memory variance in each state.
 
-    thresholds: in units of recent volatility, so -1 is a fall of one recent deviation.
-    dist: "skewt", "t" or "normal".
-    mean: whether returns have a mean, which follows recent volatility and the last return.
-    df, skew, location, scale: None takes each from the training data; `fit.settings` gives those in use.
+    In each state, the variance is a constant plus a weighted sum of seven regressors, which are made from EWMAs of
+    absolute returns, falls, returns and squares.
 
-    exact: whether an update reads all the rows on its path again; if not, it takes amortised constant time.
-    The other settings are as for `BCTAR`.
+    Parameters
+    ----------
+    depth : int, default 5
+        The most past returns that a state can depend on.
+    thresholds : float, sequence of float, Quantiles or None, default (0.0,)
+        In units of recent volatility, so -1 is a fall of one recent deviation. None is the median.
+    dist : {"skewt", "t", "normal"}, default "skewt"
+        The distribution of the errors.
+    mean : bool, default True
+        Whether returns have a mean, which follows recent volatility and the last return.
+    beta : float, optional
+        The prior on trees, as for `BCTAR`.
+    ties : {"lower", "upper"}, default "lower"
+        The side that a value at a threshold falls on.
+    df : float, optional
+        The degrees of freedom of t errors, above 2. By default they are estimated from the training data.
+    skew : float, optional
+        The errors are stretched by 1 - skew below their mode and by 1 + skew above. By default it is estimated.
+    location : pair of float, optional
+        The weights of recent volatility and of the last return in the mode. By default they are estimated.
+    scale : float, optional
+        The deviation that sets the floor on the variance. By default it is that of the training data.
+    exact : bool, default False
+        Whether an update reads all the rows on its path again. If not, it takes amortised constant time.
+
+    Notes
+    -----
+    `fit.settings` gives the df, skew, location and scale in use.
     """
 
     depth: int = 5
@@ -50,7 +74,7 @@ class BCTVolatility(ReturnsModel):
             if len(self.location) != LOCATORS or not self.mean:
                 raise InputError(f"location must be {LOCATORS} numbers, and goes with mean=True.")
 
-    def _blank_base(self, unit: float, df: float) -> tuple[VarianceBase, tuple[bool, bool]]:
+    def _blank_base(self, unit: float, df: float) -> tuple[VarianceBase, Free]:
         errors = Errors(df, float(self.skew or 0.0), self.location or (0.0,) * LOCATORS)
-        estimated = (self.dist == "skewt" and self.skew is None, self.mean and self.location is None)
-        return VarianceBase(None, unit, errors), estimated
+        free = Free(skew=self.dist == "skewt" and self.skew is None, location=self.mean and self.location is None)
+        return VarianceBase(None, unit, errors), free

@@ -6,20 +6,36 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast.data.labels import time_form
-from bctx_fast.features.grids import DAY, Grid, daily_grid, even_grid, session_grid
+from bctx_fast.features.cycles import DAY_SECONDS
+from bctx_fast.features.grids import DAY, SECOND, WORKING_DAYS, Grid, daily_grid, even_grid, session_grid
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.times import frequency_from, frequency_record, is_intraday, show
-from bctx_fast.utils.types import Ints, State
+from bctx_fast.utils.types import Bools, Ints, State
 
+# A calendar is inferred from this many last labels.
 _SAMPLE = 30_000
-_MONTH_END, _FIRST_WEEKDAY, _LAST_WEEKDAY = 31, 0, 32
+# Fewer labels than this show no grid.
+_LEAST_LABELS = 3
+# Where there is no grid, pandas infers a frequency from the last labels: at least and at most this many.
+_LEAST_TO_INFER, _MOST_TO_INFER = 6, 64
+# Rules for the day of the month, beside plain days. A day past the month's end means its last. They are saved in files.
+_FIRST_WEEKDAY, _MONTH_END, _LAST_WEEKDAY = 0, 31, 32
+# Dates at least this many days apart may be monthly.
+_SHORTEST_MONTH = 20
+# New days take the median time of day of this many last labels.
+_LABELS_FOR_TIME_OF_DAY = 5
+
 # A hole of more steps than this is cut to it. By then no model remembers what came before.
 _LONGEST_FILLED = 10_080
+# Beyond that allowance, gaps are not filled if they have this many times the given rows.
+_MOST_ABSENT_PER_ROW = 10
+# A hole of more steps than this gets a note.
 _LONG_HOLE = 24
 # Working days that may pass for holidays: inside a series, and before an update.
 _HOLIDAYS, _HOLIDAYS_AT_UPDATE = 7, 4
-_NIGHT_GAP = 6 * 3600 * 10**6
+# The longest gap over midnight that may lie inside one session.
+_NIGHT_GAP = 6 * 3600 * SECOND
 
 
 class Gaps(NamedTuple):
@@ -31,6 +47,7 @@ class Gaps(NamedTuple):
 
 
 def _microseconds(labels: Any, utc: bool = False) -> Ints:
+    """Times since 1970, by the local clock or in UTC."""
     if isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
     elif labels.dtype.kind in "iu":
@@ -41,16 +58,71 @@ def _microseconds(labels: Any, utc: bool = False) -> Ints:
 
 
 def _months(days: Ints) -> Ints:
+    """The month of each day, both counted from 1970."""
     return days.astype("M8[D]").astype("M8[M]").view(np.int64)
 
 
 def _days_in(months: Ints, day: int) -> Ints:
-    first, after = (each.astype("M8[M]").astype("M8[D]") for each in (months, months + 1))
+    """The day that the rule `day` picks in each month, both counted from 1970."""
+    first = months.astype("M8[M]").astype("M8[D]")
+    last = (months + 1).astype("M8[M]").astype("M8[D]") - 1
     if day == _FIRST_WEEKDAY:
         return np.busday_offset(first, 0, "forward").view(np.int64)
     if day == _LAST_WEEKDAY:
-        return np.busday_offset(after - 1, 0, "backward").view(np.int64)
-    return np.minimum(first + (day - 1), after - 1).view(np.int64)
+        return np.busday_offset(last, 0, "backward").view(np.int64)
+    return np.minimum(first + (day - 1), last).view(np.int64)
+
+
+def _are_ticks(instants: Ints) -> bool:
+    """Whether times repeat more than a clock that goes back explains: an hour of bars, or one in 4,000 rows."""
+    n = len(instants)
+    explained = max(1 + n // 4000, min(12, n // 20))
+    return bool(np.sum(np.diff(instants) == 0) > explained)
+
+
+def _intraday_grid(labels: Any, times: Ints) -> tuple[str, Grid | None]:
+    """The unit and the grid of labels with these local times: sessions, or even steps in UTC or by the local clock."""
+    instants = _microseconds(labels, utc=True)
+    if _are_ticks(instants):
+        return "local", None
+    if grid := session_grid(times):
+        return "local", grid
+    if grid := even_grid(instants):
+        return "utc", grid
+    return "local", even_grid(times)
+
+
+def _grid_of_dates(days: Ints) -> tuple[str, Grid | None, int]:
+    """The unit and the grid of these days, and for months the rule that fits most of their days."""
+    steps = np.diff(days)
+    months = _months(days)
+    in_weeks = (steps == steps[0]).all() and steps[0] % 7 == 0
+    in_months = steps.min() >= _SHORTEST_MONTH and not in_weeks and np.diff(months).min() > 0
+    grid = even_grid(months) if in_months else None
+    if grid is not None:
+        usual_day = int(np.bincount(days - _days_in(months, 1) + 1).argmax())
+        rules = (_MONTH_END, usual_day, _LAST_WEEKDAY, _FIRST_WEEKDAY)
+        return "month", grid, max(rules, key=lambda day: np.sum(_days_in(months, day) == days))
+    grid = daily_grid(days)
+    if grid is None and steps.min() == 1:
+        # Sparse trading: the next weekday is the best guess, and no day counts as a gap.
+        grid = Grid(7, np.union1d(WORKING_DAYS, days % 7))
+    return "day", grid, 1
+
+
+def _following_numbers(recent: Any, n: int, skip: int) -> Any:
+    """Whole numbers carry on by their step if it is even, and otherwise by 1."""
+    steps = np.unique(np.diff(recent.to_numpy().astype(np.int64)))
+    step = int(steps[0]) if len(steps) == 1 and steps[0] > 0 else 1
+    first = int(recent[-1]) + step * (skip + 1)
+    return pd.RangeIndex(first, first + step * n, step, name=recent.name)
+
+
+def _long_hole_note(labels: Any, before: Any, at: int) -> str:
+    """The note on a hole just before labels[at]."""
+    if at == 0:
+        return f"The update skips a stretch from {show(before[-1])} to {show(labels[0])}."
+    return f"The series has a long hole from {show(labels[at - 1])} to {show(labels[at])}."
 
 
 class Calendar(Part):
@@ -65,7 +137,11 @@ class Calendar(Part):
     def __init__(
         self, form: str | None, unit: str = "count", grid: Grid | None = None, day: int = 1, offset: Any = None
     ) -> None:
-        self.form, self.unit, self.grid, self.day, self.offset = form, unit, grid and Grid(*grid), day, offset
+        self.form = form
+        self.unit = unit
+        self.grid = grid and Grid(*grid)
+        self.day = day
+        self.offset = offset
 
     def to_state(self) -> State:
         grid = self.grid and tuple(self.grid)
@@ -73,71 +149,66 @@ class Calendar(Part):
 
     @classmethod
     def of(cls, labels: Any) -> "Calendar":
-        if (form := time_form(labels)) is None:
+        """The calendar that these labels follow. It is `ROWS` if they are no times."""
+        form = time_form(labels)
+        if form is None:
             return ROWS
         labels = labels[-_SAMPLE:].dropna()
+        in_long_periods = form == "periods" and labels.freqstr.lstrip("0123456789")[0] in "YAQMW"
+        if in_long_periods or form in ("yyyy", "yyyymm"):
+            return cls._of_counts(form, labels)
         offset = frequency_record(labels.freq) if form == "stamps" else None
-        if form in ("yyyy", "yyyymm") or (form == "periods" and labels.freqstr.lstrip("0123456789")[0] in "YAQMW"):
-            counts = cls(form)._times(labels)
-            step = labels.freq.n if form == "periods" else 1
-            grid = even_grid(counts) if len(counts) > 2 else None
-            if grid is None and (len(counts) < 3 or np.diff(counts).min() == step):
-                grid = Grid(step, counts[-1:] % step)
-            return cls(form, "count", grid)
         times = _microseconds(labels)
-        if len(times) < 3:
+        if len(times) < _LEAST_LABELS:
             return cls(form, "local", offset=offset)
-        found = cls._within_days(labels, times) if is_intraday(labels) else cls._by_days(times // DAY)
-        if found[1] is None and offset is None and form == "stamps" and len(labels) > 5 and labels.is_unique:
-            offset = frequency_record(pd.DatetimeIndex(labels[-64:], freq="infer").freq)
-        return cls(form, *found, offset=offset)
+        day = 1
+        if is_intraday(labels):
+            unit, grid = _intraday_grid(labels, times)
+        else:
+            unit, grid, day = _grid_of_dates(times // DAY)
+        is_irregular = grid is None and offset is None
+        if is_irregular and form == "stamps" and len(labels) >= _LEAST_TO_INFER and labels.is_unique:
+            offset = frequency_record(pd.DatetimeIndex(labels[-_MOST_TO_INFER:], freq="infer").freq)
+        return cls(form, unit, grid, day, offset)
 
-    @staticmethod
-    def _within_days(labels: Any, times: Ints) -> tuple[str, Grid | None, int]:
-        instants = _microseconds(labels, utc=True)
-        # A clock that goes back repeats an hour; ticks repeat many times.
-        if np.sum(np.diff(instants) == 0) > max(1 + len(times) // 4000, min(12, len(times) // 20)):
-            return "local", None, 1
-        if grid := session_grid(times):
-            return "local", grid, 1
-        if grid := even_grid(instants):
-            return "utc", grid, 1
-        return "local", even_grid(times), 1
-
-    @staticmethod
-    def _by_days(days: Ints) -> tuple[str, Grid | None, int]:
-        steps, months = np.diff(days), _months(days)
-        in_weeks = (steps == steps[0]).all() and steps[0] % 7 == 0
-        if steps.min() >= 20 and not in_weeks and np.diff(months).min() > 0 and (grid := even_grid(months)):
-            usual = int(np.bincount(days - _days_in(months, 1) + 1).argmax())
-            rules = (_MONTH_END, usual, _LAST_WEEKDAY, _FIRST_WEEKDAY)
-            return "month", grid, max(rules, key=lambda day: np.sum(_days_in(months, day) == days))
-        grid = daily_grid(days)
-        if grid is None and steps.min() == 1:
-            # Sparse trading: the next weekday is the best guess, and no day counts as a gap.
-            weekdays = np.union1d([0, 1, 4, 5, 6], days % 7)
-            grid = Grid(7, weekdays)
-        return "day", grid, 1
+    @classmethod
+    def _of_counts(cls, form: str, labels: Any) -> "Calendar":
+        """The calendar of years, of months as yyyymm, or of periods of a week or more."""
+        counts = cls(form)._times(labels)
+        step = labels.freq.n if form == "periods" else 1
+        too_few = len(counts) < _LEAST_LABELS
+        grid = None if too_few else even_grid(counts)
+        if grid is None and (too_few or np.diff(counts).min() == step):
+            grid = Grid(step, counts[-1:] % step)
+        return cls(form, "count", grid)
 
     def _times(self, labels: Any) -> Ints:
+        """Labels as whole numbers of the calendar's unit."""
         if self.unit == "count":
             numbers = labels.asi8 if self.form == "periods" else labels.to_numpy(np.int64)
             return numbers // 100 * 12 + numbers % 100 - 1 if self.form == "yyyymm" else numbers
-        times = _microseconds(labels, self.unit == "utc")
-        return times if self.unit in ("utc", "local") else times // DAY if self.unit == "day" else _months(times // DAY)
+        times = _microseconds(labels, utc=self.unit == "utc")
+        if self.unit in ("utc", "local"):
+            return times
+        days = times // DAY
+        return days if self.unit == "day" else _months(days)
 
     def _labels(self, times: Ints, like: Any) -> Any:
-        """In the form, zone and time of day of `like`."""
+        """The inverse of `_times`: labels in the form, zone and time of day of `like`."""
         if self.unit == "count" and self.form == "periods":
             return pd.PeriodIndex.from_ordinals(times, freq=like.freq, name=like.name)
         if self.unit == "count":
-            return pd.Index(times // 12 * 100 + times % 12 + 1 if self.form == "yyyymm" else times, name=like.name)
+            numbers = times // 12 * 100 + times % 12 + 1 if self.form == "yyyymm" else times
+            return pd.Index(numbers, name=like.name)
         if self.unit in ("day", "month"):
             days = times if self.unit == "day" else _days_in(times, self.day)
-            times = days * DAY + np.sort(hours := _microseconds(like[-5:]) % DAY)[len(hours) // 2]
+            times_of_day = np.sort(_microseconds(like[-_LABELS_FOR_TIME_OF_DAY:]) % DAY)
+            times = days * DAY + times_of_day[len(times_of_day) // 2]
         stamps = pd.DatetimeIndex(times.view("M8[us]"), name=like.name)
+        if self.form == "periods":
+            return stamps.to_period(like.freq)
         if self.form != "stamps":
-            return stamps.to_period(like.freq) if self.form == "periods" else stamps.strftime("%Y%m%d").astype(int)
+            return stamps.strftime("%Y%m%d").astype(int)
         if like.tz is not None and self.unit == "utc":
             stamps = stamps.tz_localize("UTC").tz_convert(like.tz)
         elif like.tz is not None:
@@ -147,14 +218,16 @@ class Calendar(Part):
     def following(self, recent: Any, n: int, skip: int = 0) -> Any:
         """n labels after `recent` and `skip` more, or None if they cannot be told."""
         if self.form is None and recent.dtype.kind in "iu":
-            steps = np.unique(np.diff(recent.to_numpy().astype(np.int64)))
-            step = int(steps[0]) if len(steps) == 1 and steps[0] > 0 else 1
-            first = int(recent[-1]) + step * (skip + 1)
-            return pd.RangeIndex(first, first + step * n, step, name=recent.name)
-        if self.offset is not None and (self.grid is None or not self.grid.always_open or self.unit == "month"):
+            return _following_numbers(recent, n, skip)
+        # Otherwise pandas' frequency knows more than the grid: holidays, or the rule for the day of the month.
+        grid_suffices = self.grid is not None and self.grid.always_open and self.unit != "month"
+        if self.offset is not None and not grid_suffices:
             with suppress(Exception):  # A local time that does not exist; each zone library has its own error.
-                freq, options = frequency_from(self.offset), {"name": recent.name, "unit": recent.unit}
-                return pd.date_range(recent[-1] + freq, periods=skip + n, freq=freq, **options)[skip:]
+                freq = frequency_from(self.offset)
+                dates = pd.date_range(
+                    recent[-1] + freq, periods=skip + n, freq=freq, name=recent.name, unit=recent.unit
+                )
+                return dates[skip:]
         if self.grid is not None:
             first = self.grid.after(self._times(recent[-1:])[0]) + skip
             return self._labels(self.grid.times(first + np.arange(n)), recent)
@@ -175,7 +248,7 @@ class Calendar(Part):
     @property
     def per_day(self) -> int:
         """The most steps in a day."""
-        return max(1, int(86_400 // (self.seconds or 86_400)))
+        return max(1, int(DAY_SECONDS // (self.seconds or DAY_SECONDS)))
 
     def is_sure_after(self, recent: Any) -> bool:
         """Whether the next labels are more than a guess that holidays could spoil."""
@@ -187,45 +260,57 @@ class Calendar(Part):
     def gaps(self, labels: Any, before: Any = None) -> Gaps:
         """The rows absent among `labels`, and between them and the last of `before`."""
         grid = self.grid
-        if grid is None or not len(labels) or (before is None and self.offset is not None and labels.freq is not None):
+        if grid is None or not len(labels):
+            return Gaps()
+        has_own_frequency = before is None and self.offset is not None and labels.freq is not None
+        if has_own_frequency:
             return Gaps()
         times = self._times(labels)
-        earlier = np.concatenate((times[:1] if before is None else self._times(before[-1:]), times[:-1]))
+        time_before = times[:1] if before is None else self._times(before[-1:])
+        earlier = np.concatenate((time_before, times[:-1]))
         counts = grid.skipped(earlier, times)
         if not counts.any():
             return Gaps()
-        if grid.always_open:
-            lengths, long = counts, counts > _LONG_HOLE
-            long[0] |= counts[0] > 1
-        else:
-            unit = 1 if self.unit == "day" else DAY
-            open_days = Grid(7, np.unique(grid.slots // unit))
-            lengths = open_days.skipped(earlier // unit, times // unit)
-            long = lengths > _HOLIDAYS
-            long[0] |= lengths[0] > _HOLIDAYS_AT_UPDATE
-            counts = counts * self._inside_a_session(earlier, times, counts)
-            long |= counts > _LONG_HOLE
-            lengths = np.maximum(lengths, counts)
-        note = ""
-        if long.any():
-            at = int(np.argmax(lengths * long))
-            start = show(labels[at - 1] if at else before[-1])
-            note = (
-                f"{'The series has a long hole' if at else 'The update skips a stretch'} from {start} to "
-                f"{show(labels[at])}."
-            )
-        counts = np.minimum(counts, _LONGEST_FILLED)
-        if not counts.any() or counts.sum() > 10 * len(labels) + _LONGEST_FILLED:
-            return Gaps(note=note)
-        ends = np.repeat(grid.at_or_after(times - grid.slack) - counts.cumsum(), counts)
-        return Gaps(counts, self._labels(grid.times(ends + np.arange(len(ends))), labels), note)
 
-    def _inside_a_session(self, earlier: Ints, later: Ints, counts: Ints) -> Any:
-        """Absent days are holidays, and bars absent from either end of a day are closed hours."""
-        if self.unit == "day" or self.grid is None:
-            return False
-        step = np.diff(self.grid.slots).min()
-        return (earlier // DAY == later // DAY) | (later - earlier <= np.minimum((counts + 1) * step, _NIGHT_GAP))
+        if grid.always_open:
+            lengths = counts
+            is_long = counts > _LONG_HOLE
+            is_long[0] |= counts[0] > 1
+        else:
+            days = self._open_days_skipped(grid, earlier, times)
+            counts = np.where(self._inside_a_session(grid, earlier, times, counts), counts, 0)
+            lengths = np.maximum(days, counts)
+            is_long = (days > _HOLIDAYS) | (counts > _LONG_HOLE)
+            is_long[0] |= days[0] > _HOLIDAYS_AT_UPDATE
+        note = ""
+        if is_long.any():
+            note = _long_hole_note(labels, before, int(np.argmax(np.where(is_long, lengths, 0))))
+
+        counts = np.minimum(counts, _LONGEST_FILLED)
+        if not counts.any() or counts.sum() > _MOST_ABSENT_PER_ROW * len(labels) + _LONGEST_FILLED:
+            return Gaps(note=note)
+        # The absent rows take the slots just before each given one.
+        given_slots = grid.at_or_after(times - grid.slack)
+        absent_slots = np.repeat(given_slots - counts.cumsum(), counts) + np.arange(counts.sum())
+        return Gaps(counts, self._labels(grid.times(absent_slots), labels), note)
+
+    def _open_days_skipped(self, grid: Grid, earlier: Ints, later: Ints) -> Ints:
+        """The number of whole working days between each pair of times."""
+        day = 1 if self.unit == "day" else DAY
+        open_days = Grid(7, np.unique(grid.slots // day))
+        return open_days.skipped(earlier // day, later // day)
+
+    def _inside_a_session(self, grid: Grid, earlier: Ints, later: Ints, counts: Ints) -> Bools:
+        """Whether the `counts` empty slots between each pair of times are missing bars.
+
+        Absent days are holidays, and bars absent from either end of a day are closed hours.
+        """
+        if self.unit == "day":
+            return np.zeros(len(counts), bool)
+        step = np.diff(grid.slots).min()
+        same_day = earlier // DAY == later // DAY
+        open_over_midnight = later - earlier <= np.minimum((counts + 1) * step, _NIGHT_GAP)
+        return same_day | open_over_midnight
 
     @property
     def has_clock(self) -> bool:
@@ -233,7 +318,7 @@ class Calendar(Part):
 
     def clock(self, labels: Any) -> Ints:
         """Local time, in seconds."""
-        return _microseconds(labels) // 10**6
+        return _microseconds(labels) // SECOND
 
     @property
     def seconds(self) -> float | None:
@@ -241,7 +326,7 @@ class Calendar(Part):
         if self.grid is None or self.unit in ("count", "month"):
             return None
         step = self.grid.cycle if self.grid.always_open else np.diff(self.grid.slots).min()
-        return float(step) * (86_400 if self.unit == "day" else 1e-6)
+        return float(step) * (DAY_SECONDS if self.unit == "day" else 1e-6)
 
 
 ROWS = Calendar(None)

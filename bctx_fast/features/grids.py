@@ -6,11 +6,27 @@ import numpy as np
 
 from bctx_fast.utils.types import Ints
 
-DAY = 86_400 * 10**6
-# Day 0, 1 January 1970, was a Thursday.
+# In microseconds.
+SECOND = 10**6
+DAY = 86_400 * SECOND
+# A weekday here is a day's number modulo 7. Day 0, 1 January 1970, was a Thursday.
+WORKING_DAYS = (0, 1, 4, 5, 6)
 _WEEKEND = (2, 3)
+
 # The share of steps that must go from one slot to the next.
 _REGULAR = 0.55
+# The share of times that must lie exactly on an even grid: without slack, and with it.
+_ALIGNED = 0.98
+_ALIGNED_WITH_SLACK = 0.7
+# A holiday may move a weekly value by up to this many days.
+_WEEKLY_SLACK = 3
+# A weekday or a time of day is open if it has a row on this share of its chances.
+_OPEN = 0.5
+# A day with up to this many bars may have them unevenly spaced.
+_MOST_UNEVEN_BARS = 8
+# A weekday that is seen this often gets its own hours: from the first to the last bar that this share of its days have.
+_LEAST_DAYS_FOR_OWN_HOURS = 3
+_OPEN_ON_A_WEEKDAY = 0.25
 
 
 class Grid(NamedTuple):
@@ -29,10 +45,12 @@ class Grid(NamedTuple):
         return self.at_or_after(times + self.slack + 1)
 
     def at_or_after(self, times: Any) -> Any:
+        """The number of the first slot at or after each time."""
         cycles, offsets = np.divmod(times, self.cycle)
         return cycles * len(self.slots) + np.searchsorted(self.slots, offsets)
 
     def times(self, numbers: Ints) -> Ints:
+        """The time of each numbered slot."""
         cycles, places = np.divmod(numbers, len(self.slots))
         return cycles * self.cycle + self.slots[places]
 
@@ -41,60 +59,82 @@ class Grid(NamedTuple):
         return np.maximum(self.at_or_after(later - self.slack) - self.after(earlier), 0)
 
 
-def _commonest(values: Ints) -> tuple[int, float]:
+def _mode(values: Ints) -> tuple[int, float]:
+    """The commonest value, and its share."""
     if values[0] == values[-1] and (values == values[0]).all():
         return int(values[0]), 1.0
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()]), counts.max() / len(values)
 
 
+def _mostly_fills(times: Ints, grid: Grid) -> bool:
+    return bool(np.mean(grid.skipped(times[:-1], times[1:]) == 0) >= _REGULAR)
+
+
 def even_grid(times: Ints, slack: int = 0) -> Grid | None:
     """One step throughout, with some slots empty."""
-    steps = np.diff(times)
-    step, share = _commonest(steps)
+    step, share = _mode(np.diff(times))
     if step <= 0 or share < _REGULAR:
         return None
-    phase, aligned = _commonest(times % step)
-    return Grid(step, np.array([phase]), slack) if aligned >= (0.7 if slack else 0.98) else None
+    phase, aligned = _mode(times % step)
+    least_aligned = _ALIGNED_WITH_SLACK if slack else _ALIGNED
+    return Grid(step, np.array([phase]), slack) if aligned >= least_aligned else None
 
 
 def daily_grid(days: Ints) -> Grid | None:
     """Every day, every few days, weekly with shifts for holidays, or any working week."""
-    step = _commonest(np.diff(days))[0]
-    if step > 1 and (grid := even_grid(days, 0 if step % 7 else 3)):
-        return grid
+    step, _ = _mode(np.diff(days))
+    if step > 1:
+        grid = even_grid(days, _WEEKLY_SLACK if step % 7 == 0 else 0)
+        if grid is not None:
+            return grid
     counts = np.bincount(days % 7, minlength=7)
-    open_days = counts >= 0.5 * counts.max()
+    open_days = counts >= _OPEN * counts.max()
+    # A series of less than a week has not reached every weekday.
+    has_weekends = counts[list(_WEEKEND)].any()
     for unseen in range(days[-1] + 1, days[0] + 7):
-        open_days[unseen % 7] = unseen % 7 not in _WEEKEND or counts[list(_WEEKEND)].any()
+        open_days[unseen % 7] = has_weekends or unseen % 7 not in _WEEKEND
     grid = Grid(1, np.zeros(1, int)) if open_days.all() else Grid(7, np.flatnonzero(open_days))
-    return grid if np.mean(grid.skipped(days[:-1], days[1:]) == 0) >= _REGULAR else None
+    return grid if _mostly_fills(days, grid) else None
+
+
+def _usual_bars(times_of_day: Ints, days: int) -> Ints:
+    """The times of day that most of the days have. The first and the last day may be partial."""
+    bars, seen = np.unique(times_of_day, return_counts=True)
+    chances = days - (bars < times_of_day[0]) - (bars > times_of_day[-1])
+    return bars[seen >= _OPEN * np.maximum(chances, 1)]
+
+
+def _bars_of_weekday(bars: Ints, times_of_day: Ints, days: int) -> Ints:
+    """The usual bars within one weekday's own hours. A market may open late or close early on one day of each week."""
+    if days < _LEAST_DAYS_FOR_OWN_HOURS:
+        return bars
+    ordered = np.sort(times_of_day)
+    seen = np.searchsorted(ordered, bars, "right") - np.searchsorted(ordered, bars, "left")
+    usual = np.flatnonzero(seen >= _OPEN_ON_A_WEEKDAY * days)
+    return bars[usual[0] : usual[-1] + 1] if len(usual) else bars[:0]
 
 
 def session_grid(times: Ints) -> Grid | None:
     """Bars within trading hours, by the local clock. None if they run round the clock, or are no bars."""
-    step, share = _commonest(np.diff(times))
-    days, hours = np.divmod(times, DAY)
-    dates, slots, seen = np.unique(days), *np.unique(hours, return_counts=True)
-    if step < 10**6 or len(dates) < 2:
+    step, share = _mode(np.diff(times))
+    days, times_of_day = np.divmod(times, DAY)
+    dates = np.unique(days)
+    if step < SECOND or len(dates) < 2:
         return None
-    # The first and the last day may be partial.
-    chances = len(dates) - (slots < hours[0]) - (slots > hours[-1])
-    slots = slots[seen >= 0.5 * np.maximum(chances, 1)]
-    weekdays = daily_grid(dates)
-    if len(slots) < 2 or (share < _REGULAR and len(slots) > 8):
+    bars = _usual_bars(times_of_day, len(dates))
+    if len(bars) < 2 or (share < _REGULAR and len(bars) > _MOST_UNEVEN_BARS):
         return None
+
+    by_days = daily_grid(dates)
+    weekdays = by_days.slots.tolist() if by_days is not None and by_days.cycle == 7 else range(7)
     week = []
-    for weekday in range(7) if weekdays is None or weekdays.cycle != 7 else weekdays.slots.tolist():
-        own, count = hours[days % 7 == weekday], np.sum(dates % 7 == weekday)
-        # A market may open late or close early on one day of each week.
-        own_slots = slots if count < 3 else slots[(slots >= own.min()) & (slots <= own.max())]
-        if count >= 3:
-            met = np.searchsorted(np.sort(own), own_slots, "right") - np.searchsorted(np.sort(own), own_slots)
-            usual = np.flatnonzero(met >= 0.25 * count)
-            own_slots = own_slots[usual[0] : usual[-1] + 1] if len(usual) else own_slots[:0]
-        week.append(weekday * DAY + own_slots)
+    for weekday in weekdays:
+        own_times = times_of_day[days % 7 == weekday]
+        own_days = int(np.sum(dates % 7 == weekday))
+        week.append(weekday * DAY + _bars_of_weekday(bars, own_times, own_days))
     grid = Grid(7 * DAY, np.concatenate(week))
-    if len(grid.slots) < 2 or len(grid.slots) * step >= 7 * DAY:
+    round_the_clock = len(grid.slots) * step >= 7 * DAY
+    if len(grid.slots) < 2 or round_the_clock:
         return None
-    return grid if np.mean(grid.skipped(times[:-1], times[1:]) == 0) >= _REGULAR else None
+    return grid if _mostly_fills(times, grid) else None

@@ -1,4 +1,4 @@
-"""What a fit knows of its series. New rows pass through here: matched, placed, transformed and filled."""
+"""What a fit knows of its series. New rows pass through here: matched, placed, transformed and imputed."""
 
 import math
 from collections.abc import Callable
@@ -10,15 +10,17 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.labels import time_form
 from bctx_fast.data.series import Observed, Shape, as_vector, check_sizes, is_usable
 from bctx_fast.features.calendar import Calendar
-from bctx_fast.features.imputation import WINDOW, carried_forward, filled, latest
-from bctx_fast.features.overlap import count_repeats, in_terms_of, jump_note, usual_reach
-from bctx_fast.features.record import Frontier, Record, block_of, moved_on
+from bctx_fast.features.imputation import WINDOW, carried_forward, filled, latest, with_absent_rows
+from bctx_fast.features.jumps import jump_note, jump_threshold
+from bctx_fast.features.overlap import in_terms_of, unseen_rows
+from bctx_fast.features.record import RECENT_LABELS, Frontier, Record, block_of, moved_on
 from bctx_fast.features.transform import Transform
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.times import is_dated, is_intraday, show
 from bctx_fast.utils.types import Floats, Ints, State
 
+# While values come without labels, their times are worked out this many ahead, as pandas is slow for one.
 _CLOCKS_AHEAD = 512
 
 
@@ -39,24 +41,42 @@ class Admitted(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+class _Clocks(NamedTuple):
+    """Local times that were worked out ahead: those of the unlabelled values from number `first` after `labels`."""
+
+    labels: Any = None
+    first: int = 0
+    times: Ints = np.zeros(0, np.int64)
+
+
 class History(Part):
-    """Its attributes are replaced and never changed, so a shallow copy is a snapshot."""
+    """A series' columns, calendar, transform and rows. `admit` prepares new rows, and `append` takes them in.
+
+    Its attributes are replaced and never changed, so a shallow copy is a snapshot.
+    """
 
     kind = "history"
 
     def __init__(self, columns: Columns, calendar: Calendar, keep: bool, alphabet: Alphabet | None = None) -> None:
-        self.columns, self.complete, self.alphabet = columns, keep, alphabet
+        self.columns = columns
+        # Whether the record has every row.
+        self.complete = keep
+        self.alphabet = alphabet
         self.frontier = Frontier(calendar)
         self.transform: Transform | None = None
         # A fit made by the command takes transformed values from Python, and raw ones only from files.
         self.takes_raw = True
         self.record: Record | None = None
         self.first_label: Any = None
-        self.ticks = self.reads_clock = False
-        # The latest values, for stand-ins, and the last row of the context.
+        # Whether several rows may share a time.
+        self.ticks = False
+        self.reads_clock = False
+        # The latest values, to impute from, and the last row of the context.
         self.recent = np.zeros(0)
         self.last_context: Floats | None = None
-        self._reach, self._clocks = 0.0, (None, 0, np.zeros(0, np.int64))
+        # A step smaller than this is no jump. It is 0 until it is needed, and again after a larger step.
+        self._jump_threshold = 0.0
+        self._clocks = _Clocks()
 
     @classmethod
     def begin(
@@ -70,7 +90,8 @@ class History(Part):
         """An empty history for this series, and its rows. `append` them once a posterior has taken them."""
         columns = Columns(data.name, data.exog_names, data.context is not None, data.context_names)
         history = cls(columns, Calendar.of(data.labels), keep, alphabet)
-        history.transform, history.reads_clock = transform, reads_clock(history.calendar)
+        history.transform = transform
+        history.reads_clock = reads_clock(history.calendar)
         return history, history.prepare(data)
 
     def to_state(self) -> State:
@@ -99,16 +120,21 @@ class History(Part):
     @classmethod
     def from_state(cls, state: State) -> Self:
         columns = Columns(state["name"], state["exog_names"], state["has_context"], state["context_names"])
-        labels, last = state["labels"], state["last_labels"]
-        calendar = state["calendar"] or Calendar.of(last if labels is None else labels)
-        history = cls(columns, calendar, state["complete"], state["alphabet"] and Alphabet(state["alphabet"]))
-        history.frontier = Frontier(calendar, last, state["unlabelled"])
+        labels = state["labels"]
+        last_labels = state["last_labels"]
+        calendar = state["calendar"] or Calendar.of(last_labels if labels is None else labels)
+        alphabet = state["alphabet"] and Alphabet(state["alphabet"])
+        history = cls(columns, calendar, state["complete"], alphabet)
+        history.frontier = Frontier(calendar, last_labels, state["unlabelled"])
         history.transform = state["transform"] and Transform(*state["transform"])
         if state["rows"] is not None:
             history.record = Record(state["rows"], () if labels is None else (labels,))
-        history.takes_raw, history.first_label = state["takes_raw"], state["first_label"]
-        history.ticks, history.reads_clock = state["ticks"], state["reads_clock"]
-        history.recent, history.last_context = state["recent"], state["last_context"]
+        history.takes_raw = state["takes_raw"]
+        history.first_label = state["first_label"]
+        history.ticks = state["ticks"]
+        history.reads_clock = state["reads_clock"]
+        history.recent = state["recent"]
+        history.last_context = state["last_context"]
         return history
 
     @property
@@ -122,38 +148,46 @@ class History(Part):
     def admit(self, data: Observed, raw: bool) -> Admitted:
         """The rows of an update that are new. `raw` says whether they still need the transform."""
         transform = self.transform if raw else None
-        labels = self._own_labels(data.labels)
-        data = data._replace(labels=labels)
-        overlaps = labels is not None and self.calendar.form is not None and len(labels) > 0
-        if overlaps and (self.frontier.unlabelled or labels[0] <= self.frontier.labels[-1]):
-            data, transform = self._unseen(data, transform)
+        data = data._replace(labels=self._own_labels(data.labels))
+        if self._may_overlap(data.labels):
+            data, transform = unseen_rows(
+                self._held(), data, transform, self.first_label[0], self.frontier.labels[-1], self.ticks
+            )
         if not len(data.values):
             return Admitted(data)
         if transform is not None and transform.name != "log" and math.isnan(transform.last):
             raise InputError("The fit does not know its last raw value. Give dated values that include its last day.")
         data, after, notes = self._prepared(data, transform)
         if self.transform is not None and not raw:
-            after = self.transform.after(self.transform.levels(np.nan_to_num(data.unfilled())))
-        if self.alphabet is None and (note := jump_note(self.recent, data.unfilled(), self.transform)):
-            notes += (note,)
+            levels = self.transform.levels(np.nan_to_num(data.unfilled()))
+            after = self.transform.after(levels)
+        if self.alphabet is None:
+            note = jump_note(self.recent, data.unfilled(), self.transform)
+            if note:
+                notes += (note,)
         return Admitted(data, after, notes)
 
     def admit_one(self, value: float) -> Admitted:
         """`admit`, quickly, for an ordinary number with no label, exog or context."""
         data = Observed(np.array([value]))
-        if self.transform is None and not self.reads_clock and abs(value - self.recent.item(-1)) < self._reach:
-            return Admitted(data)
-        self._reach = self._reach or usual_reach(self.recent)
         transform = self.transform
+        needs_nothing = transform is None and not self.reads_clock
+        if needs_nothing and abs(value - self.recent.item(-1)) < self._jump_threshold:
+            return Admitted(data)
+
+        self._jump_threshold = self._jump_threshold or jump_threshold(self.recent)
         if transform is not None and self.takes_raw and value > 0:
-            data, transform = Observed(transform.forward(data.values)), Transform(transform.name, value)
-        if (transform is None or transform.last == value) and abs(data.values[0] - self.recent[-1]) < self._reach:
+            data = Observed(transform.forward(data.values))
+            transform = Transform(transform.name, value)
+        transform_is_current = transform is None or transform.last == value
+        if transform_is_current and abs(data.values[0] - self.recent[-1]) < self._jump_threshold:
             return Admitted(data._replace(clock=self.next_clocks(1)), transform)
-        self._reach = 0.0
+
+        self._jump_threshold = 0.0
         return self.admit(Observed(np.array([value])), self.takes_raw)
 
     def _own_labels(self, labels: Any) -> Any:
-        """These labels if they carry on from the fit's; a fresh 0, 1, 2 does not."""
+        """These labels if they carry on from the fit's, and otherwise None. A fresh 0, 1, 2 does not."""
         own = self.frontier.labels
         if labels is None or own is None or not len(labels):
             return None
@@ -161,130 +195,113 @@ class History(Part):
             return in_terms_of(own, labels) if is_dated(labels) else None
         if own.dtype.kind not in "iu":
             return labels
+        if labels.dtype.kind not in "iu":
+            return None
         same_times = self.calendar.form is not None and time_form(labels) == self.calendar.form
-        return labels if labels.dtype.kind in "iu" and (same_times or labels[0] > own[-1]) else None
+        return labels if same_times or labels[0] > own[-1] else None
 
-    def _unseen(self, data: Observed, transform: Transform | None) -> tuple[Observed, Transform | None]:
-        held, raw, last = self._held(), data.values, self.frontier.labels[-1]
-        if not held.labels.notna().any():
-            return data.part(int(data.labels.searchsorted(last, "right"))), transform
-        modelled = data
-        if transform is not None:
-            values = Transform(transform.name).forward(raw, data.labels)
-            modelled = data._replace(values=values)
-        seen = count_repeats(held, modelled, self.first_label[0], self.ticks)
-        if transform is not None and seen and data.labels[seen - 1] == held.labels[-1]:
-            if math.isnan(transform.last):
-                transform = transform.after(raw[:seen])
-            elif not transform.stale and abs(raw[seen - 1] - transform.last) > 1e-12 * abs(transform.last):
-                if not (self.ticks and data.labels[0] == last):
-                    raise InputError(
-                        f"The value for {show(last)} was revised: the fit read {transform.last}, and the new data "
-                        f"has {raw[seen - 1]}. Fit the revised series again."
-                    )
-                seen = 0
-        if self.ticks and data.labels[0] == last and 0 < seen < int(np.sum(held.labels[-4096:] == last)):
-            # A batch that repeated the ticks of this time would have them all.
-            seen = 0 if transform is not None or len(raw) > seen else seen
-        return data.part(seen), transform
+    def _may_overlap(self, labels: Any) -> bool:
+        """Whether some of these labels may be times that the fit has seen."""
+        if labels is None or self.calendar.form is None:
+            return False
+        return bool(self.frontier.unlabelled or labels[0] <= self.frontier.labels[-1])
 
     def prepare(self, data: Observed) -> Admitted:
-        """Raw rows that are all new: placed on the calendar, transformed, and with stand-ins."""
+        """Raw rows that are all new: placed on the calendar, transformed, and with missing values imputed."""
         return self._prepared(data, self.transform)
 
     def _prepared(self, data: Observed, transform: Transform | None) -> Admitted:
-        missing, note = check_sizes(data), ""
+        """As `prepare`, with this transform. The result holds the transform as it stands after the rows."""
+        has_missing = check_sizes(data)
+        note = ""
         if data.labels is not None and self.calendar.grid is not None:
-            before = self.frontier.labels
-            if self.frontier.unlabelled:
-                before = self.frontier.filler().dropna()
-            counts, labels, note = self.calendar.gaps(
-                data.labels, before if before is not None and len(before) else None
-            )
+            counts, labels, note = self.calendar.gaps(data.labels, self._labels_before())
             if counts is not None:
-                data, missing = _with_absent_rows(data, counts, labels), True
+                data = with_absent_rows(data, counts, labels)
+                has_missing = True
         if transform is not None and len(data.values):
             raw = data.values
             data = data._replace(values=as_vector(transform.forward(raw, data.labels)))
             transform = transform.after(raw)
             if not len(self.recent):
-                present = ~np.isnan(data.values)
-                data = data.part(int(present.argmax()) if present.any() else len(present))
-            missing = check_sizes(Observed(data.values, skipped=data.skipped)) or missing
-        if missing:
-            data, note = self._filled(data, note)
+                data = _from_first_value(data)
+            has_missing = check_sizes(Observed(data.values, skipped=data.skipped)) or has_missing
+        if has_missing:
+            data, context_note = self._with_companions_filled(data)
+            data, values_note = self._with_values_imputed(data)
+            note = " ".join(filter(None, (values_note, context_note, note)))
         if self.reads_clock and len(data.values):
             clock = self.next_clocks(len(data.values)) if data.labels is None else self.calendar.clock(data.labels)
             data = data._replace(clock=clock)
         return Admitted(data, transform, (note,) if note else ())
 
-    def _filled(self, data: Observed, note: str) -> tuple[Observed, str]:
+    def _labels_before(self) -> Any:
+        """The labels just before any new rows, or None if they are not known."""
+        labels = self.frontier.filler().dropna() if self.frontier.unlabelled else self.frontier.labels
+        return labels if labels is not None and len(labels) else None
+
+    def _with_companions_filled(self, data: Observed) -> tuple[Observed, str]:
+        """The rows with exog and the context carried forward over their gaps, and a note on those of the context."""
         if data.exog is not None:
             data = data._replace(exog=carried_forward(data.exog, None))
-        unknown = 0
-        if data.context is not None:
-            rows = np.isnan(data.context).reshape(len(data.values), -1).any(axis=1)
-            unknown, context = (
-                int(np.sum(rows & ~np.isnan(data.values))),
-                carried_forward(data.context, self.last_context),
-            )
-            data = data._replace(context=context if data.context_names else as_vector(context))
-        if unknown:
-            note = (
-                f"The context is missing in {unknown:,} row{'s' * (unknown > 1)}, and keeps its last value there. "
-                f"{note}"
-            )
-        if count := int(np.isnan(data.values).sum()):
-            at = int(np.isnan(data.values).argmax())
-            first = show(data.labels[at]) if time_form(data.labels) else f"position {data.skipped + at}"
-            values, doubt = filled(self.recent, data.values, self.alphabet is not None)
-            data = data._replace(values=values, imputed_variance=doubt)
-            counted = f"{count:,} values are missing, the first at" if count > 1 else "1 value is missing, at"
-            note = f"{counted} {first}. A missing value keeps its place, and is not scored. {note}"
-        return data, note.strip()
+        if data.context is None:
+            return data, ""
+        lacks_context = np.isnan(data.context).reshape(len(data.values), -1).any(axis=1)
+        count = int(np.sum(lacks_context & ~np.isnan(data.values)))
+        context = carried_forward(data.context, self.last_context)
+        data = data._replace(context=context if data.context_names else as_vector(context))
+        if not count:
+            return data, ""
+        rows = "1 row" if count == 1 else f"{count:,} rows"
+        return data, f"The context is missing in {rows}, and keeps its last value there."
+
+    def _with_values_imputed(self, data: Observed) -> tuple[Observed, str]:
+        """The rows with their missing values imputed, and a note on those."""
+        missing = np.isnan(data.values)
+        count = int(missing.sum())
+        if not count:
+            return data, ""
+        at = int(missing.argmax())
+        first = show(data.labels[at]) if time_form(data.labels) else f"position {data.skipped + at}"
+        counted = f"{count:,} values are missing, the first at" if count > 1 else "1 value is missing, at"
+        values, variance = filled(self.recent, data.values, self.alphabet is not None)
+        data = data._replace(values=values, imputed_variance=variance)
+        return data, f"{counted} {first}. A missing value keeps its place, and is not scored."
 
     def next_clocks(self, n: int) -> Ints | None:
         """The local times of the next rows. Irregular times stay at the last one."""
         if not self.reads_clock:
             return None
-        (calendar, labels, skip), (known, first, clocks) = self.frontier, self._clocks
-        if known is not labels or not first <= skip <= first + len(clocks) - n:
-            size = n + (_CLOCKS_AHEAD if skip else 0)
-            future = self.frontier.future(size)
-            first, clocks = skip, calendar.clock(labels[-1:]).repeat(size) if future is None else calendar.clock(future)
-            self._clocks = (labels, first, clocks)
-        return clocks[skip - first : skip - first + n]
+        calendar, labels, unlabelled = self.frontier
+        known = self._clocks
+        start = unlabelled - known.first
+        are_known = known.labels is labels and 0 <= start <= len(known.times) - n
+        if are_known:
+            return known.times[start : start + n]
+        size = n + _CLOCKS_AHEAD if unlabelled else n
+        future = self.frontier.future(size)
+        times = calendar.clock(labels[-1:]).repeat(size) if future is None else calendar.clock(future)
+        self._clocks = _Clocks(labels, unlabelled, times)
+        return times[:n]
 
     def append(self, admitted: Admitted, private: bool = False) -> None:
-        data, self.transform = admitted.data, admitted.transform
-        labels, fresh = data.labels, not len(self.recent)
-        if (
-            labels is data.exog is data.context is data.imputed_variance
-            and len(data.values) == 1
-            and self.complete
-            and not fresh
-        ):
-            (calendar, last, unlabelled), values = self.frontier, data.values.copy()
-            self.frontier, self.recent = (
-                Frontier(calendar, last, unlabelled + 1),
-                np.concatenate((self.recent[1 - WINDOW :], values)),
-            )
-            self.record = self.record and self.record.appended(values[None], (), True)
+        """Take in rows that a posterior has taken. `private` says that nobody else can change them."""
+        data = admitted.data
+        self.transform = admitted.transform
+        is_first = not len(self.recent)
+        if len(data.values) == 1 and data.is_plain and self.complete and not is_first:
+            self._append_one(data.values.copy())
             return
-        if labels is not None and fresh:
+        labels = data.labels
+        if labels is not None and is_first:
             self.first_label = labels[:1].copy()
         if labels is not None and self.calendar.form is not None and not self.ticks:
-            self.ticks = bool(not labels.is_unique or (not fresh and labels[0] == self.frontier.labels[-1]))
-            self.ticks |= (
-                self.calendar.unit == "local"
-                and self.calendar.grid is None
-                and self.calendar.offset is None
-                and is_intraday(labels)
-            )
+            self.ticks = self._are_ticks(labels, is_first)
         self.frontier, recorded = moved_on(self.frontier, labels, len(data.values))
         self.recent = latest(self.recent, data.unfilled())
         if data.context is not None:
             self.last_context = data.context[-1:].copy()
+        # A dated fit that keeps no data still records its last rows, to recognise repeats.
         if self.complete or self.calendar.form is not None:
             block = block_of(data, self.complete, private)
             if self.record is not None:
@@ -292,22 +309,43 @@ class History(Part):
             else:
                 self.record = Record(block, recorded) if self.complete else Record(block, recorded).trimmed()
 
+    def _append_one(self, values: Floats) -> None:
+        """`append`, quickly, for one observed value with nothing beside it."""
+        calendar, labels, unlabelled = self.frontier
+        self.frontier = Frontier(calendar, labels, unlabelled + 1)
+        self.recent = np.concatenate((self.recent[1 - WINDOW :], values))
+        self.record = self.record and self.record.appended(values[None], (), True)
+
+    def _are_ticks(self, labels: Any, is_first: bool) -> bool:
+        """Whether these new times repeat, or are irregular times of day, which may repeat later."""
+        repeats_last = not is_first and labels[0] == self.frontier.labels[-1]
+        if repeats_last or not labels.is_unique:
+            return True
+        return self.calendar.unit == "local" and not self.calendar.is_regular and bool(is_intraday(labels))
+
     def _held(self) -> Observed:
-        """The rows as recorded."""
+        """The rows as recorded: NaN is a missing value, and infinity an absent row."""
         assert self.record is not None
         self.record = self.record.joined()
-        (name, exog_names, has_context, context_names), block, labels = self.columns, self.record.block, None
+        block = self.record.block
+        name, exog_names, has_context, context_names = self.columns
+        labels = None
         if self.record.labels:
             labels = self.record.labels[0]
-            labels = labels.append(self.frontier.filler()) if self.frontier.unlabelled else labels
+            if self.frontier.unlabelled:
+                labels = labels.append(self.frontier.filler())
             labels = labels[len(labels) - block.shape[1] :]
-        rest = block[1 + len(exog_names) :]
-        exog = np.ascontiguousarray(block[1 : 1 + len(exog_names)].T) if exog_names else None
-        context = np.ascontiguousarray(rest.T) if context_names else as_vector(rest[0]) if has_context else None
-        return Observed(as_vector(block[0]), exog, context, labels, name, exog_names, 0, context_names)
+        first_context = 1 + len(exog_names)
+        exog = np.ascontiguousarray(block[1:first_context].T) if exog_names else None
+        context = None
+        if context_names:
+            context = np.ascontiguousarray(block[first_context:].T)
+        elif has_context:
+            context = as_vector(block[first_context])
+        return Observed(as_vector(block[0]), exog, context, labels, name, exog_names, context_names=context_names)
 
     def everything(self, needed_by: str) -> Observed:
-        """The whole series, as the posterior met it."""
+        """The whole series, as the posterior met it. `needed_by` begins the message if it was not kept."""
         if not self.complete:
             raise InputError(
                 f"{needed_by} needs the series, which this fit did not keep (keep_data=False, or a long stream). "
@@ -316,17 +354,20 @@ class History(Part):
         data = self._held()
         if not is_usable(data.values):
             absent = np.isinf(data.values)
-            values, doubt = filled(np.zeros(0), np.where(absent, np.nan, data.values), self.alphabet is not None)
-            data = data._replace(values=values, imputed_variance=doubt, absent=absent if absent.any() else None)
+            values, variance = filled(np.zeros(0), np.where(absent, np.nan, data.values), self.alphabet is not None)
+            data = data._replace(values=values, imputed_variance=variance, absent=absent if absent.any() else None)
         if self.reads_clock:
-            # Values that came without labels had the calendar's next ones.
-            labels, clock = data.labels, self.calendar.clock(data.labels).copy()
-            edges = np.flatnonzero(np.diff(labels.isna(), prepend=False, append=False)).reshape(-1, 2)
-            for start, stop in edges.tolist():
-                guess = self.calendar.following(labels[:start][-64:].dropna(), stop - start)
-                clock[start:stop] = clock[start - 1] if guess is None else self.calendar.clock(guess)
-            data = data._replace(clock=clock)
+            data = data._replace(clock=self._clock_as_met(data.labels))
         return data
+
+    def _clock_as_met(self, labels: Any) -> Ints:
+        """The local time of each recorded row. Values that came without labels had the calendar's next ones."""
+        clock = self.calendar.clock(labels).copy()
+        unlabelled_runs = np.flatnonzero(np.diff(labels.isna(), prepend=False, append=False)).reshape(-1, 2)
+        for start, stop in unlabelled_runs.tolist():
+            guess = self.calendar.following(labels[:start][-RECENT_LABELS:].dropna(), stop - start)
+            clock[start:stop] = clock[start - 1] if guess is None else self.calendar.clock(guess)
+        return clock
 
     def past(self) -> "Past":
         return Past(self.columns.name, self.recent, self.frontier, self.record, self.transform, self.alphabet)
@@ -343,29 +384,20 @@ class Past(NamedTuple):
     alphabet: Alphabet | None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Past, tuple(self._replace(record=self.record and self.record.joined().trimmed()))
+        record = self.record and self.record.joined().trimmed()
+        return Past, tuple(self._replace(record=record))
 
     def labels(self) -> Any:
         """Those of `recent`, where they are known."""
         record = self.record and self.record.joined()
         if record is None or not record.labels:
             return None
-        labels = record.labels[0][-len(self.recent) :].append(self.frontier.filler())[-len(self.recent) :]
-        return labels if len(labels) == len(self.recent) else None
+        n = len(self.recent)
+        labels = record.labels[0][-n:].append(self.frontier.filler())[-n:]
+        return labels if len(labels) == n else None
 
 
-def _with_absent_rows(data: Observed, counts: Ints, labels: Any) -> Observed:
-    places = np.arange(len(counts)) + counts.cumsum()
-    absent = np.ones(places[-1] + 1, bool)
-    absent[places] = False
-
-    def spread(column: Any) -> Any:
-        if column is None:
-            return None
-        whole = np.full((len(absent), *column.shape[1:]), np.nan)
-        whole[places] = column
-        return whole
-
-    order = np.argsort(np.concatenate((places, np.flatnonzero(absent))))
-    whole = data._replace(values=as_vector(spread(data.values)), exog=spread(data.exog), context=spread(data.context))
-    return whole._replace(labels=data.labels.append(labels)[order], absent=absent)
+def _from_first_value(data: Observed) -> Observed:
+    """Without the leading rows that have no value, as the first of a differenced series has none."""
+    present = ~np.isnan(data.values)
+    return data.part(int(present.argmax()) if present.any() else len(present))

@@ -1,29 +1,50 @@
-"""What serves as the lag and the symbol of a missing value.
+"""Imputing a missing value, which then serves as a lag and a symbol but is never scored.
 
 The rule reads only the values observed just before, so it is the same for every candidate of a search, and however
 the series is cut into updates or shards.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
+from bctx_fast.data.series import Observed, as_vector
+from bctx_fast.features.ewma import next_average, next_weight
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.types import Floats, Ints
 
+# The number of last values that the rule reads.
 WINDOW = 256
-_SEASONS = (2, 3, 4, 5, 6, 7, 12, 24, 48, 52)
-# A season is used once it cuts the squared error to this share.
+_PERIODS = (2, 3, 4, 5, 6, 7, 12, 24, 48, 52)
+# A period is used once it cuts the squared error to this share,
 _CLEAR_GAIN = 0.6
+# and a longer one once it cuts that of a shorter one to this share.
+_GAIN_OVER_SHORTER = 0.9
+# A period is judged on at least this many seasonal differences, and on at least one cycle of them.
+_LEAST_DIFFERENCES = 12
+# Least squares takes a random walk's slope for a little less than 1. So from n pairs, a slope above 1 - 12 / (n + 1)
+# counts as 1, if it is also above 0.7.
+_UNIT_ROOT_MARGIN = 12
+_LEAST_UNIT_ROOT = 0.7
+# The decay of the EWMA of squared residuals that is an imputed value's variance.
 _DECAY = 0.93
+# A variance of 0 marks an observed value, so an imputed one has at least this.
+_LEAST_VARIANCE = 1e-300
+# A missing symbol takes the commonest of this many last ones.
+_MODE_CANDIDATES = 16
 
 
 def filled(recent: Floats, values: Floats, discrete: bool) -> tuple[Floats, Floats]:
-    """`values` with stand-ins, and the variance of each (0 if it was observed). `recent` came before, with its NaN."""
-    series, out, doubt = np.concatenate((recent, values)), values.copy(), np.zeros(len(values))
-    _fill(series, discrete, out, doubt)
-    out.flags.writeable = False
-    return out, doubt
+    """`values` with each NaN imputed, and the variance of each value (0 if it was observed).
+
+    `recent` came just before, with its own NaN.
+    """
+    imputed = values.copy()
+    variances = np.zeros(len(values))
+    _impute(np.concatenate((recent, values)), discrete, imputed, variances)
+    imputed.flags.writeable = False
+    return imputed, variances
 
 
 def latest(recent: Floats, values: Floats) -> Floats:
@@ -31,90 +52,153 @@ def latest(recent: Floats, values: Floats) -> Floats:
     if not math.isnan(values[-1]):
         return np.concatenate((recent, values[-WINDOW:]))[-WINDOW:]
     series = np.concatenate((recent, values))
-    return series[max(0, len(series) - int(np.isnan(series[::-1]).argmin()) - WINDOW) :].copy()
+    missing_since = int(np.isnan(series[::-1]).argmin())
+    return series[-(WINDOW + missing_since) :].copy()
 
 
 def carried_forward(table: Floats, before: Floats | None) -> Floats:
     """Each NaN takes the last value above it, then that of `before`, and failing those 0."""
     first = np.zeros(table.shape[1:]) if before is None else before
     joined = np.concatenate((np.reshape(first, (1, *table.shape[1:])), table))
-    rows = np.arange(len(joined)).reshape(-1, *[1] * (table.ndim - 1))
-    return np.take_along_axis(joined, np.maximum.accumulate(np.where(np.isnan(joined), 0, rows)), 0)[1:]
+    rows = np.indices(joined.shape, sparse=True)[0]
+    last_known = np.maximum.accumulate(np.where(np.isnan(joined), 0, rows))
+    return np.take_along_axis(joined, last_known, 0)[1:]
+
+
+def with_absent_rows(data: Observed, counts: Ints, labels: Any) -> Observed:
+    """The rows, with counts[i] rows of NaN put before row i. `labels` are those of the rows put in."""
+    places = np.arange(len(counts)) + counts.cumsum()
+    absent = np.ones(places[-1] + 1, bool)
+    absent[places] = False
+
+    def spread(column: Floats) -> Floats:
+        whole = np.full((len(absent), *column.shape[1:]), np.nan)
+        whole[places] = column
+        return whole
+
+    order = np.argsort(np.concatenate((places, np.flatnonzero(absent))))
+    return data._replace(
+        values=as_vector(spread(data.values)),
+        exog=None if data.exog is None else spread(data.exog),
+        context=None if data.context is None else spread(data.context),
+        labels=data.labels.append(labels)[order],
+        absent=absent,
+    )
 
 
 @jit()
-def _line(window: Floats) -> tuple[float, float, float, float]:
-    """An AR(1): the mean, the slope, the mean squared error, and that error of late."""
+def _fit_ar1(window: Floats) -> tuple[float, float, float, float]:
+    """Fit x[t] - mean = slope (x[t-1] - mean) to a window that may have NaN, but not at its end.
+
+    Returns the mean, the slope, the mean squared residual, and the EWMA of the squared residuals.
+    """
+    # Summing differences from the last value gives a constant series its exact mean.
     n = total = 0.0
     for value in window:
-        if value == value:
-            n, total = n + 1, total + (value - window[-1])
+        if not math.isnan(value):
+            n += 1
+            total += value - window[-1]
     mean = window[-1] + total / n
+
     cross = squares = pairs = 0.0
     for t in range(1, len(window)):
         product = (window[t] - mean) * (window[t - 1] - mean)
-        if product == product:
-            cross, squares, pairs = cross + product, squares + (window[t - 1] - mean) ** 2, pairs + 1
+        if not math.isnan(product):
+            cross += product
+            squares += (window[t - 1] - mean) ** 2
+            pairs += 1
     slope = min(max(cross / squares, -1.0), 1.0) * pairs / (pairs + 1) if squares > 0 else 0.0
-    # Least squares takes a random walk for a little less than one.
-    slope = 1.0 if slope > max(1 - 12 / (pairs + 1), 0.7) else slope
-    error = count = late = weight = 0.0
-    for t in range(len(window)):
-        miss = window[t] - mean - (slope * (window[t - 1] - mean) if t and pairs else 0.0)
-        if miss == miss and (t or not pairs):
-            error, count = error + miss * miss, count + 1
-            late, weight = _DECAY * late + miss * miss, _DECAY * weight + 1
-    return mean, slope, error / count, late / weight
+    if slope > max(1 - _UNIT_ROOT_MARGIN / (pairs + 1), _LEAST_UNIT_ROOT):
+        slope = 1.0
+
+    sum_of_squares = count = recent_square = weight = 0.0
+    first = 1 if pairs else 0
+    for t in range(first, len(window)):
+        residual = window[t] - mean
+        if pairs:
+            residual -= slope * (window[t - 1] - mean)
+        if not math.isnan(residual):
+            sum_of_squares += residual * residual
+            count += 1
+            weight = next_weight(weight, _DECAY)
+            recent_square = next_average(recent_square, residual * residual, 1 / weight)
+    return mean, slope, sum_of_squares / count, recent_square
 
 
 @jit()
-def _season(window: Floats, error: float) -> tuple[int, float]:
-    """The period whose changes are steadiest, and their mean; 0 if none clearly beats `error`."""
-    best, drift, error = 0, 0.0, _CLEAR_GAIN * error
-    for period in _SEASONS:
+def _best_period(window: Floats, ar1_error: float) -> tuple[int, float]:
+    """The period whose seasonal differences vary least, and their mean; 0 if none clearly beats the AR(1)."""
+    best = 0
+    drift = 0.0
+    to_beat = _CLEAR_GAIN * ar1_error
+    for period in _PERIODS:
         n = total = squares = 0.0
         for t in range(period, len(window)):
-            change = window[t] - window[t - period]
-            if change == change:
-                n, total, squares = n + 1, total + change, squares + change * change
-        if n >= max(period, 12) and (squares - total * total / n) / n < error:
-            best, drift, error = period, total / n, 0.9 * (squares - total * total / n) / n
+            difference = window[t] - window[t - period]
+            if not math.isnan(difference):
+                n += 1
+                total += difference
+                squares += difference * difference
+        if n < max(period, _LEAST_DIFFERENCES):
+            continue
+        variance = (squares - total * total / n) / n
+        if variance < to_beat:
+            best = period
+            drift = total / n
+            to_beat = _GAIN_OVER_SHORTER * variance
     return best, drift
 
 
 @jit()
 def _mode(window: Floats) -> float:
-    best, most = window[-1], 0
-    for candidate in window[::-1][:16]:
+    """Of the last few symbols, the one that is commonest in the window. Ties go to the latest."""
+    best = window[-1]
+    most = 0
+    for candidate in window[::-1][:_MODE_CANDIDATES]:
         count = 0
         for value in window:
             count += value == candidate
         if count > most:
-            best, most = candidate, count
+            best = candidate
+            most = count
     return best
 
 
 @jit()
-def _fill(series: Floats, discrete: bool, out: Floats, doubt: Floats) -> None:
-    offset, last, ruled = len(series) - len(out), -1, -1
+def _impute(series: Floats, discrete: bool, imputed: Floats, variances: Floats) -> None:
+    """Write a value and its variance for each NaN among the last len(imputed) values of the series.
+
+    The value is a forecast from the window before its gap: seasonal naive with drift if a period fits clearly, and
+    otherwise that of an AR(1). A symbol takes the mode. With nothing observed before, the value is 0.
+    """
+    offset = len(series) - len(imputed)
+    last_observed = fitted_at = -1
     mean = slope = variance = drift = 0.0
     period = 0
     for t in range(len(series)):
-        if series[t] == series[t]:
-            last = t
-        elif t >= offset and last < 0:
-            out[t - offset], doubt[t - offset] = 0.0, 1e-300
-        elif t >= offset:
-            if ruled != last:
-                window, ruled = series[max(0, last + 1 - WINDOW) : last + 1], last
-                mean, slope, error, variance = _line(window)
-                period, drift = _season(window, error)
-                if discrete:
-                    mean, slope, period = _mode(window), 0.0, 0
-            value = mean + slope ** (t - last) * (series[last] - mean)
-            if period:
-                for earlier in range(t - period, max(last - WINDOW, -1), -period):
-                    if series[earlier] == series[earlier]:
-                        value = series[earlier] + drift * ((t - earlier) // period)
-                        break
-            out[t - offset], doubt[t - offset] = value, max(variance, 1e-300)
+        if not math.isnan(series[t]):
+            last_observed = t
+            continue
+        if t < offset:
+            continue
+        if last_observed < 0:
+            imputed[t - offset] = 0.0
+            variances[t - offset] = _LEAST_VARIANCE
+            continue
+        if fitted_at != last_observed:
+            fitted_at = last_observed
+            window = series[max(0, last_observed + 1 - WINDOW) : last_observed + 1]
+            mean, slope, error, variance = _fit_ar1(window)
+            if discrete:
+                mean = _mode(window)
+                slope = 0.0
+            else:
+                period, drift = _best_period(window, error)
+        value = mean + slope ** (t - last_observed) * (series[last_observed] - mean)
+        if period:
+            for earlier in range(t - period, max(last_observed - WINDOW, -1), -period):
+                if not math.isnan(series[earlier]):
+                    value = series[earlier] + drift * ((t - earlier) // period)
+                    break
+        imputed[t - offset] = value
+        variances[t - offset] = max(variance, _LEAST_VARIANCE)

@@ -1,4 +1,4 @@
-"""New rows that repeat or revise old ones, or that look nothing like them."""
+"""New rows that repeat or revise old ones."""
 
 import math
 from typing import Any
@@ -11,40 +11,96 @@ from bctx_fast.features.transform import Transform
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.times import show
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.types import Bools, Floats
+
+# Transforms of the same prices may differ in their last digits. Two values agree within this share of their column's
+# range, plus the second share of their own size.
+_RANGE_TOLERANCE = 1e-10
+_RELATIVE_TOLERANCE = 1e-14
+# Two raw values agree within this share.
+_RAW_TOLERANCE = 1e-12
+# Ticks at the fit's last time are counted among this many last rows.
+_MOST_TICKS_AT_ONCE = 4096
 
 
-def count_repeats(held: Observed, data: Observed, first_label: Any, ticks: bool) -> int:
+def unseen_rows(
+    held: Observed, data: Observed, transform: Transform | None, first_label: Any, last_label: Any, ticks: bool
+) -> tuple[Observed, Transform | None]:
+    """The rows of `data` that are not among those `held`, and the transform that they start from.
+
+    `data` is raw if there is a transform. The labels are the first and the last that the fit was given, and `ticks`
+    says that rows may share a time. A row that revises a held one is refused.
+    """
+    if not held.labels.notna().any():
+        return data.part(int(data.labels.searchsorted(last_label, "right"))), transform
+    raw = data.values
+    modelled = data
+    if transform is not None:
+        modelled = data._replace(values=Transform(transform.name).forward(raw, data.labels))
+    seen = _count_repeats(held, modelled, first_label, ticks)
+    may_be_new_ticks = ticks and data.labels[0] == last_label
+
+    if transform is not None and seen and data.labels[seen - 1] == held.labels[-1]:
+        if math.isnan(transform.last):
+            transform = transform.after(raw[:seen])
+        elif not transform.stale and abs(raw[seen - 1] - transform.last) > _RAW_TOLERANCE * abs(transform.last):
+            if not may_be_new_ticks:
+                raise InputError(
+                    f"The value for {show(last_label)} was revised: the fit read {transform.last}, and the new data "
+                    f"has {raw[seen - 1]}. Fit the revised series again."
+                )
+            seen = 0
+    if may_be_new_ticks and seen:
+        # A batch that repeated the ticks of this time would have them all.
+        lacks_some = seen < np.sum(held.labels[-_MOST_TICKS_AT_ONCE:] == last_label)
+        if lacks_some and (transform is not None or len(raw) > seen):
+            seen = 0
+    return data.part(seen), transform
+
+
+def _agree(given: Floats, kept: Floats, whole: Floats) -> Bools:
+    """Whether each row is the same in two blocks, where it is given. Both are parts of, or like, the block `whole`."""
+    finite = np.where(np.isfinite(whole), whole, np.nan_to_num(whole[:, :1], posinf=0))
+    tolerance = _RANGE_TOLERANCE * np.ptp(finite, axis=1, keepdims=True) + _RELATIVE_TOLERANCE * np.abs(kept)
+    close = np.isfinite(kept) & (np.abs(given - kept) <= tolerance)
+    return (np.isnan(given) | close).all(axis=0)
+
+
+def _count_repeats(held: Observed, data: Observed, first_label: Any, ticks: bool) -> int:
     """How many leading rows are at or before the fit's last, once they are found to agree with it."""
     new = data.labels
     dated = np.asarray(held.labels.notna())
-    labels, old, block = held.labels[dated], block_of(held)[:, dated], block_of(data)
-    first, stop = (int(new.searchsorted(label, side)) for label, side in ((labels[0], "left"), (labels[-1], "right")))
+    labels = held.labels[dated]
+    old = block_of(held)[:, dated]
     if new[-1] < first_label:
         raise InputError(
             f"Dates are out of order: {show(new[0])} is before the fit's last, {show(labels[-1])}. "
             "Give later dates, or fit the whole series again."
         )
-    if ticks and labels[0] < labels[-1]:
-        # Only some of the ticks at the oldest time may be held.
-        first = int(new.searchsorted(labels[0], "right"))
-    # Ticks that share a time are matched in order. A batch may also start partway through them.
+    # Only some of the ticks at the oldest time may be held, so those are not compared.
+    skips_oldest = ticks and labels[0] < labels[-1]
+    first = int(new.searchsorted(labels[0], "right" if skips_oldest else "left"))
+    stop = int(new.searchsorted(labels[-1], "right"))
+
+    # Ticks that share a time are matched in order.
     times = new[first:stop]
     rank = np.arange(len(times)) - times.searchsorted(times, "left")
-    at, ends = labels.searchsorted(times, "left") + rank, labels.searchsorted(times, "right")
-    known = at < ends
-    given, kept = block[:, first:stop], old[:, np.minimum(at, len(labels) - 1)]
-    # Transforms of the same prices may differ in their last digits.
-    tolerance = 1e-10 * np.ptp(
-        np.where(np.isfinite(old), old, np.nan_to_num(old[:, :1], posinf=0)), axis=1, keepdims=True
-    )
-    close = np.isfinite(kept) & (np.abs(given - kept) <= tolerance + 1e-14 * np.abs(kept))
-    same = known & (np.isnan(given) | close).all(axis=0)
+    places = labels.searchsorted(times, "left") + rank
+    known = places < labels.searchsorted(times, "right")
+    given = block_of(data)[:, first:stop]
+    kept = old[:, np.minimum(places, len(labels) - 1)]
+    same = known & _agree(given, kept, old)
     if same.all():
         return stop
+
     row = int(same.argmin())
-    if ticks and times[row] == labels[-1] and (not known[row] or new[0] == labels[-1]):
-        return 0 if known[row] else first + row
+    if ticks and times[row] == labels[-1]:
+        if not known[row]:
+            # There are more ticks at the last time than the fit has.
+            return first + row
+        if new[0] == labels[-1]:
+            # The batch starts partway through the ticks of that time.
+            return 0
     if not known[row] or np.isinf(kept[0, row]):
         raise InputError(
             f"Dates are out of order: {show(times[row])} is not in the fit, which runs to {show(labels[-1])}. "
@@ -58,41 +114,10 @@ def count_repeats(held: Observed, data: Observed, first_label: Any, ticks: bool)
 
 def in_terms_of(own: Any, labels: Any) -> Any:
     """New times, in the form and zone of a fit's."""
-    zone, own_zone = getattr(labels, "tz", None), getattr(own, "tz", None)
+    zone = getattr(labels, "tz", None)
+    own_zone = getattr(own, "tz", None)
+    only_one_has_a_zone = (zone is None) != (own_zone is None)
     periods_differ = isinstance(own, pd.PeriodIndex) and labels.dtype != own.dtype
-    if own.dtype.kind != labels.dtype.kind or (zone is None) != (own_zone is None) or periods_differ:
+    if own.dtype.kind != labels.dtype.kind or only_one_has_a_zone or periods_differ:
         raise InputError(f"The new dates are {labels.dtype}, but the fit's are {own.dtype}. Convert them first.")
     return labels if zone is None else labels.tz_convert(own_zone)
-
-
-def usual_reach(recent: Floats) -> float:
-    """A step between these values that would be far beyond any of theirs."""
-    steps = np.abs(np.diff(recent[~np.isnan(recent)]))
-    return max(12 * steps.mean(), 2 * steps.max()) if len(steps) >= 8 and steps.any() else math.inf
-
-
-def jump_note(recent: Floats, new: Floats, transform: Transform | None) -> str:
-    """A warning of the first new value that looks like a split of shares or a change of unit."""
-    recent, new = recent[~np.isnan(recent)], new[~np.isnan(new)]
-    series, reach = np.concatenate((recent[-1:], new)), usual_reach(recent)
-    name = transform and transform.name
-    for at in np.flatnonzero(np.abs(np.diff(series)) > reach)[:16].tolist():
-        before, value = series[at : at + 2]
-        if transform is not None and name == "diff":
-            level = transform.last + new[:at].sum()
-            ratio = 1 + value / level if level > 0 else 0.0
-        elif name is not None:
-            ratio = 1 + value if name == "return" else math.exp(min(value - before * (name == "log"), 200))
-        else:
-            ratio = value / before if before > 0 and recent.min() > 0 else 0.0
-        if ratio > 0 and (factor := max(ratio, 1 / ratio)) > 1.45:
-            found = f"is {factor:.3g} times {'larger' if ratio > 1 else 'smaller'} than the one before"
-        elif ratio <= 0 and abs(value - before) > 3 * reach:
-            found = f"({value:g}) is far outside the recent ones"
-        else:
-            continue
-        return (
-            f"A new value {found}, which looks like a split or a change of unit. "
-            "It was taken in; if that is the cause, adjust the series and fit again."
-        )
-    return ""

@@ -20,12 +20,15 @@ class Future(NamedTuple):
     clock: Ints | None = None
 
     def first_row(self, value: float = 0.0) -> Observed:
-        """The next row, with a stand-in for its value."""
-        exog, clock = None if self.exog is None else self.exog[:1], None if self.clock is None else self.clock[:1]
+        """The next row, with a placeholder for its value."""
+        exog = None if self.exog is None else self.exog[:1]
+        clock = None if self.clock is None else self.clock[:1]
         return Observed(np.array([value]), exog, clock=clock)
 
 
 class Regressors(Part):
+    """A filter from a series' past to the regressors of each row. Its state is a flat array, the memory."""
+
     # What is quantised, for a state's meaning in words.
     signal_name = "value"
 
@@ -80,4 +83,5 @@ class ContextRule(Part):
         """One step of many paths: the symbols of each, deepest first."""
 
     def after_paths(self, recent: Symbols, signal: Floats) -> Symbols:
+        """The symbols that each path remembers after one more value."""
         return recent

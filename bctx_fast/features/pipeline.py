@@ -27,10 +27,14 @@ class Rows(NamedTuple):
 
 
 class Pipeline(Part):
+    """Makes rows of values, or with `differenced` of their changes. What it must remember is in the cursor."""
+
     kind = "pipeline"
 
     def __init__(self, regressors: Regressors, contexts: ContextRule, differenced: bool = False) -> None:
-        self.regressors, self.contexts, self.differenced = regressors, contexts, differenced
+        self.regressors = regressors
+        self.contexts = contexts
+        self.differenced = differenced
 
     def to_state(self) -> State:
         return {"regressors": self.regressors, "contexts": self.contexts, "differenced": self.differenced}
@@ -43,16 +47,23 @@ class Pipeline(Part):
         return Cursor(self.regressors.start(), np.zeros(len(self.contexts.widths), np.uint8))
 
     def advance(self, cursor: Cursor, data: Observed) -> tuple[Rows, Cursor]:
-        shift, previous = None, 0.0
+        """The rows of these values, and the cursor after them."""
+        shift = None
+        previous = 0.0
         if self.differenced:
             raw = data.values
             data = data._replace(values=Transform("diff", cursor.previous).forward(raw))
-            shift, previous = np.concatenate(([cursor.previous], raw[:-1])), float(raw[-1])
+            shift = np.concatenate(([cursor.previous], raw[:-1]))
+            previous = float(raw[-1])
         regressors, signal, memory = self.regressors.advance(cursor.memory, data)
-        signal = signal if data.context is None or data.context_names else data.context
+        # A context of one unnamed column is quantised in place of the series. A table feeds the regressors.
+        if data.context is not None and not data.context_names:
+            signal = data.context
         contexts, symbols = self.contexts.advance(cursor.symbols, signal, regressors)
-        return Rows(data.values, regressors, data.exog, contexts, data.scored, shift), Cursor(memory, symbols, previous)
+        rows = Rows(data.values, regressors, data.exog, contexts, data.scored, shift)
+        return rows, Cursor(memory, symbols, previous)
 
     def next_row(self, cursor: Cursor, future: Future) -> Rows:
         """The row of the next value, which is not known yet."""
-        return self.advance(cursor, future.first_row())[0]
+        rows, _ = self.advance(cursor, future.first_row())
+        return rows

@@ -15,8 +15,13 @@ from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
 from bctx_fast.utils.types import Floats, State, Symbols
 
+# A comparison with each cut beats a binary search for up to this many cuts, on at least this many values.
+_MOST_CUTS_TO_COMPARE = 16
+_LEAST_VALUES_TO_COMPARE = 16
+
 
 def _increasing(name: str, values: Any) -> tuple[float, ...]:
+    """The user's number or numbers as a tuple, checked to be finite and strictly increasing."""
     if isinstance(values, numbers.Real) or getattr(values, "ndim", 1) == 0:
         values = [np.asarray(values).item()]
     if isinstance(values, str) or not hasattr(values, "__iter__"):
@@ -34,7 +39,13 @@ def _increasing(name: str, values: Any) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Quantiles:
-    """Thresholds at these quantiles of the fitted data, such as `Quantiles([1/3, 2/3])`."""
+    """Thresholds at these quantiles of the fitted data, such as `Quantiles([1/3, 2/3])`.
+
+    Parameters
+    ----------
+    levels : sequence of float
+        Increasing probabilities, between 0 and 1.
+    """
 
     levels: Sequence[float]
 
@@ -47,6 +58,7 @@ Thresholds = float | Sequence[float] | Quantiles | None
 
 
 def checked_thresholds(thresholds: Any) -> tuple[float, ...] | Quantiles | None:
+    """The user's setting in its standard form. None stands for the median."""
     if thresholds is None:
         return None
     checked = thresholds if isinstance(thresholds, Quantiles) else _increasing("thresholds", thresholds)
@@ -84,7 +96,8 @@ def cuts_of(thresholds: Sequence[float], ties: str) -> Floats:
 
 
 def quantize(cuts: Floats, signal: Floats) -> Symbols:
-    if len(cuts) > 16 or len(signal) < 16:
+    """The symbol of each value: the number of cuts at or below it."""
+    if len(cuts) > _MOST_CUTS_TO_COMPARE or len(signal) < _LEAST_VALUES_TO_COMPARE:
         return cuts.searchsorted(signal, "right").astype(np.uint8)
     symbols = (signal >= cuts[0]).view(np.uint8)
     for position in range(1, len(cuts)):
@@ -99,8 +112,10 @@ class Quantised(ContextRule):
     cuts: Floats
 
     def __init__(self, thresholds: tuple[float, ...], ties: str, depth: int) -> None:
-        self.thresholds, self.ties = thresholds, ties
-        self.cuts, self.widths = cuts_of(thresholds, ties), (len(thresholds) + 1,) * depth
+        self.thresholds = thresholds
+        self.ties = ties
+        self.cuts = cuts_of(thresholds, ties)
+        self.widths = (len(thresholds) + 1,) * depth
 
     def to_state(self) -> State:
         return {"thresholds": self.thresholds, "ties": self.ties, "depth": len(self.widths)}
@@ -113,4 +128,5 @@ class Quantised(ContextRule):
         return recent
 
     def after_paths(self, recent: Symbols, signal: Floats) -> Symbols:
-        return np.ascontiguousarray(np.column_stack((recent, quantize(self.cuts, signal)))[:, 1:])
+        symbols = np.column_stack((recent, quantize(self.cuts, signal)))
+        return np.ascontiguousarray(symbols[:, 1:])

@@ -22,18 +22,24 @@ class Question(NamedTuple):
 
 
 class Questions(ContextRule):
+    """Level d asks question d of the row's own regressors, so no past symbols are needed."""
+
     kind = "questions"
 
     def __init__(self, questions: Sequence[Question]) -> None:
         self.questions = [Question(*question) for question in questions]
-        self.widths, self.thresholds = (2,) * len(questions), tuple(each.threshold for each in self.questions)
+        self.widths = (2,) * len(questions)
+        self.thresholds = tuple(question.threshold for question in self.questions)
+        # Deepest first, as paths have their symbols.
         self._columns = [question.column for question in self.questions][::-1]
 
     def to_state(self) -> State:
         return {"questions": list(map(tuple, self.questions))}
 
     def advance(self, recent: Symbols, signal: Floats, regressors: Floats) -> tuple[Contexts, Symbols]:
-        return Contexts(self.of_paths(recent, regressors).ravel(), len(self.widths), len(regressors)), recent
+        symbols = self.of_paths(recent, regressors).ravel()
+        return Contexts(symbols, len(self.widths), len(regressors)), recent
 
     def of_paths(self, recent: Symbols, rows: Floats) -> Symbols:
-        return np.ascontiguousarray(rows[:, self._columns] > self.thresholds[::-1]).view(np.uint8)
+        above = rows[:, self._columns] > self.thresholds[::-1]
+        return np.ascontiguousarray(above).view(np.uint8)

@@ -195,7 +195,9 @@ class VarianceBase(RowBase):
         if drawing.tame:
             mean_square = self.squares / self.held / self.errors.variance
             largest_square = self.largest / self.errors.variance
-            reversion = Reversion.of(self.coefficients[ROOT], self.count(ROOT), self.errors, mean_square, largest_square)
+            reversion = Reversion.of(
+                self.coefficients[ROOT], self.count(ROOT), self.errors, mean_square, largest_square
+            )
         return VarianceSampler.of(self.coefficients, self.counts, trie.parent, self.errors, self.unit, reversion)
 
     def conditionals(self, sampler: VarianceSampler, loc: Floats, scale: Floats) -> Parameters:

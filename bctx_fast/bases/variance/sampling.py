@@ -14,7 +14,6 @@ from bctx_fast.bases.variance.errors import Errors
 from bctx_fast.distributions.paths import CEILING
 from bctx_fast.distributions.scores import error_at, error_table
 from bctx_fast.distributions.special import t_mean_size
-from bctx_fast.engine.routing import ROOT
 from bctx_fast.features.volatility import TO_DEVIATION
 from bctx_fast.utils.types import Floats, Ints
 

@@ -49,5 +49,5 @@ class Cycle(NamedTuple):
     def places(self, first: int, n: int, clock: Ints | None) -> Floats:
         """Where the n rows from row `first` fall, in slots since some start of the cycle."""
         times = clock if self.by_clock and clock is not None else np.arange(first, first + n)
-        places: Floats = times * (self.slots / self.length)
+        places: Floats = np.multiply(times, self.slots / self.length)
         return places if self.fractional else np.floor(places + _ROUNDING_MARGIN)

@@ -60,7 +60,7 @@ def carried_forward(table: Floats, before: Floats | None) -> Floats:
     """Each NaN takes the last value above it, then that of `before`, and failing those 0."""
     first = np.zeros(table.shape[1:]) if before is None else before
     joined = np.concatenate((np.reshape(first, (1, *table.shape[1:])), table))
-    rows = np.indices(joined.shape, sparse=True)[0]
+    rows = np.expand_dims(np.arange(len(joined)), tuple(range(1, joined.ndim)))
     last_known = np.maximum.accumulate(np.where(np.isnan(joined), 0, rows))
     return np.take_along_axis(joined, last_known, 0)[1:]
 

@@ -108,7 +108,7 @@ def are_returns(model: object, transform: str | None, values: Floats) -> bool:
     """Whether a value at risk means anything: the values are returns, or are centred on 0 as returns are."""
     if transform is not None:
         return Transform(transform).gives_returns
-    # A backtest may be of an external forecaster, which has no such attribute.
+    # Most baselines and all external forecasters lack the attribute.
     if getattr(model, "_models_returns", False):
         return True
     if len(values) <= 2:

@@ -33,7 +33,9 @@ def test_ctrl_c_at_any_line_leaves_the_old_fit_or_the_new(model, size, dated):
         return interrupt
 
     for stop in range(1, 10_000, 2):
-        fit, lines, tracer = copy.deepcopy(start), stop, sys.gettrace()
+        fit = copy.deepcopy(start)
+        lines = stop
+        tracer = sys.gettrace()
         sys.settrace(interrupt)
         try:
             fit.update(new)

@@ -65,7 +65,9 @@ def test_without_its_data_a_fit_still_updates_and_says_what_it_lacks(y):
 
 def test_a_fit_does_not_follow_later_changes_to_its_input_or_itself(y):
     fit = MODEL.fit(y)
-    states, forecast, mean = fit.state_sequence(), fit.forecast(), fit.forecast().mean
+    states = fit.state_sequence()
+    forecast = fit.forecast()
+    mean = fit.forecast().mean
     y[:] = 0
     assert np.array_equal(fit.state_sequence(), states)
     fit.update([3.0, 4.0])

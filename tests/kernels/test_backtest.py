@@ -37,10 +37,9 @@ def test_nodes_take_values_in_only_at_refits(model, every, y):
     run = bx.backtest(model, y[:130], 100, refit_every=every)
     for t in range(100, 130):
         # Nodes as of the last refit, with the lags and the context of now.
-        stale, now = (
-            model.fit(y[:100]).update(y[100 : t - (t - 100) % every]),
-            model.fit(y[:100]).update(y[100:t]),
-        )
+        last_refit = t - (t - 100) % every
+        stale = model.fit(y[:100]).update(y[100:last_refit])
+        now = model.fit(y[:100]).update(y[100:t])
         stale._tracker.cursor = now._tracker.cursor
         assert run.log_density[t - 100] == pytest.approx(stale.forecast().log_density(y[t])[0])
 

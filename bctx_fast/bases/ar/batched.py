@@ -1,10 +1,13 @@
-"""Many factorisations abreast: a table has a row for each packed entry, and a column for each node or step."""
+"""The factorisation and log Pe of `kernels`, batched with SIMD.
+
+A table is flat. It has a row for each packed entry, and a column for each of COLUMNS nodes or steps.
+"""
 
 import math
 
 import numpy as np
 
-from bctx_fast.bases.ar.kernels import INTERCEPT, LAM, SCALE, TAU, VARIANCE, System
+from bctx_fast.bases.ar.kernels import INTERCEPT, LAM, LARGE_PRODUCT, ROUNDING, SCALE, TAU, VARIANCE, System
 from bctx_fast.distributions.special import LOG_2PI
 from bctx_fast.engine.passes import PE
 from bctx_fast.utils import simd
@@ -12,6 +15,7 @@ from bctx_fast.utils.jit import jit
 from bctx_fast.utils.simd import WIDTH, Vector
 from bctx_fast.utils.types import Floats, Ints
 
+# Nodes or steps in one batch.
 COLUMNS = 64
 
 
@@ -25,12 +29,13 @@ def entry(a: int, b: int) -> int:
 def scratch(size: int) -> Floats:
     """Zeros that start on a cache line."""
     block = np.zeros(size + WIDTH)
-    return block[-np.int64(block.ctypes.data // 8) % WIDTH :]
+    address = np.int64(block.ctypes.data // 8)
+    return block[-address % WIDTH :]
 
 
 @jit(inline=True)
 def turn_into(rows: Floats, packed: int, table: Floats) -> None:
-    """`rows` holds, for each eight entries in turn, a vector for each column."""
+    """Transpose into a table. `rows` holds, for each WIDTH entries in turn, a vector for each column."""
     for first in range(0, packed, WIDTH):
         for column in range(0, COLUMNS, WIDTH):
             simd.transpose(rows, first * COLUMNS + column * WIDTH, table, first * COLUMNS + column, COLUMNS)
@@ -42,12 +47,13 @@ def gather_stats(stats: Floats, nodes: Ints, rows: Floats, table: Floats) -> Non
     packed = stats.shape[1]
     for column in range(len(nodes)):
         for first in range(0, packed, WIDTH):
-            at, to = nodes[column] * packed + first, first * COLUMNS + column * WIDTH
-            if at + WIDTH <= stats.size:
-                simd.store(rows, to, simd.load(stats, at))
+            source = nodes[column] * packed + first
+            target = first * COLUMNS + column * WIDTH
+            if source + WIDTH <= stats.size:
+                simd.store(rows, target, simd.load(stats, source))
             else:
                 for j in range(min(WIDTH, packed - first)):
-                    rows[to + j] = stats[nodes[column], first + j]
+                    rows[target + j] = stats[nodes[column], first + j]
     turn_into(rows, packed, table)
 
 
@@ -57,37 +63,40 @@ def factorise_all(table: Floats, system: System, height: int, work: Floats) -> N
 
     Entry (a, b) is left as L[a, b] times pivot b. `work` gets the inverse pivots, and then is spare.
     """
-    k, prior = system.basis.shape[1], system.prior
+    k = system.basis.shape[1]
+    prior = system.prior
     for a in range(k):
         for b in range(a + 1):
-            at, own = entry(a, b), prior[k * k + k + a * (a + 1) // 2 + b]
+            at = entry(a, b)
+            own = prior[k * k + k + a * (a + 1) // 2 + b]
             for j in range(0, COLUMNS, WIDTH):
                 simd.store(table, at + j, simd.load(table, at + j) + own)
         for j in range(0, COLUMNS, WIDTH):
-            floor = simd.larger(1e-16 * simd.load(table, entry(a, a) + j), prior[a * k + a])
+            floor = simd.larger(ROUNDING * simd.load(table, entry(a, a) + j), prior[a * k + a])
             simd.store(work, a * COLUMNS + j, floor)
     for b in range(k - 1):
-        top, pivots, spare = 1.0 if b else system.noise[INTERCEPT], entry(b, b), k * COLUMNS
+        # Without an intercept, an inverse pivot of 0 leaves the constant out.
+        numerator = 1.0 if b else system.noise[INTERCEPT]
+        pivots = entry(b, b)
+        spare = k * COLUMNS
         for j in range(0, COLUMNS, WIDTH):
             pivot = simd.larger(simd.load(table, pivots + j), simd.load(work, b * COLUMNS + j))
             simd.store(table, pivots + j, pivot)
-            simd.store(work, b * COLUMNS + j, top / pivot)
+            simd.store(work, b * COLUMNS + j, numerator / pivot)
         for a in range(b + 1, height):
             for j in range(0, COLUMNS, WIDTH):
                 simd.store(work, spare + j, simd.load(table, entry(a, b) + j) * simd.load(work, b * COLUMNS + j))
             for c in range(b + 1, a + 1):
-                at, other = entry(a, c), entry(c, b)
+                at = entry(a, c)
+                other = entry(c, b)
                 for j in range(0, COLUMNS, WIDTH):
-                    simd.store(
-                        table,
-                        at + j,
-                        simd.load(table, at + j) - simd.load(work, spare + j) * simd.load(table, other + j),
-                    )
+                    explained = simd.load(work, spare + j) * simd.load(table, other + j)
+                    simd.store(table, at + j, simd.load(table, at + j) - explained)
 
 
 @jit(inline=True)
 def _log_gamma(x: Vector) -> Vector:
-    """Stirling's series, eight steps up."""
+    """log Gamma(x) = log Gamma(x + 8) - log(x (x + 1) ... (x + 7)), with Stirling's series for the first term."""
     steps = x
     for step in range(1, 8):
         steps *= x + step
@@ -103,11 +112,15 @@ def _log_gamma(x: Vector) -> Vector:
 @jit(inline=True)
 def count_terms(n: Vector, noise: Floats, per_value: float, constant: float) -> Vector:
     """`kernels.count_term`, given what `count_constants` returns."""
-    return constant - n * per_value + (simd.spread(0.0) if noise[VARIANCE] > 0 else _log_gamma(noise[TAU] + 0.5 * n))
+    linear = constant - n * per_value
+    if noise[VARIANCE] > 0:
+        return linear
+    return linear + _log_gamma(noise[TAU] + 0.5 * n)
 
 
 @jit(inline=True)
 def count_constants(noise: Floats) -> tuple[float, float]:
+    """The parts of `kernels.count_term` that do not need the count: its slope, negated, and its constant."""
     per_value = 0.5 * LOG_2PI + math.log(noise[SCALE])
     if noise[VARIANCE] > 0:
         return per_value + 0.5 * math.log(noise[VARIANCE]), 0.0
@@ -115,83 +128,126 @@ def count_constants(noise: Floats) -> tuple[float, float]:
 
 
 @jit(inline=True)
-def log_pes(n: Vector, log_det_ratio: Vector, misfit: Vector, noise: Floats, by_count: Vector) -> Vector:
-    misfit = simd.larger(misfit, 0.0)
+def log_pes(n: Vector, log_det_ratio: Vector, residual_ss: Vector, noise: Floats, by_count: Vector) -> Vector:
+    """`kernels.log_pe`, for a vector of nodes."""
+    residual_ss = simd.larger(residual_ss, 0.0)
     if noise[VARIANCE] > 0:
-        return by_count - 0.5 * (log_det_ratio + misfit / noise[VARIANCE])
-    return by_count - 0.5 * log_det_ratio - (noise[TAU] + 0.5 * n) * simd.log(noise[LAM] + 0.5 * misfit)
+        return by_count - 0.5 * (log_det_ratio + residual_ss / noise[VARIANCE])
+    return by_count - 0.5 * log_det_ratio - (noise[TAU] + 0.5 * n) * simd.log(noise[LAM] + 0.5 * residual_ss)
 
 
 @jit(inline=True)
 def log_pivots(table: Floats, system: System, column: int, first: int, stop: int) -> Vector:
     """The summed logs of some pivots, each over the prior's."""
-    k, found, ratio = system.basis.shape[1], simd.spread(0.0), simd.spread(1.0)
-    for a in range(max(first, 0 if system.noise[INTERCEPT] else 1), stop):
+    k = system.basis.shape[1]
+    found = simd.spread(0.0)
+    ratio = simd.spread(1.0)
+    first_regressor = 0 if system.noise[INTERCEPT] else 1
+    for a in range(max(first, first_regressor), stop):
         ratio *= simd.load(table, entry(a, a) + column) * system.prior[k * k + a]
-        if a == stop - 1 or simd.total(ratio) > 1e40:
-            found, ratio = found + simd.log(ratio), simd.spread(1.0)
+        if a == stop - 1 or simd.total(ratio) > LARGE_PRODUCT:
+            found = found + simd.log(ratio)
+            ratio = simd.spread(1.0)
     return found
 
 
 @jit(heap=True)
 def score_many(stats: Floats, nodes: Ints, system: System, scores: Floats) -> None:
-    k, size, (per_value, constant) = (
-        system.basis.shape[1],
-        (stats.shape[1] + WIDTH) * COLUMNS,
-        count_constants(system.noise),
-    )
-    rows, table, work, out = scratch(size), scratch(size), scratch((k + 1) * COLUMNS), scratch(COLUMNS)
+    """`kernels.score`, batched."""
+    k = system.basis.shape[1]
+    per_value, constant = count_constants(system.noise)
+    table_size = (stats.shape[1] + WIDTH) * COLUMNS
+    rows = scratch(table_size)
+    table = scratch(table_size)
+    work = scratch((k + 1) * COLUMNS)
+    # Each node's count, and then its log Pe.
+    out = scratch(COLUMNS)
     for start in range(0, len(nodes), COLUMNS):
-        own = nodes[start : start + COLUMNS]
-        gather_stats(stats, own, rows, table)
+        batch = nodes[start : start + COLUMNS]
+        gather_stats(stats, batch, rows, table)
         for j in range(0, COLUMNS, WIDTH):
             simd.store(out, j, simd.load(table, j))
         factorise_all(table, system, k, work)
         for j in range(0, COLUMNS, WIDTH):
-            n, misfit = simd.load(out, j), simd.load(table, entry(k - 1, k - 1) + j)
+            n = simd.load(out, j)
+            residual_ss = simd.load(table, entry(k - 1, k - 1) + j)
             by_count = count_terms(n, system.noise, per_value, constant)
-            simd.store(out, j, log_pes(n, log_pivots(table, system, j, 0, k - 1), misfit, system.noise, by_count))
-        for j in range(len(own)):
-            scores[np.uint32(own[j]), PE] = out[j]
+            log_det_ratio = log_pivots(table, system, j, 0, k - 1)
+            simd.store(out, j, log_pes(n, log_det_ratio, residual_ss, system.noise, by_count))
+        for j in range(len(batch)):
+            scores[np.uint32(batch[j]), PE] = out[j]
+
+
+@jit(inline=True)
+def _distinct_nodes(stats: Floats, children: Ints, heirs: Ints, nodes: Ints) -> int:
+    """List in `nodes` those that need scoring, and return their number.
+
+    A node whose values all go to one child has that child's log Pe. heirs[node] is set to that child, or to the node
+    itself if it is listed. It stays 0 for an empty node.
+    """
+    total = 0
+    for node in range(1, len(heirs)):
+        for child in children[node]:
+            heirs[node] = child if stats[child, 0] == stats[node, 0] else heirs[node]
+        if stats[node, 0] and not heirs[node]:
+            nodes[total] = node
+            heirs[node] = node
+            total += 1
+    return total
 
 
 @jit(heap=True)
 def score_orders_many(
     stats: Floats, children: Ints, system: System, unmixing: Floats, sizes: Ints, excess: Floats, out: Floats
 ) -> None:
-    """`sweep_kernels.score_orders`, batched."""
-    k, size, (per_value, constant) = len(unmixing), (stats.shape[1] + WIDTH) * COLUMNS, count_constants(system.noise)
-    rows, table, work, counts = scratch(size), scratch(size), scratch((k + 1) * COLUMNS), scratch(COLUMNS)
-    misfits, found = scratch(k * WIDTH), scratch(len(sizes) * COLUMNS)
-    heirs, nodes, total = np.zeros(len(out), np.int32), np.empty(len(out), np.int32), 0
-    for node in range(1, len(out)):
-        for child in children[node]:
-            heirs[node] = child if stats[child, 0] == stats[node, 0] else heirs[node]
-        if stats[node, 0] and not heirs[node]:
-            nodes[total], heirs[node], total = node, node, total + 1
+    """`sweep_kernels.score_orders`, batched: out[node, j] is log Pe with the first sizes[j] regressors.
+
+    Orders nest, so one factorisation serves all. Leaving out regressor a drops its pivot from the determinant, and
+    adds slope^2 / pivot to the sum of squared residuals.
+    """
+    k = len(unmixing)
+    per_value, constant = count_constants(system.noise)
+    table_size = (stats.shape[1] + WIDTH) * COLUMNS
+    rows = scratch(table_size)
+    table = scratch(table_size)
+    work = scratch((k + 1) * COLUMNS)
+    counts = scratch(COLUMNS)
+    # The residual sum of squares with each number of regressors.
+    by_size = scratch(k * WIDTH)
+    found = scratch(len(sizes) * COLUMNS)
+    heirs = np.zeros(len(out), np.int32)
+    nodes = np.empty(len(out), np.int32)
+    total = _distinct_nodes(stats, children, heirs, nodes)
+
     for start in range(0, total, COLUMNS):
-        own = nodes[start : min(start + COLUMNS, total)]
-        gather_stats(stats, own, rows, table)
+        batch = nodes[start : min(start + COLUMNS, total)]
+        gather_stats(stats, batch, rows, table)
         for j in range(0, COLUMNS, WIDTH):
             simd.store(counts, j, simd.load(table, j))
         factorise_all(table, system, k, work)
         for j in range(0, COLUMNS, WIDTH):
-            n, misfit = simd.load(counts, j), simd.larger(simd.load(table, entry(k - 1, k - 1) + j), 0.0)
-            simd.store(misfits, (k - 1) * WIDTH, misfit)
+            n = simd.load(counts, j)
+            residual_ss = simd.larger(simd.load(table, entry(k - 1, k - 1) + j), 0.0)
+            simd.store(by_size, (k - 1) * WIDTH, residual_ss)
             for a in range(k - 2, sizes[0] - 1, -1):
                 slope = simd.load(table, entry(k - 1, a) + j) + unmixing[a] * simd.load(table, entry(a, a) + j)
                 for b in range(a + 1, k - 1):
                     slope += unmixing[b] * simd.load(table, entry(b, a) + j)
-                misfit += slope * slope * simd.load(work, a * COLUMNS + j)
-                simd.store(misfits, a * WIDTH, misfit)
-            by_count, log_det, done = count_terms(n, system.noise, per_value, constant), simd.spread(0.0), 0
+                residual_ss += slope * slope * simd.load(work, a * COLUMNS + j)
+                simd.store(by_size, a * WIDTH, residual_ss)
+            by_count = count_terms(n, system.noise, per_value, constant)
+            log_det = simd.spread(0.0)
+            done = 0
             for column in range(len(sizes)):
-                log_det, done = log_det + log_pivots(table, system, j, done, sizes[column]), sizes[column]
-                misfit = simd.load(misfits, done * WIDTH) - excess[column]
-                simd.store(found, column * COLUMNS + j, log_pes(n, log_det, misfit, system.noise, by_count))
-        for j in range(len(own)):
+                log_det = log_det + log_pivots(table, system, j, done, sizes[column])
+                done = sizes[column]
+                residual_ss = simd.load(by_size, done * WIDTH) - excess[column]
+                simd.store(found, column * COLUMNS + j, log_pes(n, log_det, residual_ss, system.noise, by_count))
+        for j in range(len(batch)):
             for column in range(len(sizes)):
-                out[own[j], column] = found[column * COLUMNS + j]
+                out[batch[j], column] = found[column * COLUMNS + j]
+
     for node in range(len(out) - 1, 0, -1):
-        for column in range(len(sizes) * (heirs[node] != node)):
-            out[node, column] = out[heirs[node], column]
+        if heirs[node] != node:
+            for column in range(len(sizes)):
+                out[node, column] = out[heirs[node], column]

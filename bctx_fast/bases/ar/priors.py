@@ -14,21 +14,28 @@ def _frozen(name: str, value: Any, most_dimensions: int) -> Any:
     """A number, or nested tuples of them, so that the prior can be hashed."""
     if isinstance(value, float):
         return checks.real(name, value)
-    if type(value) is tuple and all(type(entry) is float and math.isfinite(entry) for entry in value):
+    is_frozen_vector = type(value) is tuple and all(type(entry) is float and math.isfinite(entry) for entry in value)
+    if is_frozen_vector:
         return value
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or array.ndim > most_dimensions or not np.isfinite(array).all():
         shapes = "a number, a vector or a matrix" if most_dimensions == 2 else "a number or a vector"
         raise InputError(f"The prior's {name} must be {shapes}, all finite, not {value!r}.")
     listed: Any = array.astype(float).tolist()
-    return listed if array.ndim == 0 else tuple(map(tuple, listed)) if array.ndim == 2 else tuple(listed)
+    if array.ndim == 0:
+        return listed
+    if array.ndim == 1:
+        return tuple(listed)
+    return tuple(tuple(row) for row in listed)
 
 
 def _check_coefficients(prior: Any) -> None:
+    """Freeze a prior's mean and cov, and refuse a cov that is not positive definite."""
     object.__setattr__(prior, "mean", _frozen("mean", prior.mean, 1))
     object.__setattr__(prior, "cov", _frozen("cov", prior.cov, 2))
     variances = prior.cov if isinstance(prior.cov, tuple) else (prior.cov,)
-    if not variances or isinstance(variances[0], float):
+    is_diagonal = not variances or isinstance(variances[0], float)
+    if is_diagonal:
         definite = all(variance > 0 for variance in variances)
     else:
         cov = np.array(prior.cov)
@@ -42,11 +49,22 @@ def _check_coefficients(prior: Any) -> None:
 class NormalInverseGamma:
     """variance ~ InvGamma(tau, lam), and coefficients ~ Normal(mean, variance * cov).
 
-    Coefficients are in the order intercept, lags, exog. `mean` is a number or a vector, and `cov` a
-    number, a diagonal or a matrix.
+    The prior is set on (y - center) / scale, by default the data's own units.
 
-    The prior is set on (y - center) / scale, by default the data's own units. None takes either from
-    the training data, and with `scale=None` the columns of exog are standardised too.
+    Parameters
+    ----------
+    tau, lam : float
+        The shape and the scale of the variance's inverse gamma prior.
+    mean : float or sequence of float, default 0
+        The coefficients' prior mean, in the order intercept, lags, exog.
+    cov : float, sequence of float or matrix, default 1
+        Their prior covariance over the variance: one number for all, a diagonal, or the whole matrix.
+    center : float or None, default 0
+        None is the mean of the training data, or 0 for a model with no intercept.
+    scale : float or None, default 1
+        None is the residual deviation of an AR(1) on the training data. The columns of exog are then standardised too.
+    exog_center, exog_scale : sequence of float, optional
+        The same, for each column of exog.
     """
 
     tau: float
@@ -68,13 +86,24 @@ class NormalInverseGamma:
         if self.scale is not None:
             object.__setattr__(self, "scale", checks.positive("scale", self.scale))
         for name, check in (("exog_center", checks.real), ("exog_scale", checks.positive)):
-            if (values := getattr(self, name)) is not None:
+            values = getattr(self, name)
+            if values is not None:
                 object.__setattr__(self, name, tuple(check(name, value) for value in np.ravel(values)))
 
 
 @dataclass(frozen=True)
 class KnownVariance:
-    """A fixed noise variance, and coefficients ~ Normal(mean, cov), in the data's own units."""
+    """A fixed noise variance, and coefficients ~ Normal(mean, cov), in the data's own units.
+
+    Parameters
+    ----------
+    variance : float
+        The variance of the noise, in every state.
+    mean : float or sequence of float, default 0
+        The coefficients' prior mean, in the order intercept, lags, exog.
+    cov : float, sequence of float or matrix, default 1
+        Their prior covariance: one variance for all, a diagonal, or the whole matrix.
+    """
 
     variance: float
     mean: Any = 0.0

@@ -1,7 +1,7 @@
 """One step of a simulated AR path.
 
 The first step is drawn exactly. After it, a thin state borrows the parameters of its nearest well-filled ancestor,
-and lags that would explode are drawn in unless the data insist on them.
+and explosive lag coefficients are shrunk to stability, unless many values show the growth.
 """
 
 import math
@@ -17,14 +17,26 @@ from bctx_fast.engine.draws import gamma, normal, scramble
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
 
+# Drawn parameters are cached by key, in this many slots.
 _SLOTS = 64
-# A state is thin below this many values for each coefficient, and can insist on growth from this many values.
-_VALUES_PER_COEFFICIENT, _INSISTING = 4, 30
+# A state is thin below this many values for each coefficient.
+_VALUES_PER_COEFFICIENT = 4
+# From this many values, an explosive posterior mean is believed.
+_ENOUGH_FOR_GROWTH = 30
 # Paths may grow by this much a step, which leaves unit roots alone.
 _MOST_GROWTH = 1.01
+# One round of damping multiplies lag j's coefficient by _DAMPING^j, and so every root by _DAMPING.
+_DAMPING = 0.97
+_MOST_DAMPING_ROUNDS = 200
+# An explosive draw keeps these shares of its distance from the mean, in turn, until it is stable.
+_SHRINKAGE = (0.7, 0.7, 0.6, 0.5, 0.0)
+# Added to a node's number, to salt its key apart from a path's other draws.
+_NODE_SALT = 256
 
 
 class ARSampler(NamedTuple):
+    """What `draw_value` needs to draw from an AR tree."""
+
     stats: Floats
     system: System
     parent: Ints
@@ -34,19 +46,33 @@ class ARSampler(NamedTuple):
     # For recent keys: the parameters as drawn, then as tamed.
     drawn: Floats
     keys: Ints
+    # Room for one node's factorisation, and for two vectors.
     factor: Floats
     spare: Floats
 
     @classmethod
     def of(cls, stats: Floats, system: System, parent: Ints, drawing: Drawing) -> "ARSampler":
-        k, exog = system.basis.shape[1], NO_EXOG if drawing.exog is None else drawing.exog
-        room = np.empty((_SLOTS, 2, k)), np.zeros(_SLOTS, np.uint64), np.empty(k * k + k), np.empty((2, k))
-        return cls(stats, system, parent, exog, drawing.plug_in, drawing.tame, *room)
+        k = system.basis.shape[1]
+        return cls(
+            stats=stats,
+            system=system,
+            parent=parent,
+            exog=NO_EXOG if drawing.exog is None else drawing.exog,
+            plug_in=drawing.plug_in,
+            tame=drawing.tame,
+            drawn=np.empty((_SLOTS, 2, k)),
+            keys=np.zeros(_SLOTS, np.uint64),
+            factor=np.empty(k * k + k),
+            spare=np.empty((2, k)),
+        )
 
 
 @jit()
 def _solve(factor: Floats, basis: Floats, deviation: float, key: np.uint64, out: Floats) -> None:
-    """Coefficients on the anchored and scaled row, with posterior noise of this size."""
+    """Coefficients on the anchored and scaled row, into out[:k - 1]. A deviation of 0 gives the posterior mean.
+
+    Solves L' phi = l + deviation * D^(-1/2) e, where l is L's last row and e is standard normal, and undoes any mixing.
+    """
     k = basis.shape[1]
     for a in range(k - 2, -1, -1):
         out[a] = factor[(k - 1) * k + a]
@@ -64,58 +90,76 @@ def _solve(factor: Floats, basis: Floats, deviation: float, key: np.uint64, out:
 @jit()
 def _is_stable(lags: Floats, work: Floats) -> bool:
     """Whether no root grows by more than _MOST_GROWTH, by stepping down through the partial autocorrelations."""
-    shrink, total = 1.0, 0.0
+    shrink = 1.0
+    total = 0.0
     for j in range(len(lags)):
         shrink /= _MOST_GROWTH
         work[j] = lags[j] * shrink
         total += abs(work[j])
-    for top in range(len(lags) - 1 if total >= 1 else -1, -1, -1):
+    if not total >= 1:
+        return True
+    for top in range(len(lags) - 1, -1, -1):
         last = work[top]
         if not abs(last) < 1:
             return False
         for j in range((top + 1) // 2):
-            near, far = work[j], work[top - 1 - j]
-            work[j], work[top - 1 - j] = (near + last * far) / (1 - last**2), (far + last * near) / (1 - last**2)
+            near = work[j]
+            far = work[top - 1 - j]
+            work[j] = (near + last * far) / (1 - last**2)
+            work[top - 1 - j] = (far + last * near) / (1 - last**2)
     return True
 
 
 @jit()
 def _tame(sampler: ARSampler, count: float, row: Floats, out: Floats) -> None:
-    """Move an explosive draw toward the posterior mean, itself damped if it explodes on little evidence."""
-    basis, mean, work = sampler.system.basis, sampler.spare[0], sampler.spare[1]
-    first, k = 1 + sampler.exog.shape[1], len(out)
-    if _is_stable(out[first : k - 1], work):
+    """Shrink an explosive draw toward the posterior mean, itself damped if it explodes on little evidence."""
+    basis = sampler.system.basis
+    mean = sampler.spare[0]
+    work = sampler.spare[1]
+    first_lag = 1 + sampler.exog.shape[1]
+    k = len(out)
+    if _is_stable(out[first_lag : k - 1], work):
         return
     _solve(sampler.factor, basis, 0.0, np.uint64(0), mean)
-    if count >= _INSISTING and not _is_stable(mean[first : k - 1], work):
+    if count >= _ENOUGH_FOR_GROWTH and not _is_stable(mean[first_lag : k - 1], work):
         return
-    for _ in range(200):
-        if _is_stable(mean[first : k - 1], work):
+    for _ in range(_MOST_DAMPING_ROUNDS):
+        if _is_stable(mean[first_lag : k - 1], work):
             break
         for lag in range(len(row)):
-            change = mean[first + lag] * (1 - 0.97 ** (lag + 1))
-            mean[first + lag] -= change
+            change = mean[first_lag + lag] * (1 - _DAMPING ** (lag + 1))
+            mean[first_lag + lag] -= change
             # The forecast from the present lags stays as it was.
             mean[0] += change * (row[lag] - basis[ANCHOR, k - 1]) * basis[UNIT, k - 1]
-    for share in (0.7, 0.7, 0.6, 0.5, 0.0):
+    for share in _SHRINKAGE:
         for a in range(k - 1):
             out[a] = mean[a] + share * (out[a] - mean[a])
-        if _is_stable(out[first : k - 1], work):
+        if _is_stable(out[first_lag : k - 1], work):
             return
 
 
 @jit()
 def _draw_parameters(sampler: ARSampler, node: int, key: np.uint64, row: Floats, out: Floats) -> None:
-    """The coefficients, then the noise's deviation: as drawn in out[0], and as tamed in out[1]."""
-    (basis, _, noise), factor, count = sampler.system, sampler.factor, sampler.stats[node, 0]
+    """The coefficients, then the noise's deviation: as drawn in out[0], and as tamed in out[1].
+
+    The variance is drawn from InvGamma(tau + n/2, lam + D/2). A plug-in path takes its mode, and the mean coefficients.
+    """
+    basis, _, noise = sampler.system
+    factor = sampler.factor
+    count = sampler.stats[node, 0]
     k = basis.shape[1]
     factor_of(sampler.stats, node, sampler.system, factor)
-    shape, rate = noise[TAU] + 0.5 * count, noise[LAM] + 0.5 * factor[k * k - 1]
+    shape = noise[TAU] + 0.5 * count
+    rate = noise[LAM] + 0.5 * factor[k * k - 1]
     if noise[VARIANCE] > 0:
-        deviation = math.sqrt(noise[VARIANCE])
+        variance = noise[VARIANCE]
+    elif sampler.plug_in:
+        variance = rate / (shape + 1)
     else:
-        deviation = math.sqrt(rate / (shape + 1 if sampler.plug_in else gamma(scramble(key, k), shape)))
-    _solve(factor, basis, 0.0 if sampler.plug_in else deviation, key, out[0])
+        variance = rate / gamma(scramble(key, k), shape)
+    deviation = math.sqrt(variance)
+    coefficient_noise = 0.0 if sampler.plug_in else deviation
+    _solve(factor, basis, coefficient_noise, key, out[0])
     out[0, k - 1] = deviation
     for a in range(k):
         out[1, a] = out[0, a]
@@ -125,22 +169,31 @@ def _draw_parameters(sampler: ARSampler, node: int, key: np.uint64, row: Floats,
 
 @draw_value.register(ARSampler)
 def _draw_value(sampler: ARSampler, visit: Visit, row: Floats, score: float) -> tuple[float, float, float]:
-    basis, unit, exog = sampler.system.basis, sampler.system.noise[SCALE], sampler.exog
-    k, node, key = basis.shape[1], visit.node, visit.key
-    later = sampler.tame and visit.step > 0
-    if later and sampler.stats[node, 0] < _VALUES_PER_COEFFICIENT * (k - 1):
-        node = well_filled(sampler.parent, sampler.stats[:, 0], visit.seen, _VALUES_PER_COEFFICIENT * (k - 1.0))
+    """A normal draw about the state's regression. A path that returns to a state meets the same parameters."""
+    basis = sampler.system.basis
+    unit = sampler.system.noise[SCALE]
+    exog = sampler.exog
+    k = basis.shape[1]
+    node = visit.node
+    key = visit.key
+    is_tamed = sampler.tame and visit.step > 0
+    least_count = _VALUES_PER_COEFFICIENT * (k - 1.0)
+    if is_tamed and sampler.stats[node, 0] < least_count:
+        node = well_filled(sampler.parent, sampler.stats[:, 0], visit.seen, least_count)
     if node:
-        key = scramble(visit.path_key, node + 256)
+        key = scramble(visit.path_key, node + _NODE_SALT)
     slot = key % np.uint64(_SLOTS)
     if sampler.keys[slot] != key:
         _draw_parameters(sampler, node, key, row, sampler.drawn[slot])
         sampler.keys[slot] = key
-    drawn, anchor = sampler.drawn[slot, int(later)], basis[ANCHOR, k - 1]
+
+    drawn = sampler.drawn[slot, int(is_tamed)]
+    anchor = basis[ANCHOR, k - 1]
     mean = drawn[0]
     for j in range(1, exog.shape[1] + 1):
         mean += drawn[j] * (exog[visit.step, j - 1] - basis[ANCHOR, j]) * basis[UNIT, j]
     for lag in range(len(row)):
         mean += drawn[1 + exog.shape[1] + lag] * (row[lag] - anchor) * basis[UNIT, k - 1]
-    loc, scale = anchor + min(max(unit * mean, -CEILING), CEILING), unit * drawn[k - 1]
+    loc = anchor + min(max(unit * mean, -CEILING), CEILING)
+    scale = unit * drawn[k - 1]
     return loc + scale * score, loc, scale

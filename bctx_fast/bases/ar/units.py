@@ -10,7 +10,12 @@ from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats
 from bctx_fast.utils.workers import by_blocks
 
+# A longer series is read once, on several threads, and not twice.
 _LONG = 100_000
+# Its sums are taken about the mean of roughly this many evenly spaced values.
+_SAMPLE = 509
+# An exact AR(1), such as a straight line, leaves no residual. Its variance is this share of its mean squared move.
+_LEAST_VARIANCE_SHARE = 1e-12
 
 
 def resolve_prior(prior: Prior | None, y: Floats, exog: Floats | None, intercept: bool) -> Prior:
@@ -20,33 +25,45 @@ def resolve_prior(prior: Prior | None, y: Floats, exog: Floats | None, intercept
         return prior
     center, scale = center_and_scale(y, intercept) if len(y) <= _LONG else _of_long_series(y, intercept)
     if prior.scale is None and exog is not None:
-        centers = exog.mean(axis=0) if intercept else np.zeros(exog.shape[1])
-        # A constant column has no spread but the rounding of its mean.
-        constant = exog.min(axis=0) == exog.max(axis=0)
-        spreads = np.where(constant, np.abs(exog[0]), np.sqrt(np.mean((exog - centers) ** 2, axis=0)))
-        prior = replace(
-            prior,
-            exog_center=prior.exog_center or tuple(centers),
-            exog_scale=prior.exog_scale or tuple(np.where(spreads > 0, spreads, 1.0)),
-        )
-    return replace(prior, center=center if prior.center is None else prior.center, scale=prior.scale or scale)
+        exog_center, exog_scale = _of_exog(exog, intercept)
+        prior = replace(prior, exog_center=prior.exog_center or exog_center, exog_scale=prior.exog_scale or exog_scale)
+    if prior.center is not None:
+        center = prior.center
+    return replace(prior, center=center, scale=prior.scale or scale)
+
+
+def _of_exog(exog: Floats, intercept: bool) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Each column's mean (0 without an intercept), and its root mean square about that."""
+    centers = exog.mean(axis=0) if intercept else np.zeros(exog.shape[1])
+    spreads = np.sqrt(np.mean((exog - centers) ** 2, axis=0))
+    # A constant column has no spread but the rounding of its mean.
+    is_constant = exog.min(axis=0) == exog.max(axis=0)
+    spreads = np.where(is_constant, np.abs(exog[0]), spreads)
+    return tuple(centers), tuple(np.where(spreads > 0, spreads, 1.0))
 
 
 def _of_long_series(y: Floats, intercept: bool) -> tuple[float, float]:
     """`center_and_scale` in one pass, about the mean of a sample, which is near enough to lose no digits."""
     pairs = len(y) - 1
-    near, drift = (float(y[:: pairs // 509].mean()), (y[-1] - y[0]) / pairs) if intercept else (0.0, 0.0)
-    sums = np.sum(by_blocks(lambda rows: _sums(y[rows.start : rows.stop + 1], near, drift), pairs), axis=0)
-    center = near + (sums[0] + (y[-1] - near)) / len(y) if intercept else 0.0
-    return float(center), _deviation(*sums.tolist(), drift, pairs, intercept)
+    sample_mean = 0.0
+    drift = 0.0
+    if intercept:
+        sample_mean = float(y[:: pairs // _SAMPLE].mean())
+        drift = (y[-1] - y[0]) / pairs
+    blocks = by_blocks(lambda rows: _sums(y[rows.start : rows.stop + 1], sample_mean, drift), pairs)
+    total, levels, cross, moves = np.sum(blocks, axis=0).tolist()
+    center = sample_mean + (total + (y[-1] - sample_mean)) / len(y) if intercept else 0.0
+    return float(center), _deviation(total, levels, cross, moves, drift, pairs, intercept)
 
 
 @jit(reorder=True)
 def _sums(y: Floats, center: float, drift: float) -> tuple[float, float, float, float]:
+    """The sums of x, x^2, x d and d^2, for levels x = y[t] - center and moves d = y[t + 1] - y[t] - drift."""
     total = levels = cross = moves = 0.0
     later = y[1:]
     for t in range(len(later)):
-        level, move = _apart(y[t], center), _apart(_apart(later[t], y[t]), drift)
+        level = _apart(y[t], center)
+        move = _apart(_apart(later[t], y[t]), drift)
         total += level
         levels += level * level
         cross += level * move
@@ -70,7 +87,8 @@ def center_and_scale(y: Floats, intercept: bool) -> tuple[float, float]:
     center = drift = 0.0
     if intercept:
         drift = (y[-1] - y[0]) / pairs
-        center = y[0] + (_sums(y, y[0], 0.0)[0] + (y[-1] - y[0])) / len(y)
+        above_first, _, _, _ = _sums(y, y[0], 0.0)
+        center = y[0] + (above_first + (y[-1] - y[0])) / len(y)
     total, levels, cross, moves = _sums(y, center, drift)
     return center, _deviation(total, levels, cross, moves, drift, pairs, intercept)
 
@@ -79,8 +97,9 @@ def center_and_scale(y: Floats, intercept: bool) -> tuple[float, float]:
 def _deviation(
     total: float, levels: float, cross: float, moves: float, drift: float, pairs: int, intercept: bool
 ) -> float:
+    """The residual deviation of moves regressed on levels, from `_sums`. It is 1 for a constant series."""
     if intercept:
         levels -= total * total / pairs
-    misfit = moves - cross * cross / levels if levels > 0 else moves
-    # An exact AR(1), such as a straight line, leaves no residual: stay a millionth of a move above 0.
-    return math.sqrt(max(misfit, 1e-12 * (moves + pairs * drift * drift)) / pairs) or 1.0
+    squared_residuals = moves - cross * cross / levels if levels > 0 else moves
+    floor = _LEAST_VARIANCE_SHARE * (moves + pairs * drift * drift)
+    return math.sqrt(max(squared_residuals, floor) / pairs) or 1.0

@@ -67,7 +67,7 @@ def find_alphabet(parts: Sequence[Any]) -> tuple[Any, ...]:
         labels.update(distinct)
     if len(labels) < 2:
         cause = "The series is constant" if labels else "Too few values: the series is empty"
-        raise InputError(f"{cause}, so its alphabet is unknown. Give alphabet=, or a series that varies.")
+        raise InputError(f"{cause}, so its alphabet is unknown. Give one that varies, or use BCT with alphabet=.")
     if any(isinstance(label, float) and not np.isfinite(label) for label in labels):
         raise InputError("The series holds infinity, which is no symbol. Drop or replace it.")
     return checked_alphabet(sorted(labels, key=lambda label: (isinstance(label, str), label)))
@@ -92,7 +92,8 @@ class Alphabet:
             if label not in values:
                 raise InputError(
                     f"{label!r} at position {np.argmax(codes == code)} is not in the alphabet "
-                    f"{list(self.labels)}. List every label in alphabet=."
+                    f"{list(self.labels)}. Fit again on a series that has every label, "
+                    "or use BCT with all of them in alphabet=."
                 )
         # The code of a missing value is -1, which picks the NaN at the end.
         by_code = np.array([*(values[label] for label in labels), np.nan])

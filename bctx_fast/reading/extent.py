@@ -1,20 +1,49 @@
 """Where a table stops: at its notes, or at a second table. Anything else between records is an error."""
 
 import re
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
-from bctx_fast.reading.layout import EMPTY, NUMBER, TEXT, is_comment, kind_of
+from bctx_fast.reading.cells import Kind, cell_text, is_comment, kind_of
+from bctx_fast.reading.footnotes import count_up, note_number
+from bctx_fast.utils.types import Bools, Ints
 
-_BLANK, _COMMENT, _HEADER, _NO_VALUE, _MISSPELT, _PROSE = range(6)
+# What follows the table is a second one if this many of its first rows hold numbers.
 _LOOK_AHEAD = 20
+_LEAST_TABLE_ROWS = 4
 # Without dates, only its label tells one of the last few rows from a record.
-_TOTALS, _TOTAL = 4, r"(?i)(grand )?(total|sum|summe|gesamt|mean|average|median)\W*$"
+_MOST_TOTALS = 4
+_TOTAL = r"(?i)(grand )?(total|sum|summe|gesamt|mean|average|median)\W*$"
+_NOTES_HEADING = r"(?i)(foot)?notes?\b|symbol legend"
+_SPOILT_NUMBER = r"(?i)[-+]?(\d\S*|inf|infinity)|#.*"
+
+_NOTES = "Ignored the notes below the table"
+_TOTALS = "Ignored the totals below the table"
 _SECOND_TABLE = "Read the first table, and ignored a second one"
 
 
-class Extent(NamedTuple):
+class Other(Enum):
+    """What a row that is not a record is."""
+
+    BLANK = auto()
+    COMMENT = auto()
+    HEADER = auto()
+    # An undated row that says its value is missing.
+    NO_VALUE = auto()
+    # A record whose date or value cannot be read.
+    MISSPELT = auto()
+    PROSE = auto()
+
+
+@dataclass
+class Extent:
+    """The rows before `stop` are the table."""
+
     stop: int
     # What to tell the user of the rows from `stop` on.
     notice: str | None = None
@@ -23,78 +52,120 @@ class Extent(NamedTuple):
     # Blank rows between undated records, which may be values that are missing.
     blanks: int = 0
     # Undated rows that state a missing value, which keeps its place.
-    gaps: tuple[int, ...] = ()
+    gaps: list[int] = field(default_factory=list)
+
+    def ending_at(self, row: int, notice: str) -> "Extent":
+        return Extent(row, notice, blanks=self.blanks, gaps=self.gaps)
 
 
-def cell_text(cells: Any, row: int) -> str:
-    cell = cells[row].as_py()
-    return "" if cell is None else str(cell)
+class Rows(NamedTuple):
+    """What is known of each row from the first record on."""
 
-
-class Cells(NamedTuple):
-    """The cells of the first column, of the dates (or else the values), and of the values."""
-
-    leads: Any
-    keys: Any
-    values: Any
+    # The first column.
+    leads: pa.Array
+    # The second column, if it holds numbers and the file has no dates.
+    seconds: pa.Array | None
+    # The dates, or without them the values.
+    keys: pa.Array
+    values: pa.Array
+    # The names of the column of values.
     names: list[str]
-    stamps: Any
+    stamps: pd.DatetimeIndex | None
 
-    def sort_of(self, row: int) -> int:
+    def classify(self, row: int) -> Other:
         """What a row that is not a record is."""
-        lead, key, value = (cell_text(cells, row) for cells in self[:3])
+        lead = cell_text(self.leads, row)
+        key = cell_text(self.keys, row)
+        value = cell_text(self.values, row)
         if is_comment(lead):
-            return _COMMENT
-        if value in self.names and kind_of(value) == TEXT:
-            return _HEADER
-        if kind_of(key) == kind_of(value) == EMPTY:
-            stated = lead or self.values[row].as_py() is None
-            return _NO_VALUE if self.stamps is None and stated else _BLANK
+            return Other.COMMENT
+        if value in self.names and kind_of(value) == Kind.TEXT:
+            return Other.HEADER
+        if kind_of(key) == kind_of(value) == Kind.EMPTY:
+            is_stated = bool(lead) or self.values[row].as_py() is None
+            return Other.NO_VALUE if self.stamps is None and is_stated else Other.BLANK
         if self.stamps is None:
-            return _MISSPELT if re.fullmatch(r"(?i)[-+]?(\d\S*|inf|infinity)|#.*", value) else _PROSE
-        return _MISSPELT if key[:1].isdigit() and kind_of(value) == NUMBER else _PROSE
+            is_misspelt = re.fullmatch(_SPOILT_NUMBER, value) is not None
+        else:
+            is_misspelt = key[:1].isdigit() and kind_of(value) == Kind.NUMBER
+        return Other.MISSPELT if is_misspelt else Other.PROSE
 
-    def cells_of_kind(self, kind: int, start: int, stop: int) -> int:
-        return sum(kind_of(cell_text(self.values, row)) == kind for row in range(start, min(stop, len(self.values))))
+    def count_values(self, kind: Kind, start: int, stop: int) -> int:
+        rows = range(start, min(stop, len(self.values)))
+        return sum(kind_of(cell_text(self.values, row)) == kind for row in rows)
 
 
-def find_extent(rows: Cells, is_record: Any) -> Extent:
+def find_extent(rows: Rows, is_record: Bools) -> Extent:
+    """Where the table stops. `is_record` marks the rows with a date, or in an undated file with a value."""
+    if rows.stamps is None:
+        records = np.flatnonzero(is_record)
+        for stop, notice in ((_first_footnote(rows, records), _NOTES), (_first_total(rows, records), _TOTALS)):
+            if stop is not None:
+                above = find_extent(rows, is_record[:stop])
+                return above if above.stop < stop else above.ending_at(stop, notice)
+    return _walk_other_rows(rows, is_record)
+
+
+def _first_total(rows: Rows, records: Ints) -> int | None:
+    last_records = records[-_MOST_TOTALS:].tolist()
+    return next((row for row in last_records if re.match(_TOTAL, cell_text(rows.leads, row))), None)
+
+
+def _first_footnote(rows: Rows, records: Ints) -> int | None:
+    """Numbered notes pass for records of the first column, but have text where the second has numbers."""
+    if rows.seconds is None:
+        return None
+    numbers: list[int] = []
+    for row in records[::-1]:
+        number = note_number([cell_text(rows.leads, row), cell_text(rows.seconds, row)])
+        if number is None:
+            break
+        numbers.insert(0, number)
+    return int(records[-len(numbers)]) if numbers == [1] or count_up(numbers) else None
+
+
+def _walk_other_rows(rows: Rows, is_record: Bools) -> Extent:
+    """Go through the rows that are not records, until one of them ends the table or is a fault."""
     records = np.flatnonzero(is_record)
-    for row in records[-_TOTALS:].tolist() if rows.stamps is None else ():
-        if re.match(_TOTAL, cell_text(rows.leads, row)):
-            above = find_extent(rows, is_record[:row])
-            return above if above.stop < row else above._replace(notice="Ignored the totals below the table")
-    after_gap, blanks, gaps = False, 0, list[int]()
+    undated = rows.stamps is None
+    extent = Extent(len(is_record))
+    after_blank = False
     for row in np.flatnonzero(~is_record).tolist():
-        done, sort = int(np.searchsorted(records, row)), rows.sort_of(row)
-        inside, after_gap = 0 < done < len(records), after_gap and not is_record[row - 1]
-        if after_gap and inside and rows.stamps is None and _is_footnotes(rows, row):
-            return Extent(row, "Ignored the notes below the table", False, blanks, tuple(gaps))
-        if sort == _BLANK or (sort == _NO_VALUE and not inside):
-            after_gap, blanks = True, blanks + (inside and rows.stamps is None)
-        elif sort == _NO_VALUE:
-            gaps.append(row)
-        elif sort == _COMMENT or (sort == _HEADER and not (after_gap and inside and _starts_over(rows, records, done))):
+        other = rows.classify(row)
+        records_above = int(np.searchsorted(records, row))
+        is_below_all = records_above == len(records)
+        is_inside = records_above > 0 and not is_below_all
+        after_blank = after_blank and not is_record[row - 1]
+        starts_block = after_blank and is_inside
+
+        if starts_block and undated and re.match(_NOTES_HEADING, cell_text(rows.leads, row)):
+            return extent.ending_at(row, _NOTES)
+        if other == Other.NO_VALUE and is_inside:
+            extent.gaps.append(row)
+        elif other in (Other.BLANK, Other.NO_VALUE):
+            after_blank = True
+            if is_inside and undated:
+                extent.blanks += 1
+        elif other == Other.HEADER:
+            if starts_block and _starts_over(rows, records, records_above):
+                return extent.ending_at(row, _SECOND_TABLE)
+        elif other == Other.COMMENT:
             continue
-        elif done == len(records) and (after_gap or sort == _PROSE):
-            is_table = rows.cells_of_kind(NUMBER, row, row + _LOOK_AHEAD) > 3
-            return Extent(
-                row, _SECOND_TABLE if is_table else "Ignored the notes below the table", False, blanks, tuple(gaps)
-            )
-        elif inside and after_gap and sort in (_HEADER, _PROSE) and rows.cells_of_kind(TEXT, row, records[done]):
-            return Extent(row, _SECOND_TABLE, False, blanks, tuple(gaps))
+        elif is_below_all and (after_blank or other == Other.PROSE):
+            is_table = rows.count_values(Kind.NUMBER, row, row + _LOOK_AHEAD) >= _LEAST_TABLE_ROWS
+            return extent.ending_at(row, _SECOND_TABLE if is_table else _NOTES)
+        elif starts_block and other == Other.PROSE and rows.count_values(Kind.TEXT, row, records[records_above]):
+            return extent.ending_at(row, _SECOND_TABLE)
         else:
             return Extent(row, faulty=True)
-    return Extent(len(is_record), None, False, blanks, tuple(gaps))
+    return extent
 
 
-def _is_footnotes(rows: Cells, row: int) -> bool:
-    return re.match(r"(?i)(foot)?notes?\b|symbol legend", cell_text(rows.leads, row)) is not None
-
-
-def _starts_over(rows: Cells, records: Any, done: int) -> bool:
+def _starts_over(rows: Rows, records: Ints, records_above: int) -> bool:
     """After a repeated header, joined downloads carry the dates on, and a second table does not."""
     if rows.stamps is None:
         return True
-    start, before, after = (rows.stamps[records[n]] for n in (0, done - 1, done))
+    start = rows.stamps[records[0]]
+    before = rows.stamps[records[records_above - 1]]
+    after = rows.stamps[records[records_above]]
     return not (start <= before < after or start >= before > after)

@@ -11,6 +11,8 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The arguments of `read_series` that say how a file is written; see there."""
+
     date_column: str | None = None
     date_order: str | None = None
     decimal: str | None = None
@@ -23,9 +25,10 @@ class ReadOptions:
     usual_decimal: str | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in (("date_order", ORDERS), ("decimal", (".", ","))):
-            if getattr(self, name) is not None:
-                checks.one_of(name, getattr(self, name), choices)
+        if self.date_order is not None:
+            checks.one_of("date_order", self.date_order, ORDERS)
+        if self.decimal is not None:
+            checks.one_of("decimal", self.decimal, (".", ","))
         if self.separator is not None:
             separator = _SEPARATOR_NAMES.get(self.separator, self.separator)
             if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':

@@ -2,124 +2,193 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from bctx_fast.reading import columns
+from bctx_fast.reading.cells import Kind, as_strings, cell_text, kind_of
+from bctx_fast.reading.clock import find_clock
 from bctx_fast.reading.codes import without_codes
-from bctx_fast.reading.date_columns import parse_counted_time, parse_dates
-from bctx_fast.reading.extent import Cells, Extent, cell_text, find_extent
-from bctx_fast.reading.layout import EMPTY, NUMBER, kind_of
-from bctx_fast.reading.numbers import marks_that_read, parse_numbers, telling_marks
+from bctx_fast.reading.counted_time import parse_counted_time
+from bctx_fast.reading.date_columns import parse_dates
+from bctx_fast.reading.extent import Extent, Rows, find_extent
+from bctx_fast.reading.numbers import Numbers, marks_that_read, parse_numbers, telling_marks
 from bctx_fast.reading.options import ReadOptions
-from bctx_fast.reading.order import finest_stretch, through_clock_changes
+from bctx_fast.reading.order import oldest_first
+from bctx_fast.reading.sources import Source
 from bctx_fast.reading.tables import open_table
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings, warn
-from bctx_fast.utils.times import is_intraday, show
+from bctx_fast.utils.types import Bools, Floats, Ints
 
+# The decimal mark is looked for in this many rows first, and in the rest only if they leave it open.
 _TELLING_ROWS = 1000
+# Between the keys of a series that several id columns name.
+_KEY_JOINT = "/"
+_CHARACTERS_SHOWN = 40
+
+# A series, and the columns beside it if any were asked for.
+SeriesWithContext = tuple[pd.Series, pd.DataFrame | None]
+
+
+class Records(NamedTuple):
+    """A column's values in the file's order, and the row of the table that each is in."""
+
+    rows: Ints
+    values: Floats
+
+    def take(self, positions: Ints | slice) -> "Records":
+        return Records(self.rows[positions], self.values[positions])
 
 
 class Reader:
-    """The chosen columns of one file. With `wanted` None there must be only one, unless `every` is set."""
+    """The chosen columns of one file.
+
+    Parameters
+    ----------
+    source
+        A path, an open file, or "-" for standard input.
+    options
+        How the file is written, where it leaves that open.
+    wanted
+        The columns of values, by name or by number from 1. With None there must be only one, unless `every` is set.
+    every
+        Take each column of numbers, or each series of a long file with the column unique_id.
+    id_column
+        The column, or columns, whose cells name the series of a long file.
+    beside
+        Columns to read with each series, as its context.
+    series
+        The series of a long file to take, by name; by default all.
+
+    Attributes
+    ----------
+    chosen
+        The numbers, from 0, of the columns of values.
+    ids
+        Those of the id columns; None unless the file is long.
+    date_order, decimal
+        What the cells read so far have settled, for a later file of the same series.
+    """
 
     def __init__(
         self,
-        source: Any,
+        source: Source,
         options: ReadOptions,
-        wanted: list[Any] | None,
+        wanted: Sequence[str | int] | None,
         every: bool = False,
-        id_column: Any = None,
+        id_column: str | Sequence[str] | None = None,
         beside: Sequence[str] = (),
         series: Sequence[str] = (),
     ) -> None:
-        if not isinstance(id_column, str):
-            id_column = id_column[0] if id_column else None
+        value_names = [str(name) for name in wanted or ()]
+        id_names = [id_column] if isinstance(id_column, str) else list(id_column or ())
+        all_names = [*value_names, *id_names, *beside, str(options.date_column or "")]
         self.options = options
-        self.table = open_table(source, options, str(wanted[0]) if wanted else None)
+        self.table = open_table(source, options, next(iter(value_names), None), all_names)
         layout = self.table.layout
-        self.chosen = [columns.find_column(layout, name, "--column") for name in wanted or ()]
-        if id_column is None and every and ["unique_id"] in layout.names:
-            id_column = "unique_id"
-        self.ids = None if id_column is None else columns.find_column(layout, id_column, "--id-column")
-        taken = [] if self.ids is None else [self.ids]
+
+        if not id_names and (every or series) and ["unique_id"] in layout.names:
+            id_names = ["unique_id"]
+        if series and not id_names:
+            raise InputError("--series picks series from a long file. Name its keys with --id-column, or use --column.")
+        self.picked = list(series or ())
+        self.chosen = [columns.find_column(layout, name, "--column") for name in value_names]
+        ids = [columns.find_column(layout, name, "--id-column") for name in dict.fromkeys(id_names)]
+        self.ids = ids or None
         self.beside = [columns.find_column(layout, name, "--context-column") for name in dict.fromkeys(beside)]
-        taken += self.beside
-        self.clock = columns.find_clock(layout, options.date_column, self.chosen + taken)
+        self.clock = find_clock(layout, options.date_column, [*self.chosen, *ids, *self.beside])
+        other_columns = [*self.clock.columns, *ids, *self.beside]
         if not self.chosen:
-            self.chosen = columns.value_columns(layout, (*self.clock.columns, *taken))
-            if len(self.chosen) > 1 and (not every or self.ids is not None):
-                raise InputError(
-                    f"Several columns hold numbers. Choose one with --column: {columns.listing(layout, self.chosen)}."
-                )
-        self.cells = self.table.fetch(sorted({0, *self.chosen, *self.clock.columns, *taken}))
-        self.date_order = self.decimal = self.stamps = None
-        if self.clock.columns:
-            self.date_cells, *others = (self.cells[j] for j in self.clock.columns)
-            if others:
-                parts = [pc.fill_null(pc.cast(cells, pa.string()), "") for cells in (self.date_cells, *others)]
-                if self.clock.joint != " ":
-                    # A year may be written only where it changes.
-                    years = pc.fill_null_forward(pc.if_else(pc.equal(parts[0], ""), None, parts[0]))
-                    parts[0] = pc.if_else(pc.equal(parts[1], ""), parts[0], pc.fill_null(years, ""))
-                self.date_cells = pc.utf8_trim(pc.binary_join_element_wise(*parts, self.clock.joint), "-Q ")
-            if self.clock.unit:
-                mark = self._mark(self.clock.columns[0])
-                self.stamps = parse_counted_time(self.date_cells, self.clock.unit, mark, self.table.day_zero)
-            else:
-                self.stamps, self.date_order = parse_dates(
-                    self.date_cells, options.date_order, options.usual_date_order
-                )
+            self.chosen = self._value_columns(other_columns, several=every and not ids)
+
+        # The first column, and in an undated file the second, tell notes from records.
+        self._has_second = not self.clock.columns and layout.kinds[1:2] == [Kind.NUMBER]
+        telling_columns = [0, 1] if self._has_second else [0]
+        self.cells = self.table.fetch(sorted({*telling_columns, *self.chosen, *other_columns}))
+        self.date_order: str | None = None
+        self.decimal: str | None = None
+        self.date_cells = self.clock.joined(self.cells) if self.clock.columns else None
+        self.stamps = self._read_dates() if self.clock.columns else None
 
     def name(self, j: int) -> str:
         return self.table.layout.titles[j]
 
-    def series(self, j: int) -> Any:
-        return self._ordered(j, *self._records(j), self.name(j))[0]
+    def series(self, j: int) -> pd.Series:
+        """Column j, oldest first."""
+        series, _ = self._ordered(j, self._records(j), self.name(j))
+        return series
 
-    def _with_others(self, j: int, records: tuple[Any, Any] | None, name: str) -> tuple[Any, Any]:
-        series, rows = self._ordered(j, *(records or self._records(j)), name)
-        others = {label: values[rows] for label, values in self._others.items()}
-        return series, pd.DataFrame(others, series.index) if others else None
-
-    @cached_property
-    def _others(self) -> dict[str, Any]:
-        """The columns `beside`, with a value or NaN for every row."""
-        others = {}
-        for j in self.beside:
-            with collect_warnings():
-                rows, values = self._records(j)
-            others[self.name(j)] = np.full(len(self.cells[j]), np.nan)
-            others[self.name(j)][rows] = values
-        return others
-
-    def makers(self) -> dict[str, Callable[[], Any]]:
+    def makers(self) -> dict[str, Callable[[], SeriesWithContext]]:
         """A function that gives each series and the columns beside it, by name, so that a bad one fails alone."""
         if self.ids is None:
-            return {self.name(j): partial(self._with_others, j, None, self.name(j)) for j in self.chosen}
-        rows, values = self._records(j := self.chosen[0])
-        ids = pd.Series(pc.cast(self.cells[self.ids], pa.string()).to_numpy(zero_copy_only=False)[rows])
-        groups = ids.groupby(ids, sort=False).indices
-        return {name: partial(self._with_others, j, (rows[own], values[own]), name) for name, own in groups.items()}
+            return {self.name(j): partial(self._with_context, j, self.name(j)) for j in self.chosen}
+        j = self.chosen[0]
+        records = self._records(j)
+        groups = self._groups(self.ids, records.rows)
+        return {name: partial(self._with_context, j, name, records.take(own)) for name, own in groups.items()}
 
-    def frame(self) -> Any:
+    def frame(self) -> pd.DataFrame:
         """The chosen columns side by side, in the file's order. Each must have a value in every row."""
         found = {j: self._records(j) for j in self.chosen}
-        found = {j: (rows[~np.isnan(values)], values) for j, (rows, values) in found.items()}
-        every_row = np.unique(np.concatenate([rows for rows, _ in found.values()]))
-        for j, (rows, _) in found.items():
+        rows_with_value = {j: rows[~np.isnan(values)] for j, (rows, values) in found.items()}
+        every_row = np.unique(np.concatenate(list(rows_with_value.values())))
+        for j, rows in rows_with_value.items():
             if len(rows) < len(every_row):
                 raise self._not_a_number(j, int(np.setdiff1d(every_row, rows)[0]))
-        return pd.DataFrame({self.name(j): values for j, (_, values) in found.items()})
+        return pd.DataFrame({self.name(j): records.values for j, records in found.items()})
 
-    def _mark(self, j: int) -> str:
-        """The decimal mark: from the column, then the other columns, then the file's conventions."""
-        cells, layout = self.cells[j], self.table.layout
+    def _value_columns(self, taken: list[int], several: bool) -> list[int]:
+        found = columns.value_columns(self.table, taken, every=several)
+        if len(found) > 1 and not several:
+            remedy = columns.choose_one(self.table.layout, found, "--column")
+            raise InputError(f"Several columns hold numbers. {remedy}")
+        return found
+
+    def _read_dates(self) -> pd.DatetimeIndex:
+        if self.clock.unit:
+            mark = self._decimal_mark(self.clock.day[0])
+            return parse_counted_time(self.date_cells, self.clock.unit, mark, self.table.day_zero)
+        dates = parse_dates(self.date_cells, self.options.date_order, self.options.usual_date_order)
+        self.date_order = dates.order
+        return dates.stamps
+
+    def _groups(self, ids: list[int], rows: Ints) -> dict[str, Ints]:
+        """The positions among `rows` of each series of a long file that is wanted, by name."""
+        keys = [as_strings(self.cells[j]).take(rows).to_pandas() for j in ids]
+        names = keys[0].str.cat(keys[1:], sep=_KEY_JOINT) if len(keys) > 1 else keys[0]
+        groups = names.groupby(names, sort=False).indices
+        for name in self.picked:
+            if name not in groups:
+                raise InputError(
+                    f"There is no series {name!r} with values. Choose with --series: {columns.listing(list(groups))}."
+                )
+        return {name: groups[name] for name in self.picked or groups}
+
+    def _with_context(self, j: int, name: str, records: Records | None = None) -> SeriesWithContext:
+        series, rows = self._ordered(j, records or self._records(j), name)
+        if not self.beside:
+            return series, None
+        return series, pd.DataFrame({title: values[rows] for title, values in self._context.items()}, series.index)
+
+    @cached_property
+    def _context(self) -> dict[str, Floats]:
+        """The columns `beside`, with a value or NaN for every row."""
+        context = {}
+        for j in self.beside:
+            with collect_warnings():  # The series' own column reports on the table.
+                records = self._records(j)
+            values = np.full(len(self.cells[j]), np.nan)
+            values[records.rows] = records.values
+            context[self.name(j)] = values
+        return context
+
+    def _decimal_mark(self, j: int) -> str:
+        """From the user, the column, the other columns, an earlier file, or last the file's conventions."""
+        cells = self.cells[j]
         if self.options.decimal or not pa.types.is_string(cells.type):
             return self.options.decimal or "."
         # A copy, as a slice would bring the whole column's bytes with it.
@@ -127,125 +196,142 @@ class Reader:
         if len(marks) > 1 and len(cells) > _TELLING_ROWS:
             marks, example = telling_marks(cells)
         if len(marks) > 1 and example is not None:
-            numeric = [k for k in range(layout.width) if layout.kinds[k] == NUMBER]
-            others = [marks_that_read(row[k]) for row in layout.records for k in numeric]
-            marks = {mark for found in others if len(found) == 1 for mark in found} or marks
+            marks = self._sampled_marks or marks
         if len(marks) == 1:
-            self.decimal = marks.pop()  # type: ignore[assignment]
-            return str(self.decimal)
-        dotted_dates = any("." in layout.records[0][k][:6] for k in self.clock.columns)
+            [mark] = marks
+            self.decimal = mark
+            return mark
         if example is None or self.options.usual_decimal:
             return self.options.usual_decimal or "."
-        if "," not in example and self.table.separator != ";" and (self.table.separator == "," or not dotted_dates):
+        if "," not in example and not self._suggests_decimal_comma():
             return "."
         raise InputError(
             f"In numbers such as {example!r}, the mark may be a decimal or may group thousands. "
             "Name the decimal mark with --decimal . or --decimal ,"
         )
 
-    def _line(self, row: int) -> str:
-        noun = "column" if self.table.turned else "line" if self.table.separator else "row"
-        return f"{noun} {self.table.first_line + row}"
+    @cached_property
+    def _sampled_marks(self) -> set[str]:
+        """The decimal marks that some sampled number, in any column, can only be read with."""
+        layout = self.table.layout
+        numeric = [j for j, kind in enumerate(layout.kinds) if kind == Kind.NUMBER]
+        by_cell = (marks_that_read(cell) for j in numeric for cell in layout.cells(j))
+        return {mark for marks in by_cell if len(marks) == 1 for mark in marks}
 
-    def _records(self, j: int) -> tuple[Any, Any]:
+    def _suggests_decimal_comma(self) -> bool:
+        """Semicolons and dates with dots go with a decimal comma."""
+        if self.table.separator in (";", ","):
+            return self.table.separator == ";"
+        first_record = self.table.layout.records[0]
+        return any("." in first_record[j][: len("31.12.")] for j in self.clock.columns)
+
+    def _records(self, j: int) -> Records:
         """The rows of the table that have a value, and those values. Without dates a stated gap stays, as NaN."""
-        numbers = parse_numbers(self.cells[j], self._mark(j))
-        values, missing, percent = without_codes(numbers, self.cells[j], self.name(j), self.table)
-        is_record = (
-            ~np.isnan(numbers.values) | (missing & ~numbers.missing)
-            if self.stamps is None
-            else np.asarray(self.stamps.notna())
-        )
+        written = parse_numbers(self.cells[j], self._decimal_mark(j))
+        numbers = without_codes(written, self.cells[j], self.name(j), self.table, self.options.keep_signs)
+        if self.stamps is None:
+            is_code = numbers.missing & ~written.missing
+            is_record = ~np.isnan(written.values) | is_code
+        else:
+            is_record = np.array(self.stamps.notna())
         extent = self._extent(j, is_record)
         is_record[extent.stop :] = False
-        for row in self.table.overlong or ():
-            if is_record[row]:
-                raise InputError(
-                    f"There are more cells in {self._line(row)} than the table has columns. "
-                    "Put quotes around any that hold the separator."
-                )
-        if (unread := is_record & np.isnan(values) & ~missing).any():
-            raise self._not_a_number(j, int(unread.argmax()))
-        rows = np.flatnonzero(is_record & ~missing)
+        self._check_records(j, numbers, is_record)
+
+        rows = np.flatnonzero(is_record & ~numbers.missing)
         if not len(rows):
             raise InputError(f"Column {self.name(j)!r} has no values. Choose another with --column.")
-        if self.stamps is None:
-            rows = np.union1d(np.flatnonzero(is_record), extent.gaps).astype(int) if missing.any() else rows
-        elif dropped := int((is_record[rows[0] : rows[-1] + 1] if self.table.turned else is_record).sum()) - len(rows):
-            warn(f"Dropped {dropped:,} row{'s' * (dropped > 1)} with no value in {self.name(j)!r}.")
-        if percent[rows].any():
-            if (plain := ~percent[rows] & (np.abs(values[rows]) > 0)).any():
-                raise InputError(
-                    f"Column {self.name(j)!r} is in per cent, but not in {self._line(rows[plain.argmax()])}. "
-                    "Write all alike."
-                )
-            warn(f"Column {self.name(j)!r} is in per cent, and is read as written: 1.5% is 1.5.")
-        return rows, values[rows]
+        if self.stamps is not None:
+            self._warn_of_dropped(j, rows, is_record)
+        elif numbers.missing.any():
+            rows = np.union1d(np.flatnonzero(is_record), extent.gaps).astype(int)
+        self._check_per_cent(j, numbers, rows)
+        return Records(rows, numbers.values[rows])
 
-    def _not_a_number(self, j: int, row: int) -> InputError:
-        cell = cell_text(self.cells[j], row)
-        if kind_of(cell) == EMPTY:
-            return InputError(
-                f"Column {self.name(j)!r} has no value (NaN) in {self._line(row)}. Fill or delete that row."
-            )
-        remedy = (
-            "Its decimal mark differs from the others'; correct it, or use --decimal."
-            if marks_that_read(cell)
-            else "Correct it, or leave it empty."
-        )
-        return InputError(
-            f"{cell[:40]!r} in {self._line(row)} of column {self.name(j)!r} is not a finite number. {remedy}"
-        )
-
-    def _extent(self, j: int, is_record: Any) -> Extent:
+    def _extent(self, j: int, is_record: Bools) -> Extent:
+        """Where the table stops, with a warning for what is left out and an error for a bad record."""
         keys = self.cells[j] if self.stamps is None else self.date_cells
-        extent = find_extent(
-            Cells(self.cells[0], keys, self.cells[j], self.table.layout.names[j], self.stamps), is_record
-        )
+        seconds = self.cells[1] if self._has_second else None
+        rows = Rows(self.cells[0], seconds, keys, self.cells[j], self.table.layout.names[j], self.stamps)
+        extent = find_extent(rows, is_record)
+        place = self.table.place(extent.stop)
         if extent.faulty and self.stamps is None:
             raise self._not_a_number(j, extent.stop)
         if extent.faulty:
-            raise InputError(
-                f"{cell_text(keys, extent.stop)[:40]!r} in {self._line(extent.stop)} is not a date like the others. "
-                "Correct it, or check --date-order."
-            )
+            cell = cell_text(keys, extent.stop)[:_CHARACTERS_SHOWN]
+            raise InputError(f"{cell!r} in {place} is not a date like the others. Correct it, or check --date-order.")
         if extent.blanks:
-            warn(f"Dropped {extent.blanks:,} blank row{'s' * (extent.blanks > 1)} between the values.")
+            warn(f"Dropped {_counted(extent.blanks, 'blank row')} between the values.")
         if extent.notice:
-            warn(f"{extent.notice}, from {self._line(extent.stop)} on.")
+            warn(f"{extent.notice}, from {place} on.")
         return extent
 
-    def _ordered(self, j: int, rows: Any, values: Any, name: str) -> tuple[Any, Any]:
+    def _check_records(self, j: int, numbers: Numbers, is_record: Bools) -> None:
+        for row in self.table.overlong:
+            if is_record[row]:
+                raise InputError(
+                    f"There are more cells in {self.table.place(row)} than the table has columns. "
+                    "Put quotes around any that hold the separator."
+                )
+        unread = is_record & np.isnan(numbers.values) & ~numbers.missing
+        if unread.any():
+            raise self._not_a_number(j, int(unread.argmax()))
+
+    def _warn_of_dropped(self, j: int, rows: Ints, is_record: Bools) -> None:
+        if self.table.turned:  # Empty cells at either end are padding.
+            is_record = is_record[rows[0] : rows[-1] + 1]
+        dropped = int(is_record.sum()) - len(rows)
+        if dropped:
+            warn(f"Dropped {_counted(dropped, 'row')} with no value in {self.name(j)!r}.")
+
+    def _check_per_cent(self, j: int, numbers: Numbers, rows: Ints) -> None:
+        """If any value is in per cent, all but zeros must be."""
+        percent = numbers.percent[rows]
+        if not percent.any():
+            return
+        plain = ~percent & (np.abs(numbers.values[rows]) > 0)
+        if plain.any():
+            place = self.table.place(rows[plain.argmax()])
+            raise InputError(f"Column {self.name(j)!r} is in per cent, but not in {place}. Write all alike.")
+        warn(f"Column {self.name(j)!r} is in per cent, and is read as written: 1.5% is 1.5.")
+
+    def _not_a_number(self, j: int, row: int) -> InputError:
+        cell = cell_text(self.cells[j], row)
+        place = self.table.place(row)
+        if kind_of(cell) == Kind.EMPTY:
+            return InputError(f"Column {self.name(j)!r} has no value (NaN) in {place}. Fill or delete that row.")
+        if marks_that_read(cell):
+            remedy = "Its decimal mark differs from the others'; correct it, or use --decimal."
+        else:
+            remedy = "Correct it, or leave it empty."
+        shown = cell[:_CHARACTERS_SHOWN]
+        return InputError(f"{shown!r} in {place} of column {self.name(j)!r} is not a finite number. {remedy}")
+
+    def _ordered(self, j: int, records: Records, name: str) -> tuple[pd.Series, Ints]:
         """The series, oldest first, and its rows of the table."""
-        label = _label(name, j)
         if self.stamps is None:
-            if columns.is_counter(self.table.layout, 0) and j != 0:
-                counts = parse_numbers(self.cells[0], ".").values[rows]
-                rows, values = (rows[::-1], values[::-1]) if counts[0] > counts[-1] else (rows, values)
-            return pd.Series(values, name=label), rows
-        index = self.stamps[rows].rename(_label(self.name(self.clock.columns[0]), self.clock.columns[0]))
-        if not index.is_monotonic_increasing and (finest := finest_stretch(index)) is not None:
-            warn(f"The file stacks several frequencies. Read the finest, from {self._line(rows[finest.start])} on.")
-            rows, values, index = rows[finest], values[finest], index[finest]
-        if index[0] > index[-1]:
-            rows, values, index = rows[::-1], values[::-1], index[::-1]
-        index = index if index.is_monotonic_increasing else through_clock_changes(index)
-        if not index.is_monotonic_increasing:
-            at = int(np.argmax(index[1:] < index[:-1])) + 1
-            raise InputError(
-                f"Dates are out of order at {self._line(rows[at])}: {show(index[at])} is next to "
-                f"{show(index[at - 1])}. "
-                "Sort the file by date, or check --date-order; for several series in one column, use --id-column."
-            )
-        if (repeats := index[1:] == index[:-1]).any() and not is_intraday(index):
-            at = int(repeats.argmax()) + 1
-            raise InputError(
-                f"The day {show(index[at])} is repeated in {self._line(rows[at])}. Keep one row for each day; "
-                "for several series in one column, use --id-column."
-            )
-        return pd.Series(np.ascontiguousarray(values), index, name=label), rows
+            if j != 0 and self._counts_down(records.rows):
+                records = records.take(slice(None, None, -1))
+            return pd.Series(records.values, name=_label(name, j)), records.rows
+        date_column = self.clock.columns[0]
+        index = self.stamps[records.rows].rename(_label(self.name(date_column), date_column))
+        index, positions = oldest_first(index, records.rows, self.table)
+        records = records.take(positions)
+        return pd.Series(records.values, index, name=_label(name, j)), records.rows
+
+    def _counts_down(self, rows: Ints) -> bool:
+        return self._counter is not None and bool(self._counter[rows[0]] > self._counter[rows[-1]])
+
+    @cached_property
+    def _counter(self) -> Floats | None:
+        """The first column, if it counts the rows."""
+        return parse_numbers(self.cells[0], ".").values if columns.starts_with_counter(self.table.layout) else None
 
 
 def _label(name: str, j: int) -> str | None:
     """A column with no header goes by its number, which is no name for a result."""
     return None if name == str(j + 1) else name
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -1,51 +1,76 @@
 """From a path or standard input to bytes, and from bytes to text."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
+import os
 import re
 import sys
 import zipfile
-import zlib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+
+import chardet
+from xopen import xopen
 
 from bctx_fast.utils.errors import InputError
 
+Source = str | os.PathLike[str] | IO[Any]
+
 MAX_BYTES = 2 << 30
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_LEGACY = (
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp932",
-    "gb18030",
-    "big5",
-    "cp949",
-    "cp1253",
-    "cp1254",
-    "mac_roman",
-    "cp850",
-)
-# Date, time, price and close.
-_TELLING = {
-    "cp1251": "(?i)\u0434\u0430\u0442\u0430|\u0446\u0435\u043d\u0430",
-    "cp932": "\u65e5\u4ed8|\u5e74\u6708\u65e5|\u4fa1\u683c|\u7d42\u5024",
-    "gb18030": "\u65e5\u671f|\u65f6\u95f4|\u4ef7\u683c|\u6536\u76d8",
-    "big5": "\u65e5\u671f|\u6642\u9593|\u50f9\u683c|\u6536\u76e4",
-    "cp949": "\ub0a0\uc9dc|\uc77c\uc790|\uac00\uaca9|\uc885\uac00",
-}
-_SAMPLE = 1 << 16
+ZIP_SIGNATURE = b"PK\x03\x04"
+ENCODING_HINT = "A file in a legacy code page may need --encoding, such as cp1250, for its names to read right."
+_NOT_TEXT = "The file is not text, Parquet, .xlsx or .npy. Save it as one of those, or give --encoding."
+_BLOCK_BYTES = 1 << 26
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+# A short header cannot tell the rarer code pages from these, and a wrong choice would spoil
+# currency signs and month names. So the rarer ones are candidates only for a name that occurs in them.
+_USUAL_CODE_PAGES = ("cp1252", "cp932", "gb18030", "cp949")
+_RARER_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "big5", "mac-roman", "cp850")
+_HEADER_BYTES = 1 << 16
+# DOS ends a file with Ctrl-Z, and some programs pad it with NULs.
+_END_PADDING = b"\x1a\x00"
+# A full-width character's code, less that of its ASCII twin.
+_FULL_WIDTH_OFFSET = 0xFEE0
 
 
-def _within_limit(size: int) -> None:
+def read_bytes(source: Source) -> bytes:
+    """The contents of a path, an open file or "-", unpacked if it is gzip, xz, bzip2 or a zip of one file."""
+    try:
+        data = _packed_bytes(source)
+    except OSError as error:
+        raise InputError(f"Cannot read {str(source)!r}: {error.strerror or error}. Check the path.") from None
+    try:
+        with xopen(io.BytesIO(data), "rb", threads=0) as stream:
+            data = _read_within_limit(stream)
+        return _unzipped(data) if data.startswith(ZIP_SIGNATURE) else data
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each decompressor has its own exceptions for a damaged file.
+        raise InputError(f"The file is cut short or corrupt ({error}). Download or save it again.") from None
+
+
+def _packed_bytes(source: Source) -> bytes:
+    if source == "-":
+        return _read_within_limit(getattr(sys.stdin, "buffer", sys.stdin))
+    if not isinstance(source, str | os.PathLike):
+        return _read_within_limit(source)
+    path = Path(source).expanduser()
+    _check_size(path.stat().st_size)
+    with path.open("rb") as stream:
+        return _read_within_limit(stream)
+
+
+def _read_within_limit(stream: IO[Any]) -> bytes:
+    blocks = []
+    size = 0
+    while block := stream.read(_BLOCK_BYTES):
+        size += len(block)
+        _check_size(size)
+        blocks.append(block.encode() if isinstance(block, str) else block)
+    return b"".join(blocks)
+
+
+def _check_size(size: int) -> None:
     if size > MAX_BYTES:
         raise InputError(
             f"The file passes the limit of {MAX_BYTES >> 30} GiB. Split it, or fit it from Python as a "
@@ -53,98 +78,60 @@ def _within_limit(size: int) -> None:
         )
 
 
-def _drain(stream: Any) -> bytes:
-    parts, size = [], 0
-    while part := stream.read(1 << 26):
-        parts.append(part.encode() if isinstance(part, str) else part)
-        _within_limit(size := size + len(part))
-    return b"".join(parts)
-
-
-def read_bytes(source: Any) -> bytes:
-    """The contents of a path, an open file or "-", unpacked if it is gzip, xz, bzip2 or a zip of one file."""
-    try:
-        if hasattr(source, "read") or source == "-":
-            data = _drain(source if hasattr(source, "read") else getattr(sys.stdin, "buffer", sys.stdin))
-        else:
-            path = Path(source).expanduser()
-            _within_limit(path.stat().st_size)
-            with path.open("rb") as stream:
-                data = _drain(stream)
-    except OSError as error:
-        raise InputError(f"Cannot read {str(source)!r}: {error.strerror or error}. Check the path.") from None
-    try:
-        for magic, library in ((b"\x1f\x8b", gzip), (b"\xfd7zXZ", lzma), (b"BZh91AY", bz2)):
-            if data.startswith(magic):
-                return _drain(library.open(io.BytesIO(data)))
-        return _unzipped(data) if data.startswith(b"PK\x03\x04") else data
-    except (OSError, EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError) as error:
-        raise InputError(f"The file is cut short or corrupt ({error}). Download or save it again.") from None
-
-
 def _unzipped(data: bytes) -> bytes:
+    """The only file of a zip. A workbook is a zip too, and is returned whole."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _within_limit(sum(member.file_size for member in archive.infolist()))
+        _check_size(sum(member.file_size for member in archive.infolist()))
         names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if "[Content_Types].xml" in names:
             return data
         if len(names) != 1:
             raise InputError(f"This archive holds {len(names)} files. Unpack it, and give the one with the series.")
-        return archive.read(names[0])
+        content = archive.read(names[0])
+    # A zipped workbook has an unpacked size of its own.
+    return _unzipped(content) if names[0].lower().endswith(".xlsx") else content
 
 
-def as_utf8(data: bytes, encoding: str | None, expected: str | None) -> bytes:
-    """The text as UTF-8 with plain newlines. `expected` is a name that it should hold."""
-    encoding = encoding or _detect(data, expected)
+def decode(data: bytes, encoding: str | None, names: Sequence[str]) -> str:
+    """The text, in `encoding` as given or else as chardet detects. `names` are the columns that were asked for."""
+    if encoding is None:
+        candidates = [*_UNICODE, *_code_pages(data, names)]
+        encoding = chardet.detect(
+            data.rstrip(_END_PADDING),
+            max_bytes=len(data),
+            include_encodings=candidates,
+            no_match_encoding="latin-1",
+            compat_names=False,
+        )["encoding"]
+    if encoding is None:
+        raise InputError(_NOT_TEXT)
     try:
-        if encoding != "utf-8" or not data.isascii():
-            data = _narrowed(data.decode(encoding).replace("\ufeff", "")).encode()
+        return data.decode(encoding)
     except (UnicodeError, LookupError):
         raise InputError(f"The file is not {encoding} text. Name its encoding with --encoding.") from None
-    data = data.rstrip(b"\x1a\x00")
+
+
+def _code_pages(data: bytes, names: Sequence[str]) -> Sequence[str]:
+    """The detector's legacy candidates: the first code page in which the names occur, or the usual ones."""
+    telling = [name.casefold() for name in names if not name.isascii()]
+    if not telling:
+        return _USUAL_CODE_PAGES
+    for page in (*_USUAL_CODE_PAGES, *_RARER_CODE_PAGES):
+        header = data[:_HEADER_BYTES].decode(page, "ignore").casefold()
+        if all(name in header for name in telling):
+            return [page]
+    return _USUAL_CODE_PAGES
+
+
+def plain_utf8(text: str) -> bytes:
+    """The text as UTF-8, with plain newlines and digits, and without invisible marks or padding."""
+    text = text.replace("\ufeff", "")  # Joined files have one at each join.
+    # East Asian input methods type digits and their punctuation at full width.
+    if not text.isascii() and re.search("[\uff10-\uff19]", text):
+        text = re.sub("[\uff0b\uff0d-\uff1a]", lambda wide: chr(ord(wide[0]) - _FULL_WIDTH_OFFSET), text)
+    data = text.encode().rstrip(_END_PADDING)
     if b"\x00" in data:
-        raise InputError("The file is not text, Parquet, .xlsx or .npy. Save it as one of those.")
+        raise InputError(_NOT_TEXT)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data
-
-
-def _narrowed(text: str) -> str:
-    """East Asian input methods type digits and their punctuation at full width."""
-    if not re.search("[\uff10-\uff19]", text):
-        return text
-    return re.sub("[\uff0b\uff0d-\uff1a]", lambda wide: chr(ord(wide[0]) - 0xFEE0), text)
-
-
-def _detect(data: bytes, expected: str | None) -> str:
-    for bom, name in _BOMS:
-        if data.startswith(bom):
-            return name
-    head = data[:_SAMPLE]
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if data.isascii() or _decodes(data, "utf-8"):
-        return "utf-8"
-    if expected and not expected.isascii():
-        for name in _LEGACY:
-            if expected in head.decode(name, "ignore") and _decodes(data, name):
-                return name
-    # A short header is too little for statistics, but the wrong code page hardly ever gives one of these words.
-    for name in _LEGACY:
-        if re.search(_TELLING.get(name, "(?!)"), head[:4096].decode(name, "ignore")) and _decodes(data, name):
-            return name
-    # Western text has its accents one at a time, and too few of them for statistics to tell.
-    if re.search(rb"[\x80-\xff]{3}", head):
-        from charset_normalizer import from_bytes
-
-        if (guess := from_bytes(head, cp_isolation=list(_LEGACY)).best()) and _decodes(data, guess.encoding):
-            return guess.encoding
-    return "cp1252" if _decodes(data, "cp1252") else "latin-1"
-
-
-def _decodes(data: bytes, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-    except UnicodeError:
-        return False
-    return True

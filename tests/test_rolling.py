@@ -55,9 +55,13 @@ def test_no_forecast_sees_a_later_value(model, at, options):
     before, after = (
         bx.backtest(model, y + bump * (np.arange(400) >= at), 370, horizon=3, paths=200, **options) for bump in (0, 3)
     )
+
+    def moments(run, h):
+        return run.step(h).to_frame().filter(["mean", "variance"]).to_numpy()
+
     for h in (1, 3):
-        assert_allclose(before.step(h).mean[: at - 369], after.step(h).mean[: at - 369], atol=1e-12)
-    assert not np.array_equal(before.step(3).mean, after.step(3).mean)
+        assert_allclose(moments(before, h)[: at - 369], moments(after, h)[: at - 369], atol=1e-12)
+    assert not np.array_equal(moments(before, 3), moments(after, 3))
 
 
 def test_results_do_not_depend_on_the_threads_and_keep_no_paths():

@@ -1,15 +1,18 @@
 """Walk-forward evaluation: forecast from each origin with the earlier values alone."""
 
+from collections.abc import Hashable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import asdict
-from functools import partial
-from typing import Any
+from datetime import date
+from typing import Any, Protocol, TypedDict, Unpack, overload
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from bctx_fast.data.series import Shape, observe
 from bctx_fast.data.streams import join
 from bctx_fast.evaluation.external import is_external
-from bctx_fast.evaluation.pages import backtest_page
+from bctx_fast.evaluation.pages.backtest import BacktestPage
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.rolling import Job, run_job
 from bctx_fast.evaluation.run import Backtest
@@ -20,32 +23,119 @@ from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 
+# A position, or a date in any form that pandas reads.
+TestStart = int | np.integer | str | date | np.datetime64 | None
+
+
+class Table(Protocol):
+    """A data frame, from pandas or Polars."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+class _Options(TypedDict, total=False):
+    """The keyword arguments of `backtest`, for its overloads."""
+
+    exog: Any
+    context: Any
+    hold_back: int | None
+    transform: str | None
+    horizon: int
+    every: int
+    retrain_every: int | None
+    window: int | None
+    calibrate: bool
+    paths: int
+    seed: int
+    n_jobs: int
+    executor: Executor | None
+
 
 class Backtests(Results[Backtest]):
-    """Each series' `Backtest` by name. `errors` and `warnings` are dicts by name too."""
+    """A mapping from each series' name to its `Backtest`. Made by `backtest`, from many series.
+
+    Attributes
+    ----------
+    errors : dict
+        Why each series that is not in the mapping failed.
+    warnings : dict
+        The warnings of each series that had any.
+    """
 
     def scores(self) -> "pd.DataFrame":
-        """Each backtest's `scores`, by series and step."""
-        return pd.concat({name: run.scores() for name, run in self._some().items()}, names=["unique_id"])
+        """The scores of every series.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `Backtest.scores`, indexed by `unique_id` and `step`.
+        """
+        return pd.concat({name: run.scores() for name, run in self._finished().items()}, names=["unique_id"])
 
     def var_test(self, alpha: float = 0.01, *, cumulative: bool = False) -> "pd.DataFrame":
-        """A row for each series: the tests of its first step, or of its sums over the horizon."""
-        tests = {
-            name: asdict((run.cumulative() if cumulative else run).var_test(alpha))
-            for name, run in self._some().items()
-        }
-        return pd.DataFrame(tests.values(), pd.Index(list(tests), name="unique_id", tupleize_cols=False))
+        """Kupiec's and Christoffersen's tests of every series' value at risk.
 
-    def _some(self) -> dict[Any, Backtest]:
+        Parameters
+        ----------
+        alpha : float
+            The probability of a breach.
+        cumulative : bool
+            Test the sums over the horizon, and not the first step.
+
+        Returns
+        -------
+        DataFrame
+            A row for each series, and a column for each attribute of `VarTest`.
+        """
+        runs = self._finished()
+        tested = [run.cumulative() if cumulative else run for run in runs.values()]
+        rows = [asdict(run.var_test(alpha)) for run in tested]
+        return pd.DataFrame(rows, pd.Index(list(runs), name="unique_id", tupleize_cols=False))
+
+    def _finished(self) -> dict[Hashable, Backtest]:
         if not self.results:
             raise InputError("Every series failed, so there is nothing to show. See .errors.")
         return self.results
 
 
+@overload
 def backtest(
-    model: Any,
+    model: object,
+    y: NDArray[Any] | Sequence[Any],
+    test_start: TestStart = None,
+    method: str = "average",
+    refit_every: int = 1,
+    **options: Unpack[_Options],
+) -> Backtest: ...
+
+
+@overload
+def backtest(
+    model: object,
+    y: Mapping[Any, Any] | Table,
+    test_start: TestStart = None,
+    method: str = "average",
+    refit_every: int = 1,
+    **options: Unpack[_Options],
+) -> Backtests: ...
+
+
+@overload
+def backtest(
+    model: object,
+    y: ArrayLike,
+    test_start: TestStart = None,
+    method: str = "average",
+    refit_every: int = 1,
+    **options: Unpack[_Options],
+) -> Backtest: ...
+
+
+def backtest(
+    model: object,
     y: Any,
-    test_start: Any = None,
+    test_start: TestStart = None,
     method: str = "average",
     refit_every: int = 1,
     *,
@@ -61,47 +151,68 @@ def backtest(
     paths: int = 2000,
     seed: int = 0,
     n_jobs: int = -1,
-    executor: Any = None,
-) -> Any:
+    executor: Executor | None = None,
+) -> Backtest | Backtests:
     """Fit on the values before `test_start`, then forecast from each later origin in turn.
 
-    model: one of ours, one of `baselines`, an sktime forecaster, or a function of (history, horizon) that gives
-        paths by steps or a vector of point forecasts.
-    test_start: a position (from the end if negative) or a date; by default the middle.
-    refit_every: how often the nodes take in new values. Contexts and lags advance at every step.
-    horizon: steps from each origin. Origins stop where the series no longer holds all of them.
-    every: the distance between origins.
-    retrain_every: how often thresholds, priors and candidates are fixed afresh; None is only at the start.
-    window: train on only this many of the latest values. Without `retrain_every`, that is done at every origin.
-    calibrate: correct quantiles and shortfall by how the last 1,000 one-step forecasts turned out.
-    paths, seed: for the steps past the first.
+    Parameters
+    ----------
+    model : Model or external forecaster
+        One of this package's models, one of `baselines`, an sktime forecaster, or a function of (history, horizon)
+        that returns point forecasts of shape (horizon,) or draws of shape (paths, horizon).
+    y : array-like, Series, DataFrame or dict
+        One series, or many as in `fit_many`.
+    test_start : int or date, optional
+        The first value to forecast: a position (from the end if negative) or a date. By default, the middle.
+    method : {"average", "map"}
+        As in `Fit.forecast`.
+    refit_every : int
+        The nodes learn from new values after every so many. Contexts and lags advance at every step.
+    exog, context, hold_back, transform : optional
+        As in `Model.fit`. The first two cover the test values too.
+    horizon : int
+        The number of steps from each origin. Origins stop where the series no longer holds all of them.
+    every : int
+        The distance between origins.
+    retrain_every : int, optional
+        Thresholds, priors and candidates are chosen afresh after every so many values. By default, only at the start.
+    window : int, optional
+        Train on only this many of the latest values. Without `retrain_every`, that is done at every origin.
+    calibrate : bool
+        Correct the quantiles and the expected shortfall by the PIT values of the last 1,000 one-step forecasts.
+    paths, seed : int
+        The number of simulated paths from each origin, for the steps past the first, and their seed.
+    n_jobs : int
+        The number of threads. -1 is one for each core. Results do not depend on it.
+    executor : concurrent.futures.Executor, optional
+        Runs the work in place of those threads.
 
-    Returns a `Backtest`, or for many series (as in `fit_many`) a mapping of them.
+    Returns
+    -------
+    Backtest or Backtests
+        For many series, a mapping from their names to their backtests.
     """
-    use_map = checks.one_of("method", method, METHODS) == "map"
-    settings = (
-        use_map,
-        refit_every,
-        hold_back,
-        transform,
-        horizon,
-        every,
-        retrain_every,
-        window,
-        calibrate,
-        paths,
-        seed,
-    )
-    plan = Plan(0, *settings).checked()
+    plan = Plan(
+        start=0,
+        use_map=checks.one_of("method", method, METHODS) == "map",
+        refit_every=refit_every,
+        hold_back=hold_back,
+        transform=transform,
+        horizon=horizon,
+        every=every,
+        retrain_every=retrain_every,
+        window=window,
+        calibrate=calibrate,
+        paths=paths,
+        seed=seed,
+    ).checked()
     check_model(model, plan, exog, context)
-    if is_many(y):
-        return Backtests(
-            run_each(one_series, model, y, exog, context, {"plan": plan, "test_start": test_start}, n_jobs, executor)
-        )
-    return one_series(model, y, exog, context, plan, test_start, n_jobs, executor)
+    run = many_series if is_many(y) else one_series
+    return run(model, y, exog, context, plan, test_start, n_jobs, executor)
 
 
-def check_model(model: Any, plan: Plan, exog: Any, context: Any) -> None:
+def check_model(model: object, plan: Plan, exog: object, context: object) -> None:
+    """Refuse what is no forecaster, and options that this one cannot honour."""
     if isinstance(model, Model):
         if context is not None and plan.horizon > 1 and not model._wide_context:
             raise InputError(
@@ -116,11 +227,21 @@ def check_model(model: Any, plan: Plan, exog: Any, context: Any) -> None:
 
 
 def one_series(
-    model: Any, y: Any, exog: Any, context: Any, plan: Plan, test_start: Any, n_jobs: int, executor: Any = None
+    model: Any,
+    y: Any,
+    exog: Any,
+    context: Any,
+    plan: Plan,
+    test_start: TestStart,
+    n_jobs: int,
+    executor: Executor | None = None,
 ) -> Backtest:
-    data, alphabet = (
-        model._observe(y, exog, context) if isinstance(model, Model) else (observe(y, None, None, Shape()), None)
-    )
+    """Read one series as this model does, and run the plan on it from `test_start`."""
+    if isinstance(model, Model):
+        data, alphabet = model._observe(y, exog, context)
+    else:
+        data = observe(y, None, None, Shape())
+        alphabet = None
     plan = plan.placed(test_start, data)
     if alphabet is not None:
         # An alphabet, like any default, may come from the training values alone.
@@ -129,5 +250,20 @@ def one_series(
         data = observe(y, exog, context, Shape(alphabet, None, model._wide_context))
     job = Job(model, join([data]), alphabet, plan)
     run = run_job(job, n_jobs, executor)
-    run._page = partial(backtest_page, job)
+    run._page = BacktestPage(job)
     return run
+
+
+def many_series(
+    model: Any,
+    y: Any,
+    exog: Any,
+    context: Any,
+    plan: Plan,
+    test_start: TestStart,
+    n_jobs: int,
+    executor: Executor | None = None,
+) -> Backtests:
+    """`one_series` for each of them. A series that fails does not stop the others."""
+    options = {"plan": plan, "test_start": test_start}
+    return Backtests(run_each(one_series, model, y, exog, context, options, n_jobs, executor))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bctx_fast.data.series import as_floats, as_vector
 from bctx_fast.evaluation.run import LOSSES, Backtest
@@ -19,20 +20,46 @@ from bctx_fast.utils.types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The Friedman test of equal mean ranks, and the Nemenyi test of each pair. Rank 1 is the best."""
+    """The Friedman test of equal mean ranks, and the Nemenyi test of each pair. Made by `compare`.
+
+    Attributes
+    ----------
+    ranks : Series
+        Each method's mean rank over the series. Rank 1 is the best.
+    statistic, p_value : float
+        Friedman's, allowing for ties. For k methods, the p-value is from chi-squared with k - 1 degrees of freedom.
+    critical_distance : float
+        Two methods differ at `level` if their mean ranks are further apart than this. It is the `level` quantile of
+        the studentised range of k means, times sqrt(k (k + 1) / (12 n_series)).
+    pairwise : DataFrame of shape (k, k)
+        The Nemenyi p-value of each pair.
+    level : float
+        The confidence level.
+    n_series : int
+        The number of series.
+    """
 
     ranks: "pd.Series"
     statistic: float
     p_value: float
-    #: Two methods differ at `level` if their mean ranks are further apart than this.
     critical_distance: float
-    #: The Nemenyi p-value of each pair.
     pairwise: "pd.DataFrame"
     level: float
     n_series: int
 
+    def _may_be_best(self) -> list[Any]:
+        """The methods within the critical distance of the first, best first."""
+        ranks = self.ranks.sort_values(kind="stable")
+        return ranks.index[ranks <= ranks.iloc[0] + self.critical_distance].tolist()
+
     def to_frame(self) -> "pd.DataFrame":
-        """Each method's mean rank, and its p-value against each other."""
+        """The comparison as a table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each method, best first: its `mean rank`, and its p-value against each other method.
+        """
         table = self.pairwise.copy()
         table.insert(0, "mean rank", self.ranks, allow_duplicates=True)
         return table.iloc[np.argsort(self.ranks.to_numpy(), kind="stable")]
@@ -53,21 +80,34 @@ class Comparison:
         return facts_html(self._facts()) + table_html(self.to_frame())
 
     def plot(self, kind: str = "both", ax: Axes | None = None) -> Axes:
-        """The critical-distance plot ("ranks"), the "pairwise" matrix, or "both". Returns the first Axes."""
+        """Draw the comparison.
+
+        Parameters
+        ----------
+        kind : {"both", "ranks", "pairwise"}
+            "ranks" is the critical-distance plot, and "pairwise" the matrix of p-values.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+            The first, if there are two.
+        """
         from bctx_fast.report.choice_plots import plot_comparison
 
         return plot_comparison(self, checks.one_of("kind", kind, ("both", "ranks", "pairwise")), ax)
 
 
-def compare(scores: Any, higher_is_better: bool, level: float = 0.90) -> Comparison:
-    """Rank methods (the columns of `scores`) on each series (its rows). Ties share their mean rank."""
-    from scipy import stats
-
-    checks.probability("level", level)
+def _checked_scores(scores: Any) -> "tuple[Floats, pd.Index]":
+    """The scores, shape (series, methods), and the methods' names. A first column of text names the series."""
     table = scores.to_pandas() if hasattr(scores, "to_pandas") else pd.DataFrame(scores)
-    if table.shape[1] and table.dtypes.iloc[0].kind not in "biuf" and all(isinstance(x, str) for x in table.iloc[:, 0]):
-        table = table.set_index(table.columns[0])
-    values, (n, k) = as_floats(table, "scores"), table.shape
+    if table.shape[1]:
+        first_column = table.iloc[:, 0]
+        if first_column.dtype.kind not in "biuf" and all(isinstance(cell, str) for cell in first_column):
+            table = table.set_index(table.columns[0])
+    values = as_floats(table, "scores")
+    n, k = table.shape
     if n < 2 or k < 2 or table.columns.has_duplicates:
         raise InputError(
             f"scores has {n} series (rows) and {k} methods (columns). Give at least two of each, named apart."
@@ -77,26 +117,71 @@ def compare(scores: Any, higher_is_better: bool, level: float = 0.90) -> Compari
         raise InputError(
             f"{table.columns[column]!r} has no score (NaN) on {table.index[row]!r}. Fill it in, or drop that series."
         )
-    ranks = stats.rankdata(-values if checks.flag("higher_is_better", higher_is_better) else values, axis=1)
-    means = ranks.mean(axis=0)
-    # The form that allows for ties.
-    spread = np.sum((ranks - (k + 1) / 2) ** 2)
-    statistic = float((k - 1) * n**2 * np.sum((means - (k + 1) / 2) ** 2) / spread) if spread else 0.0
-    error, ranges = math.sqrt(k * (k + 1) / (12 * n)), stats.studentized_range(k, np.inf)
+    return values, table.columns
+
+
+def compare(
+    scores: "pd.DataFrame | Mapping[Any, Any] | ArrayLike", higher_is_better: bool, level: float = 0.90
+) -> Comparison:
+    """Rank methods on each of many series, and test whether their mean ranks differ.
+
+    Parameters
+    ----------
+    scores : DataFrame, dict or array-like of shape (series, methods)
+        Each method's score on each series. Ties share their mean rank.
+    higher_is_better : bool
+        True for a log score, and False for a loss.
+    level : float
+        The confidence level of the critical distance.
+
+    Returns
+    -------
+    Comparison
+    """
+    from scipy import stats
+
+    checks.probability("level", level)
+    values, methods = _checked_scores(scores)
+    n, k = values.shape
+    losses = -values if checks.flag("higher_is_better", higher_is_better) else values
+    ranks = stats.rankdata(losses, axis=1)
+    mean_ranks = ranks.mean(axis=0)
+
+    # Friedman's statistic, in the form that allows for ties.
+    middle_rank = (k + 1) / 2
+    total_squares = np.sum((ranks - middle_rank) ** 2)
+    between_squares = np.sum((mean_ranks - middle_rank) ** 2)
+    statistic = float((k - 1) * n**2 * between_squares / total_squares) if total_squares else 0.0
+
+    standard_error = math.sqrt(k * (k + 1) / (12 * n))
+    studentised_range = stats.studentized_range(k, np.inf)
+    distances = np.abs(mean_ranks[:, None] - mean_ranks)
     return Comparison(
-        pd.Series(means, table.columns, name="mean rank"),
-        statistic,
-        float(stats.chi2.sf(statistic, k - 1)),
-        float(ranges.ppf(level) * error),
-        pd.DataFrame(ranges.sf(np.abs(means[:, None] - means) / error), table.columns, table.columns),
-        level,
-        n,
+        ranks=pd.Series(mean_ranks, methods, name="mean rank"),
+        statistic=statistic,
+        p_value=float(stats.chi2.sf(statistic, k - 1)),
+        critical_distance=float(studentised_range.ppf(level) * standard_error),
+        pairwise=pd.DataFrame(studentised_range.sf(distances / standard_error), methods, methods),
+        level=level,
+        n_series=n,
     )
 
 
 @dataclass(frozen=True)
 class DieboldMariano:
-    """`mean_difference` is the first run's loss less the second's: below 0, the first is better."""
+    """The Diebold-Mariano test of equal losses. Made by `diebold_mariano`.
+
+    Attributes
+    ----------
+    statistic : float
+        `mean_difference` over its standard error, with the correction of Harvey, Leybourne and Newbold.
+    p_value : float
+        Two-sided, from Student's t with n - 1 degrees of freedom.
+    mean_difference : float
+        The first run's mean loss less the second's. Below 0, the first is better.
+    n : int
+        The number of forecasts compared.
+    """
 
     statistic: float
     p_value: float
@@ -105,64 +190,120 @@ class DieboldMariano:
 
 
 def diebold_mariano(
-    first: Any, second: Any, loss: str = "log", lags: int = 0, *, q: float | None = None
+    first: "Backtest | pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike",
+    second: "Backtest | pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike",
+    loss: str = "log",
+    lags: int = 0,
+    *,
+    q: float | None = None,
 ) -> DieboldMariano:
     """A two-sided test that two backtests of the same values forecast equally well.
 
-    first, second: backtests, their frames, or two arrays of losses.
-    loss, q: as for `Backtest.losses`. Frames have only "log", "squared" and "absolute".
-    lags: autocovariances to include, with Bartlett weights. With 0, overlapping horizons get their own.
+    Parameters
+    ----------
+    first, second : Backtest, DataFrame or array-like of shape (n,)
+        Two backtests, their frames, or two arrays of losses.
+    loss : str
+        As in `Backtest.losses`. Frames have only "log", "squared" and "absolute".
+    lags : int
+        The number of autocovariances in the variance of the mean difference, with Bartlett weights (Newey-West).
+        With 0, backtests whose horizons overlap use as many as they overlap by.
+    q : float, optional
+        The level of the pinball loss.
+
+    Returns
+    -------
+    DieboldMariano
     """
     checks.one_of("loss", loss, LOSSES)
-    if not any(isinstance(run, Backtest | Mapping) or hasattr(run, "columns") for run in (first, second)):
-        ours, theirs = (as_vector(run, "An array of losses") for run in (first, second))
-        if len(ours) != len(theirs):
+    if _is_array(first) and _is_array(second):
+        first_losses = as_vector(first, "An array of losses")
+        second_losses = as_vector(second, "An array of losses")
+        if len(first_losses) != len(second_losses):
             raise InputError(
-                f"The arrays have {len(ours):,} and {len(theirs):,} losses. Give one each for the same forecasts."
+                f"The arrays have {len(first_losses):,} and {len(second_losses):,} losses. "
+                "Give one each for the same forecasts."
             )
-        return equal_losses_test(ours, theirs, 0, lags)
-    actual, other = _field(first, "actual"), _field(second, "actual")
-    if actual.shape != other.shape or not np.allclose(actual, other, 1e-9, 0, equal_nan=True):
+        return equal_losses_test(first_losses, second_losses, 0, lags)
+
+    actual = _field(first, "actual")
+    other = _field(second, "actual")
+    if actual.shape != other.shape or not np.allclose(actual, other, rtol=1e-9, atol=0, equal_nan=True):
         raise InputError("The two backtests scored different values. Run both on one series from one test_start.")
-
-    def losses(run: Any) -> Any:
-        if isinstance(run, Backtest):
-            return run.losses(loss, q=q)
-        if loss not in LOSSES[:3]:
-            raise InputError(f"A frame does not hold the {loss} loss. Give the backtests themselves.")
-        return (
-            -_field(run, "log_density")
-            if loss == "log"
-            else np.abs(actual - _field(run, "mean")) ** (1 + (loss == "squared"))
-        )
-
     overlap = max((run._targets.overlap for run in (first, second) if isinstance(run, Backtest)), default=0)
-    return equal_losses_test(losses(first), losses(second), overlap, lags)
+    return equal_losses_test(_losses(first, actual, loss, q), _losses(second, actual, loss, q), overlap, lags)
 
 
-def equal_losses_test(first: Floats, second: Floats, overlap: int, lags: int = 0) -> DieboldMariano:
-    from scipy import stats
-
-    with np.errstate(invalid="ignore"):
-        gaps = (first - second)[~(np.isnan(first) & np.isnan(second))]
-    n, overlap = len(gaps), 0 if lags else overlap
-    if n < 2 * overlap + 2 or not np.isfinite(gaps).all():
-        raise InputError(
-            f"The test needs at least {2 * overlap + 2} test values, all with finite losses. Check the backtests."
-        )
-    apart, reach = gaps - gaps.mean(), checks.whole("lags", lags, 0, n - 1) or overlap
-    products = np.array([apart[lag:] @ apart[:-lag] for lag in range(1, reach + 1)])
-    squares = apart @ apart + 2 * products @ (1 - np.arange(1, reach + 1) / (reach + 1))
-    if overlap and (whole := apart @ apart + 2 * products.sum()) > 0:
-        squares = whole
-    # The divisor and Student's t are the small-sample correction of Harvey, Leybourne and Newbold.
-    error = math.sqrt(squares / ((n - overlap) * (n - overlap - 1)))
-    statistic = float(gaps.mean() / error) if error else math.copysign(math.inf, gaps[0]) if gaps[0] else 0.0
-    return DieboldMariano(statistic, float(2 * stats.t.sf(abs(statistic), n - 1)), float(gaps.mean()), n)
+def _is_array(run: object) -> bool:
+    return not isinstance(run, Backtest | Mapping) and not hasattr(run, "columns")
 
 
-def _field(run: Any, name: str) -> Any:
+def _field(run: Any, name: str) -> Floats:
+    """An attribute of a backtest, or a column of its frame."""
     values = run.get(name) if hasattr(run, "get") else getattr(run, name, None)
     if values is None or callable(values):
         raise InputError(f"A run has no {name}. Give results of backtest, or their frames.")
     return as_floats(values, name)
+
+
+def _losses(run: object, actual: Floats, loss: str, q: float | None) -> Floats:
+    if isinstance(run, Backtest):
+        return run.losses(loss, q=q)
+    if loss == "log":
+        return -_field(run, "log_density")
+    if loss == "squared":
+        return (actual - _field(run, "mean")) ** 2
+    if loss == "absolute":
+        return np.abs(actual - _field(run, "mean"))
+    raise InputError(f"A frame does not hold the {loss} loss. Give the backtests themselves.")
+
+
+def fewest_losses(overlap: int) -> int:
+    """The number of forecasts that `equal_losses_test` needs."""
+    return 2 * overlap + 2
+
+
+def _long_run_squares(centred: Floats, lags: int, weighted: bool) -> float:
+    """n times the long-run variance: g_0 + 2 sum_k w_k g_k, for g_k = sum_t d_t d_(t-k) and k from 1 to `lags`.
+
+    The weights are Bartlett's, 1 - k / (lags + 1), or 1 if not `weighted` and that gives a positive variance.
+    """
+    squares = centred @ centred
+    products = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)])
+    unweighted = squares + 2 * products.sum()
+    if not weighted and unweighted > 0:
+        return float(unweighted)
+    bartlett = 1 - np.arange(1, lags + 1) / (lags + 1)
+    return float(squares + 2 * products @ bartlett)
+
+
+def equal_losses_test(first: Floats, second: Floats, overlap: int, lags: int = 0) -> DieboldMariano:
+    """The Diebold-Mariano test on two arrays of losses, in which NaN in both marks a missing value.
+
+    `overlap` is how many earlier forecasts share an innovation with each. Where `lags` is given, it replaces that.
+    """
+    from scipy import stats
+
+    is_missing = np.isnan(first) & np.isnan(second)
+    with np.errstate(invalid="ignore"):
+        differences = (first - second)[~is_missing]
+    n = len(differences)
+    if lags:
+        overlap = 0
+    if n < fewest_losses(overlap) or not np.isfinite(differences).all():
+        raise InputError(
+            f"The test needs at least {fewest_losses(overlap)} test values, all with finite losses. "
+            "Check the backtests."
+        )
+    lags = checks.whole("lags", lags, 0, n - 1)
+    mean = float(differences.mean())
+    squares = _long_run_squares(differences - mean, lags or overlap, weighted=lags > 0)
+    # The divisor and Student's t are the small-sample correction of Harvey, Leybourne and Newbold.
+    standard_error = math.sqrt(squares / ((n - overlap) * (n - overlap - 1)))
+    if standard_error:
+        statistic = mean / standard_error
+    elif mean:
+        statistic = math.copysign(math.inf, mean)
+    else:
+        statistic = 0.0
+    return DieboldMariano(statistic, float(2 * stats.t.sf(abs(statistic), n - 1)), mean, n)

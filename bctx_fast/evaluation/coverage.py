@@ -1,58 +1,106 @@
 """Tests of how often, how evenly and how far a value at risk is breached."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Bools, Floats
 
+# The simulated statistics behind the p-value of the expected shortfall, and how many are drawn at once.
 _DRAWS = 10_000
+_DRAWS_AT_ONCE = 500
+# The Basel Committee's bounds on the probability of no more breaches than were seen.
+_YELLOW_FROM = 0.95
+_RED_FROM = 0.9999
 
 
 @dataclass(frozen=True)
 class VarTest:
-    """Likelihood-ratio tests of the breaches. A small p-value rejects the value at risk."""
+    """Likelihood-ratio tests of the breaches of a value at risk. A small p-value rejects it.
+
+    Each statistic is twice a difference of Bernoulli log likelihoods, and its p-value is from a chi-squared
+    distribution.
+
+    Attributes
+    ----------
+    alpha : float
+        The probability of a breach under the model.
+    n, breaches : int
+        The numbers of forecasts tested, and of breaches among them.
+    expected : float
+        alpha * n.
+    kupiec_statistic, kupiec_p_value : float
+        Unconditional coverage: the rate alpha against the observed rate. One degree of freedom.
+    independence_statistic, independence_p_value : float
+        Christoffersen's independence: one rate against a rate after a breach and another after none. One degree of
+        freedom.
+    christoffersen_statistic, christoffersen_p_value : float
+        Conditional coverage: the sum of the two statistics. Two degrees of freedom.
+    """
 
     alpha: float
     n: int
     breaches: int
     expected: float
-    #: Kupiec: the rate of breaches is alpha.
     kupiec_statistic: float
     kupiec_p_value: float
-    #: Christoffersen: a breach does not make the next one likelier.
     independence_statistic: float
     independence_p_value: float
-    #: Christoffersen's conditional coverage: both at once.
     christoffersen_statistic: float
     christoffersen_p_value: float
 
 
-def var_test(breached: Any, alpha: float) -> VarTest:
-    from scipy.special import chdtrc, xlogy
+def _log_likelihood(breached: Bools, rate: float | None = None) -> float:
+    """Of independent breaches at this rate; by default, at the observed one."""
+    from scipy.special import xlogy
 
-    def log_likelihood(outcomes: Any, rate: float | None = None) -> float:
-        hits, n = int(outcomes.sum()), len(outcomes)
-        rate = hits / max(n, 1) if rate is None else rate
-        return float(xlogy(hits, rate) + xlogy(n - hits, 1 - rate))
+    n = len(breached)
+    count = int(breached.sum())
+    if rate is None:
+        rate = count / max(n, 1)
+    return float(xlogy(count, rate) + xlogy(n - count, 1 - rate))
 
-    breached = np.asarray(breached, bool)
-    before, after = breached[:-1], breached[1:]
-    rate = max(0.0, 2 * (log_likelihood(breached) - log_likelihood(breached, alpha)))
-    runs = max(0.0, 2 * (log_likelihood(after[before]) + log_likelihood(after[~before]) - log_likelihood(after)))
+
+def var_test(breached: ArrayLike, alpha: float) -> VarTest:
+    """Test breaches, one flag for each forecast in order of time, that should each have the probability alpha."""
+    from scipy.special import chdtrc
+
+    flags = np.asarray(breached, bool)
+    previous, following = flags[:-1], flags[1:]
+    markov = _log_likelihood(following[previous]) + _log_likelihood(following[~previous])
+    # Rounding can take a ratio just below 0.
+    kupiec = max(0.0, 2 * (_log_likelihood(flags) - _log_likelihood(flags, alpha)))
+    independence = max(0.0, 2 * (markov - _log_likelihood(following)))
     return VarTest(
-        alpha, len(breached), int(breached.sum()), alpha * len(breached),
-        rate, float(chdtrc(1, rate)), runs, float(chdtrc(1, runs)), rate + runs, float(chdtrc(2, rate + runs)),
-    )  # fmt: skip
+        alpha=alpha,
+        n=len(flags),
+        breaches=int(flags.sum()),
+        expected=alpha * len(flags),
+        kupiec_statistic=kupiec,
+        kupiec_p_value=float(chdtrc(1, kupiec)),
+        independence_statistic=independence,
+        independence_p_value=float(chdtrc(1, independence)),
+        christoffersen_statistic=kupiec + independence,
+        christoffersen_p_value=float(chdtrc(2, kupiec + independence)),
+    )
 
 
 @dataclass(frozen=True)
 class TrafficLight:
-    """Basel's verdict on `breaches` in `n` forecasts. `probability` is that of no more, were the model right.
+    """The Basel traffic light for a value at risk.
 
-    The `zone` is "green" below a probability of 95%, "yellow" below 99.99%, and then "red".
+    Attributes
+    ----------
+    zone : {"green", "yellow", "red"}
+        Green while `probability` is below 95% or there is no breach, yellow below 99.99%, and then red.
+    breaches : int
+        The number of breaches.
+    probability : float
+        P(X <= breaches) for X ~ Binomial(n, alpha).
+    n : int
+        The number of forecasts.
     """
 
     zone: str
@@ -64,18 +112,33 @@ class TrafficLight:
 def traffic_light(breached: Bools, alpha: float) -> TrafficLight:
     from scipy.special import bdtr
 
-    count, n = int(breached.sum()), len(breached)
-    probability = float(bdtr(count, n, alpha))
+    count = int(breached.sum())
+    probability = float(bdtr(count, len(breached), alpha))
     # With few forecasts, even no breach has a probability above 95%.
-    zone = "green" if probability < 0.95 or not count else "yellow" if probability < 0.9999 else "red"
-    return TrafficLight(zone, count, probability, n)
+    if probability < _YELLOW_FROM or not count:
+        zone = "green"
+    elif probability < _RED_FROM:
+        zone = "yellow"
+    else:
+        zone = "red"
+    return TrafficLight(zone, count, probability, len(breached))
 
 
 @dataclass(frozen=True)
 class EsTest:
-    """`statistic` is 0 on average for a right model, and below 0 where losses passed the expected shortfall.
+    """Acerbi and Szekely's second test of an expected shortfall.
 
-    `p_value` is the chance of one so low, in draws from the model's own `n` forecasts.
+    Attributes
+    ----------
+    statistic : float
+        Z = 1 + (sum over the breaches of y_t / ES_t) / (n alpha). It is 0 on average for a right model, and below 0
+        where the risk is understated.
+    p_value : float
+        The probability of a statistic so low, in draws from the model's own forecasts.
+    alpha : float
+        The probability of the tail.
+    n : int
+        The number of forecasts tested.
     """
 
     statistic: float
@@ -85,15 +148,25 @@ class EsTest:
 
 
 def es_test(actual: Floats, breached: Bools, shortfall: Floats, tails: Floats, weights: Floats, alpha: float) -> EsTest:
-    """`tails` has a row for each of some quantiles below alpha, which stand for these shares of the tail."""
+    """Test n expected shortfalls.
+
+    `tails`, shape (k, n), has quantiles at k levels below alpha, and `weights` the share of the tail that each
+    stands for. The null distribution is simulated from them.
+    """
     if not (shortfall > 0).all():
         raise InputError("This test needs an expected shortfall above 0 at every step, as returns have. Use var_test.")
-    n, rng = len(actual), np.random.default_rng(0)
+    n = len(actual)
     statistic = 1 + float(np.sum(actual[breached] / shortfall[breached])) / (n * alpha)
+
     # Scaled by their own mean, so that the coarse tail leaves the draws centred on 0.
-    ratios, draws = tails / np.abs(weights @ tails), np.empty(_DRAWS)
-    for first in range(0, _DRAWS, 500):
-        counts = rng.binomial(n, alpha, 500)
-        picked = ratios[rng.choice(len(weights), counts.sum(), p=weights), rng.integers(0, n, counts.sum())]
-        draws[first : first + 500] = 1 + np.bincount(np.arange(500).repeat(counts), picked, 500) / (n * alpha)
-    return EsTest(statistic, (1 + int(np.sum(draws <= statistic))) / (1 + _DRAWS), alpha, n)
+    ratios = tails / np.abs(weights @ tails)
+    rng = np.random.default_rng(0)
+    as_low = 0
+    for _ in range(_DRAWS // _DRAWS_AT_ONCE):
+        breach_counts = rng.binomial(n, alpha, _DRAWS_AT_ONCE)
+        levels = rng.choice(len(weights), breach_counts.sum(), p=weights)
+        forecasts = rng.integers(0, n, breach_counts.sum())
+        draw_of_breach = np.arange(_DRAWS_AT_ONCE).repeat(breach_counts)
+        sums = np.bincount(draw_of_breach, ratios[levels, forecasts], _DRAWS_AT_ONCE)
+        as_low += int(np.sum(1 + sums / (n * alpha) <= statistic))
+    return EsTest(statistic, (1 + as_low) / (1 + _DRAWS), alpha, n)

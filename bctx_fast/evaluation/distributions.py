@@ -15,11 +15,12 @@ from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import Progress, checkpoint
 from bctx_fast.utils.types import Bools, Floats, Ints
 
+# The number of quantiles from which the CRPS of a calibrated forecast is integrated.
 _CRPS_LEVELS = 24
 
 
 class Distributions(ABC):
-    """One for each forecast. Levels are one number, or one for each."""
+    """The distributions of a backtest's n forecasts. Figures have shape (n,) unless they say otherwise."""
 
     discrete = False
 
@@ -28,7 +29,7 @@ class Distributions(ABC):
 
     @abstractmethod
     def quantiles(self, levels: Floats) -> Floats:
-        """A row for each row of levels, which has one column or one for each forecast."""
+        """Shape (k, n), for levels of shape (k, 1) or (k, n)."""
 
     @abstractmethod
     def crps(self, actual: Floats) -> Floats: ...
@@ -47,14 +48,14 @@ class Distributions(ABC):
 class Replay(NamedTuple):
     """A walk that can be made again, which takes far less memory than its mixtures."""
 
-    start: Tracker
+    tracker: Tracker
     data: Observed
     block: int
     use_map: bool
 
     def mixtures(self) -> Iterator[Mixture]:
         with Progress("Replaying", len(self.data.values)) as progress:
-            for steps in self.start.copy().walk_forward(self.data, self.block, self.use_map):
+            for steps in self.tracker.copy().walk_forward(self.data, self.block, self.use_map):
                 assert steps.mixture is not None
                 yield steps.mixture
                 progress.advance(steps.mixture.n)
@@ -67,66 +68,91 @@ class Stretch(NamedTuple):
     kept: Bools | None = None
 
     def each(self) -> Iterator[Mixture]:
+        """The mixtures, with only the steps that are kept."""
+        mixtures = self.mixtures.mixtures() if isinstance(self.mixtures, Replay) else self.mixtures
         done = 0
-        for mixture in self.mixtures.mixtures() if isinstance(self.mixtures, Replay) else self.mixtures:
+        for mixture in mixtures:
+            if self.kept is None:
+                yield mixture.compact()
+                continue
+            kept = self.kept[done : done + mixture.n]
             done += mixture.n
-            if self.kept is None or self.kept[done - mixture.n : done].any():
-                yield (mixture if self.kept is None else mixture.only(self.kept[done - mixture.n : done])).compact()
+            if kept.any():
+                yield mixture.only(kept).compact()
 
 
 class Mixtures(Distributions):
-    def __init__(self, parts: list[Stretch], discrete: bool) -> None:
-        self.parts, self.discrete = parts, discrete
+    """Exact one-step distributions, in a stretch for each training."""
 
-    def each(self, figure: Callable[..., Floats], given: Any = 0.0) -> Floats:
-        """A figure of each mixture in turn, from its share of `given`. The steps are the last axis of both."""
-        found, used, shared = [], 0, not np.ndim(given) or given.shape[-1] == 1
+    def __init__(self, parts: list[Stretch], discrete: bool) -> None:
+        self.parts = parts
+        self.discrete = discrete
+
+    def evaluate(self, figure: Callable[..., Floats], argument: Any = 0.0) -> Floats:
+        """Join `figure(mixture, argument)` over the mixtures. Forecasts are the last axis of the result.
+
+        An `argument` with an entry for each forecast on its last axis is cut to match each mixture.
+        """
+        is_shared = np.ndim(argument) == 0 or argument.shape[-1] == 1
+        figures = []
+        done = 0
         for mixture in chain.from_iterable(part.each() for part in self.parts):
             checkpoint()
-            found.append(figure(mixture, given if shared else given[..., used : (used := used + mixture.n)]))
-        return np.concatenate(found, axis=-1)
+            own = argument if is_shared else argument[..., done : done + mixture.n]
+            figures.append(figure(mixture, own))
+            done += mixture.n
+        return np.concatenate(figures, axis=-1)
 
     def pit(self, actual: Floats) -> Floats:
-        return self.each(Mixture.cdf, actual)
+        return self.evaluate(Mixture.cdf, actual)
 
     def quantiles(self, levels: Floats) -> Floats:
-        return self.each(
-            lambda mixture, rows: np.array([mixture.quantile(row if len(row) > 1 else row[0]) for row in rows]), levels
-        )
+        def of_mixture(mixture: Mixture, rows: Floats) -> Floats:
+            return np.array([mixture.quantile(row if len(row) > 1 else row[0]) for row in rows])
+
+        return self.evaluate(of_mixture, levels)
 
     def probabilities(self, support: Floats) -> Floats:
-        return self.each(lambda mixture, _: mixture.parameters["p"].T).T
+        return self.evaluate(lambda mixture, _: mixture.parameters["p"].T).T
 
     def tail_mean(self, q: float) -> Floats:
-        return self.each(Mixture.tail_mean, q)
+        return self.evaluate(Mixture.tail_mean, q)
 
     def crps(self, actual: Floats) -> Floats:
-        return self.each(Mixture.crps, actual)
+        return self.evaluate(Mixture.crps, actual)
 
 
 class Calibrated(Distributions):
-    """Each forecast is corrected by the last transforms of its span: a start and a stop in `pits`."""
+    """Distributions corrected by earlier PIT values.
 
-    def __init__(self, own: Distributions, pits: Floats, spans: Ints) -> None:
-        self._own, self._pits, self._spans = own, pits, spans
+    `spans`, shape (n, 2), has the start and the stop in `pits` of those known to each forecast. It uses the latest.
+    """
 
-    def _windows(self) -> Iterator[Floats]:
+    def __init__(self, uncorrected: Distributions, pits: Floats, spans: Ints) -> None:
+        self._uncorrected = uncorrected
+        self._pits = pits
+        self._spans = spans
+
+    def _sorted_windows(self) -> Iterator[Floats]:
         with Progress("Calibrating", len(self._spans)) as progress:
             for start, stop in progress.track(self._spans.tolist()):
                 yield np.sort(self._pits[max(stop - WINDOW, start) : stop])
 
     def pit(self, actual: Floats) -> Floats:
-        return np.array(list(map(corrected_transform, self._windows(), self._own.pit(actual))))
+        pits = self._uncorrected.pit(actual)
+        return np.array(list(map(corrected_transform, self._sorted_windows(), pits)))
 
     def quantiles(self, levels: Floats) -> Floats:
-        return self._own.quantiles(np.array([corrected_levels(ranked, levels[:, 0]) for ranked in self._windows()]).T)
+        corrected = np.array([corrected_levels(window, levels[:, 0]) for window in self._sorted_windows()])
+        return self._uncorrected.quantiles(corrected.T)
 
     def crps(self, actual: Floats) -> Floats:
-        """Twice the mean pinball loss, at levels that crowd toward both tails."""
+        """Twice the integral of the pinball loss over its level, at Chebyshev nodes, which crowd toward both tails."""
         angles = (np.arange(_CRPS_LEVELS) + 0.5) * np.pi / _CRPS_LEVELS
         levels = (1 - np.cos(angles))[:, None] / 2
-        return 2 * np.average(pinball(actual, self.quantiles(levels), levels), axis=0, weights=np.sin(angles))
+        losses = pinball(actual, self.quantiles(levels), levels)
+        return 2 * np.average(losses, axis=0, weights=np.sin(angles))
 
 
-def pinball(actual: Floats, quantile: Floats, q: Any) -> Floats:
+def pinball(actual: Floats, quantile: Floats, q: float | Floats) -> Floats:
     return (actual - quantile) * (q - (actual < quantile))

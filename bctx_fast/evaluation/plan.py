@@ -35,9 +35,11 @@ class Plan(NamedTuple):
     seed: int = 0
 
     def checked(self) -> "Plan":
-        for name in ("refit_every", "horizon", "every", "retrain_every", "window", "paths"):
-            if (value := getattr(self, name)) is not None or name not in ("retrain_every", "window"):
-                checks.whole(name, value, 1)
+        for name in ("refit_every", "horizon", "every", "paths"):
+            checks.whole(name, getattr(self, name), 1)
+        for name in ("retrain_every", "window"):
+            if getattr(self, name) is not None:
+                checks.whole(name, getattr(self, name), 1)
         checks.whole("seed", self.seed, 0)
         checks.flag("calibrate", self.calibrate)
         checks.simulation_size(self.paths, self.horizon)
@@ -45,7 +47,9 @@ class Plan(NamedTuple):
         return self
 
     def placed(self, test_start: Any, data: Observed) -> "Plan":
-        start, n = _position(test_start, data), len(data.values)
+        """This plan, with `start` at the row of `test_start`, if the series has room for it."""
+        start = _position(test_start, data)
+        n = len(data.values)
         if self.horizon > n - start:
             raise InputError(
                 f"horizon is {self.horizon:,}, but only {n - start:,} of the {n:,} values come after test_start. "
@@ -59,16 +63,22 @@ class Plan(NamedTuple):
         return self._replace(start=start)
 
     def segments(self, n: int) -> list["Segment"]:
-        """A window with no `retrain_every` rolls on at every origin."""
-        last, length = n - self.horizon, self.retrain_every or (self.every if self.window else n)
-        found = []
-        for begin in range(self.start, last + 1, length):
-            origins = range(begin + (self.start - begin) % self.every, min(begin + length, last + 1), self.every)
-            if origins:
-                found.append(
-                    Segment(begin - self.window if self.window else 0, begin, min(begin + length, last + 1), origins)
-                )
-        return found
+        """The trainings for a series of n rows. A window with no `retrain_every` rolls on at every origin."""
+        if self.retrain_every:
+            length = self.retrain_every
+        elif self.window:
+            length = self.every
+        else:
+            length = n
+        origins_end = n - self.horizon + 1
+        segments = []
+        for begin in range(self.start, origins_end, length):
+            end = min(begin + length, origins_end)
+            first_origin = begin + (self.start - begin) % self.every
+            first_training_row = begin - self.window if self.window else 0
+            if first_origin < end:
+                segments.append(Segment(first_training_row, begin, end, range(first_origin, end, self.every)))
+        return segments
 
 
 class Segment(NamedTuple):
@@ -81,44 +91,52 @@ class Segment(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A segment's rows, as its model meets them: transformed, and with stand-ins. `origins` count the test rows."""
+    """A segment's rows, transformed and with imputed values, as its model meets them. `origins` count test rows."""
 
     history: History
     training: Admitted
     test: Observed
     origins: Ints
     # How many test rows come before the segment's end.
-    own: int
+    own_rows: int
     notes: tuple[str, ...]
 
 
 def prepare(
     begin: Callable[[Observed], tuple[History, Admitted]], data: Observed, segment: Segment, horizon: int
 ) -> Prepared:
+    """Start a history on the segment's training rows, and pass its test rows through that history."""
     history, training = begin(data.part(segment.first, segment.begin))
     history.append(training)
     test, _, notes = history.prepare(data.part(segment.begin, segment.end + horizon - 1))
-    origins, own = (
-        np.arange(segment.origins.start, segment.origins.stop, segment.origins.step) - segment.begin,
-        segment.end - segment.begin,
-    )
+    origins = np.arange(segment.origins.start, segment.origins.stop, segment.origins.step) - segment.begin
+    own_rows = segment.end - segment.begin
     if test.absent is not None:
+        # Rows were inserted for dates that the series skips, and they are not origins.
         given = np.flatnonzero(~test.absent)
-        origins, own = given[origins], int(given[own - 1]) + 1
-    return Prepared(history, training, test, origins, own, training.notes + notes)
+        origins = given[origins]
+        own_rows = int(given[own_rows - 1]) + 1
+    return Prepared(history, training, test, origins, own_rows, training.notes + notes)
 
 
 def naive_error(prepared: Prepared) -> float:
-    """The training values' mean absolute change over a season of their calendar, or over one step."""
+    """The training values' mean absolute change over a season of their calendar, or over one step. NaN if it is 0."""
     data = prepared.training.data
-    cycles, values = calendar_cycles(prepared.history.calendar, data.labels), data.unfilled()
-    period = round(cycles[0].rows) if cycles and 2 * cycles[0].rows <= len(values) else 1
+    values = data.unfilled()
+    cycles = calendar_cycles(prepared.history.calendar, data.labels)
+    period = 1
+    if cycles and len(values) >= 2 * cycles[0].rows:
+        period = round(cycles[0].rows)
     changes = np.abs(values[period:] - values[:-period])
-    changes = changes if data.imputed_variance is None else changes[~np.isnan(changes)]
-    return float(changes.mean() if len(changes) else 0.0) or math.nan
+    if data.imputed_variance is not None:
+        changes = changes[~np.isnan(changes)]
+    if not len(changes):
+        return math.nan
+    return float(changes.mean()) or math.nan
 
 
 def _position(test_start: Any, data: Observed) -> int:
+    """The row of `data` at which the test starts: from a position in the user's series, a date, or None."""
     n = len(data.values)
     if test_start is None:
         start = n // 2

@@ -2,19 +2,20 @@
 
 import os
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any
 
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.data.series import Shape, complete_span, gather
-from bctx_fast.evaluation.backtest import Backtests, check_model, one_series
+from bctx_fast.evaluation.backtest import Backtests, TestStart, check_model, many_series, one_series
 from bctx_fast.evaluation.compare import Comparison, compare
-from bctx_fast.evaluation.pages import race_page
+from bctx_fast.evaluation.pages.race import many_series_page, one_series_page
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.standings import Losses, Step, score_table, usual_loss
 from bctx_fast.models.base import Model
-from bctx_fast.panel.batch import is_many, run_each
+from bctx_fast.panel.batch import is_many
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import printable, table_text
 from bctx_fast.results.predictions import checked_alpha
@@ -25,22 +26,29 @@ from bctx_fast.utils.runtime import collect_warnings, warn
 
 
 class Race:
-    """`runs` has each model's backtest by name, and `errors` says why any other failed.
+    """Backtests of several models on the same origins. Made by `race`.
 
-    Where a method takes `step`, None is the mean over the steps, a number one of them, and "sum" the horizon's sums.
+    Over many series, scores and tests use only the series that every model finished.
+
+    Attributes
+    ----------
+    runs : dict
+        Each model's `Backtest` by name, or its `Backtests` for many series.
+    errors : dict
+        Why each of the other models failed.
     """
 
     def __init__(self, runs: dict[Any, Any], errors: dict[Any, str]) -> None:
-        self.runs, self.errors = runs, errors
+        self.runs = runs
+        self.errors = errors
         self._many = isinstance(next(iter(runs.values())), Backtests)
 
     def _by_series(self) -> dict[Any, dict[Any, Backtest]]:
-        """The series that every model finished."""
+        """For each series that every model finished, each model's backtest."""
+        first = next(iter(self.runs.values()))
         if not self._many:
-            return {next(iter(self.runs.values())).name: self.runs}
-        names = [
-            name for name in next(iter(self.runs.values())) if all(name in runs.results for runs in self.runs.values())
-        ]
+            return {first.name: self.runs}
+        names = [name for name in first if all(name in runs.results for runs in self.runs.values())]
         if not names:
             raise InputError("No series was finished by every model. See .errors, and each run's own.")
         return {name: {model: runs[name] for model, runs in self.runs.items()} for name in names}
@@ -51,7 +59,18 @@ class Race:
         return self.scores_at(None)
 
     def scores_at(self, step: Step) -> "pd.DataFrame":
-        """`scores`, for one step or for the sums."""
+        """`scores`, for one step or for the sums.
+
+        Parameters
+        ----------
+        step : int, "sum" or None
+            One step, the sums over the horizon, or for None the mean over the steps.
+
+        Returns
+        -------
+        DataFrame
+            A row for each model.
+        """
         tables = [score_table(runs, step) for runs in self._by_series().values()]
         return sum(tables[1:], tables[0]) / len(tables)
 
@@ -62,14 +81,46 @@ class Race:
         return losses
 
     def diebold_mariano(self, loss: str = "crps", *, step: Step = None, q: float | None = None) -> "pd.DataFrame":
-        """Each model's mean loss, best first, and its test against the best. Over many series, for each of them."""
+        """The Diebold-Mariano test of each model against the best.
+
+        Parameters
+        ----------
+        loss : str
+            As in `Backtest.losses`. A model that cannot have it is left out, with a warning.
+        step : int or "sum", optional
+            One step, or the sums over the horizon. By default, the mean over the steps.
+        q : float, optional
+            The level of the pinball loss.
+
+        Returns
+        -------
+        DataFrame
+            A row for each model, best first: `mean_loss`, `statistic` and `p_value`. The best has no test, and so
+            NaN. Over many series there are such rows for each, under its `unique_id`.
+        """
         tables = {name: self._losses(runs, loss, step, q).against_best() for name, runs in self._by_series().items()}
         return pd.concat(tables, names=["unique_id"]) if self._many else next(iter(tables.values()))
 
     def ranks(
         self, loss: str = "crps", level: float = 0.90, *, step: Step = None, q: float | None = None
     ) -> Comparison:
-        """Over many series: the Friedman test of the models' ranks, and the Nemenyi test of each pair."""
+        """Over many series: the Friedman test of the models' ranks, and the Nemenyi test of each pair.
+
+        Parameters
+        ----------
+        loss : str
+            As in `Backtest.losses`. A model that cannot have it is left out, with a warning.
+        level : float
+            The confidence level.
+        step : int or "sum", optional
+            One step, or the sums over the horizon. By default, the mean over the steps.
+        q : float, optional
+            The level of the pinball loss.
+
+        Returns
+        -------
+        Comparison
+        """
         if not self._many:
             raise InputError("Ranks need many series. For one, use diebold_mariano or confidence_set.")
         means = [self._losses(runs, loss, step, q).table.mean() for runs in self._by_series().values()]
@@ -78,40 +129,76 @@ class Race:
     def confidence_set(
         self, loss: str = "crps", level: float = 0.90, *, step: Step = None, q: float | None = None
     ) -> list[Any]:
-        """The names that may be the best, best first: Hansen, Lunde and Nason's set, or over many series Nemenyi's."""
+        """The models that may be the best.
+
+        For one series this is the model confidence set of Hansen, Lunde and Nason. For many, it is the models within
+        Nemenyi's critical distance of the best mean rank.
+
+        Parameters
+        ----------
+        loss : str
+            As in `Backtest.losses`. A model that cannot have it is left out, with a warning.
+        level : float
+            The confidence level.
+        step : int or "sum", optional
+            One step, or the sums over the horizon. By default, the mean over the steps.
+        q : float, optional
+            The level of the pinball loss.
+
+        Returns
+        -------
+        list
+            Their names, best first.
+        """
         checks.probability("level", level)
         if not self._many:
             return self._losses(self.runs, loss, step, q).confidence_set(level)
         if len(self.runs) == 1:
             return list(self.runs)
-        ranks = (comparison := self.ranks(loss, level, step=step, q=q)).ranks.sort_values(kind="stable")
-        return ranks.index[ranks <= ranks.iloc[0] + comparison.critical_distance].tolist()
+        return self.ranks(loss, level, step=step, q=q)._may_be_best()
 
     def report(self, path: str | os.PathLike[str], loss: str | None = None, alpha: float = 0.01) -> None:
-        """Write one self-contained HTML page. The verdict is by `loss`: by default the CRPS, if every model has one."""
+        """Write one self-contained HTML page: the verdict, the scores, the tests and the settings.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        loss : {"crps", "log", "squared", "absolute", "qlike"}, optional
+            The loss that decides the verdict. By default the CRPS, or the squared error if some model has no CRPS.
+        alpha : float
+            The tail probability of the value at risk, which is shown for one series of returns.
+        """
         from bctx_fast.report.page import write_page
 
         series = self._by_series()
-        loss = loss or usual_loss(next(iter(series.values())))
+        first_runs = next(iter(series.values()))
+        loss = loss or usual_loss(first_runs)
         with collect_warnings():
-            ranks = self.ranks(loss) if self._many and len(series) > 1 and len(self.runs) > 1 else None
-            write_page(race_page(series, self.errors, self.scores, loss, checked_alpha(alpha), ranks), path)
+            alpha = checked_alpha(alpha)
+            if len(series) == 1:
+                page = one_series_page(first_runs, loss, alpha)
+            else:
+                ranks = self.ranks(loss) if len(self.runs) > 1 else None
+                page = many_series_page(series, self.scores, loss, ranks)
+            failures = [f"{name} failed and took no part: {error}" for name, error in self.errors.items()]
+            write_page(page._replace(verdict=[*page.verdict, *failures]), path)
 
     def __repr__(self) -> str:
-        return table_text(self.scores) + "".join(
-            "\n" + printable(f"{name} failed: {error}") for name, error in self.errors.items()
-        )
+        failures = [printable(f"{name} failed: {error}") for name, error in self.errors.items()]
+        return "\n".join([table_text(self.scores), *failures])
 
     def _repr_html_(self) -> str:
-        return table_html(self.scores) + (
-            facts_html({f"{name} failed": error for name, error in self.errors.items()}) if self.errors else ""
-        )
+        html = table_html(self.scores)
+        if self.errors:
+            html += facts_html({f"{name} failed": error for name, error in self.errors.items()})
+        return html
 
 
 def race(
     models: Mapping[Any, Any],
     y: Any,
-    test_start: Any = None,
+    test_start: TestStart = None,
     *,
     horizon: int = 1,
     every: int = 1,
@@ -125,64 +212,108 @@ def race(
     paths: int = 2000,
     seed: int = 0,
     n_jobs: int = -1,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Race:
-    """Backtest each model of a dict on the same origins of one series or many. The arguments are those of `backtest`.
+    """Backtest several models on the same origins of one series or many.
 
-    `calibrate` goes to our models alone, `exog` to those of ours that take it, and `context` to forests.
-    A model that fails is named in `errors`, and the rest finish.
+    Parameters
+    ----------
+    models : dict
+        Models or external forecasters, as in `backtest`, by name.
+    y, test_start, horizon, every, refit_every, retrain_every, window, transform, paths, seed, n_jobs, executor
+        As in `backtest`.
+    calibrate : bool
+        As in `backtest`, for this package's own models alone.
+    exog, context : optional
+        As in `backtest`. `exog` goes to those of this package's models that take it, and `context` to forests.
+
+    Returns
+    -------
+    Race
+        A model that fails is named in its `errors` and in a warning, and the rest finish.
     """
     if not isinstance(models, Mapping) or not models:
         raise InputError(
             "models must be a dict from names to models, such as {'ours': BCTAR(), 'naive': baselines.Naive()}."
         )
     plan = Plan(
-        0, False, refit_every, None, transform, horizon, every, retrain_every, window, calibrate, paths, seed
+        start=0,
+        refit_every=refit_every,
+        transform=transform,
+        horizon=horizon,
+        every=every,
+        retrain_every=retrain_every,
+        window=window,
+        calibrate=calibrate,
+        paths=paths,
+        seed=seed,
     ).checked()
-    if context is not None and not any(getattr(model, "_wide_context", False) for model in models.values()):
+    ours = [model for model in models.values() if isinstance(model, Model)]
+    if context is not None and not any(model._wide_context for model in ours):
         raise InputError("In a race the context goes to forests, and there is none. Add a BCTForest, or leave it out.")
     if not is_many(y):
-        # Trouble with the series or the sizes is no model's fault. Rows are counted as all models see them.
-        data = gather(
-            y,
-            exog,
-            None,
-            Shape(next((a for m in models.values() if isinstance(m, Model) and (a := m._alphabet([y]))), None)),
-        )
-        span = complete_span(data)
-        test_start = span[0] + plan.placed(test_start, data.part(*span)).start
-    runs, errors = {}, {}
+        test_start = _common_start(ours, y, exog, plan, test_start)
+
+    runs = {}
+    errors = {}
     with collect_warnings() as notes:
         for name, model in models.items():
-            own = plan._replace(calibrate=calibrate and isinstance(model, Model))
-            own_exog = exog if getattr(model, "_takes_exog", False) else None
-            own_context = context if getattr(model, "_wide_context", False) else None
             try:
-                check_model(model, own, own_exog, own_context)
-                runs[name] = _run(model, y, own_exog, own_context, own, test_start, n_jobs, executor)
-            except Exception as error:  # Anyone's model may raise anything.
-                if (
-                    isinstance(model, Model)
-                    and not isinstance(error, InputError)
-                    and not isinstance(getattr(model, "base", ""), BaseModel)
-                ):
+                runs[name] = _run(model, y, exog, context, plan, test_start, n_jobs, executor)
+            except InputError as error:
+                errors[name] = str(error)
+            except Exception as error:
+                if not _runs_foreign_code(model):
                     raise
-                errors[name] = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+                errors[name] = f"{type(error).__name__}: {error}"
     if not runs:
         raise InputError("Every model failed. " + " ".join(f"{name!r}: {error}" for name, error in errors.items()))
-    for note in (
-        *dict.fromkeys(notes),
-        *(f"The model {name!r} failed; see .errors. {error}" for name, error in errors.items()),
-    ):
+    for note in dict.fromkeys(notes):
         warn(note)
+    for name, reason in errors.items():
+        warn(f"The model {name!r} failed; see .errors. {reason}")
     return Race(runs, errors)
 
 
-def _run(model: Any, y: Any, exog: Any, context: Any, plan: Plan, test_start: Any, n_jobs: int, executor: Any) -> Any:
+def _common_start(ours: list[Model], y: Any, exog: Any, plan: Plan, test_start: TestStart) -> int:
+    """The position of `test_start`, counted over the rows that all models can use.
+
+    A fault in the series or in the sizes is raised here, as it is no model's.
+    """
+    alphabets = (model._alphabet([y]) for model in ours)
+    data = gather(y, exog, None, Shape(next(filter(None, alphabets), None)))
+    first, stop = complete_span(data)
+    return first + plan.placed(test_start, data.part(first, stop)).start
+
+
+def _runs_foreign_code(model: object) -> bool:
+    """Whether it may raise anything: an external forecaster may, and so may a user's base model."""
+    return not isinstance(model, Model) or isinstance(getattr(model, "base", None), BaseModel)
+
+
+def _run(
+    model: object,
+    y: Any,
+    exog: Any,
+    context: Any,
+    plan: Plan,
+    test_start: TestStart,
+    n_jobs: int,
+    executor: Executor | None,
+) -> Backtest | Backtests:
+    """One model's backtest, with those of the race's options that it can take."""
+    if isinstance(model, Model):
+        exog = exog if model._takes_exog else None
+        context = context if model._wide_context else None
+    else:
+        exog = context = None
+        plan = plan._replace(calibrate=False)
+        # A user's function need not be safe in threads.
+        n_jobs = 1
+    check_model(model, plan, exog, context)
     if not is_many(y):
         return one_series(model, y, exog, context, plan, test_start, n_jobs, executor)
-    options, threads = {"plan": plan, "test_start": test_start}, n_jobs if isinstance(model, Model) else 1
-    runs = Backtests(run_each(one_series, model, y, exog, context, options, threads, executor))
+    runs = many_series(model, y, exog, context, plan, test_start, n_jobs, executor)
     if not runs:
         raise InputError(f"It failed on every series. The first: {next(iter(runs.errors.values()))}")
     return runs

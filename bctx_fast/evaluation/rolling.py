@@ -1,5 +1,7 @@
 """A backtest from its plan: train each segment, forecast from its origins, and join the pieces."""
 
+import math
+from concurrent.futures import Executor
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -9,41 +11,64 @@ import numpy as np
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed
 from bctx_fast.evaluation.distributions import Calibrated, Distributions, Mixtures, Stretch
-from bctx_fast.evaluation.external import guest_forecasts
+from bctx_fast.evaluation.external import external_forecasts
 from bctx_fast.evaluation.plan import Plan, Prepared, Segment, naive_error, prepare
-from bctx_fast.evaluation.run import Backtest, Forecasts, SymbolBacktest, Targets
+from bctx_fast.evaluation.records import Forecasts, Targets
+from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.samples import forecasts_of
+from bctx_fast.evaluation.symbol_run import SymbolBacktest
 from bctx_fast.evaluation.walks import Simulation, Walked, one_step, simulate_origins
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model
+from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.results.pits import next_pits, training_pits
 from bctx_fast.utils.runtime import Progress, collect_warnings, warn
-from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.types import Bools, Floats, Ints
 from bctx_fast.utils.workers import Spreading, run_tasks
 
-# A segment's origins are simulated in at most this many tasks, of at least this many each.
-_TASKS, _LEAST_ORIGINS = 8, 256
+# Tasks do not depend on the number of workers, so neither do the results.
+# A segment's origins are simulated in at most this many tasks, with one task for each so many origins.
+_SIMULATION_TASKS = 8
+_ORIGINS_PER_TASK = 256
+# Many segments are shared among about this many tasks, with at most so many in each.
+_SEGMENT_TASKS = 32
+_MOST_SEGMENTS_PER_TASK = 64
 
 
 class Job(NamedTuple):
+    """A model, one series, and the plan for their backtest."""
+
     model: Any
     data: Observed
     alphabet: Alphabet | None
     plan: Plan
 
 
-class Piece(NamedTuple):
-    """A segment's forecasts. `actual` and `labels` have a column or an entry for each step."""
+class SegmentPits(NamedTuple):
+    """The PIT values that calibrate a segment."""
 
+    # Those from the end of the training rows, and then those of the segment's own rows.
+    values: Floats
+    # How many of them come before each of the segment's own rows.
+    before: Ints
+
+
+class Piece(NamedTuple):
+    """A segment's forecasts."""
+
+    # Shape (origins, horizon).
     actual: Floats
+    # For each step, the labels or the positions of its targets.
     labels: list[Any]
+    origins: Ints
     naive_error: float
     notes: tuple[str, ...]
     first: Walked | None
     summaries: Floats | None
-    # With calibration: the transforms from before the segment, its own, and how many of those precede each origin.
-    pits: tuple[Floats, Floats, Ints] | None = None
+    # For each origin, whether its medians are floored at 0.
+    never_negative: Bools
+    pits: SegmentPits | None = None
 
 
 def _begin(job: Job, rows: Observed) -> tuple[History, Admitted]:
@@ -52,126 +77,183 @@ def _begin(job: Job, rows: Observed) -> tuple[History, Admitted]:
     return History.begin(rows, False, None, checked_transform(job.plan.transform), lambda _: False)
 
 
+def _targets(test: Observed, origins: Ints, horizon: int) -> tuple[Floats, list[Any]]:
+    """The values forecast from each origin, shape (origins, horizon), and each step's labels or positions."""
+    if horizon == 1 and len(origins) == len(test.values):
+        # Every row is a target, so none need be picked out.
+        positions = range(test.skipped, test.skipped + len(origins))
+        return test.unfilled()[:, None].copy(), [positions if test.labels is None else test.labels]
+    actual = test.unfilled()[origins[:, None] + np.arange(horizon)]
+    if test.labels is None:
+        return actual, [test.skipped + origins + step for step in range(horizon)]
+    return actual, [test.labels[origins + step] for step in range(horizon)]
+
+
 def _piece(job: Job, prepared: Prepared, first: Walked | None, summaries: Floats | None) -> Piece:
-    test, origins, steps = prepared.test, prepared.origins, range(job.plan.horizon)
-    if job.plan.horizon == 1 and len(origins) == len(test.values):
-        actual, labels = (
-            test.unfilled()[:, None].copy(),
-            [range(test.skipped, test.skipped + len(origins)) if test.labels is None else test.labels],
-        )
-    else:
-        actual = test.unfilled()[origins[:, None] + np.array(steps)]
-        labels = [test.skipped + origins + h if test.labels is None else test.labels[origins + h] for h in steps]
-    return Piece(actual, labels, naive_error(prepared), prepared.notes, first, summaries)
+    actual, labels = _targets(prepared.test, prepared.origins, job.plan.horizon)
+    unfloored = np.zeros(len(actual), bool)
+    return Piece(actual, labels, prepared.origins, naive_error(prepared), prepared.notes, first, summaries, unfloored)
 
 
-def _our_segment(job: Job, segment: Segment, n_jobs: int = 1, executor: Any = None) -> Piece:
+def _never_negative(tracker: Tracker, prepared: Prepared) -> Bools:
+    """`tracker.never_negative` at each origin: it holds from the end of training until a negative value is seen."""
+    if not tracker.never_negative:
+        return np.zeros(len(prepared.origins), bool)
+    negatives_before = np.append(0, np.cumsum(prepared.test.values < 0))
+    return negatives_before[prepared.origins] == 0
+
+
+def _segment_pits(model: Model, prepared: Prepared, walked: Walked) -> SegmentPits:
+    earlier = training_pits(lambda rows: model._train_on(prepared.history, rows, None), prepared.training.data)
+    rows = prepared.test.part(0, prepared.own_rows)
+    own = rows.present(Mixtures([walked.stretch], False).evaluate(next_pits, rows.values))
+    scored = np.ones(prepared.own_rows, int) if rows.scored is None else rows.scored
+    return SegmentPits(np.concatenate((earlier, own)), len(earlier) + np.append(0, np.cumsum(scored)))
+
+
+def _at_origins(walked: Walked, prepared: Prepared) -> Walked:
+    """Of the forecasts of all the segment's rows, those made at its origins."""
+    if len(prepared.origins) == prepared.own_rows:
+        return walked
+    kept = np.zeros(prepared.own_rows, bool)
+    kept[prepared.origins] = True
+    return Walked(walked.figures[:, prepared.origins], walked.stretch._replace(kept=kept), walked.discrete)
+
+
+def _simulation(tracker: Tracker, prepared: Prepared, plan: Plan, pits: SegmentPits | None) -> Simulation:
+    test = prepared.test
+    training_clock = prepared.training.data.clock
+    clock_before = None
+    if test.clock is not None and training_clock is not None and not prepared.history.calendar.is_regular:
+        clock_before = np.append(training_clock[-1], test.clock)
+    shared = Simulation(tracker, test._replace(labels=None, absent=None), plan, clock_before)
+    return shared if pits is None else shared._replace(pits=pits.values, pits_before=pits.before)
+
+
+def _our_segment(job: Job, segment: Segment, n_jobs: int = 1, executor: Executor | None = None) -> Piece:
+    """Train one of our models, walk it through the test rows, and simulate the later steps from each origin."""
     model, plan = job.model, job.plan
     prepared = prepare(partial(_begin, job), job.data, segment, plan.horizon)
-    history, training, test, origins, own, _ = prepared
     with collect_warnings() as notes, Spreading(n_jobs, executor):
-        tracker = model._train_on(history, training.data, plan.hold_back)
+        tracker = model._train_on(prepared.history, prepared.training.data, plan.hold_back)
         model._review(tracker)
-    walked = one_step(
-        tracker.copy() if plan.horizon > 1 else tracker, test.part(0, own), plan.refit_every, plan.use_map
-    )
-    pits = known = ends = None
-    if plan.calibrate:
-        earlier = training_pits(lambda rows: model._train_on(history, rows, None), training.data)
-        rows = test.part(0, own)
-        before = np.append(0, np.cumsum(np.ones(own, int) if rows.scored is None else rows.scored))
-        pits = earlier, rows.present(Mixtures([walked.stretch], False).each(next_pits, rows.values)), before[origins]
-        known, ends = np.concatenate(pits[:2]), len(earlier) + before
-    if len(origins) < own:
-        kept = np.zeros(own, bool)
-        kept[origins] = True
-        walked = walked._replace(figures=walked.figures[:, origins], stretch=walked.stretch._replace(kept=kept))
+    never_negative = _never_negative(tracker, prepared)
+
+    # The simulations start again from the end of training, so the walk must not move their tracker.
+    walking_tracker = tracker.copy() if plan.horizon > 1 else tracker
+    walked = one_step(walking_tracker, prepared.test.part(0, prepared.own_rows), plan.refit_every, plan.use_map)
+    pits = _segment_pits(model, prepared, walked) if plan.calibrate else None
+
     summaries = None
     if plan.horizon > 1:
-        stalled = test.clock is not None and not history.calendar.is_regular
-        clock_before = np.append(training.data.clock[-1], test.clock) if stalled else None  # type: ignore[index, arg-type]
-        shared = Simulation(tracker, test._replace(labels=None, absent=None), plan, clock_before, known, ends)
-        tasks = np.array_split(origins, min(_TASKS, -(-len(origins) // _LEAST_ORIGINS)))
+        count = min(_SIMULATION_TASKS, math.ceil(len(prepared.origins) / _ORIGINS_PER_TASK))
+        tasks = np.array_split(prepared.origins, count)
+        shared = _simulation(tracker, prepared, plan, pits)
         summaries = np.concatenate(run_tasks(simulate_origins, shared, tasks, "Simulating", n_jobs, executor))
-    return _piece(job, prepared._replace(notes=(*notes, *prepared.notes)), walked, summaries)._replace(pits=pits)
+    piece = _piece(job, prepared, _at_origins(walked, prepared), summaries)
+    return piece._replace(notes=(*notes, *prepared.notes), never_negative=never_negative, pits=pits)
 
 
-def _guest_segment(job: Job, segment: Segment) -> Piece:
+def _external_segment(job: Job, segment: Segment) -> Piece:
     prepared = prepare(partial(_begin, job), job.data, segment, job.plan.horizon)
-    first, summaries = guest_forecasts(job.model, prepared, job.plan, job.data.name)
-    walked, actual = None, prepared.test.values[prepared.origins]
+    first, summaries = external_forecasts(job.model, prepared, job.plan, job.data.name)
+    walked = None
     if first is not None:
-        walked = Walked(np.array([*first.moments(), first.log_density(actual)]), Stretch([first]), False)
+        log_density = first.log_density(prepared.test.values[prepared.origins])
+        walked = Walked(np.array([*first.moments(), log_density]), Stretch([first]), False)
     return _piece(job, prepared, walked, summaries)
 
 
-def _segments(job: Job, segments: list[Segment]) -> list[Piece]:
-    with collect_warnings():
-        run, progress = (
-            _our_segment if isinstance(job.model, Model) else _guest_segment,
-            Progress("Backtesting", len(segments)),
-        )
-        with progress:
-            return [run(job, segment) for segment in progress.track(segments)]
+def _run_segments(job: Job, segments: list[Segment]) -> list[Piece]:
+    run = _our_segment if isinstance(job.model, Model) else _external_segment
+    with collect_warnings(), Progress("Backtesting", len(segments)) as progress:
+        return [run(job, segment) for segment in progress.track(segments)]
 
 
-def _joined(labels: list[Any]) -> Any:
+def _pieces(job: Job, n_jobs: int, executor: Executor | None) -> list[Piece]:
+    """Workers share the segments, or the work within one if there is only one."""
+    segments = job.plan.segments(len(job.data.values))
+    is_ours = isinstance(job.model, Model)
+    if len(segments) == 1 and is_ours:
+        return [_our_segment(job, segments[0], n_jobs, executor)]
+    size = min(math.ceil(len(segments) / _SEGMENT_TASKS), _MOST_SEGMENTS_PER_TASK)
+    tasks = [segments[start : start + size] for start in range(0, len(segments), size)]
+    # A user's function need not be safe in threads.
+    threads = n_jobs if is_ours else 1
+    return list(chain.from_iterable(run_tasks(_run_segments, job, tasks, "Backtesting", threads, executor)))
+
+
+def _joined_labels(pieces: list[Piece], step: int) -> Any:
+    labels = [piece.labels[step] for piece in pieces]
     if len(labels) == 1:
         return labels[0]
-    return np.concatenate(labels) if isinstance(labels[0], range | np.ndarray) else labels[0].append(labels[1:])
+    if isinstance(labels[0], range | np.ndarray):
+        return np.concatenate(labels)
+    return labels[0].append(labels[1:])
 
 
-def _first_step(pieces: list[Piece], calibrate: bool) -> Forecasts | None:
+def _calibrated(distributions: Distributions, pieces: list[Piece]) -> Calibrated:
+    """Each training brings its own PIT values, so that a forecast is what its fit would have given."""
+    values = []
+    spans = []
+    start = 0
+    for piece in pieces:
+        assert piece.pits is not None
+        stops = start + piece.pits.before[piece.origins]
+        spans.append(np.column_stack((np.full(len(stops), start), stops)))
+        values.append(piece.pits.values)
+        start += len(piece.pits.values)
+    return Calibrated(distributions, np.concatenate(values), np.vstack(spans))
+
+
+def _exact_first_step(pieces: list[Piece], calibrate: bool) -> Forecasts | None:
     walks = [piece.first for piece in pieces if piece.first is not None]
     if not walks:
         return None
-    figures = walks[0].figures if len(walks) == 1 else np.hstack([walked.figures for walked in walks])
-    distributions: Distributions = Mixtures([walked.stretch for walked in walks], walks[0].discrete)
+    mean, variance, log_density = walks[0].figures if len(walks) == 1 else np.hstack([walk.figures for walk in walks])
+    distributions: Distributions = Mixtures([walk.stretch for walk in walks], walks[0].discrete)
     if calibrate:
-        # Each training brings its own transforms, so that a forecast is what its fit would have given.
-        records = [piece.pits for piece in pieces if piece.pits is not None]
-        starts = np.cumsum([0, *(len(earlier) + len(own) for earlier, own, _ in records)])
-        spans = [
-            np.column_stack((np.full(len(n), at), at + len(earlier) + n))
-            for at, (earlier, _, n) in zip(starts, records, strict=False)
-        ]
-        distributions = Calibrated(
-            distributions, np.concatenate([part for record in records for part in record[:2]]), np.vstack(spans)
-        )
-    return Forecasts(figures[0], figures[1], figures[2], distributions)
+        distributions = _calibrated(distributions, pieces)
+    return Forecasts(mean, variance, log_density, distributions)
 
 
-def run_job(job: Job, n_jobs: int, executor: Any) -> Backtest:
-    model, data, alphabet, plan = job
-    segments, ours = plan.segments(len(data.values)), isinstance(model, Model)
-    if len(segments) == 1 and ours:
-        pieces = [_our_segment(job, segments[0], n_jobs, executor)]
-    else:
-        size = min(-(-len(segments) // (4 * _TASKS)), 64)
-        tasks = [segments[at : at + size] for at in range(0, len(segments), size)]
-        # A user's function need not be safe in threads.
-        threads = n_jobs if ours else 1
-        pieces = list(chain.from_iterable(run_tasks(_segments, job, tasks, "Backtesting", threads, executor)))
+def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
+    """Those of each step, and with several steps those of their sum."""
+    first = _exact_first_step(pieces, plan.calibrate)
+    forecasts = [] if first is None else [first]
+    if pieces[0].summaries is not None:
+        discrete = pieces[0].first is not None and pieces[0].first.discrete
+        summaries = np.concatenate([piece.summaries for piece in pieces if piece.summaries is not None])
+        forecasts += [forecasts_of(summaries[:, row], discrete) for row in range(len(forecasts), summaries.shape[1])]
+
+    never_negative = np.concatenate([piece.never_negative for piece in pieces])
+    if never_negative.any():
+        # As in a forecast, the steps are floored and their sum is not.
+        for step in range(plan.horizon):
+            forecasts[step] = forecasts[step]._replace(never_negative=never_negative)
+    return forecasts
+
+
+def run_job(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
+    """Run a backtest. The result is that of the first step, and holds those of the later steps and of their sum."""
+    plan = job.plan
+    pieces = _pieces(job, n_jobs, executor)
     for note in dict.fromkeys(pieces[0].notes + pieces[-1].notes):
         warn(note)
-    actual, discrete = (
-        np.concatenate([piece.actual for piece in pieces]),
-        pieces[0].first is not None and pieces[0].first.discrete,
-    )
-    summaries: Any = None if pieces[0].summaries is None else np.concatenate([piece.summaries for piece in pieces])
+    actual = np.concatenate([piece.actual for piece in pieces])
+    forecasts = _all_forecasts(pieces, plan)
+    scale = pieces[0].naive_error
+    targets = [
+        Targets(actual[:, step], _joined_labels(pieces, step), job.data.name, scale, overlap=step // plan.every)
+        for step in range(plan.horizon)
+    ]
 
-    def backtest_at(step: int, values: Floats, forecasts: Forecasts, span: int = 1) -> Backtest:
-        labels, overlap = _joined([piece.labels[step] for piece in pieces]), step // plan.every
-        targets = Targets(
-            values, labels, data.name, pieces[0].naive_error * span, overlap, alphabet if not step else None, span
-        )
-        return (Backtest if targets.alphabet is None else SymbolBacktest)(model, targets, forecasts)
-
-    first = _first_step(pieces, plan.calibrate) or forecasts_of(summaries[:, 0], discrete)
-    run = backtest_at(0, actual[:, 0], first)
-    run._later = [backtest_at(h, actual[:, h], forecasts_of(summaries[:, h], discrete)) for h in range(1, plan.horizon)]
+    if job.alphabet is None:
+        run = Backtest(job.model, targets[0], forecasts[0])
+    else:
+        run = SymbolBacktest(job.model, targets[0]._replace(alphabet=job.alphabet), forecasts[0])
+    run._later = [Backtest(job.model, targets[step], forecasts[step]) for step in range(1, plan.horizon)]
     if plan.horizon > 1:
-        run._sums = backtest_at(
-            plan.horizon - 1, actual.sum(axis=1), forecasts_of(summaries[:, -1], discrete), plan.horizon
-        )
+        sums = targets[-1]._replace(actual=actual.sum(axis=1), naive_error=scale * plan.horizon, span=plan.horizon)
+        run._sums = Backtest(job.model, sums, forecasts[-1])
     return run

@@ -4,18 +4,19 @@ import math
 import os
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import as_floats, is_pandas
 from bctx_fast.distributions.calibration import tail_levels
 from bctx_fast.evaluation.coverage import EsTest, TrafficLight, VarTest, es_test, traffic_light, var_test
 from bctx_fast.evaluation.distributions import Distributions, pinball
+from bctx_fast.evaluation.records import Forecasts, Targets
 from bctx_fast.report.html import facts_html
 from bctx_fast.report.records import Line, Page, Risk
+from bctx_fast.results.path_statistics import floored_quantile
 from bctx_fast.results.predictions import Predictions, checked_alpha
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -24,86 +25,81 @@ from bctx_fast.utils.times import is_dated
 from bctx_fast.utils.types import Bools, Floats
 
 LOSSES = ("log", "squared", "absolute", "crps", "qlike", "pinball")
+# The field of `Forecasts` that each loss needs.
+_NEEDS = {
+    "log": "log_density",
+    "squared": "mean",
+    "absolute": "mean",
+    "crps": "distributions",
+    "qlike": "variance",
+    "pinball": "distributions",
+}
+# The most arrays of quantiles and tail means that are kept, as each may cost a replay of the walk.
+_MOST_CACHED = 9
+# Keeps QLIKE defined for a forecast with no variance.
+_LEAST_VARIANCE = 1e-300
 
-
-class Targets(NamedTuple):
-    """The values that were forecast. NaN marks one that is missing."""
-
-    actual: Floats
-    # Their labels, or else their positions.
-    index: Any
-    name: Any = None
-    # The training values' mean absolute error under the seasonal naive forecast, which scales the MASE.
-    naive_error: float = math.nan
-    # How many earlier forecasts share some of each one's surprises.
-    overlap: int = 0
-    alphabet: Alphabet | None = None
-    # How many values each is the sum of.
-    span: int = 1
-
-
-class Forecasts(NamedTuple):
-    """None stands for what the model cannot give."""
-
-    mean: Floats
-    variance: Floats | None = None
-    log_density: Floats | None = None
-    distributions: Distributions | None = None
+T = TypeVar("T")
 
 
 class Backtest(Predictions):
-    """Forecasts of the test values, each made from earlier ones alone. Arrays have one entry for each.
+    """Forecasts of the test values, each made from earlier values alone. Made by `backtest`.
 
-    Over several steps it reads as the first; `step` and `cumulative` give the others.
-    A missing value has a forecast and no score: NaN in `actual`, `log_density`, `pit` and `losses`.
+    Arrays have shape (n,), with an entry for each of the n origins. With a horizon above 1, the members describe the
+    one-step forecasts; `step` and `cumulative` give the backtests of the later steps and of their sum.
+
+    A missing value has a forecast and no score: NaN in `actual`, `log_density`, `pit` and `losses`. An external
+    forecaster may have no variance, density or distribution; members that need one then raise an `InputError`.
     """
 
     def __init__(self, model: object, targets: Targets, forecasts: Forecasts) -> None:
-        self._model, self._targets, self._forecasts = model, targets, forecasts
-        self._known: dict[tuple[str, float], Floats] = {}
+        self._model = model
+        self._targets = targets
+        self._forecasts = forecasts
+        self._cache: dict[tuple[str, float], Floats] = {}
         # The steps after the first, the sums over all of them, and what makes the report.
         self._later: list[Backtest] = []
         self._sums: Backtest | None = None
         self._page: Callable[[Backtest, float], Page] | None = None
 
     def __repr__(self) -> str:
-        score = "" if self._forecasts.log_density is None else f", log_score={self.log_score:.6g}"
+        score = f", log_score={self.log_score:.6g}" if self._has("log") else ""
         return f"Backtest(n={len(self.actual)}, mse={self.mse:.6g}{score})"
 
     @property
     def model(self) -> object:
-        """What made the forecasts."""
+        """The model or external forecaster that made the forecasts."""
         return self._model
 
     @property
     def name(self) -> Hashable:
-        """The series' name, if it has one."""
+        """The series' name, or None."""
         return self._targets.name
 
     @property
     def actual(self) -> Floats:
-        """The values that were forecast."""
+        """The values that were forecast, shape (n,)."""
         return self._targets.actual
 
     @property
     def index(self) -> "pd.Index":
-        """The test values' labels, or their positions in the series."""
-        index = self._targets.index
+        """The labels of those values, or their positions in the series."""
+        index = self._targets.labels
         return pd.RangeIndex(index.start, index.stop, index.step) if isinstance(index, range) else pd.Index(index)
 
     @property
     def mean(self) -> Floats:
-        """The mean of each forecast."""
+        """The mean of each forecast, shape (n,)."""
         return self._forecasts.mean
 
     @property
     def variance(self) -> Floats:
-        """The variance of each forecast."""
+        """The variance of each forecast, shape (n,)."""
         return _needed(self._forecasts.variance, "variance")
 
     @property
     def log_density(self) -> Floats:
-        """The log density of each forecast, at the actual value."""
+        """The log density of each forecast at the actual value, shape (n,)."""
         return self._masked(_needed(self._forecasts.log_density, "density"))
 
     @cached_property
@@ -111,20 +107,22 @@ class Backtest(Predictions):
         return np.isnan(self.actual) if np.isnan(self.actual.sum()) else None
 
     def _masked(self, values: Floats) -> Floats:
+        """The values, with NaN where the actual one is missing."""
         return values if self._missing is None else np.where(self._missing, np.nan, values)
 
-    def _present(self, values: Any) -> Any:
+    def _present(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The values whose actual one is not missing."""
         return values if self._missing is None else values[~self._missing]
 
     @property
     def mse(self) -> float:
-        """The mean squared error."""
+        """The mean squared error of `mean`."""
         errors = self._present(self.actual - self.mean)
         return float(np.einsum("i,i", errors, errors)) / len(errors)
 
     @property
     def log_score(self) -> float:
-        """The summed log density. Higher is better."""
+        """The sum of `log_density`, in nats. Higher is better."""
         return float(self._present(self.log_density).sum())
 
     @property
@@ -133,21 +131,22 @@ class Backtest(Predictions):
 
     @cached_property
     def pit(self) -> Floats:
-        """The forecast probability of a value at or below the actual one; uniform for a true model."""
+        """The PIT values P(Y <= actual) under each forecast, shape (n,). A true continuous model's are uniform."""
         return self._masked(self._distributions.pit(np.nan_to_num(self.actual)))
 
-    def _remembered(self, figure: str, q: float) -> Floats:
-        if (figure, q) not in self._known:
-            if len(self._known) > 8:
-                self._known.pop(next(iter(self._known)))
-            self._known[figure, q] = getattr(self._distributions, figure)(q)
-        return self._known[figure, q].copy()
+    def _cached(self, figure: str, q: float) -> Floats:
+        if (figure, q) not in self._cache:
+            if len(self._cache) >= _MOST_CACHED:
+                oldest = next(iter(self._cache))
+                self._cache.pop(oldest)
+            self._cache[figure, q] = getattr(self._distributions, figure)(q)
+        return self._cache[figure, q].copy()
 
     def _quantile(self, q: float) -> Floats:
-        return self._remembered("quantile", q)
+        return floored_quantile(self._cached("quantile", q), q, self._forecasts.never_negative)
 
     def _tail_mean(self, q: float) -> Floats:
-        return self._remembered("tail_mean", q)
+        return self._cached("tail_mean", q)
 
     @property
     def horizon(self) -> int:
@@ -155,13 +154,31 @@ class Backtest(Predictions):
         return 1 + len(self._later)
 
     def step(self, h: int) -> "Backtest":
-        """The forecasts made h steps ahead, labelled by their targets."""
+        """The forecasts made h steps ahead.
+
+        Parameters
+        ----------
+        h : int
+            From 1 to `horizon`.
+
+        Returns
+        -------
+        Backtest
+            With the same origins, and labelled by its targets. Past the first step, quantiles are interpolated from
+            a grid of 35 levels between 0.02% and 99.98%.
+        """
         if checks.whole("The step", h, 1) > self.horizon:
             raise InputError(f"Step {h} is past this backtest's horizon, {self.horizon}. Run it with horizon={h}.")
         return [self, *self._later][h - 1]
 
     def cumulative(self) -> "Backtest":
-        """The forecasts of the sums over the whole horizon, labelled by their last values."""
+        """The forecasts of the sums over the whole horizon. Symbols have none.
+
+        Returns
+        -------
+        Backtest
+            With the same origins, and labelled by the last value of each sum.
+        """
         if self._targets.alphabet is not None:
             raise InputError("Symbols have no sum. Use step(h).")
         return self._sums or self
@@ -169,115 +186,214 @@ class Backtest(Predictions):
     def losses(
         self, loss: str = "crps", *, q: float | None = None, realised: "ArrayLike | pd.Series | None" = None
     ) -> Floats:
-        """One for each forecast; lower is better.
+        """The loss of each forecast. Lower is better.
 
-        loss: "crps", "log" (minus the log density), "squared" or "absolute" (errors of the mean), "pinball" at the
-            level `q`, or "qlike": log v + r / v, for the forecast variance v and the squared error r.
-        realised: for "qlike", a measure of variance in place of r: one for each forecast, or by their labels.
+        Parameters
+        ----------
+        loss : {"crps", "log", "squared", "absolute", "pinball", "qlike"}
+            For the actual value y, and a forecast with CDF F, density f, mean m, variance v and q quantile x::
+
+                crps      the integral over t of (F(t) - [y <= t])^2
+                log       -log f(y)
+                squared   (y - m)^2
+                absolute  |y - m|
+                pinball   (y - x) (q - [y < x])
+                qlike     log v + (y - m)^2 / v
+        q : float, optional
+            The level of the pinball loss.
+        realised : array-like or Series, optional
+            For "qlike", a realised variance in place of (y - m)^2: one for each forecast, or matched by label.
+
+        Returns
+        -------
+        ndarray of shape (n,)
         """
         checks.one_of("loss", loss, LOSSES)
-        if (q is None) == (loss == "pinball") or (realised is not None and loss != "qlike"):
+        q_is_misplaced = (q is not None) != (loss == "pinball")
+        realised_is_misplaced = realised is not None and loss != "qlike"
+        if q_is_misplaced or realised_is_misplaced:
             raise InputError("q goes with the pinball loss, which needs it, and realised with qlike.")
+        if q is not None:
+            return pinball(self.actual, self.quantile(q), q)
         if loss == "crps":
             return self._crps.copy()
-        if loss == "pinball":
-            return pinball(self.actual, self.quantile(q), q)  # type: ignore[arg-type]
+        if loss == "log":
+            return -self.log_density
         if loss == "qlike":
-            variance = np.maximum(self.variance, 1e-300)
-            with np.errstate(over="ignore"):
-                return (
-                    np.log(variance)
-                    + (self.losses("squared") if realised is None else self._matched(realised)) / variance
-                )
-        return -self.log_density if loss == "log" else np.abs(self.actual - self.mean) ** (1 + (loss == "squared"))
+            return self._qlike(realised)
+        errors = self.actual - self.mean
+        return errors**2 if loss == "squared" else np.abs(errors)
 
     @cached_property
     def _crps(self) -> Floats:
         return self._masked(self._distributions.crps(np.nan_to_num(self.actual)))
 
+    def _qlike(self, realised: "ArrayLike | pd.Series | None") -> Floats:
+        variance = np.maximum(self.variance, _LEAST_VARIANCE)
+        with np.errstate(over="ignore"):
+            proxy = self.losses("squared") if realised is None else self._matched(realised)
+            return np.log(variance) + proxy / variance
+
     def _matched(self, realised: Any) -> Floats:
-        if len(realised) != len(self.actual) or (is_pandas(realised, "Series") and is_dated(realised.index)):
-            series = realised if is_pandas(realised, "Series") else pd.Series(as_floats(realised, "realised"))
-            realised = (
-                series.rolling(self._targets.span).sum().reindex(self.index)
-                if self._targets.span > 1
-                else series.reindex(self.index)
-            )
+        """A realised variance for each forecast. Those given for the whole series are summed over a target's span."""
+        is_series = is_pandas(realised, "Series")
+        if len(realised) != len(self.actual) or (is_series and is_dated(realised.index)):
+            series = realised if is_series else pd.Series(as_floats(realised, "realised"))
+            if self._targets.span > 1:
+                series = series.rolling(self._targets.span).sum()
+            realised = series.reindex(self.index)
         values = as_floats(realised, "realised")
         if values.ndim > 1 or not (self._present(values) >= 0).all():
             raise InputError(f"realised needs a variance of 0 or more for each of the {len(self.actual):,} forecasts.")
         return self._masked(values)
 
     def _has(self, loss: str) -> bool:
-        needs = {"log": "log_density", "qlike": "variance", "crps": "distributions", "pinball": "distributions"}
-        return loss not in needs or getattr(self._forecasts, needs[loss]) is not None
+        """Whether the forecasts hold what this loss needs."""
+        return getattr(self._forecasts, _NEEDS[loss]) is not None
 
-    def _scores(self, realised: Any = None) -> dict[str, float]:
-        def mean(loss: str, **options: Any) -> float:
-            return float(self._present(self.losses(loss, **options)).mean()) if self._has(loss) else math.nan
+    def _mean_loss(self, loss: str, realised: "ArrayLike | pd.Series | None" = None) -> float:
+        if not self._has(loss):
+            return math.nan
+        return float(self._present(self.losses(loss, realised=realised)).mean())
 
-        covered = math.nan
-        if self._has("crps") and self._distributions.discrete:
+    def _coverage_90(self) -> float:
+        """The share of values inside their central 90% intervals."""
+        if not self._has("crps"):
+            return math.nan
+        if self._distributions.discrete:
             lower, upper = self.interval(0.9)
-            covered = self._present((lower <= self.actual) & (self.actual <= upper)).mean()
-        elif self._has("crps"):
-            covered = self._present(np.abs(self.pit - 0.5) <= 0.45).mean()
-        errors = {"mse": self.mse, "mae": mean("absolute"), "mase": mean("absolute") / self._targets.naive_error}
-        log_score = self.log_score if self._has("log") else math.nan
-        return errors | {
-            "crps": mean("crps"),
-            "log_score": log_score,
-            "qlike": mean("qlike", realised=realised),
-            "coverage_90": float(covered),
+            covered = (lower <= self.actual) & (self.actual <= upper)
+        else:
+            covered = np.abs(self.pit - 0.5) <= 0.45
+        return float(self._present(covered).mean())
+
+    def _scores(self, realised: "ArrayLike | pd.Series | None" = None) -> dict[str, float]:
+        mae = self._mean_loss("absolute")
+        return {
+            "mse": self.mse,
+            "mae": mae,
+            "mase": mae / self._targets.naive_error,
+            "crps": self._mean_loss("crps"),
+            "log_score": self.log_score if self._has("log") else math.nan,
+            "qlike": self._mean_loss("qlike", realised),
+            "coverage_90": self._coverage_90(),
         }
 
     def scores(self, *, realised: "ArrayLike | pd.Series | None" = None) -> "pd.DataFrame":
-        """A row for each step. `log_score` is a sum, and the rest are means. NaN marks one that the model lacks."""
+        """The usual scores of each step.
+
+        Parameters
+        ----------
+        realised : array-like or Series, optional
+            Realised variances for QLIKE, as in `losses`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each step. `mse`, `mae`, `crps` and `qlike` are means of `losses`, and `log_score` is a sum.
+            `mase` is `mae` over that of the seasonal naive forecast on the training values. `coverage_90` is the
+            share of values inside their central 90% intervals. NaN marks a score that the model cannot have.
+        """
         rows = [run._scores(realised) for run in (self, *self._later)]
         return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="step"))
 
-    def _apart(self, values: Any) -> Any:
-        """Only forecasts that share no surprise, as the tests assume."""
+    def _non_overlapping(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Along the last axis, the scored forecasts that share no innovation, as the tests assume."""
         stride = self._targets.overlap + 1
-        return values[..., ::stride] if self._missing is None else values[..., ::stride][..., ~self._missing[::stride]]
+        spaced = values[..., ::stride]
+        return spaced if self._missing is None else spaced[..., ~self._missing[::stride]]
 
     def _breaches(self, alpha: float) -> Bools:
-        return self._apart(self.actual < -self.value_at_risk(alpha))
+        return self._non_overlapping(self.actual < -self.value_at_risk(alpha))
 
     def var_test(self, alpha: float = 0.01) -> VarTest:
-        """Kupiec's and Christoffersen's tests of the value at risk. Of forecasts that overlap, only some are used."""
+        """Kupiec's and Christoffersen's tests of the value at risk, on forecasts that do not overlap.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability of a breach: 0.01 for a 99% value at risk.
+
+        Returns
+        -------
+        VarTest
+            The count of breaches, and each test's statistic and p-value.
+        """
         return var_test(self._breaches(alpha), alpha)
 
     def traffic_light(self, alpha: float = 0.01, window: int | None = 250) -> TrafficLight:
-        """The Basel zone of the last `window` forecasts that do not overlap; None is all of them."""
-        return traffic_light(self._breaches(alpha)[-checks.whole("window", window or len(self.actual), 1) :], alpha)
+        """The Basel zone of the value at risk, on forecasts that do not overlap.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability of a breach.
+        window : int or None
+            How many of the latest forecasts count. None is all of them.
+
+        Returns
+        -------
+        TrafficLight
+        """
+        breaches = self._breaches(alpha)
+        count = checks.whole("window", window or len(self.actual), 1)
+        return traffic_light(breaches[-count:], alpha)
 
     def es_test(self, alpha: float = 0.025) -> EsTest:
-        """Acerbi and Szekely's second test of the expected shortfall. A small p-value says that it is too low."""
+        """Acerbi and Szekely's second test of the expected shortfall, on forecasts that do not overlap.
+
+        Parameters
+        ----------
+        alpha : float
+            The probability of the tail. Every expected shortfall must be above 0, as for returns.
+
+        Returns
+        -------
+        EsTest
+            A small p-value says that the expected shortfall is too low.
+        """
         levels, weights = tail_levels(checked_alpha(alpha))
-        tails = self._apart(self._distributions.quantiles(levels[:, None]))
-        return es_test(
-            self._apart(self.actual),
-            self._breaches(alpha),
-            self._apart(self.expected_shortfall(alpha)),
-            tails,
-            weights,
-            alpha,
-        )
+        tail_quantiles = self._non_overlapping(self._distributions.quantiles(levels[:, None]))
+        actual = self._non_overlapping(self.actual)
+        shortfall = self._non_overlapping(self.expected_shortfall(alpha))
+        return es_test(actual, self._breaches(alpha), shortfall, tail_quantiles, weights, alpha)
 
     def to_frame(self, *, alpha: float | None = None) -> "pd.DataFrame":
-        """A row for each forecast. With `alpha`, also its value at risk and expected shortfall."""
-        needs = {"actual": "squared", "mean": "squared", "variance": "qlike", "log_density": "log", "pit": "crps"}
-        columns = {name: getattr(self, name) for name, loss in needs.items() if self._has(loss)}
+        """The forecasts as a table.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            Adds the columns `value_at_risk` and `expected_shortfall`, for this tail probability.
+
+        Returns
+        -------
+        DataFrame
+            A row for each forecast: `actual`, `mean`, and those of `variance`, `log_density` and `pit` that the
+            model has.
+        """
+        columns = {"actual": self.actual, "mean": self.mean}
+        if self._forecasts.variance is not None:
+            columns["variance"] = self.variance
+        if self._forecasts.log_density is not None:
+            columns["log_density"] = self.log_density
+        if self._forecasts.distributions is not None:
+            columns["pit"] = self.pit
         if alpha is not None:
-            columns |= {
-                "value_at_risk": self.value_at_risk(alpha),
-                "expected_shortfall": self.expected_shortfall(alpha),
-            }
+            columns["value_at_risk"] = self.value_at_risk(alpha)
+            columns["expected_shortfall"] = self.expected_shortfall(alpha)
         return pd.DataFrame(columns, index=self.index)
 
     def report(self, path: str | os.PathLike[str], alpha: float = 0.01) -> None:
-        """Write one self-contained HTML page: the verdict, breaches, calibration, baselines, states and settings."""
+        """Write one self-contained HTML page: the verdict, breaches, calibration, baselines, states and settings.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        alpha : float
+            The tail probability of the value at risk, which is shown for returns.
+        """
         from bctx_fast.report.page import write_page
 
         if self._page is None:
@@ -285,53 +401,30 @@ class Backtest(Predictions):
         write_page(self._page(self, checked_alpha(alpha)), path)
 
     def plot(self, alpha: float = 0.01, ax: Axes | None = None) -> Axes:
-        """The values, their forecast volatility, the value at risk and its breaches. Returns the Axes."""
+        """Draw the values, their forecast volatility, the value at risk and its breaches.
+
+        Parameters
+        ----------
+        alpha : float
+            The tail probability of the value at risk.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from bctx_fast.report.series_plots import plot_risk
 
-        line, title = Line(self.name, self.actual, self.index), "forecast volatility and value at risk"
+        line = Line(self.name, self.actual, self.index)
+        title = "forecast volatility and value at risk"
         return plot_risk(Risk(line, title, alpha, self.mean, self.volatility, -self.value_at_risk(alpha)), ax)
 
     def _repr_html_(self) -> str:
         facts = {"test values": len(self.actual), "mean squared error": self.mse}
-        return facts_html(facts | ({} if self._forecasts.log_density is None else {"log score": self.log_score}))
-
-
-class SymbolBacktest(Backtest):
-    """A backtest of symbols, with the probability of each."""
-
-    @property
-    def _alphabet(self) -> Alphabet:
-        return _needed(self._targets.alphabet, "alphabet")
-
-    @cached_property
-    def probabilities(self) -> Floats:
-        """A row for each forecast and a column for each label of the alphabet."""
-        return self._distributions.probabilities(self._alphabet.support)
-
-    @property
-    def mode(self) -> NDArray[Any]:
-        """The likeliest label of each forecast."""
-        return self._alphabet.decode(self._alphabet.support[self.probabilities.argmax(axis=1)])
-
-    @property
-    def log_loss(self) -> float:
-        """Minus the mean log probability of the actual symbols, in nats."""
-        return -float(self._present(self.log_density).mean())
-
-    @property
-    def accuracy(self) -> float:
-        """The share of symbols that were their forecast's likeliest."""
-        return float(self._present(self._alphabet.support[self.probabilities.argmax(axis=1)] == self.actual).mean())
-
-    def to_frame(self, *, alpha: float | None = None) -> "pd.DataFrame":
-        """A row for each forecast, with the likeliest label and the probability of each."""
-        chances = {
-            f"p({label})": column for label, column in zip(self._alphabet.labels, self.probabilities.T, strict=True)
-        }
-        return super().to_frame().assign(mode=self.mode, **chances)
-
-
-T = TypeVar("T")
+        if self._has("log"):
+            facts["log score"] = self.log_score
+        return facts_html(facts)
 
 
 def _needed(value: T | None, what: str) -> T:

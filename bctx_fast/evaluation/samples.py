@@ -1,118 +1,221 @@
-"""What a backtest keeps of simulated forecasts: their scores and a grid of quantiles, and never the paths."""
+"""What a backtest keeps of simulated forecasts: their scores and a grid of quantiles, and never the paths.
+
+The statistics are those of a `Forecast`, from `results/path_statistics.py`. Two cheaper estimates are used, as a
+backtest pays for each at every origin: densities come from a subsample of the paths, and moments come from the draws
+where the family's own are costly to evaluate.
+"""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.paths import CHANCES, Ahead
 from bctx_fast.evaluation.distributions import Distributions
-from bctx_fast.evaluation.run import Forecasts
+from bctx_fast.evaluation.records import Forecasts
+from bctx_fast.results.path_statistics import (
+    conditional_moments,
+    fenced_moments,
+    log_mean_density,
+    sample_quantiles,
+    tail_means,
+)
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats
 
 _TAIL = [0.0002, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.0175, 0.025, 0.0375, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4]
-LEVELS = np.array([*_TAIL, 0.5, *(1 - level for level in _TAIL[::-1])])
-# Columns of a summary. The quantiles follow, and then the mean below each.
+LEVELS = np.array([*_TAIL, 0.5, *(1 - level for level in reversed(_TAIL))])
+# The columns of a summary: five figures, the quantile at each level, and the mean below each quantile.
 MEAN, VARIANCE, LOG_DENSITY, PIT, CRPS, QUANTILES = range(6)
-WIDTH = QUANTILES + 2 * len(LEVELS)
-# As in a forecast, a path is left out of the moments once it reaches this many times as far as 95% do.
-_FENCE = 12.0
-_MOST_DENSITIES = 500
+TAIL_MEANS = QUANTILES + len(LEVELS)
+WIDTH = TAIL_MEANS + len(LEVELS)
+
+# A density is averaged over at least this many paths. Each stride picks whole replicates, which are fair samples.
+_DENSITY_PATHS = 500
+_DENSITY_STRIDES = (8, 4, 2)
+# The CRPS clips draws at this many half-widths of the central 95%, so that one overflowing path cannot decide it.
+_CRPS_CLIP = 12_000.0
+# One draw in this many lies in each tail outside the central 95%.
+_ONE_IN_TAIL = 40
+
+
+def summarise_paths(
+    ahead: Ahead, actual: Floats, least_variance: Callable[[], float] | None = None, calibrated: bool = False
+) -> Floats:
+    """Summarise one origin's forecast: a row for each step, and with several steps a last one for their sum.
+
+    Rows have WIDTH columns, and NaN marks what is not known. `least_variance` is as in `fenced_moments`; by default
+    it is the first step's largest squared deviation, as that step cannot have exploded. `calibrated` says that the
+    draws do not follow their conditional distributions.
+    """
+    steps = len(actual)
+    targets = np.where(np.isnan(actual), 0.0, actual)
+    if steps > 1:
+        targets = np.append(targets, targets.sum())
+    summary = np.full((len(targets), WIDTH), np.nan)
+
+    if ahead.parameters and CHANCES in ahead.parameters:
+        assert ahead.family is not None
+        _summarise_symbols(ahead.family, ahead.parameters[CHANCES], targets[:steps], summary[:steps])
+        return summary
+    if ahead.samples is not None:
+        _summarise_draws(ahead, targets, least_variance, calibrated, summary)
+    if ahead.parameters:
+        summary[:, LOG_DENSITY] = _log_densities(ahead, targets)
+    if ahead.mean is not None:
+        summary[:steps, MEAN] = ahead.mean
+        summary[steps:, MEAN] = ahead.mean.sum()
+    return summary
+
+
+def _summarise_draws(
+    ahead: Ahead, targets: Floats, least_variance: Callable[[], float] | None, calibrated: bool, summary: Floats
+) -> None:
+    """Fill in all but the log densities. The row of the sum is left as it is unless the draws are joint paths."""
+    samples = ahead.samples
+    assert samples is not None
+    with_sum = len(samples) > 1 and ahead.joint
+    values = np.vstack((samples, samples.sum(axis=0))) if with_sum else samples
+    ordered = np.ascontiguousarray(np.sort(values, axis=1))
+    discrete = ahead.family is not None and ahead.family.discrete
+
+    def widest_first_draw() -> float:
+        return float(np.max((ordered[0] - np.median(ordered[0])) ** 2))
+
+    if _has_conditional_moments(ahead) and not calibrated:
+        means, variances = _conditional_moments(ahead, with_sum)
+    else:
+        means, variances = values, np.zeros(values.shape)
+    moments = fenced_moments(means, variances, least_variance or widest_first_draw)
+    # Draws from no known family, such as a historical window, are the distribution itself, with no noise to smooth.
+    quantiles = sample_quantiles(ordered, LEVELS, discrete, smooth=ahead.family is not None)
+
+    rows = summary[: len(values)]
+    rows[:, MEAN] = moments.mean
+    rows[:, VARIANCE] = moments.variance
+    rows[:, QUANTILES:TAIL_MEANS] = quantiles
+    rows[:, TAIL_MEANS:] = tail_means(values, ordered, moments.included, LEVELS, quantiles)
+    _score_draws(ordered, targets, discrete, rows)
+
+
+def _paths_with_conditionals(ahead: Ahead) -> int:
+    return max((values.shape[1] for values in (ahead.parameters or {}).values()), default=0)
+
+
+def _has_conditional_moments(ahead: Ahead) -> bool:
+    if ahead.family is None or ahead.samples is None:
+        return False
+    return ahead.family.has_cheap_moments and _paths_with_conditionals(ahead) == ahead.samples.shape[1]
+
+
+def _conditional_moments(ahead: Ahead, with_sum: bool) -> tuple[Floats, Floats]:
+    """By step and path. Given a path's earlier steps, its sum is its last value moved by a constant."""
+    assert ahead.samples is not None and ahead.family is not None and ahead.parameters is not None
+    parameters = {name: values.ravel() for name, values in ahead.parameters.items()}
+    means, variances = conditional_moments(ahead.family, parameters, ahead.samples.shape)
+    if not with_sum:
+        return means, variances
+    sum_means = means[-1] + ahead.samples[:-1].sum(axis=0)
+    return np.vstack((means, sum_means)), np.vstack((variances, variances[-1]))
 
 
 @jit(reorder=True)
-def _summarise(ranked: Floats, actual: Floats, discrete: bool, out: Floats) -> None:
-    n = ranked.shape[1]
-    for i in range(len(ranked)):
-        x, middle = ranked[i], ranked[i, n // 2]
-        reach = _FENCE * max(middle - x[n // 40], x[n - 1 - n // 40] - middle) if not discrete and n >= 40 else math.inf
-        reach = reach or math.inf
-        count = total = squares = distance = spread = below = 0.0
+def _score_draws(ordered: Floats, actual: Floats, discrete: bool, summary: Floats) -> None:
+    """Fill in the PIT value and the CRPS of each row of n sorted draws x, at its actual value y.
+
+    CRPS = E|X - y| - E|X - X'| / 2 = sum_j |x_j - y| / n - sum_j (2 j + 1 - n) (x_j - y) / n^2, with j from 0.
+    """
+    n = ordered.shape[1]
+    for row in range(len(ordered)):
+        x = ordered[row]
+        median = x[n // 2]
+        half_width = max(median - x[n // _ONE_IN_TAIL], x[n - 1 - n // _ONE_IN_TAIL] - median)
+        limit = math.inf
+        if half_width > 0 and n >= _ONE_IN_TAIL and not discrete:
+            limit = _CRPS_CLIP * half_width + abs(median - actual[row])
+
+        distance = 0.0
+        spread = 0.0
+        below = 0.0
         for j in range(n):
-            apart = x[j] - middle
-            kept = 1.0 if abs(apart) <= reach else 0.0
-            count, total, squares = count + kept, total + kept * apart, squares + (kept * apart) ** 2
-            # Clipped values add nothing far from the actual one, so the score stands while the sums keep their digits.
-            near = min(
-                max(x[j] - actual[i], -1e3 * reach - abs(middle - actual[i])), 1e3 * reach + abs(middle - actual[i])
-            )
-            distance, spread, below = distance + abs(near), spread + (2 * j + 1 - n) * near, below + (x[j] <= actual[i])
-        out[i, MEAN], out[i, VARIANCE] = middle + total / count, squares / count - (total / count) ** 2
-        out[i, PIT], out[i, CRPS] = below / n, distance / n - spread / n**2
-        done, beneath = 0, 0.0
-        for number in range(len(LEVELS)):
-            level = LEVELS[number]
-            place = math.ceil(level * n - 1e-9) - 1.0 if discrete else level * (n - 1)
-            edge = x[int(place)] + (place - int(place)) * (x[min(int(place) + 1, n - 1)] - x[int(place)])
-            for j in range(done, int(level * n)):
-                beneath += max(x[j] - middle, -reach)
-            done = int(level * n)
-            out[i, QUANTILES + number] = edge
-            out[i, QUANTILES + len(LEVELS) + number] = middle + (
-                beneath + (level * n - done) * max(x[done] - middle, -reach)
-            ) / (level * n)
+            error = min(max(x[j] - actual[row], -limit), limit)
+            distance += abs(error)
+            spread += (2 * j + 1 - n) * error
+            below += x[j] <= actual[row]
+        summary[row, PIT] = below / n
+        summary[row, CRPS] = distance / n - spread / n**2
 
 
-def _log_densities(ahead: Ahead, actual: Floats, with_sum: bool) -> Floats:
-    """Means of the conditional densities. Each replicate of the paths is a fair sample, so some are enough."""
+def _log_densities(ahead: Ahead, targets: Floats) -> Floats:
+    """The log of the paths' mean conditional density at each target. A target past the last step is the sum."""
     assert ahead.samples is not None and ahead.family is not None and ahead.parameters is not None
     steps = len(ahead.samples)
-    if CHANCES in ahead.parameters:
-        own = ahead.family.log_density(actual[:steps], {"p": ahead.parameters[CHANCES]})
-        return np.append(own, [np.nan] * with_sum)
-    width = max(values.shape[1] for values in ahead.parameters.values())
-    stride = next((each for each in (8, 4, 2) if width >= each * _MOST_DENSITIES), 1)
-    rows, points = [*range(steps), *[-1] * with_sum], np.empty((len(actual), -(-width // stride)))
-    points[:] = actual[:, None]
-    points[steps:] -= ahead.samples[:-1, :width:stride].sum(axis=0)
+    paths = _paths_with_conditionals(ahead)
+    stride = next((stride for stride in _DENSITY_STRIDES if paths >= stride * _DENSITY_PATHS), 1)
+
+    # The sum's density is the last step's, at the target less each path's earlier steps.
+    rows = np.minimum(np.arange(len(targets)), steps - 1)
+    points = targets[:, None].repeat(math.ceil(paths / stride), axis=1)
+    points[steps:] -= ahead.samples[:-1, :paths:stride].sum(axis=0)
     parameters = {
         name: values.ravel() if values.size == 1 else values[rows, ::stride].ravel()
         for name, values in ahead.parameters.items()
     }
     with np.errstate(all="ignore"):
-        each = ahead.family.log_density(points.ravel(), parameters).reshape(points.shape)
-        peaks = each.max(axis=1).clip(-1e300)
-        return peaks + np.log(np.exp(each - peaks[:, None]).mean(axis=1))
+        return log_mean_density(ahead.family.log_density(points.ravel(), parameters).reshape(points.shape))
 
 
-def summarise_paths(ahead: Ahead, actual: Floats) -> Floats:
-    """A row for each step, and with several steps one for their sum. NaN marks what is not known."""
-    with_sum, known = len(actual) > 1, np.where(np.isnan(actual), 0.0, actual)
-    out, known = np.full((len(actual) + with_sum, WIDTH), np.nan), np.append(known, known.sum()) if with_sum else known
-    if (samples := ahead.samples) is not None:
-        ranked = np.vstack((samples, samples.sum(axis=0))) if with_sum and ahead.joint else samples.copy()
-        ranked.sort(axis=1)
-        _summarise(ranked, known, ahead.family is not None and ahead.family.discrete, out)
-    if ahead.parameters:
-        out[:, LOG_DENSITY] = _log_densities(ahead, known, with_sum)
-    if ahead.mean is not None:
-        out[:, MEAN] = np.append(ahead.mean, ahead.mean.sum())[: len(out)]
-    return out
+def _summarise_symbols(family: Family, probabilities: Floats, actual: Floats, summary: Floats) -> None:
+    """Fill in each step from its probabilities, shape (steps, symbols), as a `SymbolForecast` does."""
+    parameters = {"p": probabilities}
+    summary[:, MEAN] = family.mean(parameters)
+    summary[:, VARIANCE] = family.variance(parameters)
+    summary[:, LOG_DENSITY] = family.log_density(actual, parameters)
+    summary[:, PIT] = family.cdf(actual, parameters)
+
+    support: Floats = family.support  # type: ignore[attr-defined]
+    cdf = probabilities.cumsum(axis=1)[:, :-1]
+    summary[:, CRPS] = (cdf - (actual[:, None] <= support[:-1])) ** 2 @ np.diff(support)
+
+    # Column k is E[max(support[k] - X, 0)], the integral of the CDF up to support[k].
+    shortfalls = np.zeros(probabilities.shape)
+    np.cumsum(cdf * np.diff(support), axis=1, out=shortfalls[:, 1:])
+    symbols = np.sum(cdf[:, None, :] < LEVELS[:, None], axis=2)
+    summary[:, QUANTILES:TAIL_MEANS] = support[symbols]
+    summary[:, TAIL_MEANS:] = support[symbols] - np.take_along_axis(shortfalls, symbols, axis=1) / LEVELS
 
 
 class Gridded(Distributions):
-    """Between its levels, and past them, a quantile is linear in the normal score."""
+    """Distributions known by their summaries, shape (forecasts, WIDTH).
+
+    Between the grid's levels, and past them, a quantile is linear in the normal score of its level.
+    """
 
     def __init__(self, summaries: Floats, discrete: bool) -> None:
-        self._summaries, self.discrete = summaries, discrete
+        self._summaries = summaries
+        self.discrete = discrete
 
-    def _between(self, first: int, levels: Floats) -> Floats:
+    def _interpolated(self, first_column: int, levels: Floats, round_up: bool = False) -> Floats:
         from scipy.special import ndtri
 
-        grid, scores = ndtri(LEVELS), ndtri(levels)
+        grid = ndtri(LEVELS)
+        scores = ndtri(levels)
+        # With the allowance, a level on the grid is the upper end of its interval however it was rounded.
         below = (np.searchsorted(grid, scores - 1e-9) - 1).clip(0, len(grid) - 2)
-        low, high = (self._summaries[np.arange(len(self._summaries)), first + below + side] for side in (0, 1))
-        return (
-            high
-            if self.discrete and first == QUANTILES
-            else low + (scores - grid[below]) / np.diff(grid)[below] * (high - low)
-        )
+        forecasts = np.arange(len(self._summaries))
+        low = self._summaries[forecasts, first_column + below]
+        high = self._summaries[forecasts, first_column + below + 1]
+        if round_up:
+            return high
+        # Measured from the upper end, a level on the grid is exact even if the quantile below it has overflowed.
+        return high + (scores - grid[below + 1]) / np.diff(grid)[below] * (high - low)
 
     def quantiles(self, levels: Floats) -> Floats:
-        return self._between(QUANTILES, levels)
+        return self._interpolated(QUANTILES, levels, round_up=self.discrete)
 
     def tail_mean(self, q: float) -> Floats:
-        return self._between(QUANTILES + len(LEVELS), np.array([[q]]))[0]
+        return self._interpolated(TAIL_MEANS, np.array([[q]]))[0]
 
     def pit(self, actual: Floats) -> Floats:
         return self._summaries[:, PIT].copy()
@@ -122,8 +225,11 @@ class Gridded(Distributions):
 
 
 def forecasts_of(summaries: Floats, discrete: bool) -> Forecasts:
-    """From one step's summaries, a row for each origin."""
-    mean, variance, log_density = (summaries[:, column].copy() for column in (MEAN, VARIANCE, LOG_DENSITY))
+    """The forecasts of one step, from its summaries: a row for each origin."""
+    mean = summaries[:, MEAN].copy()
+    variance = summaries[:, VARIANCE].copy()
+    log_density = summaries[:, LOG_DENSITY].copy()
     if np.isnan(variance).any():
         return Forecasts(mean)
-    return Forecasts(mean, variance, None if np.isnan(log_density).any() else log_density, Gridded(summaries, discrete))
+    has_density = not np.isnan(log_density).any()
+    return Forecasts(mean, variance, log_density if has_density else None, Gridded(summaries, discrete))

@@ -1,5 +1,6 @@
-"""One segment of a backtest, for a model of ours."""
+"""Walking one of our models through a segment's test rows: exact one-step forecasts, and simulated later steps."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from bctx_fast.data.series import Observed
 from bctx_fast.data.streams import join
 from bctx_fast.distributions.calibration import WINDOW, corrected_scores
+from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Ahead, PathStore
@@ -16,115 +18,162 @@ from bctx_fast.evaluation.samples import WIDTH, summarise_paths
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.posterior.tracker import Tracker
+from bctx_fast.results.simulated import root_variance
 from bctx_fast.utils.runtime import Progress
 from bctx_fast.utils.types import Floats, Ints
 
-# Longer walks keep no mixtures.
+# Walks of more chunks than this keep no mixtures, to bound their memory.
 _KEPT_CHUNKS = 4
+# Kept mixtures are joined this many at a time, so that a quantile takes few calls.
+_JOINED_MIXTURES = 512
 # Origins take turns with this many sets of random numbers, which cost as much to make as the paths do.
-_NOISES, _MOST_REUSED = 32, 1 << 17
+_NOISES = 32
+# Sets of more numbers than this are not kept, to bound their memory.
+_MOST_REUSED = 1 << 17
 
 
 class Walked(NamedTuple):
-    """One-step forecasts of a segment's own rows: a row each of means, variances and log densities."""
+    """One-step forecasts of a segment's own rows. `figures` has three rows: means, variances and log densities."""
 
     figures: Floats
     stretch: Stretch
     discrete: bool
 
 
+def _family_of(tracker: Tracker, test: Observed) -> Family:
+    return tracker.next_step(Request(future=Future(test.exog, None, test.clock))).family
+
+
 def one_step(tracker: Tracker, test: Observed, refit_every: int, use_map: bool) -> Walked:
-    """A long walk keeps only its scores, and is made again when quantiles are asked for."""
-    n, bare = len(test.values), test._replace(labels=None)
+    """Forecast each test row from the one before. The tracker takes the rows in.
+
+    A long walk keeps only its scores, and is replayed when quantiles are asked for.
+    """
+    n = len(test.values)
+    unlabelled = test._replace(labels=None)
     tracker.check_room(test)
-    discrete = tracker.next_step(Request(future=Future(test.exog, None, test.clock))).family.discrete
+    discrete = _family_of(tracker, test).discrete
+
+    posterior = tracker.posterior
     replay = None
-    if (
-        tracker.posterior.walks
-        and n > _KEPT_CHUNKS * tracker.posterior.steps_per_chunk
-        and not tracker.posterior.is_one_distribution
-    ):
-        replay = Replay(tracker.copy(), join([bare]), refit_every, use_map)
-    figures, mixtures, done = np.empty((3, n)), [], 0
+    if posterior.walks and n > _KEPT_CHUNKS * posterior.steps_per_chunk and not posterior.is_one_distribution:
+        replay = Replay(tracker.copy(), join([unlabelled]), refit_every, use_map)
+
+    figures = np.empty((3, n))
+    mixtures = []
+    done = 0
     with Progress("Backtesting", n) as progress:
-        for steps in tracker.walk_forward(bare, refit_every, use_map, scores_only=replay is not None):
-            rows = slice(done, done := done + len(steps.mean))
-            figures[0, rows], figures[1, rows], figures[2, rows] = steps.mean, steps.variance, steps.log_density
+        for steps in tracker.walk_forward(unlabelled, refit_every, use_map, scores_only=replay is not None):
+            rows = slice(done, done + len(steps.mean))
+            figures[0, rows] = steps.mean
+            figures[1, rows] = steps.variance
+            figures[2, rows] = steps.log_density
             if replay is None and steps.mixture is not None:
                 mixtures.append(steps.mixture.compact())
+            done = rows.stop
             progress.advance(len(steps.mean))
-    parts = [Mixture.chain(mixtures[at : at + 512]) for at in range(0, len(mixtures), 512)]
-    return Walked(figures, Stretch(replay or parts), discrete)
+    starts = range(0, len(mixtures), _JOINED_MIXTURES)
+    joined = [Mixture.chain(mixtures[start : start + _JOINED_MIXTURES]) for start in starts]
+    return Walked(figures, Stretch(replay or joined), discrete)
 
 
-class _Reused(Noise):
+class _ReusedNoise(Noise):
     """Gives the same draws each time that it is rewound."""
 
     def __init__(self, plan: Plan, seed: list[int]) -> None:
         super().__init__(plan.paths, plan.horizon, seed)
         self._scores, self._keys = super().take(plan.paths)
+        self._given = 0
+        self._sorted_pits: Floats | None = None
 
-    def rewound(self, ranked: Floats | None, seed: list[int]) -> "_Reused":
-        self._taken, self._ranked, self.rng = 0, ranked, np.random.default_rng(seed)
+    def rewound(self, sorted_pits: Floats | None, seed: list[int]) -> "_ReusedNoise":
+        self._given = 0
+        self._sorted_pits = sorted_pits
+        self.rng = np.random.default_rng(seed)
         return self
 
     def take(self, n: int) -> tuple[Floats, Ints]:
-        own = slice(self._taken, self._taken + n)
-        self._taken += n
-        scores = self._scores[:, own]
-        return scores.copy() if self._ranked is None else corrected_scores(self._ranked, scores), self._keys[own]
+        own = slice(self._given, self._given + n)
+        self._given += n
+        if self._sorted_pits is None:
+            return self._scores[:, own].copy(), self._keys[own]
+        return corrected_scores(self._sorted_pits, self._scores[:, own]), self._keys[own]
 
 
 class Simulation(NamedTuple):
-    """A posterior at the start of `test`. With calibration: the transforms, and how many come before each test row."""
+    """What the origins of a segment share. `tracker` stands at the start of `test`."""
 
     tracker: Tracker
     test: Observed
     plan: Plan
-    # Off a calendar's grid, future times are not known, and all stay at that of the row before.
+    # Off a calendar's grid, future times are not known, and all stay at that of the row before the origin.
     clock_before: Ints | None
+    # With calibration: the PIT values in order of time, and how many of them come before each test row.
     pits: Floats | None = None
-    ends: Ints | None = None
+    pits_before: Ints | None = None
+
+    def request_at(self, origin: int) -> Request:
+        plan, test = self.plan, self.test
+        rows = slice(origin, origin + plan.horizon)
+        clock = None
+        if self.clock_before is not None:
+            clock = self.clock_before[origin].repeat(plan.horizon)
+        elif test.clock is not None:
+            clock = test.clock[rows]
+        exog = None if test.exog is None else test.exog[rows]
+        return Request(plan.horizon, plan.paths, plan.use_map, 0, Future(exog, None, clock))
+
+    def sorted_pits_at(self, origin: int) -> Floats | None:
+        if self.pits is None or self.pits_before is None:
+            return None
+        stop = self.pits_before[origin]
+        return np.sort(self.pits[max(stop - WINDOW, 0) : stop])
+
+
+def _noise_at(shared: Simulation, origin: int, turn: int, reused: dict[int, _ReusedNoise]) -> Noise:
+    """An origin's random numbers. `reused` keeps a set for each turn."""
+    plan = shared.plan
+    seed = [plan.seed, shared.test.skipped + origin]
+    sorted_pits = shared.sorted_pits_at(origin)
+    if plan.paths * plan.horizon > _MOST_REUSED:
+        return Noise(plan.paths, plan.horizon, seed, sorted_pits)
+    if turn not in reused:
+        reused[turn] = _ReusedNoise(plan, [*seed, 1])
+    return reused[turn].rewound(sorted_pits, seed)
+
+
+def _root_variance(tracker: Tracker, request: Request) -> float:
+    return root_variance(tracker.next_step(request))
 
 
 def simulate_origins(shared: Simulation, origins: Ints) -> Floats:
-    """Summaries by origin and step."""
-    (_, test, plan, clock_before, pits, ends), tracker = shared, shared.tracker.copy()
-    actual, taken, noises = test.unfilled(), 0, dict[int, _Reused]()
-    family = tracker.next_step(Request(future=Future(test.exog, None, test.clock))).family
+    """Simulate from each of these increasing origins. Returns their summaries, shape (origins, horizon + 1, WIDTH)."""
+    test, plan = shared.test, shared.plan
+    tracker = shared.tracker.copy()
+    family = _family_of(tracker, test)
+    actual = test.unfilled()
     summaries = np.empty((len(origins), plan.horizon + 1, WIDTH))
+    reused: dict[int, _ReusedNoise] = {}
+    learnt = 0
     with Progress("Simulating", len(origins)) as progress:
         for number, origin in enumerate(progress.track(origins.tolist())):
-            if (due := origin - origin % plan.refit_every) > taken:
-                tracker.absorb(test.part(taken, due))
-            view, taken, rows = tracker, due, slice(origin, origin + plan.horizon)
-            if origin > due:
-                (view := tracker.fork()).foresee(test.part(due, origin), False)
-            clock = (
-                None
-                if test.clock is None
-                else test.clock[rows]
-                if clock_before is None
-                else clock_before[origin].repeat(plan.horizon)
-            )
-            request = Request(
-                plan.horizon,
-                plan.paths,
-                plan.use_map,
-                0,
-                Future(None if test.exog is None else test.exog[rows], None, clock),
-            )
-            ranked = (
-                None if pits is None or ends is None else np.sort(pits[max(ends[origin] - WINDOW, 0) : ends[origin]])
-            )
-            seed, turn = [plan.seed, test.skipped + origin], number % _NOISES
-            if plan.paths * plan.horizon > _MOST_REUSED:
-                noise = Noise(plan.paths, plan.horizon, seed, ranked)
-            else:
-                noises[turn] = noises.get(turn) or _Reused(plan, [*seed, 1])
-                noise = noises[turn].rewound(ranked, seed)
-            view.simulate(request, noise, store := PathStore(plan.horizon, plan.paths))
+            last_refit = origin - origin % plan.refit_every
+            if last_refit > learnt:
+                tracker.absorb(test.part(learnt, last_refit))
+                learnt = last_refit
+            # Since the last refit, the cursor has moved on and the nodes have not.
+            tracker_at_origin = tracker
+            if origin > last_refit:
+                tracker_at_origin = tracker.fork()
+                tracker_at_origin.foresee(test.part(last_refit, origin), False)
+
+            request = shared.request_at(origin)
+            store = PathStore(plan.horizon, plan.paths)
+            tracker_at_origin.simulate(request, _noise_at(shared, origin, number % _NOISES, reused), store)
             summaries[number] = summarise_paths(
-                Ahead(store.paths.samples, None, family, store.paths.parameters), actual[rows]
+                Ahead(store.paths.samples, None, family, store.paths.parameters),
+                actual[origin : origin + plan.horizon],
+                partial(_root_variance, tracker_at_origin, request),
+                plan.calibrate,
             )
     return summaries

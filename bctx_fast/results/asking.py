@@ -1,4 +1,4 @@
-"""What a forest asks, as tables."""
+"""A forest's questions and the importance of its signals, as tables."""
 
 from bctx_fast.features.questions import Questions
 from bctx_fast.posterior.tracker import Tracker
@@ -10,27 +10,22 @@ _QUESTION_COLUMNS = ["tree", "level", "signal", "threshold", "gain", "question",
 
 
 def questions_of(tracker: Tracker) -> "pd.DataFrame":
+    """The table of `Fit.questions`."""
     rows = []
     for member in range(len(tracker.members())):
         view = tracker.tree(member)
         if not isinstance(view.contexts, Questions):
             raise InputError("Only a BCTForest learns questions. For this fit, see thresholds and summary().")
-        for level, (_, cut, gain, signal, form) in enumerate(view.contexts.questions, 1):
-            rows.append(
-                (
-                    member,
-                    level,
-                    signal,
-                    shown_threshold(form, cut),
-                    gain,
-                    answer(signal, form, cut, None),
-                    view.description,
-                )
-            )
+        for level, question in enumerate(view.contexts.questions, 1):
+            threshold = shown_threshold(question.form, question.threshold)
+            in_words = answer(question.signal, question.form, question.threshold, None)
+            rows.append((member, level, question.signal, threshold, question.gain, in_words, view.description))
     return pd.DataFrame(rows, columns=_QUESTION_COLUMNS).astype({"threshold": float, "gain": float})
 
 
 def importance_of(questions: "pd.DataFrame") -> "pd.Series":
+    """Each signal's share of the positive gains, largest first."""
     gains = questions["gain"].clip(lower=0).groupby(questions["signal"]).sum()
-    gains = gains if gains.sum() else pd.Series({"none": 1.0}).rename_axis("signal")
+    if not gains.sum():
+        gains = pd.Series({"none": 1.0}).rename_axis("signal")
     return (gains / gains.sum()).sort_values(ascending=False, kind="stable").rename("importance")

@@ -21,88 +21,152 @@ from bctx_fast.results.trees import leaves_of, parameter_table, parse_state, tre
 from bctx_fast.utils import checks
 from bctx_fast.utils.lazy import pd
 
-_MOST_STATES, _MOST_ANSWERS = 40, 10
-_TREES = 3
+# How much a summary shows. A forest's states take a sentence each, so fewer of them fit.
+_MOST_STATES = 40
+_MOST_FOREST_STATES = 10
+_MOST_SIGNALS = 10
+_BEST_TREES = 3
+_STATES_WIDTH = 80
+FOREST_LEVELS = 3
 
 
 class Vocabulary:
-    """What one tree's symbols and states are called."""
+    """What one tree's symbols and states are called.
+
+    `words` has, for each level, a word for each symbol. `key` explains the symbols, and `meaning` a state.
+    """
+
+    words: list[list[str]]
+    key: str
+    meaning: Callable[[Context], str]
 
     def __init__(self, view: TreeView, history: History) -> None:
-        contexts, labels = view.contexts, None if history.alphabet is None else history.alphabet.labels
-        self.meaning: Callable[[Context], str]
-        if isinstance(contexts, Questions):
-            asked = [(question.signal, question.form, question.threshold) for question in contexts.questions]
-            self.words, self.meaning = [["no", "yes"]] * len(asked), partial(asked_meaning, asked)
-            self.key = "\n".join(
-                f"{n}. {answer(signal, form, cut, None)}?" for n, (signal, form, cut) in enumerate(asked, 1)
-            )
-            return
-        assert isinstance(contexts, Quantised)
-        words, noun = symbol_words(view.thresholds, labels), view.signal_name
-        if history.columns.has_context or labels or view.thresholds == (0.0,):
-            noun = "context value" if history.columns.has_context else "symbol" if labels else "move"
-        self.words, self.key = (
-            [words] * view.trie.depth,
-            symbol_key(words, None if labels else view.thresholds, contexts.ties),
-        )
+        if isinstance(view.contexts, Questions):
+            self._name_questions(view.contexts)
+        else:
+            self._name_lags(view, history)
+
+    def _name_questions(self, contexts: Questions) -> None:
+        asked = [(question.signal, question.form, question.threshold) for question in contexts.questions]
+        self.words = [["no", "yes"]] * len(asked)
+        self.key = "\n".join(f"{level}. {answer(*question, None)}?" for level, question in enumerate(asked, 1))
+        self.meaning = partial(asked_meaning, asked)
+
+    def _name_lags(self, view: TreeView, history: History) -> None:
+        assert isinstance(view.contexts, Quantised)
+        labels = None if history.alphabet is None else history.alphabet.labels
+        if history.columns.has_context:
+            noun = "context value"
+        elif labels:
+            noun = "symbol"
+        elif view.thresholds == (0.0,):
+            noun = "move"
+        else:
+            noun = view.signal_name
+        words = symbol_words(view.thresholds, labels)
+        self.words = [words] * view.trie.depth
+        self.key = symbol_key(words, None if labels else view.thresholds, view.contexts.ties)
         self.meaning = partial(lagged_meaning, words, noun)
 
 
 def is_asking(view: TreeView) -> bool:
+    """Whether the tree is a forest's, whose levels are questions and not lags."""
     return isinstance(view.contexts, Questions)
 
 
 def effect_of(view: TreeView, context: Context) -> str:
     """What has followed a state, where its base model can say so in a few words."""
     effect = getattr(view.base, "effect", None)
-    return "" if effect is None else effect(locate(view.trie, context)[0])
+    if effect is None:
+        return ""
+    node, _ = locate(view.trie, context)
+    return effect(node)
+
+
+def _shown_leaves(view: TreeView, levels: int) -> tuple[list[Context], str]:
+    """The MAP tree's leaves, cut to `levels` and to the fullest of them, and a title that says so."""
+
+    def count(leaf: Context) -> int:
+        node, _ = locate(view.trie, leaf)
+        return view.base.count(node)
+
+    leaves = leaves_of(view.trie)
+    title = f"Most probable tree (posterior {tree_of(view.trie, leaves).posterior:.3g})"
+    if max(map(len, leaves)) > levels:
+        title += f", cut at level {levels}"
+        leaves = sorted({leaf[:levels] for leaf in leaves})
+    most = _MOST_FOREST_STATES if is_asking(view) else _MOST_STATES
+    if len(leaves) > most:
+        title += f": the {most} fullest of its {len(leaves):,} states"
+        leaves = sorted(sorted(leaves, key=count, reverse=True)[:most])
+    return leaves, title
 
 
 def shown_states(view: TreeView, history: History, levels: int = checks.MAX_DEPTH) -> States:
-    """As many states of the MAP tree as a reader can take in."""
-    leaves, vocabulary = leaves_of(view.trie), Vocabulary(view, history)
-    most = _MOST_ANSWERS if is_asking(view) else _MOST_STATES
-    title = f"Most probable tree (posterior {tree_of(view.trie, leaves).posterior:.3g})"
-    if max(map(len, leaves)) > levels:
-        title, leaves = f"{title}, cut at level {levels}", sorted({leaf[:levels] for leaf in leaves})
-    if len(leaves) > most:
-        title += f": the {most} fullest of its {len(leaves):,} states"
-        leaves = sorted(sorted(leaves, key=lambda leaf: -view.base.count(locate(view.trie, leaf)[0]))[:most])
+    """As many states of the MAP tree as a reader can take in, with their meanings and estimates."""
+    leaves, title = _shown_leaves(view, levels)
+    vocabulary = Vocabulary(view, history)
     params = parameter_table(view, leaves, 0.95)
+    # The table may list the states in another order.
     leaves = [parse_state(state, view.trie.m) for state in params.index]
     params = params.rename(state_label)
+
     table = pd.DataFrame({"count": params["count"], "meaning": list(map(vocabulary.meaning, leaves))})
     if effect_of(view, ()):
         table.insert(1, "effect", [effect_of(view, leaf) for leaf in leaves])
-        params = params[["count"]]
-    return States(title, vocabulary.key, leaves, vocabulary.words, table, params.iloc[:, 1::3])
+        estimated = []
+    else:
+        # After the count, each parameter has three columns: its estimate and the ends of its interval.
+        estimated = list(range(1, params.shape[1], 3))
+    return States(title, vocabulary.key, leaves, vocabulary.words, table, params.iloc[:, estimated])
+
+
+def _facts(model_name: str, tracker: Tracker, history: History, key: str) -> dict[str, Any]:
+    """The lines at the top of a summary."""
+    view = tracker.tree()
+    facts: dict[str, Any] = {}
+    if history.columns.name is not None:
+        facts["series"] = history.columns.name
+    if history.transform is not None:
+        facts["modelled as"] = NAMES[history.transform.name]
+    facts["model"] = f"{model_name}: {view.description}, depth {view.trie.depth}"
+    facts |= tracker.findings()
+    if key and view.trie.depth and not is_asking(view):
+        facts["symbols"] = key
+    facts["values scored"] = tracker.nobs
+    if tracker.rows > tracker.nobs:
+        facts["values missing"] = tracker.rows - tracker.nobs
+    facts["log evidence"] = tracker.log_evidence
+    facts |= view.base.settings()
+    if unconverged := view.base.unconverged():
+        facts["warning"] = f"the estimate did not converge at {len(unconverged)} nodes; see fit.unconverged"
+    return facts
+
+
+def _best_trees_table(view: TreeView) -> "pd.DataFrame":
+    trees = [tree_of(view.trie, leaves) for leaves in islice(best_trees(view.trie), _BEST_TREES)]
+    states = [" ".join(map(state_label, tree.states)) for tree in trees]
+    shortened = [textwrap.shorten(line, _STATES_WIDTH, placeholder=" ...") for line in states]
+    return pd.DataFrame({"posterior": [tree.posterior for tree in trees], "states": shortened})
 
 
 def summary_of(model_name: str, tracker: Tracker, history: History) -> Summary:
-    view, name, transform = tracker.tree(), history.columns.name, history.transform
-    states = shown_states(view, history, 3 if is_asking(view) else checks.MAX_DEPTH)
-    facts: dict[str, Any] = {} if name is None else {"series": name}
-    facts |= {} if transform is None else {"modelled as": NAMES[transform.name]}
-    facts |= {"model": f"{model_name}: {view.description}, depth {view.trie.depth}"} | tracker.findings()
-    facts |= {"symbols": states.key} if view.trie.depth and not is_asking(view) else {}
-    facts |= {"values scored": tracker.nobs}
-    facts |= {"values missing": tracker.rows - tracker.nobs} if tracker.rows > tracker.nobs else {}
-    facts |= {"log evidence": tracker.log_evidence} | view.base.settings()
-    if stalled := view.base.unconverged():
-        facts["warning"] = f"the estimate did not converge at {len(stalled)} nodes; see fit.unconverged"
-    trees = [tree_of(view.trie, leaves) for leaves in islice(best_trees(view.trie), _TREES)]
-    listed = [textwrap.shorten(" ".join(map(state_label, tree.states)), 80, placeholder=" ...") for tree in trees]
-    tables = {
-        states.title: (states.table, True),
-        "Estimates": (states.estimates.map(lambda value: float(f"{value:.4g}")), True),
-        "Best trees": (pd.DataFrame({"posterior": [tree.posterior for tree in trees], "states": listed}), False),
-    }
-    if is_asking(view):
-        del tables["Best trees"]
-        if view.trie.depth:
-            shares = importance_of(questions_of(tracker)).head(_MOST_ANSWERS).to_frame()
-            tables = {"What the trees ask about": (shares.round(3), True)} | tables
-        else:
-            tables["Estimates"] = (tables["Estimates"][0].T.rename_axis("regressor"), True)
-    return summarise(facts, tables)
+    """The summary of a fit: its facts, and tables of its leading tree."""
+    view = tracker.tree()
+    is_forest = is_asking(view)
+    states = shown_states(view, history, FOREST_LEVELS if is_forest else checks.MAX_DEPTH)
+    estimates = states.estimates.map(lambda value: float(f"{value:.4g}"))
+
+    # Each table comes with whether its index is shown.
+    tables = {}
+    if is_forest and view.trie.depth:
+        shares = importance_of(questions_of(tracker)).head(_MOST_SIGNALS).to_frame()
+        tables["What the trees ask about"] = (shares.round(3), True)
+    elif is_forest:
+        # A linear root alone has one state and many regressors.
+        estimates = estimates.T.rename_axis("regressor")
+    tables[states.title] = (states.table, True)
+    tables["Estimates"] = (estimates, True)
+    if not is_forest:
+        tables["Best trees"] = (_best_trees_table(view), False)
+    return summarise(_facts(model_name, tracker, history, states.key), tables)

@@ -12,7 +12,9 @@ from bctx_fast.report.text import printable
 from bctx_fast.results.describing import Vocabulary, effect_of
 from bctx_fast.results.trees import state_name
 
+# How many states are printed as text, and as HTML.
 _SHOWN = 8
+_SHOWN_IN_HTML = 16
 # States with less of their tree's weight are left out.
 _NEGLIGIBLE = 1e-12
 
@@ -26,28 +28,28 @@ class Explanation(pd.DataFrame):
         weights = self.groupby(["meaning", "effect"], sort=False)["weight"].sum().sort_values(ascending=False)
         lines = [f"{weight:6.1%}  {': '.join(filter(None, words))}" for words, weight in weights.head(_SHOWN).items()]
         rest = weights.iloc[_SHOWN:]
-        return "\n".join(map(printable, lines + [f"{rest.sum():6.1%}  {len(rest)} other states"] * (len(rest) > 0)))
+        if len(rest):
+            lines.append(f"{rest.sum():6.1%}  {len(rest)} other states")
+        return "\n".join(map(printable, lines))
 
     def _repr_html_(self) -> str:
-        return table_html(self.head(2 * _SHOWN), index=False)
+        return table_html(self.head(_SHOWN_IN_HTML), index=False)
 
 
 def explain(tracker: Tracker, history: History, future: Future) -> Explanation:
+    """Each prefix of the next context, in each tree, weighted by the probability that it is the next value's state."""
     rows = []
-    for member, line in enumerate(tracker.members()):
-        view, context = tracker.tree(member), tracker.next_context(future, member)
-        path = view.trie.find_paths(Contexts(np.array(context[::-1], np.uint8), 1, 1))
+    for member, candidate in enumerate(tracker.members()):
+        view = tracker.tree(member)
+        context = tracker.next_context(future, member)
+        oldest_first = np.array(context[::-1], np.uint8)
+        path = view.trie.find_paths(Contexts(oldest_first, 1, 1))
+        leaf_probabilities = np.exp(view.trie.weigh(path, False)[0])
         meaning = Vocabulary(view, history).meaning
-        for level, weight in enumerate(np.exp(view.trie.weigh(path, False)[0]).tolist()):
-            if weight > _NEGLIGIBLE:
+        for level, probability in enumerate(leaf_probabilities.tolist()):
+            if probability > _NEGLIGIBLE:
                 state = context[:level]
-                rows.append(
-                    (
-                        member,
-                        state_name(state, view.trie.m),
-                        weight * line.posterior,
-                        meaning(state),
-                        effect_of(view, state),
-                    )
-                )
-    return Explanation(sorted(rows, key=lambda row: -row[2]), columns=["tree", "state", "weight", "meaning", "effect"])
+                weight = probability * candidate.posterior
+                rows.append((member, state_name(state, view.trie.m), weight, meaning(state), effect_of(view, state)))
+    table = pd.DataFrame(rows, columns=["tree", "state", "weight", "meaning", "effect"])
+    return Explanation(table.sort_values("weight", ascending=False, kind="stable", ignore_index=True))

@@ -3,56 +3,41 @@
 import copy
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterable
-from functools import wraps
+from collections.abc import Hashable
 from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bctx_fast.bases.ar.priors import KnownVariance, NormalInverseGamma
-from bctx_fast.data.series import gather
-from bctx_fast.distributions.calibration import WINDOW
-from bctx_fast.engine import search
+from bctx_fast.data.series import Observed, gather
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.persistence.archive import write_archive
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.diagnostics import diagnose
 from bctx_fast.report.summary import Summary
-from bctx_fast.results import describing
-from bctx_fast.results.asking import importance_of, questions_of
+from bctx_fast.results.describing import summary_of
 from bctx_fast.results.forecast import Forecast, forecast_of
 from bctx_fast.results.in_sample import InSample
-from bctx_fast.results.pits import after_update, training_pits, walked_pits
+from bctx_fast.results.locking import locked
+from bctx_fast.results.pits import after_update, latest_pits
 from bctx_fast.results.requests import check_companions, checked_request
-from bctx_fast.results.trees import Draw, Tree, by_state, leaves_of, parameter_table, state_name, tree_of
+from bctx_fast.results.tree_queries import TreeQueries
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.lazy import Axes, pd
 from bctx_fast.utils.parts import flatten
-from bctx_fast.utils.runtime import collect_warnings, warn
+from bctx_fast.utils.runtime import warn
 from bctx_fast.utils.types import Floats, Seed, State
 
 ModelT = TypeVar("ModelT", covariant=True)
-Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _locked(method: Method) -> Method:
-    """Updates take turns, and a reader never sees half of one."""
+class Fit(TreeQueries, Generic[ModelT]):
+    """The posterior over trees and their parameters, at the end of one series. Made by `model.fit(y)`.
 
-    @wraps(method)
-    def locked(self: "Fit[Any]", *arguments: Any, **options: Any) -> Any:
-        with self._lock:
-            return method(self, *arguments, **options)
-
-    return cast(Method, locked)
-
-
-class Fit(Generic[ModelT]):
-    """The posterior over trees and their parameters. Made by `model.fit(y)`.
-
-    Where a fit holds several trees, `member=` picks one by its rank, and the default is the first.
+    Where a fit holds several trees, `member=` picks one by its row in `candidates()`, and the default is the first:
+    the leading tree. A fit may be shared between threads.
     """
 
     def __init__(
@@ -64,61 +49,56 @@ class Fit(Generic[ModelT]):
         trained: int | None = None,
         pits: Floats | None = None,
     ) -> None:
-        self._model, self._tracker, self._history, self._lock = model, tracker, history, threading.RLock()
+        self._model = model
+        self._tracker = tracker
+        self._history = history
+        self._lock = threading.RLock()
         # How the command line read the series, so that it can read more in the same way.
         self._source = source
-        # How many rows had been taken in before any update; and the latest transforms, once they have been asked for.
-        self._trained, self._pits = tracker.rows if trained is None else trained, pits
+        # How many rows had been taken in before any update.
+        self._trained = tracker.rows if trained is None else trained
+        # The latest PIT values, once a calibrated forecast has asked for them.
+        self._pits = pits
 
     def _to_state(self) -> State:
-        parts = {"model": self._model, "tracker": self._tracker, "history": self._history}
-        return parts | {"source": self._source, "trained": self._trained, "pits": self._pits}
+        return {
+            "model": self._model,
+            "tracker": self._tracker,
+            "history": self._history,
+            "source": self._source,
+            "trained": self._trained,
+            "pits": self._pits,
+        }
 
-    @_locked
+    @locked
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (
-            self._model,
-            self._tracker.copy(),
-            copy.copy(self._history),
-            self._source,
-            self._trained,
-            self._pits,
-        )
+        tracker = self._tracker.copy()
+        history = copy.copy(self._history)
+        return type(self), (self._model, tracker, history, self._source, self._trained, self._pits)
 
     def __repr__(self) -> str:
         return f"Fit({self.model!r}, nobs={self.nobs}, log_evidence={self.log_evidence:.6g})"
 
     @property
     def model(self) -> ModelT:
-        """The description that was fitted."""
+        """The model that was fitted."""
         return self._model
 
     @property
-    @_locked
+    @locked
     def log_evidence(self) -> float:
-        """The log marginal likelihood of the scored values, over all trees and parameters, in nats.
+        """The log marginal likelihood of the scored values, in nats: log of the sum over trees T of prior(T) P(y | T).
 
-        For a forest it is the summed one-step log density, which is in sample on the training values.
+        A forest has no marginal likelihood. Its figure is the sum of the one-step log densities, which are in sample
+        on the training values, so do not compare it with another model's.
         """
         return self._tracker.log_evidence
 
     @property
-    @_locked
+    @locked
     def nobs(self) -> int:
-        """The number of scored values."""
+        """The number of scored values: those that are neither missing nor held back as the first context."""
         return self._tracker.nobs
-
-    @property
-    @_locked
-    def thresholds(self) -> tuple[float, ...]:
-        """The thresholds in use; in a forest, those of the first tree's questions."""
-        return self._tracker.tree().thresholds
-
-    @property
-    @_locked
-    def prior(self) -> NormalInverseGamma | KnownVariance | float | None:
-        """The prior in use, with its defaults resolved; for symbols, the concentration."""
-        return self._tracker.tree().base.prior
 
     @property
     def period(self) -> float:
@@ -127,119 +107,66 @@ class Fit(Generic[ModelT]):
 
     @property
     def alphabet(self) -> tuple[Hashable, ...] | None:
-        """The label of each symbol of a discrete fit."""
+        """The label of each symbol of a discrete fit. None for real values."""
         return None if self._history.alphabet is None else self._history.alphabet.labels
 
     @property
     def transform(self) -> str | None:
-        """The name of the transform between the raw values and the modelled ones."""
+        """The name of the transform between the raw values and the modelled ones, or None."""
         return None if self._history.transform is None else self._history.transform.name
 
-    @property
-    @_locked
-    def settings(self) -> dict[str, Any]:
-        """What a volatility model took from the training data, such as `df`, as arguments for its model."""
-        return self._tracker.tree().base.settings()
-
-    @property
-    @_locked
-    def unconverged(self) -> list[str]:
-        """The contexts of the nodes whose estimate stopped at the cap on steps."""
-        trie, base = self._tracker.tree()[:2]
-        return sorted(state_name(search.context_of(trie, node), trie.m) for node in base.unconverged())
-
-    @_locked
-    def candidates(self) -> "pd.DataFrame":
-        """The models that this fit averages, best first.
-
-        `log_evidence` includes each one's first weight, so `posterior` follows it; `own_evidence` does not.
-        """
-        lines = self._tracker.members()
-        table = pd.DataFrame(lines).rename(columns={"log_evidence": "own_evidence"})
-        table.insert(3, "log_evidence", table["own_evidence"] + table.pop("log_prior"))
-        return table[["base", "depth", "thresholds", "log_evidence", "posterior", "own_evidence"]]
-
-    @_locked
-    def map_tree(self, *, member: int | None = None) -> Tree:
-        """The likeliest tree."""
-        trie = self._tracker.tree(member).trie
-        return tree_of(trie, leaves_of(trie))
-
-    @_locked
-    def top_trees(self, k: int = 5, *, member: int | None = None) -> list[Tree]:
-        """The k likeliest trees, best first; fewer if there are not that many."""
-        trie, k = self._tracker.tree(member).trie, checks.whole("k", k, 1, checks.MAX_STATES)
-        return [tree_of(trie, leaves) for leaves in search.listed(search.best_trees(trie), k)]
-
-    @_locked
-    def sample_trees(self, n: int, seed: Seed = None, *, member: int | None = None) -> list[Tree]:
-        """Exact, independent draws from the posterior."""
-        trie, n = self._tracker.tree(member).trie, checks.whole("n", n, 0, checks.MAX_LISTED_STATES)
-        return [tree_of(trie, leaves) for leaves in search.sample_trees(trie, n, checks.generator(seed))]
-
-    @_locked
-    def tree_posterior(self, states: Tree | Iterable[str], *, member: int | None = None) -> float:
-        """The probability of any proper tree."""
-        trie = self._tracker.tree(member).trie
-        return tree_of(trie, leaves_of(trie, states)).posterior
-
-    @_locked
-    def params(
-        self, tree: Tree | Iterable[str] | None = None, level: float = 0.95, *, member: int | None = None
-    ) -> "pd.DataFrame":
-        """A row for each state of `tree` (the MAP tree by default): count, estimates, credible intervals."""
-        view = self._tracker.tree(member)
-        return parameter_table(view, leaves_of(view.trie, tree), checks.probability("level", level))
-
-    @_locked
-    def sample_params(self, n: int, seed: Seed = None, *, member: int | None = None) -> list[Draw]:
-        """Joint draws of a tree and its parameters."""
-        (trie, base), rng, draws = self._tracker.tree(member)[:2], checks.generator(seed), []
-        for leaves in search.sample_trees(trie, checks.whole("n", n, 0, checks.MAX_LISTED_STATES), rng):
-            rows = [base.draw(*search.locate(trie, leaf), rng) for leaf in leaves]
-            draws.append(Draw(tree_of(trie, leaves), by_state(trie, leaves, rows)))
-        return draws
-
-    @_locked
-    def questions(self) -> "pd.DataFrame":
-        """A forest's questions: a row for each tree and level, with the signal, its threshold and the gain in nats."""
-        return questions_of(self._tracker)
-
-    @_locked
-    def importance(self) -> "pd.Series":
-        """Each signal's share of a forest's gains. Where no question paid, "none" has it all."""
-        return importance_of(self.questions())
-
-    @_locked
+    @locked
     def explain(self, *, exog: ArrayLike | None = None, index: ArrayLike | None = None) -> "pd.DataFrame":
-        """The states behind the next forecast, heaviest first: each in words, with its weight. The weights sum to 1."""
+        """The states behind the next forecast.
+
+        Parameters
+        ----------
+        exog, index : array-like, optional
+            For the next step, as in `forecast`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `tree` and `state`, heaviest first, with its `weight`, its `meaning` in words and, in a
+            forest, its `effect`. A weight is the tree's `posterior` in `candidates` times the probability that the
+            state is a leaf of it. The weights sum to 1.
+        """
         from bctx_fast.results.explanation import explain
 
-        return explain(
-            self._tracker,
-            self._history,
-            checked_request(self._history, 1, "average", 1, 0, exog, None, index)[0].future,
-        )
+        request, _ = checked_request(self._history, 1, "average", 1, 0, exog, None, index)
+        return explain(self._tracker, self._history, request.future)
 
     def update(self, values: ArrayLike, exog: ArrayLike | None = None, context: ArrayLike | None = None) -> Self:
-        """Append one value or many, in place. Dated values already held are skipped; revised ones are refused.
+        """Append values to the series and learn from them, in place.
 
-        After `transform=`, give raw values. A call that fails or is interrupted leaves the fit as it was.
+        A call that fails or is interrupted leaves the fit as it was.
+
+        Parameters
+        ----------
+        values : scalar or array-like of shape (n,)
+            Raw values, if the fit was made with `transform=`. Dated values that the fit already holds are skipped,
+            and revised ones are refused.
+        exog, context : array-like, optional
+            A row for each value, if the fit was made with them.
+
+        Returns
+        -------
+        Fit
+            This fit.
         """
         with self._lock:
             history = self._history
             check_companions(history, "update", exog, context, history.columns.has_context)
-            if (
-                isinstance(values, float)
-                and exog is context is history.alphabet
-                and abs(values) <= checks.MAX_MAGNITUDE
-            ):
+            stands_alone = exog is None and context is None and history.alphabet is None
+            if stands_alone and isinstance(values, float) and abs(values) <= checks.MAX_MAGNITUDE:
+                # A live loop's single number needs none of the conversions below.
                 self._take(history.admit_one(values))
             else:
                 self._take(history.admit(gather(values, exog, context, history.shape), history.takes_raw))
         return self
 
     def _take(self, admitted: Admitted) -> None:
+        """Learn from checked rows: from all of them or, on any failure, from none."""
         if not len(admitted.data.values):
             return
         journal = Journal()
@@ -256,10 +183,11 @@ class Fit(Generic[ModelT]):
             journal.roll_back()
             raise
 
-    @_locked
-    def _moved_past(self, values: Any, exog: Any) -> "Fit[ModelT]":
-        """A view in which the lags and the context have moved on, and the nodes have not."""
-        history, tracker = copy.copy(self._history), self._tracker.fork()
+    @locked
+    def _moved_past(self, values: ArrayLike, exog: ArrayLike | None) -> "Fit[ModelT]":
+        """A view in which the cursor has moved past these values, and the posterior has not learnt from them."""
+        history = copy.copy(self._history)
+        tracker = self._tracker.fork()
         admitted = history.admit(gather(values, exog, None, history.shape), history.takes_raw)
         tracker.foresee(admitted.data, False)
         history.append(admitted)
@@ -277,42 +205,75 @@ class Fit(Generic[ModelT]):
         index: ArrayLike | None = None,
         calibrate: bool = False,
     ) -> Forecast:
-        """Forecast over all trees ("average"), or from the MAP tree and its estimates ("map").
+        """The predictive distribution of the next values: exact at the first step, and simulated beyond.
 
-        exog: a future row for each step. Dated rows are matched by date.
-        context: the next horizon - 1 values of a context series. A forest can do without.
-        index: the labels of the steps, where the calendar cannot know them.
-        calibrate: correct quantiles and shortfall by how the last 1,000 one-step forecasts turned out.
+        Parameters
+        ----------
+        horizon : int
+            The number of steps.
+        method : {"average", "map"}
+            Average over all trees and parameters, or use the MAP tree and its estimates.
+        paths : int
+            The number of simulated paths.
+        seed : int, Generator or None
+            Seeds the paths.
+        exog : array-like of shape (horizon, columns), optional
+            The future rows, if the fit has exog. Dated rows are matched by date.
+        context : array-like, optional
+            The next `horizon - 1` values, if the fit has a context series. A forest can do without them.
+        index : array-like of shape (horizon,), optional
+            The labels of the steps, where the calendar cannot know them.
+        calibrate : bool
+            Correct the quantiles and the expected shortfall by the PIT values of the last 1,000 one-step forecasts.
+            For real values only.
+
+        Returns
+        -------
+        Forecast
+            For symbols, it also has `probabilities` and `mode`.
         """
         with self._lock:
             request, origin = checked_request(self._history, horizon, method, paths, seed, exog, context, index)
-            origin = origin._replace(floored=True) if self._tracker.never_negative else origin
+            if self._tracker.never_negative:
+                origin = origin._replace(never_negative=True)
             if calibrate is not False and checks.flag("calibrate", calibrate):
-                ranked = np.sort(self._transforms())
-                request, origin = request._replace(ranked=ranked), origin._replace(ranked=ranked)
-            return forecast_of(*self._tracker.forecast(request), origin)
+                sorted_pits = np.sort(self._latest_pits())
+                request = request._replace(ranked=sorted_pits)
+                origin = origin._replace(sorted_pits=sorted_pits)
+            first, simulated = self._tracker.forecast(request)
+            return forecast_of(first, simulated, origin)
 
-    def _transforms(self) -> Floats:
-        """As a backtest from the end of the training values would have them."""
+    def _latest_pits(self) -> Floats:
+        def train(rows: Observed, hold_back: int | None) -> Tracker:
+            return cast(Any, self._model)._train_on(self._history, rows, hold_back)
+
         if self._pits is None:
-            data, model = self._history.everything("calibrate=True"), cast(Any, self._model)
-            hold_back = len(data.values) - self._tracker.rows
-            training, later = data.part(0, hold_back + self._trained), data.part(hold_back + self._trained)
-            pits = np.zeros(0)
-            if len(later.present(later.values)) < WINDOW:
-                pits = training_pits(lambda rows: model._train_on(self._history, rows, None), training)
-            if len(later.values):
-                with collect_warnings():
-                    pits = np.append(pits, walked_pits(model._train_on(self._history, training, hold_back), later))
-            self._pits = pits[-WINDOW:]
+            series = self._history.everything("calibrate=True")
+            hold_back = len(series.values) - self._tracker.rows
+            self._pits = latest_pits(train, series, hold_back, self._trained)
         return self._pits
 
-    @_locked
+    @locked
     def simulate(
         self, n: int, seed: Seed = None, *, exog: ArrayLike | None = None, context: ArrayLike | None = None
     ) -> NDArray[Any]:
-        """One path of n values from the MAP tree and its estimates, carrying on from the series."""
-        request = checked_request(self._history, checks.whole("n", n, 1), "map", 1, seed, exog, context)[0]
+        """One path from the MAP tree and its estimates, carrying on from the series.
+
+        Parameters
+        ----------
+        n : int
+            The number of values.
+        seed : int or Generator, optional
+            By default, the path differs on each call.
+        exog, context : array-like, optional
+            As in `forecast`, for a horizon of n.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            Values on the modelled scale, or labels for a discrete fit.
+        """
+        request, _ = checked_request(self._history, checks.whole("n", n, 1), "map", 1, seed, exog, context)
         path = self._tracker.paths(request._replace(tame=False)).samples[:, 0]
         if np.abs(path).max() > checks.MAX_MAGNITUDE:
             raise InputError("The MAP model is explosive, and this path overflowed. Simulate fewer values.")
@@ -321,42 +282,97 @@ class Fit(Generic[ModelT]):
     def _in_sample(self, needed_by: str, member: int | None = None) -> InSample:
         return InSample(self._tracker, self._history.everything(needed_by), member)
 
-    @_locked
+    @locked
     def state_sequence(self, *, member: int | None = None) -> "pd.Series | NDArray[Any]":
-        """The MAP state of each value after those held back: a Series if the data was one, and otherwise an array."""
+        """The state of the MAP tree that each value fell in. It needs `keep_data=True`.
+
+        Parameters
+        ----------
+        member : int, optional
+            A row of `candidates`. By default, the first.
+
+        Returns
+        -------
+        Series or ndarray of str
+            An entry for each value after those held back: a Series if the data was one. A seasonal model has only
+            the root, "".
+        """
         sample = self._in_sample("state_sequence", member)
         return sample.labelled(sample.states(), "state")
 
-    @_locked
+    @locked
     def residuals(self) -> "pd.Series | Floats":
-        """Each value less its mean, over its deviation, under its MAP state's estimates. NaN where it was missing."""
+        """The standardised residuals (y - mean) / standard deviation, in sample. It needs `keep_data=True`.
+
+        Returns
+        -------
+        Series or ndarray
+            An entry for each value after those held back, under its MAP state's estimates: a Series if the data was
+            one. NaN where the value was missing.
+        """
         sample = self._in_sample("residuals")
         return sample.labelled(sample.residuals(), "residual")
 
-    @_locked
+    @locked
     def diagnostics(self, lags: int = 10) -> "pd.DataFrame":
-        """Ljung-Box, ARCH-LM and PIT tests of the residuals. A small p-value speaks against the model."""
+        """Ljung-Box, ARCH-LM and PIT tests of the residuals. It needs `keep_data=True`.
+
+        Parameters
+        ----------
+        lags : int
+            The number of lags in the Ljung-Box and ARCH-LM tests.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test, with its statistic and p-value. A small p-value speaks against the model.
+        """
         return diagnose(self._in_sample("diagnostics").errors(), lags)
 
-    @_locked
+    @locked
     def summary(self) -> Summary:
-        """The fit in words and figures: text, with HTML in a notebook."""
-        return describing.summary_of(type(self.model).__name__, self._tracker, self._history)
+        """The fit in words and figures: its settings and evidence, the MAP tree, and the estimates.
+
+        Returns
+        -------
+        Summary
+            A string, which shows as HTML in a notebook.
+        """
+        return summary_of(type(self.model).__name__, self._tracker, self._history)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    @_locked
+    @locked
     def plot(self, kind: str = "tree", ax: Axes | None = None, *, member: int | None = None) -> Axes:
-        """Draw the "tree", the series coloured by its "states", its "volatility", or "diagnostics".
+        """Draw the fit.
 
-        A forest also draws its "importance", and `AutoBCTAR` its "components". Returns the first Axes.
+        Parameters
+        ----------
+        kind : {"tree", "states", "volatility", "diagnostics", "importance", "components"}
+            The MAP tree; the series coloured by its states; its volatility and value at risk; its residuals; a
+            forest's `importance`; or the components of an `AutoBCTAR`.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        member : int, optional
+            A row of `candidates`. By default, the first.
+
+        Returns
+        -------
+        matplotlib Axes
+            The first, if there are several.
         """
         from bctx_fast.results.pictures import draw
 
         return draw(kind, self._tracker, self._history, member, ax)
 
-    @_locked
+    @locked
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `load` opens. An existing file is replaced whole, or not at all."""
+        """Write a file that `load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            An existing file is replaced whole, or not at all.
+        """
         write_archive(flatten({"fit": self._to_state()}), path)

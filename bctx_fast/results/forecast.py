@@ -19,16 +19,23 @@ from bctx_fast.features.history import Past
 from bctx_fast.features.transform import NAMES, Transform
 from bctx_fast.report.html import table_html
 from bctx_fast.report.records import Fan, Line
+from bctx_fast.results.path_statistics import floored_quantile
 from bctx_fast.results.predictions import Predictions
 from bctx_fast.results.simulated import Simulated
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import Axes, pd
 from bctx_fast.utils.runtime import collect_warnings
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.types import Floats, Seed
 
+# Running sums are the levels of differences from 0.
 _SUMS = Transform("diff", 0.0)
-_FIGURES = ("mean", "variance", "volatility", "median", "quantile", "value_at_risk", "expected_shortfall")
+# The figures that have a standard error.
+_MOMENTS = ("mean", "variance", "volatility")
+_FIGURES_OF_A_LEVEL = ("quantile", "value_at_risk", "expected_shortfall")
+_FIGURES = (*_MOMENTS, "median", *_FIGURES_OF_A_LEVEL)
+# The number of quantiles from which the tail mean of an exponentiated first step is integrated.
+_TAIL_POINTS = 16
 _FAN_LEVELS = (0.95, 0.8, 0.5)
 
 
@@ -37,19 +44,28 @@ class Origin(NamedTuple):
 
     past: Past
     paths: int
-    seed: Any
-    index: Any = None
-    # Whether the series was never negative, and its model is to say so.
-    floored: bool = False
-    # Earlier probability transforms, sorted, if quantiles are to be corrected by them.
-    ranked: Floats | None = None
+    seed: Seed
+    labels: "pd.Index | None" = None
+    # Whether the median is floored at 0, as the series has never been negative.
+    never_negative: bool = False
+    # Earlier PIT values, if quantiles are to be corrected by them.
+    sorted_pits: Floats | None = None
 
 
 class Forecast(Predictions):
-    """The distribution of each of the next values. Arrays have one entry for each step."""
+    """The predictive distribution of each of the next values. Made by `Fit.forecast`.
+
+    Arrays have shape (horizon,), with an entry for each step. The first step is exact, and the others come from
+    simulated paths: see `standard_error`.
+    """
 
     def __init__(self, first: Mixture, paths: Paths | None, origin: Origin, view: Transform | None = None) -> None:
-        self._first, self._paths, self._origin, self._view = first, paths, origin, view
+        self._first = first
+        # None for a forecast of one step.
+        self._paths = paths
+        self._origin = origin
+        # The transform to undo, in a forecast of levels or of running sums.
+        self._view = view
 
     def __repr__(self) -> str:
         return f"Forecast(horizon={self.horizon}, mean={np.array2string(self.mean, precision=4, threshold=8)})"
@@ -59,13 +75,13 @@ class Forecast(Predictions):
         """The number of steps."""
         return 1 if self._paths is None else len(self._paths.samples)
 
-    def _future(self) -> Any:
-        given = self._origin.index
+    def _future(self) -> "pd.Index | None":
+        given = self._origin.labels
         return self._origin.past.frontier.future(self.horizon) if given is None else given
 
     @property
     def index(self) -> "pd.Index":
-        """The labels that continue the series' index; the steps 1, 2, ... where none can be told."""
+        """The labels that continue the series' index, or the steps 1, 2, ... where those cannot be known."""
         future = self._future()
         return pd.RangeIndex(1, self.horizon + 1, name="step") if future is None else future
 
@@ -73,125 +89,184 @@ class Forecast(Predictions):
     def _simulated(self) -> Simulated:
         paths = self._paths
         if paths is None:
-            paths = Paths(self._first.sample_first(self._origin.paths, checks.generator(self._origin.seed))[None], {})
-        return Simulated(paths, self._first, self._view, self._origin.ranked is not None)
+            draws = self._first.sample_first(self._origin.paths, checks.generator(self._origin.seed))
+            paths = Paths(draws[None], {})
+        return Simulated(paths, self._first, self._view, calibrated=self._origin.sorted_pits is not None)
 
     @property
     def _is_linear(self) -> bool:
+        """Whether the values shown are sums of the modelled ones, and not exponentials or products."""
         return self._view is None or self._view.name == "diff"
 
-    def _with_first(self, exact: Floats, simulated: Callable[[Simulated], Floats]) -> Floats:
-        return exact if self._paths is None else np.append(exact, simulated(self._simulated)[1:])
+    def _with_later_steps(self, first: Floats, figure: Callable[[Simulated], Floats]) -> Floats:
+        """The exact figure of the first step, followed by the simulated ones of the others."""
+        return first if self._paths is None else np.append(first, figure(self._simulated)[1:])
 
     def _viewed(self, first: Floats) -> Floats:
         return first if self._view is None else self._view.levels(first)
 
     @cached_property
     def samples(self) -> NDArray[Any]:
-        """Simulated values: a row for each path and a column for each step."""
+        """The simulated values, shape (paths, horizon)."""
         # Paths come grouped by candidate. Shuffled, any subset of them is a fair sample.
         values = self._simulated.values
         return values.T[np.random.default_rng(0).permutation(values.shape[1])]
 
     @property
     def mean(self) -> Floats:
-        """The mean at each step. Levels after a log or a return leave out 0.1% of each tail."""
+        """The mean at each step, shape (horizon,), over the paths that are not `explosive`."""
         if self._view is None and self._paths is None:
             return self._first.mean()
         if not self._is_linear:
-            return self._simulated.moments[0]
-        return self._with_first(self._viewed(self._first.mean()), lambda paths: paths.moments[0])
+            return self._simulated.moments.mean
+        return self._with_later_steps(self._viewed(self._first.mean()), lambda paths: paths.moments.mean)
 
     @property
     def variance(self) -> Floats:
-        """The variance at each step, trimmed where the mean is."""
+        """The variance at each step, shape (horizon,), over the paths that are not `explosive`."""
         if not self._is_linear:
-            return self._simulated.moments[1]
-        return self._with_first(self._first.moments()[1], lambda paths: paths.moments[1])
+            return self._simulated.moments.variance
+        _, variance = self._first.moments()
+        return self._with_later_steps(variance, lambda paths: paths.moments.variance)
 
     @property
     def explosive(self) -> Floats:
-        """The share of paths left out of each step's mean and variance."""
+        """The share of paths left out of each step's mean and variance, shape (horizon,).
+
+        A path is left out where it lies more than 6 times as far from the median as 95% of the paths do. Levels after
+        a log or a return leave out 0.1% of each tail instead.
+        """
+
+        def share_left_out(paths: Simulated) -> Floats:
+            return 1 - paths.moments.included.mean(axis=1)
+
         if not self._is_linear:
-            return 1 - self._simulated.moments[2].mean(axis=1)
-        return self._with_first(np.zeros(1), lambda paths: 1 - paths.moments[2].mean(axis=1))
+            return share_left_out(self._simulated)
+        return self._with_later_steps(np.zeros(1), share_left_out)
 
     def _first_quantile(self, q: float) -> Floats:
-        ranked = self._origin.ranked
-        return self._viewed(self._first.quantile(q if ranked is None else float(corrected_levels(ranked, q))))
+        if self._origin.sorted_pits is not None:
+            q = float(corrected_levels(self._origin.sorted_pits, q))
+        return self._viewed(self._first.quantile(q))
 
     def _quantile(self, q: float) -> Floats:
-        found = self._with_first(self._first_quantile(q), lambda paths: paths.quantile(q))
-        return np.maximum(found, 0.0) if self._origin.floored and q >= 0.5 and self._view is None else found
+        quantile = self._with_later_steps(self._first_quantile(q), lambda paths: paths.quantile(q))
+        return floored_quantile(quantile, q, self._origin.never_negative and self._view is None)
 
     def _tail_mean(self, q: float) -> Floats:
-        if self._origin.ranked is not None:
+        if self._origin.sorted_pits is not None:
             levels, weights = tail_levels(q)
             first = weights @ [self._first_quantile(level) for level in levels]
         elif self._is_linear:
             first = self._viewed(self._first.tail_mean(q))
         else:
-            first = np.sum([w * self._viewed(self._first.quantile(q * point)) for point, w in tail_rule(16)], axis=0)
-        return self._with_first(first, lambda paths: paths.tail_mean(q))
+            terms = [weight * self._first_quantile(q * point) for point, weight in tail_rule(_TAIL_POINTS)]
+            first = np.sum(terms, axis=0)
+        return self._with_later_steps(first, lambda paths: paths.tail_mean(q))
 
     def standard_error(self, figure: str = "mean", *arguments: float) -> Floats:
-        """The Monte Carlo error of a figure at each step, such as ("value_at_risk", 0.01); 0 where it is exact."""
+        """The Monte Carlo standard error of a figure, from its spread over 8 independent sets of the paths.
+
+        Parameters
+        ----------
+        figure : {"mean", "variance", "volatility", "median", "quantile", "value_at_risk", "expected_shortfall"}
+        *arguments : float
+            The probability that one of the last three takes, as in `standard_error("value_at_risk", 0.01)`.
+
+        Returns
+        -------
+        ndarray of shape (horizon,)
+            0 where the figure is exact.
+        """
         checks.one_of("figure", figure, _FIGURES)
-        if len(arguments) > (figure in _FIGURES[4:]) or (figure == "quantile" and not arguments):
-            raise InputError(f"Of the figures, {', '.join(_FIGURES[4:])} take one probability, and the others none.")
-        exact_first = self._is_linear or figure in _FIGURES[3:]
-        if self._paths is not None or not exact_first:
-            checks.whole("For a standard error, paths", self._origin.paths, 2 * REPLICATES)
-            forecasts = [
-                Forecast(self._first, self._simulated.replicate(r), self._origin, self._view) for r in range(REPLICATES)
-            ]
-        else:
-            forecasts = [self] * 2
-        with collect_warnings():
-            found = [
-                getattr(each, figure)(*arguments) if figure in _FIGURES[4:] else getattr(each, figure)
-                for each in forecasts
-            ]
+        takes_level = figure in _FIGURES_OF_A_LEVEL
+        most_arguments = 1 if takes_level else 0
+        if len(arguments) > most_arguments or (figure == "quantile" and not arguments):
+            raise InputError(
+                f"Of the figures, {', '.join(_FIGURES_OF_A_LEVEL)} take one probability, and the others none."
+            )
+
+        def value_in(forecast: Forecast) -> Floats:
+            member = getattr(forecast, figure)
+            with collect_warnings():
+                return member(*arguments) if takes_level else member
+
+        first_is_exact = self._is_linear or figure not in _MOMENTS
+        if self._paths is None and first_is_exact:
+            return np.zeros_like(value_in(self))
+        checks.whole("For a standard error, paths", self._origin.paths, 2 * REPLICATES)
+        values = [
+            value_in(Forecast(self._first, self._simulated.replicate(number), self._origin, self._view))
+            for number in range(REPLICATES)
+        ]
         with np.errstate(invalid="ignore"):
-            errors = np.nan_to_num(np.std(found, axis=0, ddof=1), nan=np.inf) / math.sqrt(REPLICATES)
-        return np.append(0.0, errors[1:]) if exact_first else errors
+            errors = np.nan_to_num(np.std(values, axis=0, ddof=1), nan=np.inf) / math.sqrt(REPLICATES)
+        if first_is_exact:
+            errors[0] = 0.0
+        return errors
 
     def log_density(self, x: ArrayLike) -> Floats:
-        """The log density of x at each step: one number for all, or one for each.
+        """The log predictive density, or for symbols the log probability.
 
-        A forecast of one step takes any number of points.
+        Past the first step it is the mean over the paths of the density given each path's earlier steps.
+
+        Parameters
+        ----------
+        x : scalar or array-like of shape (horizon,)
+            One point for all steps, or one for each. A forecast of one step takes any number of points.
+
+        Returns
+        -------
+        ndarray
+            An entry for each step, or for each point if there is one step.
         """
         points = np.atleast_1d(self._as_points(x))
-        if points.ndim > 1 or np.isnan(points).any() or (self.horizon > 1 and len(points) not in (1, self.horizon)):
+        has_right_length = self.horizon == 1 or len(points) in (1, self.horizon)
+        if points.ndim > 1 or np.isnan(points).any() or not has_right_length:
             raise InputError(f"x must be one number, or {self.horizon} of them (one for each step), and not NaN.")
-        first, log_slope = points if self._paths is None else points[:1], np.zeros(1)
-        if self._view is not None:
-            first, log_slope = self._view.changes(np.array([self._view.last]), first)
-        exact = Mixture.chain([self._first] * len(first)).log_density(np.nan_to_num(first)) + log_slope
-        exact = np.where(np.isfinite(first) | self._is_linear, exact, -np.inf)
         if self._paths is None:
-            return exact
-        return np.append(exact, self._simulated_log_density(np.broadcast_to(points, self.horizon).copy())[1:])
+            return self._first_log_density(points)
+        simulated = self._simulated_log_density(np.broadcast_to(points, self.horizon).copy())
+        return np.append(self._first_log_density(points[:1]), simulated[1:])
+
+    def _first_log_density(self, points: Floats) -> Floats:
+        log_jacobian = np.zeros(1)
+        if self._view is not None:
+            points, log_jacobian = self._view.changes(np.array([self._view.last]), points)
+        log_density = Mixture.chain([self._first] * len(points)).log_density(np.nan_to_num(points)) + log_jacobian
+        # No finite change reaches some levels, such as a negative price.
+        return np.where(np.isfinite(points) | self._is_linear, log_density, -np.inf)
 
     def _cdf(self, x: float) -> Floats:
-        return self._with_first(self._first.cdf(np.array([x])), lambda paths: np.mean(paths.values <= x, axis=1))
+        return self._with_later_steps(self._first.cdf(np.array([x])), lambda paths: np.mean(paths.values <= x, axis=1))
 
-    def _as_points(self, x: Any) -> Floats:
+    def _as_points(self, x: ArrayLike) -> Floats:
         return as_floats(x, "x")
 
     def _simulated_log_density(self, points: Floats) -> Floats:
         return self._simulated.log_density(points)
 
     def cumulative(self) -> "Forecast":
-        """The forecast of running sums: step h is the sum of the next h values."""
+        """The forecast of running sums, from the same paths.
+
+        Returns
+        -------
+        Forecast
+            Its step h is the sum of the next h values.
+        """
         if self._view is not None:
             raise InputError("This forecast is already of running sums or levels. Use it as it is.")
         return Forecast(self._first, self._paths, self._origin, _SUMS)
 
     def levels(self) -> "Forecast":
-        """The forecast of the series before its transform, such as prices. Without a transform, this forecast.
+        """The forecast of the series before its transform, such as prices, from the same paths.
 
         The exponential of a Student t has no mean, so prefer `median` and the quantiles.
+
+        Returns
+        -------
+        Forecast
+            This forecast, if the fit has no transform.
         """
         transform = self._origin.past.transform
         if transform is None:
@@ -201,78 +276,110 @@ class Forecast(Predictions):
         return Forecast(self._first, self._paths, self._origin, transform)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each step: the moments, and the interval with this probability. Levels start with the median."""
+        """The forecast as a table.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        DataFrame
+            A row for each step: `mean`, `variance`, `volatility`, `lower` and `upper`. A forecast of `levels` has
+            `median` before them.
+        """
         lower, upper = self.interval(level)
-        columns = {"mean": self.mean, "variance": self.variance, "volatility": self.volatility}
-        columns = columns if self._view is None or self._view == _SUMS else {"median": self.median} | columns
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=self.index)
+        is_of_levels = self._view is not None and self._view != _SUMS
+        columns = {"median": self.median} if is_of_levels else {}
+        columns |= {"mean": self.mean, "variance": self.variance, "volatility": self.volatility}
+        columns |= {"lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=self.index)
 
     def plot(self, history: "ArrayLike | pd.Series | bool | None" = None, ax: Axes | None = None) -> Axes:
-        """A fan chart after the last values, or after those of `history`; False draws none. Returns the Axes."""
+        """Draw a fan chart of the central 50%, 80% and 95% intervals.
+
+        Parameters
+        ----------
+        history : array-like or bool, optional
+            The values to draw before the forecast. By default, the last ones of the series. False draws none.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         from bctx_fast.report.series_plots import plot_fan
 
-        past, view = self._origin.past, self._view
-        name, values, labels = past.name, past.recent, past.labels()
-        if history is False or (view == _SUMS and (history is None or history is True)):
-            values, labels = values[:0], None
-        elif history is not None and history is not True:
-            data = observe(history, None, None, Shape(past.alphabet))
-            name, values, labels = data.name, data.values, data.labels
-        elif view is not None:
-            values = view.levels_before(values)
-        scale = "" if past.transform is None else f" ({NAMES[past.transform.name]})"
-        title = (
-            "forecast" + scale
-            if view is None
-            else "forecast of running sums" + scale
-            if view == _SUMS
-            else "forecast (level)"
-        )
-        center = ("mean", self.mean) if self._is_linear else ("median", self.median)
+        line = self._line_before(history)
+        centre_name = "mean" if self._is_linear else "median"
         bands = {level: self.interval(level) for level in _FAN_LEVELS}
-        return plot_fan(Fan(Line(name, values, labels), title, self._future(), *center, bands), ax)
+        return plot_fan(Fan(line, self._title(), self._future(), centre_name, getattr(self, centre_name), bands), ax)
+
+    def _line_before(self, history: "ArrayLike | pd.Series | bool | None") -> Line:
+        past = self._origin.past
+        if history is not None and not isinstance(history, bool):
+            data = observe(history, None, None, Shape(past.alphabet))
+            return Line(data.name, data.values, data.labels)
+        if history is False or self._view == _SUMS:
+            return Line(past.name, past.recent[:0], None)
+        values = past.recent if self._view is None else self._view.levels_before(past.recent)
+        return Line(past.name, values, past.labels())
+
+    def _title(self) -> str:
+        transform = self._origin.past.transform
+        scale = "" if transform is None else f" ({NAMES[transform.name]})"
+        if self._view is None:
+            return f"forecast{scale}"
+        if self._view == _SUMS:
+            return f"forecast of running sums{scale}"
+        return "forecast (level)"
 
     def _repr_html_(self) -> str:
         return table_html(self.to_frame())
 
 
 class SymbolForecast(Forecast):
-    """A forecast of symbols. Means and quantiles count labels from 0, unless they are increasing numbers."""
+    """A forecast of symbols. Means and quantiles count labels from 0, unless the labels are increasing numbers."""
 
     def __init__(self, first: Mixture, paths: Paths | None, origin: Origin, alphabet: Alphabet) -> None:
         super().__init__(first, paths, origin)
-        table = first.compact().parameters["p"]
-        table = table if paths is None else np.vstack([table, paths.parameters[CHANCES][1:]])
-        self._alphabet, self._steps = alphabet, Mixture.of(first.family, np.zeros((self.horizon, 1)), {"p": table})
+        self._alphabet = alphabet
+        probabilities = first.compact().parameters["p"]
+        if paths is not None:
+            probabilities = np.vstack([probabilities, paths.parameters[CHANCES][1:]])
+        self._steps = Mixture.of(first.family, np.zeros((self.horizon, 1)), {"p": probabilities})
 
     @property
     def probabilities(self) -> Floats:
-        """A row for each step and a column for each label of the alphabet."""
+        """The probability of each label of the alphabet, shape (horizon, labels)."""
         return self._steps.parameters["p"]
 
     @property
     def mode(self) -> NDArray[Any]:
-        """The likeliest label at each step."""
+        """The likeliest label at each step, shape (horizon,)."""
         return self._alphabet.decode(self._alphabet.support[self.probabilities.argmax(axis=1)])
 
     @cached_property
     def samples(self) -> NDArray[Any]:
-        """Simulated labels: a row for each path and a column for each step."""
+        """The simulated labels, shape (paths, horizon)."""
         return self._alphabet.decode(super().samples)
 
     @property
     def mean(self) -> Floats:
-        """The mean at each step."""
+        """The mean at each step, shape (horizon,)."""
         return self._steps.mean()
 
     @property
     def variance(self) -> Floats:
-        """The variance at each step."""
-        return self._steps.moments()[1]
+        """The variance at each step, shape (horizon,)."""
+        _, variance = self._steps.moments()
+        return variance
 
     @property
     def explosive(self) -> Floats:
-        """Zero: no path of symbols explodes."""
+        """Zeros of shape (horizon,): no path of symbols explodes."""
         return np.zeros(self.horizon)
 
     def _quantile(self, q: float) -> Floats:
@@ -281,18 +388,29 @@ class SymbolForecast(Forecast):
     def _tail_mean(self, q: float) -> Floats:
         return self._steps.tail_mean(q)
 
-    def _as_points(self, x: Any) -> Floats:
+    def _as_points(self, x: ArrayLike) -> Floats:
         return self._alphabet(x)
 
     def _simulated_log_density(self, points: Floats) -> Floats:
         return self._steps.log_density(points)
 
     def cumulative(self) -> Forecast:
-        """Refused: symbols have no running sum."""
+        """Raises an `InputError`: symbols have no running sum."""
         raise InputError("Symbols have no running sum. For numeric labels, use samples.cumsum(axis=1).")
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """A row for each step: the likeliest label, and the probability of each."""
+        """The forecast as a table.
+
+        Parameters
+        ----------
+        level : float
+            Ignored: the table of symbols has no interval.
+
+        Returns
+        -------
+        DataFrame
+            A row for each step: `mode`, and a column `p(label)` for each label.
+        """
         frame = pd.DataFrame(self.probabilities, self.index, [f"p({label})" for label in self._alphabet.labels])
         frame.insert(0, "mode", self.mode)
         return frame

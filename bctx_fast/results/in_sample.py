@@ -15,9 +15,12 @@ from bctx_fast.utils.types import Floats
 
 
 class InSample:
+    """`data` has the rows from `start`, which follow those held back, and `mixture` a distribution for each."""
+
     def __init__(self, tracker: Tracker, series: Observed, member: int | None = None) -> None:
-        self._trie, self.start = tracker.tree(member).trie, len(series.values) - tracker.rows
+        self._trie = tracker.tree(member).trie
         self._nodes, self.mixture = tracker.in_sample(series, member)
+        self.start = len(series.values) - tracker.rows
         self.data = series.part(self.start)
 
     def states(self) -> NDArray[Any]:
@@ -30,14 +33,15 @@ class InSample:
         return (self.data.unfilled() - mean) / np.sqrt(variance)
 
     def errors(self) -> Residuals:
-        """For a discrete value, the probability transform is a seeded point within its step."""
+        """The residuals and PIT values of the scored rows. A discrete value's PIT is randomised, with a fixed seed."""
         values = self.data.values
         pit = self.mixture.cdf(values)
         if self.mixture.family.discrete:
             pit = pit - np.random.default_rng(0).random(len(pit)) * np.exp(self.mixture.log_density(values))
         return Residuals(self.data.name, self.data.present(self.residuals()), self.data.present(pit))
 
-    def labelled(self, values: Any, name: str) -> Any:
+    def labelled(self, values: NDArray[Any], name: str) -> "pd.Series | NDArray[Any]":
         """An entry for each row that the user gave."""
-        values, labels = self.data.given(values), self.data.given(self.data.labels)
+        values = self.data.given(values)
+        labels = self.data.given(self.data.labels)
         return values if labels is None else pd.Series(values, labels, name=name)

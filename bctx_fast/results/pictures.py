@@ -1,7 +1,5 @@
 """From a posterior to the records that pictures are drawn from."""
 
-from typing import Any
-
 import numpy as np
 
 from bctx_fast.features.history import History
@@ -17,11 +15,18 @@ from bctx_fast.results.describing import Vocabulary, shown_states
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.trees import parse_state
 from bctx_fast.utils import checks
+from bctx_fast.utils.lazy import Axes
+
+_KINDS = ("tree", "states", "volatility", "diagnostics", "importance", "components")
+# The tail probability of the value at risk that is drawn.
+_ALPHA = 0.01
 
 
-def draw(kind: str, tracker: Tracker, history: History, member: int | None, ax: Any) -> Any:
-    checks.one_of("kind", kind, ("tree", "states", "volatility", "diagnostics", "importance", "components"))
-    view, name = tracker.tree(member), history.columns.name
+def draw(kind: str, tracker: Tracker, history: History, member: int | None, ax: Axes | None) -> Axes:
+    """Draw one of the pictures of `Fit.plot`."""
+    checks.one_of("kind", kind, _KINDS)
+    view = tracker.tree(member)
+    name = history.columns.name
     if kind == "tree":
         return plot_tree(shown_states(view, history), name, ax)
     if kind == "importance":
@@ -29,13 +34,16 @@ def draw(kind: str, tracker: Tracker, history: History, member: int | None, ax: 
     if kind == "components":
         data = history.everything("plot")
         return plot_components(Line(name, data.unfilled(), data.labels), tracker.posterior.components(data), ax)
+
     sample = InSample(tracker, history.everything("plot"), member)
     if kind == "diagnostics":
         return plot_diagnostics(sample.errors(), ax)
     line = Line(name, sample.data.unfilled(), sample.data.labels, sample.start)
     if kind == "states":
-        states, meaning = sample.states(), Vocabulary(view, history).meaning
+        states = sample.states()
+        meaning = Vocabulary(view, history).meaning
         legends = {state: f"{state_label(state)}: {meaning(parse_state(state, view.trie.m))}" for state in set(states)}
         return plot_states(line, states, legends, ax)
-    (mean, variance), title = sample.mixture.moments(), "volatility and value at risk, in sample"
-    return plot_risk(Risk(line, title, 0.01, mean, np.sqrt(variance), sample.mixture.quantile(0.01)), ax)
+    mean, variance = sample.mixture.moments()
+    title = "volatility and value at risk, in sample"
+    return plot_risk(Risk(line, title, _ALPHA, mean, np.sqrt(variance), sample.mixture.quantile(_ALPHA)), ax)

@@ -1,4 +1,4 @@
-"""A model's own one-step probability transforms, each from before its value was taken in."""
+"""A model's own one-step PIT values, each from a forecast made before its value was learnt."""
 
 from collections.abc import Callable
 
@@ -14,16 +14,21 @@ from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
 from bctx_fast.utils.types import Floats
 
-_FEWEST = 100
+# Half of so many values train a model, and the other half give its first PIT values.
+_FEWEST_TRAINING_VALUES = 100
 
 
 def walked_pits(tracker: Tracker, data: Observed) -> Floats:
-    """Those of the scored rows, which the posterior takes in."""
-    found, done = [np.zeros(0)], 0
-    for steps in tracker.walk_forward(data._replace(labels=None), 1, False) if len(data.values) else ():
+    """The PIT values of the scored rows. The tracker takes the rows in."""
+    if not len(data.values):
+        return np.zeros(0)
+    chunks = []
+    done = 0
+    for steps in tracker.walk_forward(data._replace(labels=None), 1, False):
         assert steps.mixture is not None
-        found.append(next_pits(steps.mixture, data.values[done : (done := done + steps.mixture.n)]))
-    return data.present(np.concatenate(found))
+        chunks.append(next_pits(steps.mixture, data.values[done : done + steps.mixture.n]))
+        done += steps.mixture.n
+    return data.present(np.concatenate(chunks))
 
 
 def next_pits(mixture: Mixture, values: Floats) -> Floats:
@@ -33,17 +38,40 @@ def next_pits(mixture: Mixture, values: Floats) -> Floats:
 
 
 def training_pits(train: Callable[[Observed], Tracker], data: Observed) -> Floats:
-    """From a walk over the last training values, by a fit that has not seen them."""
-    if (n := len(data.values)) < _FEWEST:
-        raise InputError(f"calibrate=True needs at least {_FEWEST} training values, and there are {n}. Leave it out.")
+    """The PIT values of the last training values, from a fit that has not seen them."""
+    n = len(data.values)
+    if n < _FEWEST_TRAINING_VALUES:
+        raise InputError(
+            f"calibrate=True needs at least {_FEWEST_TRAINING_VALUES} training values, and there are {n}. Leave it out."
+        )
     split = n - min(WINDOW, n // 2)
     with collect_warnings():
         return walked_pits(train(data.part(0, split)), data.part(split))
 
 
+def latest_pits(
+    train: Callable[[Observed, int | None], Tracker], series: Observed, hold_back: int, trained: int
+) -> Floats:
+    """The PIT values that a backtest from the end of the training rows would hold at the end of the series.
+
+    `train(rows, hold_back)` fits the model afresh. `trained` counts the training rows after those held back.
+    """
+    training = series.part(0, hold_back + trained)
+    later = series.part(hold_back + trained)
+    pits = np.zeros(0)
+    if len(later.present(later.values)) < WINDOW:
+        pits = training_pits(lambda rows: train(rows, None), training)
+    if len(later.values):
+        with collect_warnings():
+            pits = np.append(pits, walked_pits(train(training, hold_back), later))
+    return pits[-WINDOW:]
+
+
 def after_update(pits: Floats, tracker: Tracker, data: Observed) -> Floats:
-    """The latest transforms once these rows are in. The posterior stays as it is."""
+    """The latest PIT values once these rows are in. The tracker stays as it is."""
     if len(data.values) > 1:
-        return np.append(pits, walked_pits(tracker.copy(), data))[-WINDOW:]
-    mixture = tracker.next_step(Request(future=Future(data.exog, None, data.clock)))
-    return np.append(pits, data.present(next_pits(mixture, data.values)))[-WINDOW:]
+        new = walked_pits(tracker.copy(), data)
+    else:
+        mixture = tracker.next_step(Request(future=Future(data.exog, None, data.clock)))
+        new = data.present(next_pits(mixture, data.values))
+    return np.append(pits, new)[-WINDOW:]

@@ -1,9 +1,7 @@
-"""Figures from simulated paths, a block of steps at a time so that memory stays near that of the paths."""
+"""A forecast's simulated paths, read a block of steps at a time so that memory stays near that of the paths."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,35 +9,57 @@ from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import REPLICATES
 from bctx_fast.distributions.paths import CEILING, CHANCES, Paths
 from bctx_fast.features.transform import Transform
-from bctx_fast.utils.types import Bools, Floats, Parameters
+from bctx_fast.results.path_statistics import (
+    Moments,
+    conditional_moments,
+    fenced_moments,
+    log_mean_density,
+    sample_quantiles,
+    tail_means,
+)
+from bctx_fast.utils.types import Floats, Parameters
 
-# A path counts as explosive once it reaches this many times as far as 95% of the paths do.
-_FENCE = 6.0
 # The share of each tail that the moments of exponentiated values leave out.
-TRIMMED = 0.001
+_TRIMMED = 0.001
+# The number of values in a block of steps, and the most whose sorted copy is kept between calls.
 _BLOCK = 1 << 21
+_MOST_KEPT_SORTED = 4 * _BLOCK
+
+
+def root_variance(first: Mixture) -> float:
+    """The variance of the next value under the root of the tree, which pools all states."""
+    return float(first.family.variance(first.parameters)[0])
 
 
 class Simulated:
-    """The paths, or with a transform their levels. Running sums are the levels of differences from 0."""
+    """The paths, or with a transform their levels. Running sums are the levels of differences from 0.
 
-    def __init__(self, paths: Paths, first: Mixture, transform: Transform | None, corrected: bool = False) -> None:
-        # Corrected draws do not follow their conditional distributions.
-        self._corrected = corrected
-        self.paths, self._first, self._transform, self._family = paths, first, transform, first.family
-        self.values = paths.samples if transform is None else transform.levels(paths.samples)
+    `values` has shape (steps, paths), and each figure has shape (steps,). `calibrated` says that the draws were
+    corrected by PIT values, and so do not follow their conditional distributions.
+    """
+
+    def __init__(self, paths: Paths, first: Mixture, transform: Transform | None, calibrated: bool = False) -> None:
+        self.paths = paths
+        self._first = first
+        self._family = first.family
+        self._transform = transform
+        self._calibrated = calibrated
         self.is_linear = transform is None or transform.name == "diff"
-        self._kept = max(values.shape[1] for values in paths.parameters.values()) if paths.parameters else 0
+        # The number of paths whose conditional distributions were kept.
+        self._kept = max((values.shape[1] for values in paths.parameters.values()), default=0)
+        self.values = paths.samples if transform is None else transform.levels(paths.samples)
         if not self.is_linear:
             np.clip(np.nan_to_num(self.values, copy=False), -CEILING, CEILING, out=self.values)
 
     def replicate(self, number: int) -> Paths:
-        samples, parameters = self.paths
+        """One of the independent sets of paths, whose spread gives a standard error."""
         own = slice(number, None, REPLICATES)
-        return Paths(
-            samples[:, own],
-            {name: v if v.size == 1 else v[:, own] for name, v in parameters.items() if name != CHANCES},
-        )
+        parameters = {
+            name: values if values.size == 1 else values[:, own]
+            for name, values in self.paths.parameters.items()
+            if name != CHANCES
+        }
+        return Paths(self.paths.samples[:, own], parameters)
 
     def _blocks(self) -> Iterator[slice]:
         size = max(1, _BLOCK // self.values.shape[1])
@@ -49,91 +69,76 @@ class Simulated:
         """Each path's distribution at these steps, given its past, flattened."""
         size = len(self.values[steps]) * self._kept
         return {
-            name: np.full(size, v.item()) if v.size == 1 else v[steps].ravel()
-            for name, v in self.paths.parameters.items()
+            name: np.full(size, values.item()) if values.size == 1 else values[steps].ravel()
+            for name, values in self.paths.parameters.items()
         }
 
-    def _before(self, steps: slice) -> Floats:
-        """The level of each path before these steps."""
+    def _previous_levels(self, steps: slice) -> Floats:
+        """The level of each path one step before each of these steps."""
         assert self._transform is not None
-        block = self.values[max(steps.start - 1, 0) : min(steps.stop, len(self.values)) - 1, : self._kept]
-        return block if steps.start else np.vstack((np.full(self._kept, self._transform.last), block))
+        stop = min(steps.stop, len(self.values)) - 1
+        if steps.start:
+            return self.values[steps.start - 1 : stop, : self._kept]
+        return np.vstack((np.full(self._kept, self._transform.last), self.values[:stop, : self._kept]))
 
     @cached_property
-    def moments(self) -> tuple[Floats, Floats, Bools]:
+    def moments(self) -> Moments:
         """Means and variances, and the paths that they use."""
-        means, variances, tame = zip(*map(self._moments, self._blocks()), strict=True)
-        return np.concatenate(means), np.concatenate(variances), np.concatenate(tame)
+        of_block = self._fenced_moments if self.is_linear else self._trimmed_moments
+        blocks = [of_block(steps) for steps in self._blocks()]
+        return Moments(*map(np.concatenate, zip(*blocks, strict=True)))
 
-    def _moments(self, steps: slice) -> tuple[Floats, Floats, Bools]:
-        means: Floats = self.values[steps]
-        variances: Any = np.zeros((1, 1))
-        if not self.is_linear:
-            low, high = np.quantile(means, [TRIMMED, 1 - TRIMMED], axis=1, keepdims=True, method="nearest")
-            inside = (low <= means) & (means <= high)
-            return np.mean(means, axis=1, where=inside), np.var(means, axis=1, where=inside), inside
-        if self._kept == means.shape[1] and not self._corrected:
-            # Averaging each path's conditional moments takes the last draw's noise out of them.
-            parameters, shape = self._conditionals(steps), means.shape
-            means, variances = (
-                self._family.mean(parameters).reshape(shape),
-                self._family.variance(parameters).reshape(shape),
-            )
-            means = means if self._transform is None else means + self._before(steps)
-        middle, edge = means.shape[1] // 2, int(0.95 * means.shape[1])
-        center = np.partition(means, middle)[:, middle, None]
-        apart = means - center
-        reach = apart * apart + variances
-        # The root's spread keeps a rare but real wide state inside the fence.
-        root = self._family.variance(self._first.parameters)[0]
-        tame = reach <= _FENCE**2 * np.maximum(
-            np.partition(reach, edge)[:, edge, None], root if np.isfinite(root) else 0.0
-        )
-        drift = np.mean(apart, axis=1, where=tame)
-        return center[:, 0] + drift, np.mean(reach, axis=1, where=tame) - drift**2, tame
+    def _trimmed_moments(self, steps: slice) -> Moments:
+        values = self.values[steps]
+        low, high = np.quantile(values, [_TRIMMED, 1 - _TRIMMED], axis=1, keepdims=True, method="nearest")
+        inside = (low <= values) & (values <= high)
+        return Moments(np.mean(values, axis=1, where=inside), np.var(values, axis=1, where=inside), inside)
+
+    def _fenced_moments(self, steps: slice) -> Moments:
+        values = self.values[steps]
+        if self._kept == values.shape[1] and not self._calibrated:
+            means, variances = conditional_moments(self._family, self._conditionals(steps), values.shape)
+            if self._transform is not None:
+                means = means + self._previous_levels(steps)
+        else:
+            means, variances = values, np.zeros(values.shape)
+        return fenced_moments(means, variances, lambda: root_variance(self._first))
 
     @cached_property
-    def _sorted(self) -> Floats:
+    def _all_sorted(self) -> Floats:
         return np.sort(self.values, axis=1)
 
+    def _sorted(self, steps: slice) -> Floats:
+        if self.values.size <= _MOST_KEPT_SORTED:
+            return self._all_sorted[steps]
+        return np.sort(self.values[steps], axis=1)
+
     def quantile(self, q: float) -> Floats:
-        blocks = (
-            [self._sorted]
-            if self.values.size <= 4 * _BLOCK
-            else (np.sort(self.values[s], axis=1) for s in self._blocks())
-        )
-        return np.concatenate([sample_quantile(block, q, self._family.discrete) for block in blocks])
+        level = np.array([q], float)
+        blocks = [sample_quantiles(self._sorted(steps), level, self._family.discrete) for steps in self._blocks()]
+        return np.concatenate(blocks)[:, 0]
 
     def tail_mean(self, q: float) -> Floats:
-        edge, tame = self.quantile(q), self.moments[2] if self.is_linear else np.ones((len(self.values), 1), bool)
-        beyond = (
-            np.mean(np.minimum(self.values[s] - edge[s, None], 0.0), axis=1, where=tame[s]) for s in self._blocks()
-        )
-        return edge + np.concatenate(list(beyond)) / q
+        """The mean of the lowest share q. Explosive paths are left out, as they are from the moments."""
+        level = np.array([q], float)
+        blocks = []
+        for steps in self._blocks():
+            values = self.values[steps]
+            ordered = self._sorted(steps)
+            included = self.moments.included[steps] if self.is_linear else np.ones(values.shape, bool)
+            quantiles = sample_quantiles(ordered, level, self._family.discrete)
+            blocks.append(tail_means(values, ordered, included, level, quantiles))
+        return np.concatenate(blocks)[:, 0]
 
     def log_density(self, points: Floats) -> Floats:
-        found = []
+        """The log of the paths' mean conditional density, at one point for each step."""
+        blocks = []
         for steps in self._blocks():
-            x, log_slope = points[steps, None].repeat(self._kept, axis=1), np.zeros(1)
+            x = points[steps, None].repeat(self._kept, axis=1)
+            log_jacobian = np.zeros(1)
             if self._transform is not None:
-                x, log_slope = self._transform.changes(self._before(steps), x)
+                x, log_jacobian = self._transform.changes(self._previous_levels(steps), x)
             with np.errstate(over="ignore", invalid="ignore"):
-                each = self._family.log_density(x.ravel(), self._conditionals(steps)).reshape(x.shape) + log_slope
-            each = np.where(np.isnan(each), -np.inf, each)
-            peak = np.maximum(each.max(axis=1), -1e300)
-            with np.errstate(divide="ignore"):
-                found.append(peak + np.log(np.exp(each - peak[:, None]).mean(axis=1)))
-        return np.concatenate(found)
-
-
-def sample_quantile(ranked: Floats, q: float, discrete: bool) -> Floats:
-    """Of each sorted row. A weighted mean of the ranks about q is steadier than any one of them."""
-    n = ranked.shape[1]
-    if discrete:
-        return ranked[:, max(math.ceil(q * n - 1e-9) - 1, 0)]
-    place, beyond = q * (n - 1), min(q, 1 - q) * n
-    reach = max(min(2.5 * math.sqrt(beyond), 0.25 * beyond), 1.0)
-    first, stop = max(math.ceil(place - reach), 0), min(math.floor(place + reach) + 1, n)
-    weights = np.maximum(reach - np.abs(np.arange(first, stop) - place), 0.0)
-    middle = ranked[:, round(place)]
-    return middle + (ranked[:, first:stop] - middle[:, None]) @ (weights / weights.sum())
+                by_path = self._family.log_density(x.ravel(), self._conditionals(steps)).reshape(x.shape)
+                blocks.append(log_mean_density(by_path + log_jacobian))
+        return np.concatenate(blocks)

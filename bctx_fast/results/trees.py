@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bctx_fast.engine.search import Context, best_trees, locate, log_posterior
 from bctx_fast.engine.trie import Trie
@@ -11,14 +11,23 @@ from bctx_fast.posterior.protocol import TreeView
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 
+# With more symbols than there are digits, commas part the symbols of a state's name.
+_DIGITS = 10
+
 
 @dataclass(frozen=True)
 class Tree:
     """A context tree.
 
-    states: its leaves, each a string of symbols, most recent first; the root is "".
-    depth: the length of the longest.
-    log_posterior: the log of `posterior`.
+    Attributes
+    ----------
+    states : list of str
+        Its leaves, each a string of symbols with the most recent first. The root is "". In a forest, the symbols are
+        the answers to the tree's questions, in order: 0 for no, and 1 for yes.
+    depth : int
+        The length of the longest state.
+    log_posterior : float
+        The log of `posterior`.
     """
 
     states: list[str]
@@ -38,28 +47,37 @@ class Tree:
 
 
 class Draw(NamedTuple):
-    """A `tree` from the posterior, and `params`: a DataFrame of parameters drawn for its states."""
+    """A joint draw from the posterior.
+
+    Attributes
+    ----------
+    tree : Tree
+    params : DataFrame
+        The parameters drawn for the tree: a row for each state.
+    """
 
     tree: Tree
     params: "pd.DataFrame"
 
 
 def state_name(context: Context, m: int) -> str:
-    return ("," if m > 10 else "").join(map(str, context))
+    return ("," if m > _DIGITS else "").join(map(str, context))
 
 
-def parse_state(state: Any, m: int) -> Context:
+def parse_state(state: object, m: int) -> Context:
     if not isinstance(state, str):
         raise InputError(f"A state is a string of symbols such as '01', not {state!r}.")
-    parts = state.split(",") if state and (m > 10 or "," in state) else list(state)
+    has_commas = m > _DIGITS or "," in state
+    parts = state.split(",") if state and has_commas else list(state)
     if not all(part.isdecimal() and int(part) < m for part in parts):
         raise InputError(f"State {state!r} must be made of the symbols 0 to {m - 1}.")
     return tuple(map(int, parts))
 
 
 def parse_tree(states: Tree | Iterable[str], widths: Sequence[int]) -> list[Context]:
-    """The sorted leaves of a proper tree, or an error that says why it is not one."""
-    m, depth = max(widths, default=2), len(widths)
+    """The sorted leaves of a proper tree, or an error that names its fault. `widths` counts each level's symbols."""
+    m = max(widths, default=2)
+    depth = len(widths)
     states = states.states if isinstance(states, Tree) else states
     if isinstance(states, str) or not isinstance(states, Iterable):
         raise InputError(f"Give a tree as a list of states, such as ['0', '1'], not {states!r}.")
@@ -82,21 +100,23 @@ def parse_tree(states: Tree | Iterable[str], widths: Sequence[int]) -> list[Cont
     return leaves
 
 
-def leaves_of(trie: Trie, tree: Any = None) -> list[Context]:
+def leaves_of(trie: Trie, tree: Tree | Iterable[str] | None = None) -> list[Context]:
     """Those of a given tree, or of the MAP tree."""
     return next(best_trees(trie)) if tree is None else parse_tree(tree, trie.widths)
 
 
 def tree_of(trie: Trie, leaves: list[Context]) -> Tree:
-    return Tree(sorted(state_name(leaf, trie.m) for leaf in leaves), max(map(len, leaves)), log_posterior(trie, leaves))
+    states = sorted(state_name(leaf, trie.m) for leaf in leaves)
+    return Tree(states, max(map(len, leaves)), log_posterior(trie, leaves))
 
 
 def by_state(trie: Trie, leaves: list[Context], rows: list[dict[str, float]]) -> "pd.DataFrame":
     table = pd.DataFrame(rows, index=pd.Index([state_name(leaf, trie.m) for leaf in leaves], name="state"))
-    return table.sort_index() if trie.m > 10 else table
+    return table.sort_index() if trie.m > _DIGITS else table
 
 
 def parameter_table(view: TreeView, leaves: list[Context], level: float) -> "pd.DataFrame":
+    """The table of `Fit.params`."""
     rows = []
     for leaf in leaves:
         node, seen = locate(view.trie, leaf)

@@ -1,13 +1,15 @@
-"""A forest with a user's base model: ordinary trees over learnt questions, averaged equally."""
+"""A forest on a user's base model, or on that of a tree model: ordinary trees over learnt questions, averaged."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.bases.custom import user_base
-from bctx_fast.bases.user import BaseModel, checked_statistics, is_additive
+from bctx_fast.bases.base import AdditiveBase
+from bctx_fast.bases.custom import UserSumBase, user_base
+from bctx_fast.bases.user import BaseModel
+from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed
 from bctx_fast.engine.trie import Contexts
 from bctx_fast.features import automatic
@@ -17,26 +19,34 @@ from bctx_fast.features.program import Program
 from bctx_fast.features.questions import Question, Questions
 from bctx_fast.features.signals import Lag, columns_of
 from bctx_fast.features.terms import Terms
+from bctx_fast.forest.evidence import RereadingScorer, SummingScorer
 from bctx_fast.forest.histograms import Binned
+from bctx_fast.forest.lagged import LaggedPipeline, LaggedTree, with_window
+from bctx_fast.forest.nodes import BETA
 from bctx_fast.forest.posterior import IN_SAMPLE
 from bctx_fast.forest.recipe import Recipe
+from bctx_fast.forest.search import FIRST_HURDLE, QuestionSearch, Scorer
 from bctx_fast.forest.training import MOST_ROWS, Given
 from bctx_fast.posterior.average import Average
 from bctx_fast.posterior.protocol import Posterior
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils.journal import Journal
-from bctx_fast.utils.runtime import checkpoint
-from bctx_fast.utils.types import Floats, Ints, State
+from bctx_fast.utils.types import State
 
-USER_RECIPE = Recipe(trees=4, depth=4, share=0.5, doubles_when_short=False)
+_RECIPE = Recipe(trees=4, depth=4, share=0.5, doubles_when_short=False)
 # A base with no additive form reads its rows again for each question, so it chooses on this many.
 _MOST_REREAD = 3000
-_MOST_CUTS = 7
+# The search holds each row's statistics. A tree model's base may have hundreds, so their total is limited.
+_MOST_STATISTICS = 1 << 24
+_NO_CONTEXTS = Contexts(np.zeros(0, np.uint8), 0, 0)
 
 
 class UserForest(Average):
-    """The training values count as the trees' mean evidence, and later ones by the forest's one-step density."""
+    """Trees with equal weights.
+
+    The training values count as the trees' mean evidence, and later ones by the forest's one-step density.
+    """
 
     kind = "user's forest"
 
@@ -60,86 +70,90 @@ class UserForest(Average):
         for row in data.chunks(1):
             before = np.array([member.log_evidence for member in self.posteriors])
             cursor = super().absorb(cursor, row, journal)
-            gains = np.array([member.log_evidence for member in self.posteriors]) - before
-            self._log_evidence += float(np.logaddexp.reduce(self.log_priors + gains))
+            after = np.array([member.log_evidence for member in self.posteriors])
+            self._log_evidence += float(np.logaddexp.reduce(self.log_priors + (after - before)))
         return cursor
 
 
-class _Scorer:
-    """The log Pe of any training rows, from summed statistics where the base has them."""
+class _Table(NamedTuple):
+    """The rows that questions are chosen on. The table has the lags, the user's regressors, and then the signals."""
 
-    def __init__(self, base: BaseModel, y: Floats, z: Floats) -> None:
-        self._base, self._y, self._z = base, y, z
-        self._statistics = checked_statistics(base, y, z) if is_additive(base) else None
-
-    def node(self, rows: Ints, parent: Any) -> tuple[float, Any]:
-        if self._statistics is None:
-            return self._base.score(self._y[rows], self._z[rows], parent)
-        return self._base.score_statistics(self._statistics[rows].sum(axis=0), parent)
-
-    def splits(self, rows: Ints, bins: Ints, cuts: Ints, state: Any) -> Floats:
-        """Both children's log Pe at each cut; NaN where one would be empty."""
-        found, bins = np.full(len(cuts), np.nan), bins[rows]
-        useful = [(j, cut) for j, cut in enumerate(cuts.tolist()) if bins.min() <= cut < bins.max()]
-        if self._statistics is None:
-            for j, cut in useful:
-                found[j] = self.node(rows[bins <= cut], state)[0] + self.node(rows[bins > cut], state)[0]
-            return found
-        sums = np.array([np.bincount(bins, column) for column in self._statistics[rows].T]).T
-        for j, cut in useful:
-            sides = sums[: cut + 1].sum(axis=0), sums[cut + 1 :].sum(axis=0)
-            found[j] = sum(self._base.score_statistics(side, state)[0] for side in sides)
-        return found
+    program: Program
+    data: Observed
+    rows: Rows
+    # Only of the rows whose value is present.
+    binned: Binned
 
 
-def _questions(
-    scorer: _Scorer, binned: Binned, program: Program, recipe: Recipe, rng: Any, share: float
-) -> list[Question]:
-    everything, askable, questions, surplus = np.arange(binned.bins.shape[1]), np.flatnonzero(binned.counts), [], [0.0]
-    leaves = [(everything, *scorer.node(everything, None))]
-    for _ in range(recipe.depth if len(askable) else 0):
-        tried: list[tuple[float, int, int]] = []
-        for signal in rng.permutation(askable)[: min(max(round(share * len(askable)), 4), 64)].tolist():
-            checkpoint()
-            count = int(binned.counts[signal])
-            every = is_additive(scorer._base) or count <= _MOST_CUTS
-            cuts = np.arange(count) if every else np.linspace(0, count - 1, _MOST_CUTS + 2)[1:-1].round().astype(int)
-            gains = [scorer.splits(rows, binned.bins[signal], cuts, state) - log_pe for rows, log_pe, state in leaves]
-            gain = (np.logaddexp(np.nan_to_num(gains), 0) - math.log(2)).sum(axis=0)
-            tried += zip(gain.tolist(), [signal] * len(cuts), cuts.tolist(), strict=True)
-        gain, signal, cut = max(tried)
-        column, threshold = int(binned.columns[signal]), float(binned.cuts[signal, cut])
-        questions.append(Question(column, threshold, gain, program.names[column], program.forms[column]))
-        surplus.append(surplus[-1] + gain - math.log(len(tried)))
-        parts = [
-            (rows[(binned.bins[signal, rows] > cut) == side], state) for rows, _, state in leaves for side in (0, 1)
-        ]
-        leaves = [(rows, *scorer.node(rows, state)) for rows, state in parts if len(rows)]
-    return questions[: int(np.argmax(surplus))] if max(surplus) > 3 else []
+def grow_user_forest(base: BaseModel, terms: Terms, hold_back: int, given: Given) -> Tracker:
+    """A forest on a `BaseModel`. The user's regressors join exog."""
+    training = terms.data.present(terms.data.values)
+    extra = len(columns_of(given.regressors or (), terms, False))
+    runner = user_base(base, training, extra)
+    table = _table(terms, None, base.order, given, hold_back, MOST_ROWS if runner.is_additive else _MOST_REREAD)
+    scorer: Scorer
+    if isinstance(runner, UserSumBase):
+        scorer = SummingScorer(table.binned, runner, table.rows)
+    else:
+        y = table.data.present(table.rows.y)
+        z = table.data.present(runner.design(table.rows))
+        scorer = RereadingScorer(table.binned, runner.base, y, z)
+
+    def blank_tree(questions: Questions) -> TreePosterior:
+        return TreePosterior(Pipeline(table.program, questions), user_base(base, training, extra), BETA)
+
+    return _grow(table, scorer, blank_tree, terms.data, hold_back, given)
 
 
-def grow_user_forest(base: BaseModel, terms: Terms, hold_back: int, given: Given, recipe: Recipe) -> Tracker:
-    """The table has the base's own lags, then the user's regressors, which join exog, and then the signals."""
-    data, features = terms.data, automatic.for_mean(terms)
-    lags, extra = (
-        columns_of([Lag(k + 1) for k in range(base.order)], terms, False),
-        columns_of(given.regressors or (), terms, False),
-    )
-    signals = (
-        features.regressors + features.signals if given.signals is None else columns_of(given.signals, terms, False)
-    )
-    program, training = terms.program(lags + extra + signals), data.present(data.values)
-    first = max(hold_back, len(data.values) - (MOST_ROWS if is_additive(base) else _MOST_REREAD))
-    rows, table, runner = data.part(first), program.run(data, first)[0], user_base(base, training, len(extra))
-    z = runner.design(Rows(rows.values, table, rows.exog, Contexts(np.zeros(0, np.uint8), 0, 0)))
-    scorer, rng = _Scorer(runner.base, rows.present(rows.values), rows.present(z)), np.random.default_rng(recipe.seed)
-    binned = Binned.of(rows.present(table), range(len(lags + extra), program.width), program.forms)
-    grown = [_questions(scorer, binned, program, recipe, rng, recipe.share if n else 1.0) for n in range(recipe.trees)]
-    grown = sorted(filter(None, grown), key=lambda questions: -sum(question.gain for question in questions)) or [[]]
-    members = [
-        TreePosterior(Pipeline(program, Questions(questions)), user_base(base, training, len(extra)), 0.5).train(
-            data, hold_back
-        )
-        for questions in grown
-    ]
+def grow_lagged_forest(
+    base: AdditiveBase, order: int, terms: Terms, alphabet: Alphabet | None, hold_back: int, given: Given
+) -> Tracker:
+    """A forest on the base of a tree model, which reads `order` lags. Only the base's settings are used."""
+    most_rows = min(MOST_ROWS, _MOST_STATISTICS // base.stats.shape[1])
+    table = _table(terms, alphabet, order, given, hold_back, most_rows)
+    scorer = SummingScorer(table.binned, base, with_window(table.rows, order))
+
+    def blank_tree(questions: Questions) -> TreePosterior:
+        return LaggedTree(LaggedPipeline(table.program, questions, order), base.blank(), BETA)
+
+    return _grow(table, scorer, blank_tree, terms.data, hold_back, given)
+
+
+def _table(terms: Terms, alphabet: Alphabet | None, order: int, given: Given, hold_back: int, most: int) -> _Table:
+    """The table of the latest `most` rows."""
+    lags = [Lag(k) for k in range(1, order + 1)]
+    regressors = columns_of([*lags, *(given.regressors or ())], terms, False)
+    if given.signals is None:
+        features = automatic.for_mean(terms) if alphabet is None else automatic.for_symbols(terms, alphabet)
+        signals = features.regressors + features.signals
+    else:
+        signals = columns_of(given.signals, terms, False)
+    program = terms.program(regressors + signals)
+    first = max(hold_back, len(terms.data.values) - most)
+    data = terms.data.part(first)
+    table, _ = program.run(terms.data, first)
+    binned = Binned.of(data.present(table), range(len(regressors), program.width), program.forms)
+    return _Table(program, data, Rows(data.values, table, data.exog, _NO_CONTEXTS, data.scored), binned)
+
+
+def _grow(
+    table: _Table,
+    scorer: Scorer,
+    blank_tree: Callable[[Questions], TreePosterior],
+    data: Observed,
+    hold_back: int,
+    given: Given,
+) -> Tracker:
+    """Choose each tree's questions, and train the trees on the whole series, greatest gain first."""
+    names = table.program.names
+    forms = table.program.forms
+    recipe = given.recipe(_RECIPE, len(data.values))
+    search = QuestionSearch(table.binned, forms, recipe, np.random.default_rng(recipe.seed))
+    # No tree builds on another, so each must pass the first hurdle.
+    grown = [search.choose(scorer, FIRST_HURDLE, exhaustive=number == 0) for number in range(recipe.trees)]
+    kept = sorted(filter(None, grown), key=lambda splits: -sum(split.gain for split in splits))
+    members = []
+    for splits in kept or [[]]:
+        questions = [Question(column, cut, gain, names[column], forms[column]) for column, cut, gain in splits]
+        members.append(blank_tree(Questions(questions)).train(data, hold_back))
     return UserForest.tracking(members, float(np.mean([member.log_evidence for member in members])))

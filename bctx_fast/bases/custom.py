@@ -20,7 +20,13 @@ from bctx_fast.utils.parts import WrongBase
 from bctx_fast.utils.runtime import checkpoint
 from bctx_fast.utils.types import Floats, Ints, Parameters, State
 
+# Credible intervals are quantiles of this many draws.
 _INTERVAL_DRAWS = 4000
+# A guess, for the check of memory: the size of a user's state cannot be known.
+_BYTES_PER_STATE = 1024
+# How far a loaded fit's evidence may be from the saved one, relatively and in nats.
+_RELATIVE_TOLERANCE = 1e-6
+_TOLERANCE_IN_NATS = 0.01
 
 
 class UserBase(Base):
@@ -30,7 +36,9 @@ class UserBase(Base):
     """
 
     def __init__(self, base: BaseModel, training: Floats, extra: int = 0) -> None:
-        self.base, self.training, self.extra = base.prepare(training), np.array(training), extra
+        self.base = base.prepare(training)
+        self.training = np.array(training)
+        self.extra = extra
         if not isinstance(self.base, BaseModel):
             raise InputError(f"{type(base).__name__}.prepare must return a BaseModel, such as self.")
         self.description = type(base).__name__
@@ -38,13 +46,15 @@ class UserBase(Base):
 
     @property
     def bytes_per_node(self) -> int:
-        return 1024
+        return _BYTES_PER_STATE
 
     def to_state(self) -> State:
         return {"base": self.base, "training": self.training, "extra": self.extra}
 
     def attach(self, trie: Trie) -> None:
-        self.states, saved = np.zeros(trie.size, object), trie.log_evidence
+        """Remake the states by scoring every node, and check that this base gives the saved evidence."""
+        saved = trie.log_evidence
+        self.states = np.zeros(trie.size, object)
         super().attach(trie)
         try:
             self.score(trie, trie.all_nodes())
@@ -53,30 +63,35 @@ class UserBase(Base):
                 f"This base model cannot score the saved fit ({error}). Give the one it was made with."
             ) from None
         trie.refresh(trie.all_nodes())
-        if not math.isclose(trie.log_evidence, saved, rel_tol=1e-6, abs_tol=0.01):
+        if not math.isclose(trie.log_evidence, saved, rel_tol=_RELATIVE_TOLERANCE, abs_tol=_TOLERANCE_IN_NATS):
             raise WrongBase(
                 "This base model gives another evidence than the saved one. Give it with the same settings."
             )
 
     def design(self, rows: Rows) -> Floats:
+        """The user's regressors of these rows, from a window of lags or from a forest's table."""
         table = rows.regressors
         if table.ndim == 1:
-            table = sliding_window_view(table, len(table) - len(rows.y))[:-1, ::-1]
+            order = len(table) - len(rows.y)
+            table = sliding_window_view(table, order)[:-1, ::-1]
         return self._regressors(table, rows.exog)
 
     def _regressors(self, table: Floats, exog: Floats | None) -> Floats:
         order = self.base.order
         if self.extra:
-            exog = np.column_stack([*(() if exog is None else (exog,)), table[:, order : order + self.extra]])
+            extra = table[:, order : order + self.extra]
+            exog = extra.copy() if exog is None else np.column_stack([exog, extra])
         z = np.asarray(self.base.regressors(table[:, :order], exog), np.float64)
         if z.ndim != 2 or len(z) != len(table):
             raise InputError(f"{self.description}.regressors must give {len(table)} rows, not shape {z.shape}.")
         return z
 
     def _score_each(self, trie: Trie, nodes: Ints, score: Callable[[int, Any], tuple[float, Any]]) -> None:
+        """Keep the log Pe and the state that `score(node, its parent's state)` gives."""
         for node in nodes.tolist():
             checkpoint()
-            log_pe, self.states[node] = score(node, None if node == ROOT else self.states[trie.parent[node]])
+            parent = None if node == ROOT else self.states[trie.parent[node]]
+            log_pe, self.states[node] = score(node, parent)
             trie.scores[node, PE] = self._finite(log_pe, node)
 
     def _finite(self, log_pe: float, node: int) -> float:
@@ -87,22 +102,34 @@ class UserBase(Base):
             )
         return log_pe
 
+    @property
+    def _can_draw(self) -> bool:
+        """Whether the user has written `draw`."""
+        return type(self.base).draw is not BaseModel.draw
+
     def predict(self, paths: Ints, rows: Rows, plug_in: bool) -> Parameters:
-        nodes, seen = paths.ravel(), nearest_seen(paths).ravel()
         z = self.design(rows).repeat(paths.shape[1], axis=0)
-        groups = _groups(2 * seen + (nodes == UNSEEN))
-        return self._predictives([(self._state(nodes[g[0]], seen[g[0]]), g) for g in groups], z)
+        return self._predictives(self._by_state(paths.ravel(), nearest_seen(paths).ravel()), z)
 
     def draw_step(self, visits: Any, rows: Floats, drawing: Drawing, drawn: dict[Any, Any]) -> Parameters:
-        nodes, seen, keys = visits.node, visits.seen, visits.key
-        draws, states = not drawing.plug_in and type(self.base).draw is not BaseModel.draw, []
-        for group in _groups(keys if draws else 2 * seen + (nodes == UNSEEN)):
-            state, key = self._state(nodes[group[0]], seen[group[0]]), int(keys[group[0]])
-            if draws and key not in drawn:
-                drawn[key] = self.base.draw(state, drawn["rng"])
-            states.append((drawn[key] if draws else state, group))
+        """The fields of `visits` are arrays. Paths that share a key share a draw of the state's parameters."""
+        if drawing.plug_in or not self._can_draw:
+            groups = self._by_state(visits.node, visits.seen)
+        else:
+            groups = []
+            for group in _groups(visits.key):
+                first = group[0]
+                key = int(visits.key[first])
+                if key not in drawn:
+                    drawn[key] = self.base.draw(self._state(visits.node[first], visits.seen[first]), drawn["rng"])
+                groups.append((drawn[key], group))
         exog = None if drawing.exog is None else np.tile(drawing.exog[visits.step], (len(rows), 1))
-        return self._predictives(states, self._regressors(rows, exog))
+        return self._predictives(groups, self._regressors(rows, exog))
+
+    def _by_state(self, nodes: Ints, seen: Ints) -> list[tuple[Any, Any]]:
+        """Each distinct state, with its positions. Unseen nodes below one ancestor have the same state."""
+        labels = 2 * seen + (nodes == UNSEEN)
+        return [(self._state(nodes[group[0]], seen[group[0]]), group) for group in _groups(labels)]
 
     @property
     def family(self) -> SciPyFamily:  # type: ignore[override]
@@ -112,12 +139,13 @@ class UserBase(Base):
 
     def estimates(self, node: int, seen: int, level: float) -> dict[str, Estimate]:
         rng = np.random.default_rng(0)
-        count = 1 if type(self.base).draw is BaseModel.draw else _INTERVAL_DRAWS
+        count = _INTERVAL_DRAWS if self._can_draw else 1
         draws = [self.draw(node, seen, rng) for _ in range(count)]
-        return {
-            name: Estimate(value, *np.quantile([d[name] for d in draws], [(1 - level) / 2, (1 + level) / 2]))
-            for name, value in self.base.params(self._state(node, seen)).items()
-        }
+        estimates = {}
+        for name, value in self.base.params(self._state(node, seen)).items():
+            lower, upper = np.quantile([draw[name] for draw in draws], [(1 - level) / 2, (1 + level) / 2])
+            estimates[name] = Estimate(value, lower, upper)
+        return estimates
 
     def draw(self, node: int, seen: int, rng: np.random.Generator) -> dict[str, float]:
         return dict(self.base.params(self.base.draw(self._state(node, seen), rng)))
@@ -126,6 +154,7 @@ class UserBase(Base):
         return self.base.empty_state(self.states[seen]) if node == UNSEEN else self.states[node]
 
     def _predictives(self, groups: list[tuple[Any, Any]], z: Floats) -> Parameters:
+        """The predictive of each row of z, from pairs of a state and the rows that it serves."""
         parameters: Parameters = {}
         for state, group in groups:
             for name, values in self.base.predictive(state, z[group]).items():
@@ -141,6 +170,8 @@ class UserBase(Base):
 
 
 class UserRowBase(UserBase, RowBase):
+    """For a `BaseModel` that scores a node from all of its values."""
+
     kind = "user's rows"
     tables = ("states", "counts")
 
@@ -186,51 +217,62 @@ class UserSumBase(UserBase, AdditiveBase):
         return super().to_state() | {"stats": self.stats}
 
     def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
-        if (scored := leaves > 0).any():
-            sums = checked_statistics(self.base, rows.y[scored], self.design(rows)[scored])
-            if not self.stats.shape[1]:
-                self.stats = np.zeros((len(self.stats), 1 + sums.shape[1]))
-            np.add.at(self.stats, leaves[scored], np.column_stack((np.ones(len(sums)), sums)))
+        scored = leaves != UNSEEN
+        if not scored.any():
+            return
+        sums = checked_statistics(self.base, rows.y[scored], self.design(rows)[scored])
+        # Only the first rows show how many statistics there are.
+        if self.stats.shape[1] == 0:
+            self.stats = np.zeros((len(self.stats), 1 + sums.shape[1]))
+        np.add.at(self.stats, leaves[scored], np.column_stack((np.ones(len(sums)), sums)))
 
     def score(self, trie: Trie, nodes: Ints) -> None:
+        """All sums come first, because a state may need its parent's."""
         sum_children(trie.children, nodes, self.stats)
         self.score_statistics(trie, nodes)
 
     def score_statistics(self, trie: Trie, nodes: Ints) -> None:
-        self._score_each(
-            trie, nodes, lambda node, parent: self.base.score_statistics(self.stats[node, 1:].copy(), parent)
-        )
+        self._score_each(trie, nodes, self._score_node)
+
+    def _score_node(self, node: int, parent: Any) -> tuple[float, Any]:
+        # A copy, since the user's state may keep it.
+        return self.base.score_statistics(self.stats[node, 1:].copy(), parent)
 
     def walk(self, trie: Trie, paths: Ints, rows: Rows, block: int, plug_in: bool) -> tuple[Parameters, Floats]:
-        z, scored = self.design(rows), np.ones(len(paths), bool) if rows.scored is None else rows.scored
-        sums, gains, states, log_pe = (
-            np.ones((len(z), self.stats.shape[1])),
-            np.zeros(paths.shape),
-            list[Any](),
-            dict[int, float](),
-        )
+        """For each block: note the states along its paths, and then add its rows one at a time."""
+        z = self.design(rows)
+        scored = np.ones(len(paths), bool) if rows.scored is None else rows.scored
+        sums = np.ones((len(z), self.stats.shape[1]))
         if scored.any():
             sums[scored, 1:] = checked_statistics(self.base, rows.y[scored], z[scored])
+        gains = np.zeros(paths.shape)
+        states: list[Any] = []
+        # The log Pe of the nodes that have changed. The trie's own are updated later, from the gains.
+        log_pe: dict[int, float] = {}
         for first in range(0, len(paths), block):
             checkpoint()
-            met = paths[first : first + block] * (self.stats[paths[first : first + block], 0] > 0)
+            own = paths[first : first + block]
+            met = np.where(self.stats[own, 0] > 0, own, UNSEEN)
             states += map(self._state, met.ravel().tolist(), nearest_seen(met).ravel().tolist())
             for t in (first + np.flatnonzero(scored[first : first + block])).tolist():
                 self.stats[paths[t]] += sums[t]
-                parent = None
+                state = None
                 for level, node in enumerate(paths[t].tolist()):
-                    after, parent = self.base.score_statistics(self.stats[node, 1:].copy(), parent)
-                    gains[t, level] = self._finite(after, node) - log_pe.get(node, trie.scores[node, PE])
-                    log_pe[node], self.states[node] = after, parent
-        each = [(state, slice(slot, slot + 1)) for slot, state in enumerate(states)]
-        return self._predictives(each, z.repeat(paths.shape[1], axis=0)), gains.ravel()
+                    before = log_pe.get(node, trie.scores[node, PE])
+                    log_pe[node], state = self._score_node(node, state)
+                    gains[t, level] = self._finite(log_pe[node], node) - before
+                    self.states[node] = state
+        groups = [(state, slice(slot, slot + 1)) for slot, state in enumerate(states)]
+        return self._predictives(groups, z.repeat(paths.shape[1], axis=0)), gains.ravel()
 
     def count(self, node: int) -> int:
         return int(self.stats[node, 0])
 
 
 def user_base(base: BaseModel, training: Floats, extra: int = 0) -> UserBase:
-    return (UserSumBase if is_additive(base) else UserRowBase)(base, training, extra)
+    """What runs this `BaseModel`, prepared on the training values."""
+    runner = UserSumBase if is_additive(base) else UserRowBase
+    return runner(base, training, extra)
 
 
 def _groups(labels: Ints) -> Iterator[Ints]:

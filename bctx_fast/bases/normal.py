@@ -10,6 +10,8 @@ from bctx_fast.utils.types import Floats
 
 
 class NormalEstimates(ABC):
+    """An `Estimator`, but for `count`. `names` are those of the coefficients."""
+
     prior = None
     description = "linear"
 
@@ -25,10 +27,14 @@ class NormalEstimates(ABC):
 
         mean, covariance = self.posterior(node)
         margin = ndtri((1 + level) / 2) * np.sqrt(np.diag(covariance).clip(0))
-        return dict(zip(self.names, map(Estimate, mean, mean - margin, mean + margin), strict=True))
+        estimates = map(Estimate, mean, mean - margin, mean + margin)
+        return dict(zip(self.names, estimates, strict=True))
 
     def draw(self, node: int, seen: int, rng: np.random.Generator) -> dict[str, float]:
-        return dict(zip(self.names, rng.multivariate_normal(*self.posterior(node), check_valid="ignore"), strict=True))
+        mean, covariance = self.posterior(node)
+        # Rounding can leave a covariance slightly indefinite.
+        coefficients = rng.multivariate_normal(mean, covariance, check_valid="ignore")
+        return dict(zip(self.names, coefficients, strict=True))
 
     def settings(self) -> dict[str, Any]:
         return {}

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from bctx_fast.bases.base import Base
-from bctx_fast.engine.routing import ROOT, group_rows
+from bctx_fast.engine.routing import ROOT, UNSEEN, group_rows
 from bctx_fast.engine.trie import Trie, grown
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.types import Floats, Ints
@@ -18,7 +18,11 @@ class RowBase(Base):
     """
 
     def __init__(self, table: Floats, leaves: Ints, counts: Ints) -> None:
-        self.table, self.leaves, self.counts, self.held = table, leaves, counts, len(leaves)
+        self.table = table
+        # The deepest node of each row, and the number of rows at each node.
+        self.leaves = leaves
+        self.counts = counts
+        self.held = len(leaves)
 
     def keep(self, journal: Journal, nodes: Ints | None) -> None:
         journal.keep(self)
@@ -26,7 +30,8 @@ class RowBase(Base):
 
     def trimmed(self, size: int, own: bool = False) -> Self:
         twin = super().trimmed(size, own)
-        twin.table, twin.leaves = self.table[:, : self.held].copy(), self.leaves[: self.held].copy()
+        twin.table = self.table[:, : self.held].copy()
+        twin.leaves = self.leaves[: self.held].copy()
         return twin
 
     def attach(self, trie: Trie) -> None:
@@ -37,14 +42,21 @@ class RowBase(Base):
     def hold(self, leaves: Ints, table: Floats) -> None:
         """Append the scored columns of `table`."""
         if not leaves.all():
-            leaves, table = leaves[leaves > 0], table[:, leaves > 0]
-        first, stop = self.held, self.held + len(leaves)
+            scored = leaves != UNSEEN
+            leaves = leaves[scored]
+            table = table[:, scored]
+        first = self.held
+        stop = first + len(leaves)
         if stop > len(self.leaves):
             room = max(stop, first + first // 2)
             larger = np.empty((len(table), room))
-            larger[:, :first] = self.table[:, :first] if first else 0.0
-            self.table, self.leaves = larger, grown(self.leaves, room)
-        self.table[:, first:stop], self.leaves[first:stop], self.held = table, leaves, stop
+            if first > 0:
+                larger[:, :first] = self.table[:, :first]
+            self.table = larger
+            self.leaves = grown(self.leaves, room)
+        self.table[:, first:stop] = table
+        self.leaves[first:stop] = leaves
+        self.held = stop
 
     def grouped(self, trie: Trie) -> tuple[Ints, Ints]:
         """Count the rows afresh. A node's are the columns order[starts[node] :][: counts[node]]."""
@@ -56,5 +68,5 @@ class RowBase(Base):
 
 
 def nearest_seen(paths: Ints) -> Ints:
-    """Paths with each unseen node replaced by its nearest ancestor with data."""
+    """Paths with each unseen node replaced by its nearest ancestor with data, which has the greatest number."""
     return np.maximum.accumulate(paths, axis=1)

@@ -16,11 +16,16 @@ class BaseModel(UserCode, ABC):
 
     A *state* is whatever `score` returns to describe a node's posterior. Treat it as read-only.
     A model that also defines `statistics` and `score_statistics` updates in O(depth), and may leave out `score`.
+
+    Attributes
+    ----------
+    order : int, default 0
+        How many previous values `regressors` needs.
+    family : scipy.stats distribution, optional
+        The family of the predictive, such as `scipy.stats.t`. The default is the normal.
     """
 
-    #: How many previous values `regressors` needs.
     order: int = 0
-    #: The scipy.stats family of the predictive, such as `scipy.stats.t`. None is the normal.
     family: Any = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -33,14 +38,36 @@ class BaseModel(UserCode, ABC):
         return self
 
     def regressors(self, lags: Floats, exog: Floats | None) -> Floats:
-        """A row for each value, from its lags (most recent first) and its row of exog."""
+        """A row for each value, from its lags (most recent first) and its row of exog.
+
+        Parameters
+        ----------
+        lags : ndarray of shape (n, order)
+        exog : ndarray of shape (n, columns), or None
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            What the other methods get as z. By default, the lags and then exog.
+        """
         return lags if exog is None else np.column_stack([lags, exog])
 
     @abstractmethod
     def score(self, y: Floats, z: Floats, parent: Any) -> tuple[float, Any]:
         """Log Pe and the state of a node, from its values, their regressors and its parent's state.
 
-        There is always at least one value. `parent` is None at the root.
+        Parameters
+        ----------
+        y : ndarray of shape (n,)
+            There is always at least one value.
+        z : ndarray of shape (n, k)
+        parent : state, or None at the root
+
+        Returns
+        -------
+        log_pe : float
+            The log marginal likelihood of y. It must be finite.
+        state : object
         """
 
     @abstractmethod
@@ -77,10 +104,12 @@ def _score_by_sums(self: BaseModel, y: Floats, z: Floats, parent: Any) -> tuple[
 
 
 def is_additive(base: BaseModel) -> bool:
+    """Whether it defines both `statistics` and `score_statistics`."""
     return _defines_sums(type(base))
 
 
 def checked_statistics(base: BaseModel, y: Floats, z: Floats) -> Floats:
+    """The user's `statistics`, in shape (len(y), statistics)."""
     rows = np.asarray(base.statistics(y, z), np.float64)
     if rows.ndim != 2 or len(rows) != len(y) or not np.isfinite(rows).all():
         raise InputError(

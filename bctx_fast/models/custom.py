@@ -18,7 +18,21 @@ from bctx_fast.utils.errors import InputError
 
 @dataclass(frozen=True)
 class BCTX(Model):
-    """A context tree with any `BaseModel` in each state. The other settings are as for `BCTAR`."""
+    """A context tree with any `BaseModel` in each state.
+
+    Parameters
+    ----------
+    base : BaseModel
+        The model inside each state.
+    depth : int, default 10
+        How many past symbols a state may read.
+    thresholds : float, sequence of float or Quantiles, optional
+        Where values are cut into symbols. By default, at the median of the fitted data.
+    beta : float, optional
+        The prior probability that a node is a leaf. By default 1 - 2^(1-m), for m symbols.
+    ties : {"upper", "lower"}, default "upper"
+        Which symbol a value equal to a threshold takes.
+    """
 
     base: BaseModel
     depth: int = 10
@@ -39,6 +53,5 @@ class BCTX(Model):
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         pipeline = Pipeline(Lags(self.base.order), self._contexts(data))
-        return TreePosterior(pipeline, user_base(self.base, data.present(data.values)), self.beta).train(
-            data, hold_back
-        )
+        base = user_base(self.base, data.present(data.values))
+        return TreePosterior(pipeline, base, self.beta).train(data, hold_back)

@@ -50,14 +50,18 @@ def subtrees(depth, context=()):
 def test_a_tree_is_the_average_of_all_its_subtrees(depth, n, seed):
     rng = np.random.default_rng(seed)
     answers, z = rng.integers(0, 2, (n + 1, depth)), rng.normal(0, 0.5, (n + 1, 8))
-    r, w = rng.normal(0, 2, n + 1), rng.uniform(0.2, 3, n + 1) * (rng.random(n + 1) < 0.85)
+    r = rng.normal(0, 2, n + 1)
+    w = rng.uniform(0.2, 3, n + 1) * (rng.random(n + 1) < 0.85)
     w[-1] = 0
     table, forecasts, densities = walked(answers, z, r, w)
     joints, means = [], []
     for leaves, prior in subtrees(depth):
         for leaf in leaves:
             inside = (answers[:, : len(leaf)] == leaf).all(axis=1)
-            x, y, noise = z[inside & (w > 0)], r[inside & (w > 0)], np.diag(1 / w[inside & (w > 0)])
+            learnt = inside & (w > 0)
+            x = z[learnt]
+            y = r[learnt]
+            noise = np.diag(1 / w[learnt])
             prior *= stats.multivariate_normal.pdf(y, cov=x @ x.T + noise) if len(y) else 1.0
             means += [z[-1] @ x.T @ np.linalg.solve(x @ x.T + noise, y)] * bool(inside[-1])
         joints.append(prior)
@@ -69,10 +73,8 @@ def test_a_tree_is_the_average_of_all_its_subtrees(depth, n, seed):
 
 
 def test_with_the_papers_questions_and_prior_a_tree_is_bct_ar(y):
-    lags, model = (
-        np.lib.stride_tricks.sliding_window_view(y, 4)[:-1, ::-1],
-        bx.BCTAR(2, 4, 0.0, prior=bx.KnownVariance(0.1)),
-    )
+    lags = np.lib.stride_tricks.sliding_window_view(y, 4)[:-1, ::-1]
+    model = bx.BCTAR(2, 4, 0.0, prior=bx.KnownVariance(0.1))
     z = np.column_stack([np.ones(len(lags)), lags[:, :2], np.zeros((len(lags), 5))])
     _, forecasts, densities = walked((lags >= 0).astype(int), z, y[4:], 10.0)
     assert densities.sum() + 0.5 * len(z) * np.log(10 / (2 * np.pi)) == pytest.approx(
@@ -82,8 +84,11 @@ def test_with_the_papers_questions_and_prior_a_tree_is_bct_ar(y):
 
 
 def test_the_gains_of_questions_follow_their_formula(rng):
-    table, leaves, scores = rng.normal(size=(500, 2)).round(1), rng.integers(0, 3, 500), rng.normal(0.05, 0.2, (500, 8))
-    table[:, 1], scores[:, 7] = table[:, 1] > 0, 0.01
+    table = rng.normal(size=(500, 2)).round(1)
+    leaves = rng.integers(0, 3, 500)
+    scores = rng.normal(0.05, 0.2, (500, 8))
+    table[:, 1] = table[:, 1] > 0
+    scores[:, 7] = 0.01
     binned = Binned.of(table, [0, 1], ["value"] * 2)
 
     def log_pe(rows):

@@ -39,7 +39,7 @@ def test_planted_states_are_found_and_told(base):
     root = bx.backtest(bx.BCTForest(base, depth=0), y, -500, context=context)
     assert bx.backtest(fit.model, y, -500, context=context).log_score > root.log_score + 10
     first = " ".join(fit.questions().query("tree == 0 and level <= 2")["signal"])
-    assert "load" in first and ("hour" in first or "time of day" in first)
+    assert "load" in first and ("hour" in first or "time-of-day" in first)
     assert fit.importance().sum() == pytest.approx(1) and fit.importance().filter(like="idle").sum() < 0.1
     assert fit.explain()["weight"].sum() == pytest.approx(1) and "load" in fit.summary() and "%" in repr(fit.explain())
     assert fit.params(member=1)["count"].sum() <= fit.nobs == len(fit.residuals()) == len(fit.state_sequence())

@@ -57,7 +57,7 @@ class Mean(Likelihood):
         return float(np.nanmean(targets - offsets))
 
     def refit(self, step: int, targets: Floats, forecasts: Floats, precisions: Floats) -> tuple[Self, float]:
-        variance = np.nanmean((targets - forecasts) ** 2 * precisions)
+        variance = float(np.nanmean((targets - forecasts) ** 2 * precisions))
         if step > 0:
             variance = max(variance, _LEAST_DEVIATION**2 / self.factor)
         return type(self)(1 / variance), 0.0

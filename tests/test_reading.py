@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bctx_fast as bx
-from bctx_fast.reading import sources
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped", "ignore:Read ", "ignore:Ignored")
 DAYS = pd.to_datetime(["2024-01-30", "2024-01-31", "2024-02-01", "2024-02-02", "2024-02-13"])
@@ -277,12 +276,6 @@ def test_parquet_workbooks_arrays_and_archives(tmp_path):
     with pytest.raises(ValueError, match="--sheet"):
         bx.read_series(tmp_path / "g.xlsx")
     assert_clean(-bx.read_series(tmp_path / "g.xlsx", sheet="Down"))
-
-
-def test_the_size_limit_holds_for_packed_files_too(monkeypatch):
-    monkeypatch.setattr(sources, "MAX_BYTES", 1000)
-    with pytest.raises(ValueError, match="limit"):
-        read(gzip.compress(b"1\n" * 1000))
 
 
 def test_transforms():

@@ -5,7 +5,7 @@ import os
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from bctx_fast import __version__
 from bctx_fast.persistence import format_1, format_2
@@ -17,10 +17,16 @@ from bctx_fast.utils.writing import replacing
 
 FORMAT = "bctx-fast"
 VERSION = 3
-_ARRAYS, _MANIFEST = "arrays.bin", "manifest.json"
+_ARRAYS = "arrays.bin"
+_MANIFEST = "manifest.json"
+# Where a zip file gives the name of its first member.
+_FIRST_NAME_OFFSET = 30
+
+Loaded = TypeVar("Loaded")
 
 
 def write_archive(record: State, path: str | os.PathLike[str]) -> None:
+    """Save a record. The file at `path` is replaced only once the new one is whole."""
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         with archive.open(_ARRAYS, "w", force_zip64=True) as arrays:
             content = RecordWriter(arrays.write)(record)
@@ -30,13 +36,16 @@ def write_archive(record: State, path: str | os.PathLike[str]) -> None:
 
 def is_saved_fit(path: str) -> bool:
     """By its name or its first bytes, so that a damaged one is still reported as a saved fit."""
-    if path.endswith(".bctx") or not os.path.isfile(path) or not os.access(path, os.R_OK):
-        return path.endswith(".bctx")
+    if path.endswith(".bctx"):
+        return True
+    if not os.path.isfile(path) or not os.access(path, os.R_OK):
+        return False
     with open(path, "rb") as stream:
-        return stream.read(40)[30:] == _ARRAYS.encode()
+        stream.seek(_FIRST_NAME_OFFSET)
+        return stream.read(len(_ARRAYS)) == _ARRAYS.encode()
 
 
-def read_archive(path: str | os.PathLike[str], build: Callable[[State], Any]) -> Any:
+def read_archive(path: str | os.PathLike[str], build: Callable[[State], Loaded]) -> Loaded:
     """What `build` makes of the file's record, which is in the current format whatever the file's is."""
     name = repr(os.fspath(path))
     try:
@@ -50,9 +59,7 @@ def read_archive(path: str | os.PathLike[str], build: Callable[[State], Any]) ->
             if manifest["format"] != FORMAT:
                 raise TypeError("another program wrote it")
             if version <= VERSION:
-                content, arrays = manifest["content"], archive.read(_ARRAYS)
-                record = format_1.read(content, arrays) if version == 1 else RecordReader(arrays)(content)
-                return build(format_2.upgrade(record) if version <= 2 else record)
+                return build(_current_record(version, manifest["content"], archive.read(_ARRAYS)))
     except (WrongBase, MemoryError):
         raise
     except Exception as error:  # Damage can surface as almost any exception of zipfile, zlib or json.
@@ -62,3 +69,11 @@ def read_archive(path: str | os.PathLike[str], build: Callable[[State], Any]) ->
     raise InputError(
         f"{name} is in format {version}, from a newer bctx-fast; this one reads up to {VERSION}. Upgrade bctx-fast."
     )
+
+
+def _current_record(version: int, content: State, arrays: bytes) -> State:
+    """Read a record of any format, and upgrade it one format at a time."""
+    record = format_1.read(content, arrays) if version == 1 else RecordReader(arrays)(content)
+    if version <= 2:
+        record = format_2.upgrade(record)
+    return record

@@ -25,11 +25,17 @@ def count_up(numbers: list[int]) -> bool:
     return bool(steps) and 2 * sum(0 < step <= 2 for step in steps) > len(steps)
 
 
-def without_footnotes(rows: list[Row]) -> list[Row]:
-    """The rows with a list of numbered notes blanked, so that it cannot outvote a shorter table."""
+def numbered_notes(rows: list[Row]) -> set[int]:
+    """The rows that have the form of a list of numbered notes."""
     numbers = {i: note_number(row) for i, row in enumerate(rows)}
     notes = {i: number for i, number in numbers.items() if number is not None}
-    if not count_up(list(notes.values())):
+    return set(notes) if count_up(list(notes.values())) else set()
+
+
+def without_footnotes(rows: list[Row]) -> list[Row]:
+    """The rows with a list of numbered notes blanked, so that it cannot outvote a shorter table."""
+    notes = numbered_notes(rows)
+    if not notes:
         return rows
     data = [i for i, row in enumerate(rows) if i not in notes and Kind.NUMBER in map(kind_of, row)]
     # Values with a remark beside them look like notes, but then the other records have that shape too.

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 
 from bctx_fast.reading.cells import Kind, Row, kind_of
-from bctx_fast.reading.footnotes import without_footnotes
+from bctx_fast.reading.footnotes import numbered_notes
 from bctx_fast.reading.numbers import PADDING
 from bctx_fast.utils.errors import InputError
 
@@ -80,9 +80,12 @@ def _one_column_or_several(text: str, separator: str, decimal: str | None) -> st
 
 def _tidiness(text: str, separator: str) -> float:
     """The sum of the rows' scores, in which those of the usual width count three times as much as the rest."""
+    rows = split_rows(text, separator)
+    notes = numbered_notes(rows)
     by_width: Counter[int] = Counter()
-    for row in without_footnotes(split_rows(text, separator)):
-        by_width[len(row)] += _row_score(row[:_CELLS_JUDGED], separator)
+    for i, row in enumerate(rows):
+        if i not in notes:
+            by_width[len(row)] += _row_score(row[:_CELLS_JUDGED], separator)
     return max(by_width.values(), default=0) + 0.5 * sum(by_width.values())
 
 

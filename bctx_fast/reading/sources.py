@@ -12,6 +12,7 @@ from typing import IO, Any
 import chardet
 from xopen import xopen
 
+from bctx_fast.reading.code_pages import candidate_encodings
 from bctx_fast.utils.errors import InputError
 
 Source = str | os.PathLike[str] | IO[Any]
@@ -21,14 +22,8 @@ ZIP_SIGNATURE = b"PK\x03\x04"
 ENCODING_HINT = "A file in a legacy code page may need --encoding, such as cp1250, for its names to read right."
 _NOT_TEXT = "The file is not text, Parquet, .xlsx or .npy. Save it as one of those, or give --encoding."
 _BLOCK_BYTES = 1 << 26
-_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
-# A short header cannot tell the rarer code pages from these, and a wrong choice would spoil
-# currency signs and month names. So the rarer ones are candidates only for a name that occurs in them.
-_USUAL_CODE_PAGES = ("cp1252", "cp932", "gb18030", "cp949")
-_RARER_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "big5", "mac-roman", "cp850")
-_HEADER_BYTES = 1 << 16
-# DOS ends a file with Ctrl-Z, and some programs pad it with NULs.
-_END_PADDING = b"\x1a\x00"
+# DOS ends a text file with Ctrl-Z.
+_END_OF_FILE = b"\x1a"
 # A full-width character's code, less that of its ASCII twin.
 _FULL_WIDTH_OFFSET = 0xFEE0
 
@@ -95,11 +90,10 @@ def _unzipped(data: bytes) -> bytes:
 def decode(data: bytes, encoding: str | None, names: Sequence[str]) -> str:
     """The text, in `encoding` as given or else as chardet detects. `names` are the columns that were asked for."""
     if encoding is None:
-        candidates = [*_UNICODE, *_code_pages(data, names)]
         encoding = chardet.detect(
-            data.rstrip(_END_PADDING),
+            data.rstrip(_END_OF_FILE),
             max_bytes=len(data),
-            include_encodings=candidates,
+            include_encodings=candidate_encodings(data, names),
             no_match_encoding="latin-1",
             compat_names=False,
         )["encoding"]
@@ -111,25 +105,13 @@ def decode(data: bytes, encoding: str | None, names: Sequence[str]) -> str:
         raise InputError(f"The file is not {encoding} text. Name its encoding with --encoding.") from None
 
 
-def _code_pages(data: bytes, names: Sequence[str]) -> Sequence[str]:
-    """The detector's legacy candidates: the first code page in which the names occur, or the usual ones."""
-    telling = [name.casefold() for name in names if not name.isascii()]
-    if not telling:
-        return _USUAL_CODE_PAGES
-    for page in (*_USUAL_CODE_PAGES, *_RARER_CODE_PAGES):
-        header = data[:_HEADER_BYTES].decode(page, "ignore").casefold()
-        if all(name in header for name in telling):
-            return [page]
-    return _USUAL_CODE_PAGES
-
-
 def plain_utf8(text: str) -> bytes:
     """The text as UTF-8, with plain newlines and digits, and without invisible marks or padding."""
     text = text.replace("\ufeff", "")  # Joined files have one at each join.
     # East Asian input methods type digits and their punctuation at full width.
     if not text.isascii() and re.search("[\uff10-\uff19]", text):
         text = re.sub("[\uff0b\uff0d-\uff1a]", lambda wide: chr(ord(wide[0]) - _FULL_WIDTH_OFFSET), text)
-    data = text.encode().rstrip(_END_PADDING)
+    data = text.encode().rstrip(_END_OF_FILE + b"\x00")
     if b"\x00" in data:
         raise InputError(_NOT_TEXT)
     if b"\r" in data:

@@ -211,3 +211,7 @@ def test_under_300_values_even_a_plain_state_is_not_asked_about():
     assert len(bx.BCTForest().fit(y, context=context).questions())
     with pytest.warns(UserWarning, match="linear root"):
         assert bx.BCTForest().fit(y[:290], context=context[:290]).questions().empty
+
+
+def test_a_straight_line_is_continued():
+    assert bx.BCTForest().fit(np.arange(400.0)).forecast().mean == pytest.approx([400])

@@ -62,7 +62,7 @@ class BCTForest(Model):
 
     base: str | BaseModel | Model = "ar"
     trees: int | None = None
-    depth: int | None = None
+    depth: int | None = None  # type: ignore[assignment]
     signals: Sequence[Signal] | None = None
     regressors: Sequence[Signal] | None = None
     seed: int = 0

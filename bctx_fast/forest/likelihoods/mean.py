@@ -60,6 +60,8 @@ class Mean(Likelihood):
         variance = float(np.nanmean((targets - forecasts) ** 2 * precisions))
         if step > 0:
             variance = max(variance, _LEAST_DEVIATION**2 / self.factor)
+        elif variance == 0:
+            variance = _LEAST_DEVIATION**2 * float(np.nanvar(targets))
         return type(self)(1 / variance), 0.0
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:

@@ -199,7 +199,8 @@ def floored_quantile(quantile: Floats, q: float, never_negative: bool | Bools) -
 
 def log_mean_density(log_densities: Floats) -> Floats:
     """The log of each step's mean density over the paths. NaN, from a path that overflowed, counts as no density."""
-    log_densities = np.fmax(log_densities, -np.inf)
+    if np.isnan(log_densities).any():
+        log_densities = np.fmax(log_densities, -np.inf)
     highest = np.maximum(log_densities.max(axis=1), _LOWEST_LOG_DENSITY)
     with np.errstate(divide="ignore"):
         return highest + np.log(np.exp(log_densities - highest[:, None]).mean(axis=1))

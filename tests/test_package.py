@@ -93,3 +93,11 @@ def test_after_bctx_compile_a_new_process_compiles_nothing(capsys):
         "[m.fit(y).update(0.1).forecast(5).interval() for m in (bx.BCTAR(), bx.BCTVolatility(), bx.BCTForest())]"
     )
     assert "data saved" not in python(code, env=os.environ | {"NUMBA_DEBUG_CACHE": "1"})
+
+
+def test_the_first_use_of_statsmodels_shows_none_of_its_warnings():
+    code = (
+        "import sys, bctx_fast as bx; sys.stderr = sys.stdout;"
+        "bx.backtest(bx.baselines.ARIMA(), bx.simulate('sim1', 60, seed=0), -2)"
+    )
+    assert "Warning" not in python(code)

@@ -207,7 +207,8 @@ def _best_by_aicc(models: list[Any], **options: Any) -> Any:
     fits = []
     for model in models:
         checkpoint()
-        with suppress(np.linalg.LinAlgError):
+        # The first import of statsmodels turns its warnings on, even within a caller's `quietly`.
+        with quietly(), suppress(np.linalg.LinAlgError):
             fits.append(model.fit(**options))
     if not fits:
         raise InputError("statsmodels could not estimate this baseline on this series. Choose other settings.")
@@ -242,7 +243,8 @@ class ARIMA(_Linear):
 
         if self.order is not None:
             return [self.order]
-        p_value = kpss(y)[1]
+        with quietly():
+            p_value = kpss(y)[1]
         d = 1 if p_value < _KPSS_LEVEL else 0
         pairs = product(range(_MOST_TERMS + 1), range(_MOST_MA_TERMS + 1))
         return [(p, d, q) for p, q in pairs if p + q <= _MOST_TERMS]

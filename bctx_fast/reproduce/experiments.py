@@ -85,7 +85,7 @@ def evidence_search(short: Data) -> Section:
     table = found.table.assign(threshold=found.table["thresholds"].str[0])
     table = table.pivot(index="threshold", columns="order", values="log_evidence").add_prefix("order ")
     note = (
-        f"The peak is at order {found.best.order} and threshold {found.best.thresholds[0]:g}; the paper's is at "
+        f"The peak is at order {found.best.order} and threshold {found.fit.thresholds[0]:g}; the paper's is at "
         "order 2 and threshold 0. Its absolute values do not reproduce."
     )
     return Section("evidence_search", "Log evidence of sim1", note, table, [rendered(found.plot(), "png")])

@@ -9,6 +9,9 @@ import pytest
 from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
 
 import bctx_fast as bx
+from bctx_fast.report.diagnostics import diagnose
+from bctx_fast.report.page import write_page
+from bctx_fast.report.records import Chapter, Page, Residuals
 from tests.examples import documented_base
 
 NAME = "<script>$\\oops{$ & \x1b[2J"
@@ -82,3 +85,21 @@ def test_small_things_read_right(y):
     assert symbols.accuracy == 1 and symbols.log_loss == pytest.approx(
         -np.log(symbols.probabilities.max(axis=1)).mean()
     )
+
+
+def test_residuals_that_do_not_vary_give_no_nan():
+    pit = np.linspace(0.01, 0.99, 50)
+    constant = diagnose(Residuals(None, np.ones(50), pit), 3)
+    assert constant.loc[["Ljung-Box", "ARCH-LM"], "p_value"].tolist() == [1, 1]
+    alternating = diagnose(Residuals(None, np.resize([1.0, -1.0], 50), pit), 3)
+    assert alternating.loc["Ljung-Box", "p_value"] < 1e-9
+    assert alternating.loc["ARCH-LM", "p_value"] == 1
+
+
+def test_every_cell_of_a_page_is_escaped_once(tmp_path):
+    frame = pd.DataFrame({"<b>": ["<b>"]}, pd.Index(["<b>"], name="<b>"))
+    write_page(Page("", [], "", [Chapter("", tables=[frame, {"<b>": "<b>"}])]), tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert page.count("&lt;b&gt;") == 6
+    assert page.count("<table") == 2
+    assert "<b>" not in page

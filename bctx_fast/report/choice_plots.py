@@ -1,93 +1,97 @@
-"""Pictures of a choice: between candidates by evidence, and between methods by rank."""
+"""Pictures of a choice: between candidates by evidence, between methods by rank, and between signals by gain."""
 
-from typing import Any
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 
-from bctx_fast.report.canvas import BLUE, COLOURS, GREY, RED, axes, legend, plain, with_fonts
+from bctx_fast.report.canvas import BLUE, COLOURS, GREY, RED, SHADE, axes, label_point, legend
+from bctx_fast.report.fonts import plain, with_fonts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SIGNALS = 15
+# For a row that is significantly worse than the column, no different, and better.
+_VERDICT_COLOURS = ListedColormap(["#f0b48a", "#f2f2f2", "#8fc1e3"])
 
 
-def plot_evidence(table: Any, ax: Any) -> Any:
+def plot_evidence(table: "pd.DataFrame", ax: Axes | None) -> Axes:
     """Each point is the best candidate that has that threshold, or that depth if none was searched."""
-    ax, has_thresholds = axes(ax), bool(table["thresholds"].iloc[0])
-    points = (
-        table.explode("thresholds").rename(columns={"thresholds": "x"})
-        if has_thresholds
-        else table.assign(x=table.get("depth", 0))
-    )
-    for number, (order, rows) in enumerate(points.groupby("order", dropna=False)):
+    ax = axes(ax)
+    has_thresholds = bool(table["thresholds"].iloc[0])
+    has_orders = table["order"].iloc[0] is not None
+    if has_thresholds:
+        points = table.explode("thresholds").rename(columns={"thresholds": "x"})
+    else:
+        points = table.assign(x=table.get("depth", 0))
+
+    for (order, rows), colour in zip(points.groupby("order", dropna=False), cycle(COLOURS)):
         best = rows.groupby("x")["log_evidence"].max()
-        label = "evidence" if table["order"].iloc[0] is None else f"order {order}"
-        ax.plot(
-            best.index,
-            best,
-            marker="o" if len(best) < 40 else None,
-            markersize=3,
-            color=COLOURS[number % len(COLOURS)],
-            label=label,
-        )
+        label = f"order {order}" if has_orders else "evidence"
+        marker = "o" if len(best) < 40 else None
+        ax.plot(best.index, best, marker=marker, markersize=3, color=colour, label=label)
     winner = points[points["log_evidence"] == points["log_evidence"].max()]
-    ax.scatter(
-        winner["x"],
-        winner["log_evidence"],
-        130,
-        facecolors="none",
-        edgecolors="black",
-        label="best",
-        zorder=5,
-    )
+    ax.scatter(winner["x"], winner["log_evidence"], s=130, facecolors="none", edgecolors="k", label="best", zorder=5)
+
     ax.set(xlabel="threshold" if has_thresholds else "depth", ylabel="log evidence (nats)")
     ax.ticklabel_format(axis="y", useOffset=False)
-    several = table["thresholds"].map(len).max() > 1
-    ax.set_title("Evidence" + " of the best set that has each threshold" * int(several), loc="left")
+    has_sets = table["thresholds"].map(len).max() > 1
+    ax.set_title("Evidence of the best set that has each threshold" if has_sets else "Evidence", loc="left")
     legend(ax, ncols=6, bbox_to_anchor=(0.5, -0.16))
     return ax
 
 
-def plot_comparison(comparison: Any, kind: str, ax: Any) -> Any:
+def plot_comparison(comparison: Any, kind: str, ax: Any) -> Axes:
+    """A `Comparison`'s "ranks", its pairwise tests, or "both". Given one Axes, "both" draws only the ranks."""
     height = 2.4 + 0.4 * len(comparison.ranks)
     if kind != "both":
-        return (_plot_ranks if kind == "ranks" else _plot_pairs)(comparison, axes(ax, (7, height)))
-    if ax is not None and np.size(ax) != 2:
+        draw = _plot_ranks if kind == "ranks" else _plot_pairs
+        return draw(comparison, axes(ax, (7, height)))
+    if ax is None:
+        _, ax = plt.subplots(1, 2, figsize=(12, height), layout="constrained", width_ratios=(3, 2))
+    if np.size(ax) != 2:
         return _plot_ranks(comparison, axes(ax))
-    left, right = (
-        plt.subplots(1, 2, figsize=(12, height), layout="constrained", width_ratios=(3, 2))[1] if ax is None else ax
-    )
+    left, right = ax
     _plot_pairs(comparison, right)
     return _plot_ranks(comparison, axes(left))
 
 
-def _plot_ranks(comparison: Any, ax: Any) -> Any:
-    ranks, reach = comparison.ranks.sort_values(kind="stable"), comparison.critical_distance / 2
-    ax.axvspan(ranks.iloc[0] - reach, ranks.iloc[0] + reach, color="#ececec")
+def _plot_ranks(comparison: Any, ax: Axes) -> Axes:
+    """Mean ranks, each in a bar as long as Nemenyi's critical distance. Red is significantly worse than the best."""
+    ranks = comparison.ranks.sort_values(kind="stable")
+    best = ranks.iloc[0]
+    distance = comparison.critical_distance
+    ax.axvspan(best - distance / 2, best + distance / 2, color=SHADE)
     for row, rank in enumerate(ranks):
-        colour = BLUE if row == 0 else RED if rank - ranks.iloc[0] > 2 * reach else GREY
-        ax.errorbar(rank, row, xerr=reach, fmt="o", color=colour, capsize=4)
-        ax.annotate(f"{rank:.2f}", (rank, row), (0, 6), textcoords="offset points", ha="center", fontsize=9)
-    ax.set_yticks(range(len(ranks)), list(map(plain, ranks.index)))
-    ax.set(
-        ylim=(len(ranks) - 0.5, -0.7),
-        xlabel=f"mean rank over {comparison.n_series} series (1 is best); bars that do not overlap differ",
-    )
-    ax.set_title(
-        f"Critical distance {2 * reach:.2f} at {comparison.level:.0%} (Friedman p = {comparison.p_value:.2g})",
-        loc="left",
-    )
+        if row == 0:
+            colour = BLUE
+        elif rank - best > distance:
+            colour = RED
+        else:
+            colour = GREY
+        ax.errorbar(rank, row, xerr=distance / 2, fmt="o", color=colour, capsize=4)
+        label_point(ax, f"{rank:.2f}", (rank, row), 6, ha="center", fontsize=9)
+    ax.set_yticks(range(len(ranks)), [plain(name) for name in ranks.index])
+    ax.set_ylim(len(ranks) - 0.5, -0.7)
+    ax.set_xlabel(f"mean rank over {comparison.n_series} series (1 is best); bars that do not overlap differ")
+    title = f"Critical distance {distance:.2f} at {comparison.level:.0%} (Friedman p = {comparison.p_value:.2g})"
+    ax.set_title(title, loc="left")
     return ax
 
 
-def _plot_pairs(comparison: Any, ax: Any) -> Any:
-    from matplotlib.colors import ListedColormap
-
+def _plot_pairs(comparison: Any, ax: Axes) -> Axes:
+    """The matrix of Nemenyi p-values, with the methods from best to worst."""
     order = np.argsort(comparison.ranks.to_numpy(), kind="stable")
-    p_values, names = (
-        comparison.pairwise.to_numpy()[np.ix_(order, order)],
-        list(map(plain, comparison.ranks.index[order])),
-    )
+    p_values = comparison.pairwise.to_numpy()[np.ix_(order, order)]
+    names = [plain(name) for name in comparison.ranks.index[order]]
     rows, columns = np.indices(p_values.shape)
-    verdicts = np.sign(columns - rows) * (p_values < 1 - comparison.level)
-    ax.imshow(verdicts, cmap=ListedColormap(["#f0b48a", "#f2f2f2", "#8fc1e3"]), vmin=-1, vmax=1, aspect="auto")
+    is_significant = p_values < 1 - comparison.level
+    verdicts = np.where(is_significant, np.sign(columns - rows), 0)
+    ax.imshow(verdicts, cmap=_VERDICT_COLOURS, vmin=-1, vmax=1, aspect="auto")
     for row, column in np.argwhere(rows != columns):
         ax.text(column, row, f"{p_values[row, column]:.3f}", ha="center", va="center", fontsize=9)
     ax.set_xticks(range(len(names)), names, rotation=30, ha="right")
@@ -96,13 +100,15 @@ def _plot_pairs(comparison: Any, ax: Any) -> Any:
     return ax
 
 
-def plot_importance(shares: Any, name: Any, ax: Any) -> Any:
-    shown = shares.head(15)[::-1]
+def plot_importance(shares: "pd.Series", name: Any, ax: Axes | None) -> Axes:
+    """A bar for each of the most important signals. `shares` is sorted, largest first."""
+    shown = shares.head(_MOST_SIGNALS)[::-1]
+    rows = range(len(shown))
     ax = axes(ax, (9, 1.4 + 0.32 * len(shown)))
-    ax.bar_label(
-        ax.barh(range(len(shown)), shown, color=BLUE), [f"{share:.0%}" for share in shown], padding=3, fontsize=9
-    )
-    ax.set_yticks(range(len(shown)), list(map(plain, shown.index)))
+    bars = ax.barh(rows, shown, color=BLUE)
+    ax.bar_label(bars, [f"{share:.0%}" for share in shown], padding=3, fontsize=9)
+    ax.set_yticks(rows, [plain(signal) for signal in shown.index])
     ax.set(xticks=[], xlabel="share of the questions' gain in evidence")
-    ax.set_title(plain("What the trees ask about" if name is None else f"{name}: what the trees ask about"), loc="left")
+    title = "What the trees ask about" if name is None else f"{name}: what the trees ask about"
+    ax.set_title(plain(title), loc="left")
     return with_fonts(ax)

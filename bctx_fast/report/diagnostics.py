@@ -10,31 +10,50 @@ from bctx_fast.utils.types import Floats
 
 
 def autocorrelations(values: Floats, lags: int) -> Floats:
-    apart = values - values.mean()
-    return np.array([apart[lag:] @ apart[:-lag] for lag in range(1, lags + 1)]) / (apart @ apart or 1.0)
+    """At lags 1 to `lags`. Those of a constant series are taken as 0."""
+    from statsmodels.tsa.stattools import acf
+
+    if np.ptp(values) == 0:
+        return np.zeros(lags)
+    return acf(values, nlags=lags, fft=True)[1:]
 
 
-def _arch_lm(residuals: Floats, lags: int) -> float:
-    """n times the R-squared of the squared residuals on their own lags."""
-    squares = np.lib.stride_tricks.sliding_window_view(residuals**2, lags + 1)
-    squares = squares - squares.mean(axis=0)
-    past, now = squares[:, :-1], squares[:, -1]
-    return float(len(now) * now @ past @ np.linalg.lstsq(past, now)[0] / (now @ now or 1.0))
+def _ljung_box(residuals: Floats, lags: int) -> tuple[float, float]:
+    """The Q statistic and its p-value. `acorr_ljungbox` gives the same, but in time quadratic in the length."""
+    from statsmodels.tsa.stattools import q_stat
+
+    statistics, p_values = q_stat(autocorrelations(residuals, lags), len(residuals))
+    return statistics[-1], p_values[-1]
+
+
+def _arch_lm(residuals: Floats, lags: int) -> tuple[float, float]:
+    """Engle's LM statistic and its p-value. Squares that are constant have no R-squared, and show no clustering."""
+    from statsmodels.stats.diagnostic import het_arch
+
+    if np.ptp(residuals[lags:] ** 2) == 0:
+        return 0.0, 1.0
+    # Without `store`, statsmodels 0.15 warns that the type of the result will change.
+    statistic, p_value, *_ = het_arch(residuals, nlags=lags, store=True)
+    return statistic, p_value
 
 
 def diagnose(errors: Residuals, lags: int) -> "pd.DataFrame":
+    """Ljung-Box and ARCH-LM tests of the standardised residuals, and a Kolmogorov-Smirnov test of the PIT values."""
     from scipy import stats
 
-    _, residuals, pit = errors
-    n = len(residuals)
-    if n < 2 * checks.whole("lags", lags, 1) + 3:
-        raise InputError(f"Too few values: {n} residuals cannot test {lags} lags. Use fewer lags or a longer series.")
-    ljung_box = n * (n + 2) * np.sum(autocorrelations(residuals, lags) ** 2 / (n - np.arange(1, lags + 1)))
-    engle = _arch_lm(residuals, lags)
+    residuals = errors.standardised
+    lags = checks.whole("lags", lags, 1)
+    # ARCH-LM's regression loses `lags` rows, fits lags + 1 coefficients, and is left two degrees of freedom.
+    fewest = 2 * lags + 3
+    if len(residuals) < fewest:
+        raise InputError(
+            f"Too few values: {len(residuals)} residuals cannot test {lags} lags. Use fewer lags or a longer series."
+        )
+    uniformity = stats.kstest(errors.pit, "uniform")
     rows = {
-        "Ljung-Box": (ljung_box, stats.chi2.sf(ljung_box, lags), "autocorrelation is left"),
-        "ARCH-LM": (engle, stats.chi2.sf(engle, lags), "volatility still clusters"),
-        "PIT": (*stats.kstest(pit, "uniform")[:2], "the errors have another shape"),
+        "Ljung-Box": (*_ljung_box(residuals, lags), "the residuals are autocorrelated"),
+        "ARCH-LM": (*_arch_lm(residuals, lags), "volatility still clusters"),
+        "PIT": (uniformity.statistic, uniformity.pvalue, "the error distribution is misspecified"),
     }
     columns = ["statistic", "p_value", "a small p-value means"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("test")

@@ -1,32 +1,40 @@
-"""Tables for notebooks and reports. Every piece of text is escaped."""
+"""HTML for notebooks and reports, from the Jinja templates in this folder. They escape every piece of text."""
 
-from html import escape
-from typing import Any
+import base64
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
-from bctx_fast.report.text import cells_of, figure
+from bctx_fast.report.text import cells_of, figure, printable
 
-# Notebooks would typeset text between dollar signs as mathematics.
-_TABLE = '<table class="tex2jax_ignore mathjax_ignore">'
+if TYPE_CHECKING:
+    import jinja2
+    import pandas as pd
 
 
-def _row(tag: str, cells: list[str], numeric: list[bool]) -> str:
-    sides = ("right" if right else "left" for right in numeric)
-    return (
-        "<tr>"
-        + "".join(f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for c, s in zip(cells, sides, strict=True))
-        + "</tr>"
-    )
+@cache
+def _environment() -> "jinja2.Environment":
+    import jinja2
+
+    loader = jinja2.PackageLoader("bctx_fast.report", ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["printable"] = printable
+    environment.filters["base64"] = lambda picture: base64.b64encode(picture).decode()
+    environment.filters["table"] = lambda table: facts_html(table) if isinstance(table, dict) else table_html(table)
+    return environment
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)
 
 
 def facts_html(facts: dict[str, Any]) -> str:
-    return (
-        _TABLE
-        + "".join(_row("td", [name, figure(value)], [False, False]) for name, value in facts.items())
-        + "</table>"
-    )
+    """A table of names and values, with no header."""
+    rows = [(printable(name), figure(value)) for name, value in facts.items()]
+    return render("table.jinja", rows=rows, sides=["left", "left"])
 
 
-def table_html(frame: Any, index: bool = True) -> str:
-    (header, *rows), numeric = cells_of(frame, index)
-    body = "".join(_row("td", row, numeric) for row in rows)
-    return f"{_TABLE}<thead>{_row('th', header, numeric)}</thead><tbody>{body}</tbody></table>"
+def table_html(frame: "pd.DataFrame", index: bool = True, title: str = "") -> str:
+    """A frame, with its numbers rounded and aligned as in `table_text`."""
+    cells = cells_of(frame, index)
+    sides = ["right" if is_numeric else "left" for is_numeric in cells.numeric]
+    return render("table.jinja", title=title, header=cells.header, rows=cells.rows, sides=sides)

@@ -16,14 +16,19 @@ class Line(NamedTuple):
 
 
 class Residuals(NamedTuple):
+    """A series' standardised residuals and PIT values."""
+
     name: Any
     standardised: Floats
     pit: Floats
 
 
 class Fan(NamedTuple):
+    """A forecast, for a fan chart."""
+
     history: Line
     title: str
+    # The labels of the steps ahead, or None.
     future: Any
     center_name: str
     center: Floats
@@ -32,6 +37,8 @@ class Fan(NamedTuple):
 
 
 class Risk(NamedTuple):
+    """A series with the mean, standard deviation and a low quantile of each one-step forecast."""
+
     line: Line
     title: str
     alpha: float
@@ -55,6 +62,8 @@ class States(NamedTuple):
 
 
 class Chapter(NamedTuple):
+    """A section of a page."""
+
     title: str
     note: str = ""
     # Frames, or dicts of facts.
@@ -64,6 +73,8 @@ class Chapter(NamedTuple):
 
 
 class Page(NamedTuple):
+    """A report: a verdict, then sections."""
+
     title: str
     # The first line is the headline. The tone is "good", "doubtful", "bad" or "".
     verdict: Sequence[str]

@@ -1,38 +1,52 @@
 """Pictures of residuals."""
 
+import math
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
-from bctx_fast.report.canvas import BLUE, GREY, RED, axes, plain, with_fonts
+from bctx_fast.report.canvas import BLUE, GREY, RED, panels
 from bctx_fast.report.diagnostics import autocorrelations, diagnose
+from bctx_fast.report.fonts import plain, with_fonts
 from bctx_fast.report.records import Residuals
 from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.types import Floats
+
+_MOST_TESTED_LAGS = 10
+_MOST_DRAWN_LAGS = 20
+# The 97.5% quantile of the normal distribution.
+_Z_95 = 1.96
 
 
-def plot_diagnostics(errors: Residuals, ax: Any) -> Any:
+def plot_diagnostics(errors: Residuals, ax: Any) -> Axes:
+    """The residuals, the histogram of PIT values, and the correlograms of the residuals and of their squares."""
     if ax is not None and np.size(ax) != 4:
         raise InputError("The diagnostics have four panels. Give four Axes, or none.")
-    _, residuals, pit = errors
-    p_values = diagnose(errors, min(10, max(1, len(pit) // 4)))["p_value"]
-    grid = plt.subplots(2, 2, figsize=(10, 6.5), layout="constrained")[1] if ax is None else ax
-    trace, histogram, *correlograms = map(axes, np.ravel(grid))
+    residuals = errors.standardised
+    tested_lags = min(_MOST_TESTED_LAGS, max(1, len(residuals) // 4))
+    p_values = diagnose(errors, tested_lags)["p_value"]
+    trace, histogram, of_residuals, of_squares = panels(ax, 2, 2, figsize=(10, 6.5))
+
     trace.plot(residuals, color=GREY, linewidth=0.5)
-    name = "" if errors.name is None else f"{errors.name}: "
-    trace.set(title=plain(f"{name}standardised residuals"), xlabel="position")
-    histogram.hist(pit, bins=20, range=(0, 1), density=True, color=BLUE, rwidth=0.92)
+    prefix = "" if errors.name is None else f"{errors.name}: "
+    trace.set(title=plain(f"{prefix}standardised residuals"), xlabel="position")
+
+    histogram.hist(errors.pit, bins=20, range=(0, 1), density=True, color=BLUE, rwidth=0.92)
     histogram.axhline(1, color=RED, linewidth=1)
-    histogram.set(
-        title=f"PIT, flat if the errors fit (p = {p_values['PIT']:.2g})",
-        xlabel="probability of a lower value",
-    )
-    lags = min(20, len(pit) // 2)
-    panels = (("residuals", residuals, "Ljung-Box"), ("squares", residuals**2, "ARCH-LM"))
-    for panel, (what, values, test) in zip(correlograms, panels, strict=True):
-        panel.axhspan(-1.96 / len(pit) ** 0.5, 1.96 / len(pit) ** 0.5, color="#e5e5e5")
-        panel.bar(np.arange(1, lags + 1), autocorrelations(values, lags), 0.6, color=BLUE)
-        panel.xaxis.get_major_locator().set_params(integer=True)
-        panel.set(title=f"autocorrelation of {what} ({test} p = {p_values[test]:.2g})", xlabel="lag")
-        panel.title.set_fontsize(11)
+    histogram.set(title=f"PIT, uniform if the model is calibrated (p = {p_values['PIT']:.2g})", xlabel="PIT value")
+
+    _plot_correlogram(of_residuals, residuals, f"residuals (Ljung-Box p = {p_values['Ljung-Box']:.2g})")
+    _plot_correlogram(of_squares, residuals**2, f"squares (ARCH-LM p = {p_values['ARCH-LM']:.2g})")
     return with_fonts(trace)
+
+
+def _plot_correlogram(ax: Axes, values: Floats, subject: str) -> None:
+    """Autocorrelations, over the 95% band of white noise."""
+    lags = min(_MOST_DRAWN_LAGS, len(values) // 2)
+    half_width = _Z_95 / math.sqrt(len(values))
+    ax.axhspan(-half_width, half_width, color="#e5e5e5")
+    ax.bar(np.arange(1, lags + 1), autocorrelations(values, lags), width=0.6, color=BLUE)
+    ax.locator_params(axis="x", integer=True)
+    ax.set_title(f"autocorrelation of {subject}", fontsize=11)
+    ax.set_xlabel("lag")

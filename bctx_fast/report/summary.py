@@ -1,16 +1,28 @@
 """A fit in words and figures."""
 
-from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import facts_text, table_text
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Frames by title, each with whether to show its index.
+Tables = dict[str, tuple["pd.DataFrame", bool]]
+
 
 class Summary(str):
-    """Text that a notebook shows as HTML."""
+    """Text that a notebook shows as HTML tables."""
 
-    html: str
+    _facts: dict[str, Any]
+    _tables: Tables
+
+    @property
+    def html(self) -> str:
+        """The same facts and tables, as HTML."""
+        tables = [table_html(frame, index, title) for title, (frame, index) in self._tables.items()]
+        return facts_html(self._facts) + "".join(tables)
 
     def __repr__(self) -> str:
         return str(self)
@@ -19,13 +31,11 @@ class Summary(str):
         return self.html
 
 
-def summarise(facts: dict[str, Any], tables: dict[str, tuple[Any, bool]]) -> Summary:
-    """Each table comes with whether to show its index."""
-    tables = {name: table for name, table in tables.items() if table[0].shape[1]}
-    summary = Summary(
-        "\n\n".join([facts_text(facts), *(f"{name}\n{table_text(*table)}" for name, table in tables.items())])
-    )
-    summary.html = facts_html(facts) + "".join(
-        f"<h4>{escape(name)}</h4>{table_html(*table)}" for name, table in tables.items()
-    )
+def summarise(facts: dict[str, Any], tables: Tables) -> Summary:
+    """The facts, then each table that has any columns."""
+    shown = {title: (frame, index) for title, (frame, index) in tables.items() if len(frame.columns)}
+    paragraphs = [f"{title}\n{table_text(frame, index)}" for title, (frame, index) in shown.items()]
+    summary = Summary("\n\n".join([facts_text(facts), *paragraphs]))
+    summary._facts = facts
+    summary._tables = shown
     return summary

@@ -1,55 +1,93 @@
-"""Tables for a terminal."""
+"""Figures and tables as text, for a terminal."""
 
 import math
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from bctx_fast.report.words import state_label
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+# Whole numbers up to this may be years, so they get no thousands separator.
+_LARGEST_YEAR = 9999
+_STATE_COLUMNS = ("state", "states")
 
 
 def printable(value: Any) -> str:
-    """Control characters in a name would move the cursor or restyle the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], str(value))
+    """The value as text, with control characters escaped: they would move the cursor or restyle the terminal."""
+    return _CONTROL_CHARACTER.sub(lambda found: found[0].encode("unicode_escape").decode(), str(value))
 
 
 def figure(value: Any) -> str:
+    """A number, a date, a list or any other value, as a cell of a table."""
     if isinstance(value, float):
-        if math.isnan(value):  # A table has no such figure.
-            return "-"
-        return f"{value:,.2f}" if 1000 <= abs(value) < 1e15 else f"{value:.5g}"
+        return _float_text(value)
     if isinstance(value, tuple | list):
         return ", ".join(map(figure, value))
-    if hasattr(value, "normalize") and hasattr(value, "date") and value == value.normalize():
+    is_timestamp = hasattr(value, "normalize") and hasattr(value, "date")
+    if is_timestamp and value == value.normalize():
         return str(value.date())
-    return f"{value:,}" if type(value) is int and abs(value) > 9999 else printable(value)
+    if type(value) is int and abs(value) > _LARGEST_YEAR:
+        return f"{value:,}"
+    return printable(value)
+
+
+def _float_text(value: float) -> str:
+    """Five significant digits, or two decimals for large numbers. NaN marks a cell that does not apply."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:,.2f}" if 1000 <= abs(value) < 1e15 else f"{value:.5g}"
 
 
 def facts_text(facts: dict[str, Any]) -> str:
+    """A line for each name and its value."""
     width = max(map(len, facts))
     return "\n".join(f"{name:<{width}}  {figure(value)}" for name, value in facts.items())
 
 
-def _with_root_named(states: Any) -> Any:
-    return [state or "root" for state in states] if isinstance(states, list) else "root" if states == "" else states
+class Cells(NamedTuple):
+    """A frame as text."""
+
+    header: list[str]
+    rows: list[tuple[str, ...]]
+    # Whether each column holds numbers.
+    numeric: list[bool]
 
 
-def cells_of(frame: Any, index: bool) -> tuple[list[list[str]], list[bool]]:
-    """The header and the rows as text, and which columns are numbers."""
+def _with_root_named(cell: Any) -> Any:
+    """A state or a list of states, with the empty state spelt out."""
+    if isinstance(cell, list):
+        return [state_label(state) for state in cell]
+    return state_label(cell) if isinstance(cell, str) else cell
+
+
+def cells_of(frame: "pd.DataFrame", index: bool) -> Cells:
     columns = list(frame.items())
     if index:
         columns.insert(0, (frame.index.name or "", frame.index))
-    columns = [
-        (name, values.map(_with_root_named) if name in ("state", "states") else values) for name, values in columns
-    ]
-    texts = [[printable(name), *map(figure, values.tolist())] for name, values in columns]
-    return [list(row) for row in zip(*texts, strict=True)], [values.dtype.kind in "iuf" for _, values in columns]
+    texts = []
+    for name, column in columns:
+        values = column.tolist()
+        if name in _STATE_COLUMNS:
+            values = [_with_root_named(value) for value in values]
+        texts.append([figure(value) for value in values])
+    header = [printable(name) for name, _ in columns]
+    numeric = [column.dtype.kind in "iuf" for _, column in columns]
+    return Cells(header, list(zip(*texts, strict=True)), numeric)
 
 
-def table_text(frame: Any, index: bool = True) -> str:
-    rows, numeric = cells_of(frame, index)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    return "\n".join(
-        "  ".join(
-            c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, numeric, strict=True)
-        ).rstrip()
-        for row in rows
-    )
+def table_text(frame: "pd.DataFrame", index: bool = True) -> str:
+    """A frame under a ruled header, with numbers aligned right and text left."""
+    header, rows, numeric = cells_of(frame, index)
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    rule = ["-" * width for width in widths]
+    lines = []
+    for row in (header, rule, *rows):
+        padded = [
+            cell.rjust(width) if is_numeric else cell.ljust(width)
+            for cell, width, is_numeric in zip(row, widths, numeric, strict=True)
+        ]
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)

@@ -1,74 +1,173 @@
-"""The daily job: carrying a saved fit on from a new file, counting nothing twice."""
+"""The daily job: updating a saved fit from a new file, counting no value twice.
+
+A fit made by the command line remembers its source: the reading flags, the layout that was detected, and, if the
+series has no dates, the length and digest of each file read. A dated series skips old rows by their dates.
+"""
 
 import hashlib
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from bctx_fast.cli.inputs import InputOptions, Loaded, Source, context_for
 from bctx_fast.data.series import gather
+from bctx_fast.features.history import History
 from bctx_fast.features.transform import Transform
+from bctx_fast.panel.many import ManyFits
 from bctx_fast.results.fit import Fit
 from bctx_fast.results.requests import check_companions
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
 from bctx_fast.utils.times import is_dated
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The first file is remembered, and this many of the latest.
 _REMEMBERED_FILES = 1000
-# A shorter file may repeat an old one by chance, so it is compared only with the latest.
-_DISTINCTIVE = 3
-_INTEGER_FORMS = {"yyyy": "%Y", "yyyymm": "%Y%m", "yyyymmdd": "%Y%m%d"}
+# A file with fewer values may repeat an old one by chance, so it is compared only with the latest.
+_FEWEST_DISTINCTIVE = 3
+_INTEGER_DATE_FORMATS = {"yyyy": "%Y", "yyyymm": "%Y%m", "yyyymmdd": "%Y%m%d"}
+# Keeps a lock's name within the limit of file systems.
+_LONGEST_LOCK_STEM = 100
 
 
-def remember(fit: Fit[Any], raw: Any, source: dict[str, Any]) -> None:
+def remember(fit: Fit[Any], raw: "pd.Series", source: Source) -> None:
     """Note on the fit how its series was read."""
-    files = [] if is_dated(raw.index) else [*source.get("files", []), [len(raw), _digest(raw)]]
-    fit._source = {
-        "flags": source["flags"],
-        "usual": source["usual"],
-        "files": files[:1] + files[1:][-_REMEMBERED_FILES:],
-    }
+    files = []
+    if not is_dated(raw.index):
+        first, *later = [*source.get("files", []), [len(raw), _digest(raw)]]
+        files = [first, *later[-_REMEMBERED_FILES:]]
+    fit._source = {"flags": source["flags"], "usual": source["usual"], "files": files}
     fit._history.takes_raw = False
 
 
-def append(fit: Fit[Any], raw: Any, source: dict[str, Any], transform: str | None, context: Any = None) -> int:
+@contextmanager
+def locked(path: str) -> Iterator[None]:
+    """Jobs that append to one file take turns, from reading it to saving it."""
+    from filelock import FileLock
+
+    target = Path(path).expanduser().resolve()
+    with ExitStack() as stack:
+        # Where no lock can be made, no file can be saved either, and that is reported.
+        with suppress(OSError):
+            if target.is_file():
+                stack.enter_context(FileLock(target.with_name(f".{target.name[:_LONGEST_LOCK_STEM]}.lock")))
+        yield
+
+
+def append_file(saved: Fit[Any] | ManyFits, path: str | None, reading: InputOptions) -> tuple[Loaded, int]:
+    """Update saved fits from a file, if one is given. Returns what was read, and how many values were new."""
+    many = isinstance(saved, ManyFits)
+    fits = list(saved.values()) if isinstance(saved, ManyFits) else [saved]
+    if path is None or not fits:
+        return Loaded(many), 0
+    first = fits[0]
+    source = first._source or {"flags": {}, "usual": {}}
+    transform_is_settled = first._source or first.transform
+    if transform_is_settled and reading.transform not in (None, first.transform):
+        raise InputError(f"The saved fit uses the transform {first.transform}. Leave --transform out.")
+
+    options = _options_as_before(source, reading, many, first._history.columns.name)
+    loaded = options.read(path, source["usual"])
+    if loaded.many and not many:
+        raise InputError("The saved file holds one fit. Choose its series with a single --column.")
+    loaded.many = many
+
+    def append_one(name: str) -> int:
+        fit = saved.fits.get(name) if isinstance(saved, ManyFits) else saved
+        if fit is None:
+            raise InputError("The saved file has no fit of this name. Fit it first.")
+        context = context_for(fit.model, loaded.contexts.get(name))
+        return _append(fit, loaded.raw[name], fit._source or source, reading.transform, context)
+
+    added = sum(loaded.each(append_one).values())
+    warn("Added 1 new value." if added == 1 else f"Added {added:,} new values.")
+    return loaded, added
+
+
+def _options_as_before(source: Source, reading: InputOptions, many: bool, name: Any) -> InputOptions:
+    """Read a new file as the first was read, unless flags say otherwise. `name` is that of the fitted series."""
+    given = {flag: value for flag, value in asdict(reading).items() if value}
+    flags = source["flags"] | given
+    if not flags.get("column"):
+        if many:
+            flags["all_columns"] = True
+        elif isinstance(name, str) and not flags.get("series"):
+            flags["column"] = [name]
+    return InputOptions(**flags)
+
+
+def _append(fit: Fit[Any], raw: "pd.Series", source: Source, transform: str | None, context: Any) -> int:
     """Update the fit with what is new in `raw`, and return how many values that was."""
-    history, before = fit._history, fit._tracker.rows
-    own, takes_raw, was_read = history.frontier.labels, history.takes_raw, fit._source is not None
-    if is_dated(raw.index) != is_dated(own) and not (is_dated(raw.index) and history.calendar.form):
-        has = ("has dates", "has none") if is_dated(raw.index) else ("has no dates", "has")
-        raise InputError(f"The new file {has[0]}, and the saved fit {has[1]}. Give a file like the first.")
+    history = fit._history
+    _check_dates_agree(history, raw)
     check_companions(history, "--append", None, context, history.columns.has_context)
-    if is_dated(raw.index):
-        new = raw.set_axis(_like(own, raw.index, history.calendar.form))
-    else:
-        if seen := _seen(raw, source.get("files", [])):
-            warn(f"Skipped the first {seen:,} values, which repeat a file that this fit has already read.")
-        new = raw.to_numpy()[seen:]
+    new, context = _unread_rows(history, raw, context, source)
+
+    # A fit that Python made with a transform goes on taking raw values there.
+    takes_raw = history.takes_raw and fit._source is None
     if history.transform is None and transform is not None:
-        # A fit that Python made from values which were already transformed.
-        history.transform, takes_raw = Transform(transform), False
-    if context is not None:
-        context = context.iloc[len(raw) - len(new) :].reset_index(drop=True)
-        context = context.set_axis(new.index) if is_dated(raw.index) else context
+        # Python made this fit from values that were already transformed.
+        history.transform = Transform(transform)
+        takes_raw = False
+    rows_before = fit._tracker.rows
     fit._take(history.admit(gather(new, None, context, history.shape), raw=True))
-    if fit._tracker.rows > before:
+    added = fit._tracker.rows - rows_before
+    if added:
         remember(fit, raw, source)
-    history.takes_raw = takes_raw and not was_read
-    return fit._tracker.rows - before
+    history.takes_raw = takes_raw
+    return added
 
 
-def _like(own: Any, dates: Any, form: str | None) -> Any:
+def _check_dates_agree(history: History, raw: "pd.Series") -> None:
+    fit_has_dates = is_dated(history.frontier.labels)
+    if is_dated(raw.index):
+        # With a calendar's form, such as yyyymm, a fit's labels are dates too.
+        if not fit_has_dates and not history.calendar.form:
+            raise InputError("The new file has dates, and the saved fit has none. Give a file like the first.")
+    elif fit_has_dates:
+        raise InputError("The new file has no dates, and the saved fit has. Give a file like the first.")
+
+
+def _unread_rows(history: History, raw: "pd.Series", context: Any, source: Source) -> tuple[Any, Any]:
+    """The values and context to update with. Dated rows all stay, because the fit skips those that it has."""
+    if is_dated(raw.index):
+        labels = _as_labels(raw.index, history)
+        return raw.set_axis(labels), None if context is None else context.set_axis(labels)
+    repeated = _count_repeated(raw, source.get("files", []))
+    if repeated:
+        warn(f"Skipped the first {repeated:,} values, which repeat a file that this fit has already read.")
+    if context is not None:
+        context = context.iloc[repeated:].reset_index(drop=True)
+    return raw.to_numpy()[repeated:], context
+
+
+def _as_labels(dates: "pd.DatetimeIndex", history: History) -> "pd.Index":
     """A file's dates, in the form of a fit's labels."""
+    labels = history.frontier.labels
+    form = history.calendar.form
     if form == "periods":
-        return dates.to_period(own.freq)
-    if form in _INTEGER_FORMS:
-        return dates.strftime(_INTEGER_FORMS[form]).astype(int)
-    return dates.tz_localize(own.tz, ambiguous="infer") if own.tz is not None and dates.tz is None else dates
+        return dates.to_period(labels.freq)
+    if form in _INTEGER_DATE_FORMATS:
+        return dates.strftime(_INTEGER_DATE_FORMATS[form]).astype(int)
+    if labels.tz is not None and dates.tz is None:
+        return dates.tz_localize(labels.tz, ambiguous="infer")
+    return dates
 
 
-def _digest(raw: Any) -> str:
+def _digest(raw: "pd.Series") -> str:
     return hashlib.sha256(raw.to_numpy("<f8").tobytes()).hexdigest()[:32]
 
 
-def _seen(raw: Any, files: list[list[Any]]) -> int:
-    """Without dates, a file is known by its values: the longest earlier file that this one starts with."""
-    comparable = [file for file in files[:-1] if file[0] >= _DISTINCTIVE] + files[-1:]
-    return max((n for n, digest in comparable if n <= len(raw) and _digest(raw.iloc[:n]) == digest), default=0)
+def _count_repeated(raw: "pd.Series", files: list[list[Any]]) -> int:
+    """The length of the longest earlier file that `raw` starts with. Without dates, a file is known by its values."""
+    distinctive = [[length, digest] for length, digest in files[:-1] if length >= _FEWEST_DISTINCTIVE]
+    matches = [
+        length
+        for length, digest in distinctive + files[-1:]
+        if length <= len(raw) and _digest(raw.iloc[:length]) == digest
+    ]
+    return max(matches, default=0)

@@ -1,7 +1,7 @@
 """bctx compare"""
 
 from dataclasses import asdict
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,8 +10,11 @@ from bctx_fast.cli.outputs import OutputOptions
 from bctx_fast.report.text import facts_text
 from bctx_fast.utils.errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _table(path: str, wanted: list[str] | None, decimal: str | None) -> Any:
+
+def _read_table(path: str, wanted: list[str] | None, decimal: str | None) -> "pd.DataFrame":
     from bctx_fast.reading.options import ReadOptions
     from bctx_fast.reading.reader import Reader
 
@@ -32,24 +35,28 @@ def command(
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, if the numbers leave it open.")] = None,
 ) -> int:
     """Rank methods across series (Friedman, Nemenyi), or test two backtests (Diebold-Mariano)."""
-    import pandas as pd
-
     out.check(file, other or file)
     if other is not None:
-        if out.plot is not None:
-            raise InputError("--plot draws ranks, and two backtests have none. Leave it out.")
-        first, second = (
-            _table(path, ["actual", "log_density" if loss == "log" else "mean"], decimal) for path in (file, other)
-        )
-        test = asdict(bx.diebold_mariano(first, second, loss))
-        out.write(lambda: pd.DataFrame([test]), None, index=False)
-        lower = "neither" if not test["mean_difference"] else file if test["mean_difference"] < 0 else other
-        return out.show(lambda: test, lambda: facts_text(test | {f"lower {loss} loss": lower}))
+        return _test_backtests(file, other, loss, decimal, out)
     if higher is None:
         raise InputError("Say which way the scores go, with --higher-is-better or --lower-is-better.")
-    result = bx.compare(_table(file, column, decimal), higher, level)
+    result = bx.compare(_read_table(file, column, decimal), higher, level)
     out.write(lambda: result.to_frame().rename_axis("method"), result.plot)
-    return out.show(
-        lambda: vars(result) | {"ranks": result.ranks.to_dict(), "pairwise": result.pairwise.to_dict()},
-        lambda: result,
-    )
+    record = vars(result) | {"ranks": result.ranks.to_dict(), "pairwise": result.pairwise.to_dict()}
+    return out.show(lambda: record, lambda: result)
+
+
+def _test_backtests(first: str, second: str, loss: str, decimal: str | None, out: OutputOptions) -> int:
+    """The Diebold-Mariano test of two files that `bctx backtest --output` wrote."""
+    import pandas as pd
+
+    if out.plot is not None:
+        raise InputError("--plot draws ranks, and two backtests have none. Leave it out.")
+    columns = ["actual", "log_density" if loss == "log" else "mean"]
+    test = bx.diebold_mariano(_read_table(first, columns, decimal), _read_table(second, columns, decimal), loss)
+    record = asdict(test)
+    out.write(lambda: pd.DataFrame([record]), None, index=False)
+    better = "neither"
+    if test.mean_difference:
+        better = first if test.mean_difference < 0 else second
+    return out.show(lambda: record, lambda: facts_text(record | {f"lower {loss} loss": better}))

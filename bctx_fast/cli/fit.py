@@ -1,5 +1,6 @@
 """bctx fit"""
 
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -10,42 +11,43 @@ from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 
 
-def fitted(loaded: Loaded, model: Any, work: WorkOptions) -> Any:
-    """A fit, or many, that remember how they were read."""
+def fit_loaded(loaded: Loaded, model: "bx.Model", work: WorkOptions) -> Any:
+    """A `Fit`, or `ManyFits`, that remembers how its series was read."""
     from bctx_fast.cli.appending import remember
 
     options = loaded.options(model)
+    fit_series = partial(bx.fit_many, model) if loaded.many else model.fit
     with work.workers() as workers:
-        result = loaded.run(
-            lambda y: bx.fit_many(model, y, **options, **workers) if loaded.many else model.fit(y, **options, **workers)
-        )
-    for name, fit in (result.fits if loaded.many else dict.fromkeys(loaded.raw, result)).items():
+        result = loaded.run(lambda y: fit_series(y, **options, **workers))
+    for name, fit in loaded.by_name(result).items():
         remember(fit, loaded.raw[name], loaded.sources[name])
     return result
 
 
-def fit_record(fit: Any) -> dict[str, Any]:
+def fit_record(fit: "bx.Fit") -> dict[str, Any]:
+    """What --json prints of a fit."""
     from bctx_fast.results.describing import Vocabulary, is_asking
     from bctx_fast.results.trees import parse_state
 
-    tree, view = fit.map_tree(), fit._tracker.tree()
-    meaning = Vocabulary(view, fit._history).meaning
-    return {
+    tree = fit.map_tree()
+    view = fit._tracker.tree()
+    vocabulary = Vocabulary(view, fit._history)
+    record = {
         "model": type(fit.model).__name__,
         "nobs": fit.nobs,
         "log_evidence": fit.log_evidence,
         "thresholds": fit.thresholds,
         "states": tree.states,
         "posterior": tree.posterior,
-        "meanings": {state: meaning(parse_state(state, view.trie.m)) for state in tree.states},
+        "meanings": {state: vocabulary.meaning(parse_state(state, view.trie.m)) for state in tree.states},
         "params": fit.params(tree).to_dict("index"),
         "settings": fit.settings,
         "unconverged": fit.unconverged,
-    } | (
-        {"questions": fit.questions().to_dict("records"), "importance": fit.importance().to_dict()}
-        if is_asking(view)
-        else {}
-    )
+    }
+    if is_asking(view):
+        record["questions"] = fit.questions().to_dict("records")
+        record["importance"] = fit.importance().to_dict()
+    return record
 
 
 def command(
@@ -63,8 +65,9 @@ def command(
     """Fit a model and explain its states."""
     out.check(file)
     check_destination(save, file)
-    description, loaded = model.build(), reading.read(file)
-    result = fitted(loaded, description, work)
+    description = model.build()
+    loaded = reading.read(file)
+    result = fit_loaded(loaded, description, work)
     if loaded.many:
         out.write(result.to_frame, None, index=False)
     else:

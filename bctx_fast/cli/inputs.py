@@ -1,6 +1,6 @@
 """The options that say what to read, and where the work runs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -13,14 +13,23 @@ from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
 
 _option = partial(typer.Option, rich_help_panel="Reading", show_default=False)
+_work_option = partial(typer.Option, rich_help_panel="Work")
 File = Annotated[str, typer.Argument(help="Text, Parquet, .xlsx or .npy; - is standard input.", show_default=False)]
-_MANY = ("column", "all_columns", "id_column", "transform", "context_column")
+# The options that choose and transform series. The others describe the file's layout, and go to `ReadOptions`.
+_SERIES_OPTIONS = ("column", "all_columns", "id_column", "series", "transform", "context_column")
+_SCHEDULER_TIMEOUT_SECONDS = 10
+
+# How a series was read: its "flags", the "usual" layout that was detected, and any earlier "files". Fits save it.
+Source = dict[str, Any]
 
 
-def context_for(model: Any, frame: Any) -> Any:
-    if frame is not None and not model._wide_context and frame.shape[1] > 1:
+def context_for(model: "bx.Model", frame: Any) -> Any:
+    """The context columns as this model takes them: a table for a forest, and otherwise one series."""
+    if frame is None or model._wide_context:
+        return frame
+    if frame.shape[1] > 1:
         raise InputError("This model reads one --context-column. For several, use --model forest.")
-    return frame if frame is None or model._wide_context else frame.iloc[:, 0]
+    return frame.iloc[:, 0]
 
 
 @dataclass
@@ -31,9 +40,7 @@ class Loaded:
     transform: str | None = None
     raw: dict[str, Any] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)
-    # How each was read, for a saved fit to remember.
-    sources: dict[str, dict[str, Any]] = field(default_factory=dict)
-
+    sources: dict[str, Source] = field(default_factory=dict)
     # Each series' context columns, row for row.
     contexts: dict[str, Any] = field(default_factory=dict)
 
@@ -51,8 +58,12 @@ class Loaded:
             contexts = {name: context_for(model, frame) for name, frame in contexts.items()}
         return {"transform": self.transform, "context": contexts if self.many else next(iter(contexts.values()))}
 
-    def each(self, action: Callable[[str], Any], names: Any = None) -> dict[str, Any]:
-        """Among many series, one that fails is set aside."""
+    def by_name(self, result: Any) -> Mapping[str, Any]:
+        """What `run` returned, as a mapping by series even if there is only one."""
+        return result if self.many else dict.fromkeys(self.raw, result)
+
+    def each(self, action: Callable[[str], Any], names: Iterable[str] | None = None) -> dict[str, Any]:
+        """Call `action` on each name. Among many series, one that fails is noted in `errors` and left out."""
         done = {}
         for name in list(self.raw if names is None else names):
             try:
@@ -66,11 +77,12 @@ class Loaded:
     def run(self, job: Callable[[Any], Any]) -> Any:
         """The job's result on the only series, or on a dict of them."""
         if not self.many:
-            return job(*self.raw.values())
+            return job(self.series)
         if not self.raw:
             raise InputError(f"No series could be read. The first: {next(iter(self.errors.values()))}")
         results = job(self.raw)
-        for name in results._faults:
+        if results._faults:
+            name = results._faults[0]
             raise RuntimeError(f"on the series {name}: {results.errors[name]}")
         self.errors |= results.errors
         for name, messages in results.warnings.items():
@@ -83,20 +95,24 @@ class Loaded:
 class InputOptions:
     column: Annotated[list[str] | None, _option(help="A name, or a number from 1. Repeat it for many series.")] = None
     all_columns: Annotated[bool, _option("--all-columns", help="Take each column of numbers as a series.")] = False
-    id_column: Annotated[str | None, _option(help="The column that names the series of a long file.")] = None
+    id_column: Annotated[
+        list[str] | None, _option(help="The column that names the series of a long file. Repeat it for several.")
+    ] = None
+    series: Annotated[list[str] | None, _option(help="A series of a long file, by name. Repeat it for many.")] = None
     transform: Annotated[str | None, _option(help="diff, log, logreturn or return.")] = None
     date_column: Annotated[str | None, _option(help="The column of dates, or none.")] = None
     date_order: Annotated[str | None, _option(help="dmy, mdy or ymd, if the dates leave it open.")] = None
     decimal: Annotated[str | None, _option(help="The decimal mark, if the numbers leave it open.")] = None
     separator: Annotated[str | None, _option(help="One character, tab or space.")] = None
-    encoding: Annotated[str | None, _option(help="Such as cp1250.")] = None
+    encoding: Annotated[str | None, _option(help="Such as cp1250. A header in a legacy code page may need it.")] = None
     sheet: Annotated[str | None, _option(help="The sheet of a workbook.")] = None
-
+    keep_signs: Annotated[bool, _option("--keep-signs", help="Keep the negative values of a CRSP column PRC.")] = False
     context_column: Annotated[
         list[str] | None, _option(help="A column seen with the series; repeat it for a forest.")
     ] = None
 
     def read(self, path: str, usual: dict[str, Any] | None = None) -> Loaded:
+        """Read the chosen series. `usual` is the layout of an earlier file, for what this one leaves open."""
         from bctx_fast.features.transform import TRANSFORMS
         from bctx_fast.reading.options import ReadOptions
         from bctx_fast.reading.reader import Reader
@@ -104,11 +120,18 @@ class InputOptions:
 
         if self.transform is not None:
             checks.one_of("--transform", self.transform, TRANSFORMS)
-        options = ReadOptions(
-            **{name: value for name, value in asdict(self).items() if name not in _MANY}, **usual or {}
+        layout = {name: value for name, value in asdict(self).items() if name not in _SERIES_OPTIONS}
+        reader = Reader(
+            path,
+            ReadOptions(**layout, **(usual or {})),
+            self.column,
+            every=self.all_columns,
+            id_column=self.id_column,
+            beside=self.context_column or (),
+            series=self.series or (),
         )
-        reader = Reader(path, options, self.column, self.all_columns, self.id_column, self.context_column or ())
-        loaded = Loaded(self.all_columns or len(reader.chosen) > 1 or reader.ids is not None, self.transform)
+        has_many_ids = reader.ids is not None and len(self.series or ()) != 1
+        loaded = Loaded(self.all_columns or len(reader.chosen) > 1 or has_many_ids, self.transform)
         makers = reader.makers()
 
         def make(name: str) -> Any:
@@ -125,13 +148,12 @@ class InputOptions:
 
 @dataclass
 class WorkOptions:
-    jobs: Annotated[int, typer.Option(help="Threads; -1 is one for each core.", rich_help_panel="Work")] = -1
-    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.", rich_help_panel="Work")] = (
-        None
-    )
+    jobs: Annotated[int, _work_option(help="Threads; -1 is one for each core.")] = -1
+    scheduler: Annotated[str | None, _work_option(help="The address of a Dask scheduler.")] = None
 
     @contextmanager
     def workers(self) -> Iterator[dict[str, Any]]:
+        """The keyword arguments that say where a job runs. A Dask client stays open for the block."""
         if self.scheduler is None:
             yield {"n_jobs": self.jobs}
             return
@@ -140,7 +162,7 @@ class WorkOptions:
         except ImportError:
             raise InputError("--scheduler needs Dask. Install this package with its [dask] extra.") from None
         try:
-            client = Client(self.scheduler, timeout=10, set_as_default=False)
+            client = Client(self.scheduler, timeout=_SCHEDULER_TIMEOUT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {self.scheduler!r} ({error}). Check the address.") from None
         with client:

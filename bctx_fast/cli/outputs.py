@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from bctx_fast.cli.inputs import Loaded
-from bctx_fast.report.text import figure, printable
+from bctx_fast.report.text import figure, printable, table_text
 from bctx_fast.utils.errors import InputError
 
 _option = partial(typer.Option, rich_help_panel="Output", show_default=False)
@@ -20,7 +20,7 @@ Save = Annotated[str | None, _option(help="Save the fit to this file.")]
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no infinity, and null stands for it."""
+    """The value in the types that JSON has. Infinity and NaN become null."""
     if isinstance(value, dict):
         return {str(key): _plain(part) for key, part in value.items()}
     if hasattr(value, "tolist"):
@@ -33,7 +33,7 @@ def _plain(value: Any) -> Any:
 
 
 def check_destination(path: str | None, *inputs: str) -> None:
-    """Before the work, so that a slip costs neither time nor data."""
+    """Refuse a path that cannot be written, or that is one of the inputs. Call it before the work starts."""
     if path is None:
         return
     target = Path(path).expanduser()
@@ -50,11 +50,14 @@ def print_failures(errors: dict[str, str]) -> None:
 
 @dataclass
 class OutputOptions:
+    """Tables, pictures and records are passed as functions, so that only those asked for are made."""
+
     as_json: Annotated[bool, _option("--json", help="Print one JSON object.")] = False
     output: Annotated[str | None, _option(help="Write the full table to this CSV file.")] = None
     plot: Annotated[str | None, _option(help="Draw a picture to this .png, .svg or .pdf file.")] = None
 
     def check(self, *inputs: str) -> None:
+        """Refuse destinations that would fail after the work, or overwrite one of the `inputs`."""
         for path in (self.output, self.plot):
             check_destination(path, *inputs)
         if self.plot is not None:
@@ -63,6 +66,7 @@ class OutputOptions:
             picture_format(self.plot)
 
     def write(self, table: Callable[[], Any], draw: Callable[[], Any] | None, index: bool = True) -> None:
+        """Write the files of --plot and --output. `draw` is None for many series, which have no picture."""
         if self.plot is not None:
             if draw is None:
                 raise InputError("--plot draws one series. Choose it with a single --column.")
@@ -75,12 +79,12 @@ class OutputOptions:
             write_csv(table(), self.output, index)
 
     def show(self, record: Callable[[], dict[str, Any]], text: Callable[[], Any]) -> int:
+        """Print the record with --json, and otherwise the text. Returns the exit status."""
         print(json.dumps(_plain(record()), allow_nan=False) if self.as_json else text())
         return 0
 
     def show_many(self, loaded: Loaded, records: Callable[[], dict[str, Any]], table: Callable[[], Any]) -> int:
-        from bctx_fast.report.text import table_text
-
+        """As `show`, and name each series that failed. The exit status is 1 if any did."""
         self.show(lambda: {"series": records(), "errors": loaded.errors}, lambda: table_text(table(), index=False))
         print_failures(loaded.errors)
         return 1 if loaded.errors else 0

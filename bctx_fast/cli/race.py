@@ -6,10 +6,9 @@ import typer
 
 import bctx_fast as bx
 from bctx_fast.cli.entrants import parse_entrants
-from bctx_fast.cli.forecast import Alpha
 from bctx_fast.cli.inputs import File, InputOptions, WorkOptions
 from bctx_fast.cli.outputs import OutputOptions, check_destination, print_failures
-from bctx_fast.cli.rolling import RollingOptions
+from bctx_fast.cli.rolling import Alpha, RollingOptions
 from bctx_fast.report.text import table_text
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError

@@ -20,11 +20,9 @@ def command(
     """Rebuild the paper's results, with its figures beside ours."""
     from bctx_fast.reproduce.report import reproduce
 
-    sections, report = reproduce(data_dir, output, peer_refit), output / "report.html"
-    return OutputOptions(as_json).show(
-        lambda: {"report": str(report)} | {s.name: s.table.reset_index().to_dict("records") for s in sections},
-        lambda: (
-            "".join(f"{s.title}\n{table_text(s.table)}\n\n" for s in sections)
-            + f"Wrote {report}, and a CSV file for each table."
-        ),
-    )
+    sections = reproduce(data_dir, output, peer_refit)
+    report = output / "report.html"
+    tables = {section.name: section.table.reset_index().to_dict("records") for section in sections}
+    paragraphs = [f"{section.title}\n{table_text(section.table)}" for section in sections]
+    paragraphs.append(f"Wrote {report}, and a CSV file for each table.")
+    return OutputOptions(as_json).show(lambda: {"report": str(report)} | tables, lambda: "\n\n".join(paragraphs))

@@ -1,4 +1,4 @@
-"""The options that say where a backtest forecasts from."""
+"""The options of backtests and races, some of which forecasts share."""
 
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -6,7 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from bctx_fast.cli.forecast import Calibrate
+Calibrate = Annotated[bool, typer.Option("--calibrate", help="Correct quantiles by earlier one-step errors.")]
+Method = Annotated[str, typer.Option(help="average (over all trees) or map.")]
+Alpha = Annotated[float, typer.Option(help="The tail probability of the value at risk.")]
+Report = Annotated[str | None, typer.Option(help="Write a self-contained HTML page.", rich_help_panel="Output")]
 
 _option = partial(typer.Option, rich_help_panel="Origins")
 
@@ -24,12 +27,12 @@ class RollingOptions:
     calibrate: Calibrate = False
     paths: Annotated[int, _option(help="Simulated paths, for steps past the first.")] = 2000
     seed: Annotated[int, _option(help="For those paths.")] = 0
-    report: Annotated[str | None, typer.Option(help="Write a self-contained HTML page.", rich_help_panel="Output")] = (
-        None
-    )
+    report: Report = None
 
     def arguments(self) -> dict[str, Any]:
-        start = self.test_start
-        found = asdict(self) | {"test_start": int(start) if start and start.removeprefix("-").isdecimal() else start}
-        del found["report"]
-        return found
+        """The keyword arguments of `backtest` and `race`."""
+        arguments = asdict(self)
+        del arguments["report"]
+        if self.test_start and self.test_start.removeprefix("-").isdecimal():
+            arguments["test_start"] = int(self.test_start)
+        return arguments

@@ -1,12 +1,13 @@
 """bctx select"""
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
 
 import bctx_fast as bx
 from bctx_fast.cli.groups import numbers
-from bctx_fast.cli.inputs import File, InputOptions, WorkOptions
+from bctx_fast.cli.inputs import File, InputOptions, Loaded, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 from bctx_fast.report.text import table_text
@@ -14,18 +15,41 @@ from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 
 
-def _grid(text: str | None) -> Any:
-    if text is None or (text.isdecimal() and int(text) > 0):
-        return text and int(text)
-    if text.count(":") != 2:
-        return numbers("--grid", text)
+@dataclass
+class SearchOptions:
+    orders: Annotated[str | None, typer.Option(help="Such as 1-5 (the default) or 1,2,4.")] = None
+    grid: Annotated[str | None, typer.Option(help="A number of percentiles (17), a list, or LOW:HIGH:POINTS.")] = None
+    n_thresholds: Annotated[str, typer.Option(help="How many thresholds to choose, such as 2 or 1-2.")] = "1"
+    depths: Annotated[str | None, typer.Option(help="Depths to search too.")] = None
+    betas: Annotated[str | None, typer.Option(help="Betas to search too.")] = None
+
+    def arguments(self, model: ModelOptions) -> dict[str, Any]:
+        """The keyword arguments of `select`. A setting that the model's flags give is held fixed."""
+        thresholds_are_fixed = self.grid is None and (model.thresholds or model.quantiles)
+        return {
+            "orders": numbers("--orders", self.orders, int) if self.orders else model.order,
+            "grid": None if self.grid is None else _grid(self.grid),
+            "n_thresholds": 0 if thresholds_are_fixed else numbers("--n-thresholds", self.n_thresholds, int),
+            "depths": self.depths and numbers("--depths", self.depths, int),
+            "betas": self.betas and numbers("--betas", self.betas),
+        }
+
+
+def _grid(text: str) -> int | list[float]:
+    """Parse a number of percentiles, a list of thresholds, or LOW:HIGH:POINTS."""
     import numpy as np
 
+    if text.isdecimal() and int(text) > 0:
+        return int(text)
+    if text.count(":") != 2:
+        return numbers("--grid", text)
     span, _, count = text.rpartition(":")
-    ends, counts = numbers("--grid", span.replace(":", ",")), numbers("--grid", count, int)
+    ends = numbers("--grid", span.replace(":", ","))
+    counts = numbers("--grid", count, int)
     if len(ends) != 2 or len(counts) != 1:
         raise InputError(f"--grid takes LOW:HIGH:POINTS, not {text!r}.")
-    return np.linspace(ends[0], ends[1], checks.whole("--grid's points", counts[0], 1, checks.MAX_CANDIDATES))
+    points = checks.whole("--grid's points", counts[0], 1, checks.MAX_CANDIDATES)
+    return np.linspace(ends[0], ends[1], points).tolist()
 
 
 def command(
@@ -34,51 +58,53 @@ def command(
     reading: InputOptions,
     out: OutputOptions,
     work: WorkOptions,
-    orders: Annotated[str | None, typer.Option(help="Such as 1-5 (the default) or 1,2,4.")] = None,
-    grid: Annotated[str | None, typer.Option(help="A number of percentiles (17), a list, or LOW:HIGH:POINTS.")] = None,
-    n_thresholds: Annotated[str, typer.Option(help="How many thresholds to choose, such as 2 or 1-2.")] = "1",
-    depths: Annotated[str | None, typer.Option(help="Depths to search too.")] = None,
-    betas: Annotated[str | None, typer.Option(help="Betas to search too.")] = None,
+    search: SearchOptions,
     top: Annotated[int, typer.Option(help="Rows to print.", min=1)] = 10,
     save: Save = None,
 ) -> int:
     """Search thresholds and orders by evidence. --order or --thresholds holds that setting fixed."""
-    from bctx_fast.cli.appending import remember
-    from bctx_fast.panel.batch import Outcome, stack
-    from bctx_fast.panel.many import ManyFits
+    from bctx_fast.panel.frames import stack
 
     out.check(file)
     check_destination(save, file)
-    axes = {
-        "orders": numbers("--orders", orders, int) if orders else model.order,
-        "grid": _grid(grid),
-        "n_thresholds": 0
-        if grid is None and (model.thresholds or model.quantiles)
-        else numbers("--n-thresholds", n_thresholds, int),
-        "depths": depths and numbers("--depths", depths, int),
-        "betas": betas and numbers("--betas", betas),
-    }
-    description, loaded = model.build(), reading.read(file)
+    axes = search.arguments(model)
+    description = model.build()
+    loaded = reading.read(file)
     with work.workers() as workers:
         result = loaded.run(lambda y: bx.select(description, y, **axes, **workers, **loaded.options(description)))
-    found = result if loaded.many else dict.fromkeys(loaded.raw, result)
+
     out.write(result.to_frame, None if loaded.many else result.plot, index=False)
     if save is not None:
-        for name, selection in found.items():
-            remember(selection.fit, loaded.raw[name], loaded.sources[name])
-        (ManyFits({name: Outcome(s.fit, None, []) for name, s in found.items()}) if loaded.many else result.fit).save(
-            save
-        )
-
-    def record(selection: Any) -> dict[str, Any]:
-        rows, tree = selection.table.to_dict("records"), selection.fit.map_tree()
-        return {"nobs": selection.fit.nobs, "best": rows[0], "states": tree.states, "table": rows}
-
+        _save_best_fits(result, loaded, save)
     if loaded.many:
-        best = {name: selection.table.head(1) for name, selection in found.items()}
-        return out.show_many(loaded, lambda: {name: record(s) for name, s in found.items()}, lambda: stack(best))
-    heading = f"The best {min(top, len(result.table))} of {len(result.table):,} candidates"
-    return out.show(
-        lambda: record(result),
-        lambda: f"{heading}\n{table_text(result.table.head(top), False)}\n\n{result.fit.summary()}",
-    )
+        return out.show_many(
+            loaded,
+            lambda: {name: _record(selection) for name, selection in result.items()},
+            lambda: stack({name: selection.table.head(1) for name, selection in result.items()}),
+        )
+    return out.show(lambda: _record(result), lambda: _text(result, top))
+
+
+def _save_best_fits(result: Any, loaded: Loaded, path: str) -> None:
+    from bctx_fast.cli.appending import remember
+    from bctx_fast.panel.batch import Outcome
+    from bctx_fast.panel.many import ManyFits
+
+    fits = {name: selection.fit for name, selection in loaded.by_name(result).items()}
+    for name, fit in fits.items():
+        remember(fit, loaded.raw[name], loaded.sources[name])
+    if loaded.many:
+        ManyFits({name: Outcome(fit, None, []) for name, fit in fits.items()}).save(path)
+    else:
+        result.fit.save(path)
+
+
+def _record(selection: "bx.Selection") -> dict[str, Any]:
+    rows = selection.table.to_dict("records")
+    return {"nobs": selection.fit.nobs, "best": rows[0], "states": selection.fit.map_tree().states, "table": rows}
+
+
+def _text(selection: "bx.Selection", top: int) -> str:
+    best = selection.table.head(top)
+    heading = f"The best {len(best)} of {len(selection.table):,} candidates"
+    return f"{heading}\n{table_text(best, index=False)}\n\n{selection.fit.summary()}"

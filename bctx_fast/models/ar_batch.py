@@ -180,8 +180,6 @@ class ARBatchTrainer:
         base = ARBase(self.order, self.intercept, (), prior, system, tables.stats)
         pipeline = Pipeline(Lags(self.order), Quantised(thresholds, self.ties, self.depth))
         tree = TreePosterior(pipeline, base, self.beta)
-        tree.trie.children, tree.trie.parent, tree.trie.level = tables.links
-        tree.trie.scores = tables.scores
-        tree.trie.size = len(tables.scores)
+        tree.trie.adopt(tables.links, tables.scores)
         tree.nobs = nobs
         return tree

@@ -3,20 +3,12 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model, checked_model
-from bctx_fast.panel.batch import (
-    Outcome,
-    Results,
-    attempt,
-    companions,
-    run_batches,
-    series_items,
-    stack,
-    warn_of_failures,
-)
+from bctx_fast.panel.batch import Outcome, Results, attempt, lengths_of, run_batches, warn_of_failures
+from bctx_fast.panel.frames import Item, covariates_by_name, is_wide, series_items, stack, without_padding
 from bctx_fast.panel.short_fits import fit_short_series
 from bctx_fast.persistence.archive import write_archive
 from bctx_fast.results.fit import Fit
@@ -27,9 +19,33 @@ from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.parts import flatten
 
+# In sizing tasks, this many simulated values count as one fitted value.
+_SIMULATED_PER_FITTED = 10
+
+
+class _Origin(NamedTuple):
+    """A fit to forecast from, with its future covariates."""
+
+    fit: Fit[Model]
+    exog: Any
+    context: Any
+
+    def forecast(self, request: dict[str, Any]) -> Forecast:
+        return self.fit.forecast(**request, exog=self.exog, context=self.context)
+
 
 class ManyFits(Results[Fit[Model]]):
-    """`fits`, `errors` and `warnings` are dicts by name. The fits update and forecast together."""
+    """The fits of many series, by name, which update, forecast and save together. `fit_many` makes one.
+
+    Attributes
+    ----------
+    fits : dict
+        The `Fit` of each series that was fitted.
+    errors : dict
+        The error message of each series whose fit, or latest update, failed.
+    warnings : dict
+        The list of warnings of each series that had any.
+    """
 
     @property
     def fits(self) -> dict[Any, Fit[Model]]:
@@ -37,26 +53,42 @@ class ManyFits(Results[Fit[Model]]):
         return self.results
 
     def update(self, data: Any, exog: Any = None, context: Any = None) -> Self:
-        """Append to each series named in `data`. One that fails stays as it was, and is listed in `errors`.
+        """Append new values to each series named in `data`, in place.
 
-        A wide frame may pad a series with NaN at either end.
+        A series that fails stays as it was, and is listed in `errors` until an update of it succeeds.
+
+        Parameters
+        ----------
+        data : dict or DataFrame
+            The new values, in any layout that `fit_many` takes. A wide frame may pad a series with NaN at either end.
+        exog, context : array-like or dict, optional
+            The covariates of the new rows: one for all series, or a dict by name.
+
+        Returns
+        -------
+        ManyFits
+            This object.
         """
-        items, _ = series_items(data, exog, context, trim=True)
-        outcomes = {name: attempt(self._update_one, name, *item) for name, item in items.items()}
+        items = series_items(data, exog, context)
+        if is_wide(data):
+            items = {name: without_padding(item) for name, item in items.items()}
+        outcomes = {name: attempt(self._update_one, name, item) for name, item in items.items()}
         for name, outcome in outcomes.items():
+            # The reason why a series has no fit says more than the failure to update it.
+            was_never_fitted = name in self.errors and name not in self.fits
             if outcome.error is None:
                 self.errors.pop(name, None)
-            elif name in self.fits or name not in self.errors:
+            elif not was_never_fitted:
                 self.errors[name] = str(outcome.error)
             if outcome.warnings:
                 self.warnings.setdefault(name, []).extend(outcome.warnings)
         warn_of_failures(outcomes)
         return self
 
-    def _update_one(self, name: Any, y: Any, exog: Any, context: Any) -> None:
+    def _update_one(self, name: Any, item: Item) -> None:
         if name not in self.fits:
             raise InputError(f"There is no fit named {name!r} to update. Fit it first, with fit_many.")
-        self.fits[name].update(y, exog, context)
+        self.fits[name].update(item.y, item.exog, item.context)
 
     def forecast(
         self,
@@ -72,56 +104,108 @@ class ManyFits(Results[Fit[Model]]):
         n_jobs: int = -1,
         executor: Any = None,
     ) -> "ManyForecasts":
-        """Each fit's own `forecast`. `level` sets the intervals of `to_frame`."""
+        """Forecast each series, as its own `Fit.forecast` would.
+
+        Parameters
+        ----------
+        horizon : int, default 1
+            The number of steps ahead.
+        method : {"average", "map"}, default "average"
+            Average over all trees, or use the MAP tree.
+        paths : int, default 10_000
+            The number of simulated paths for each series.
+        seed : int, default 0
+            The seed of those paths. Every series uses the same one.
+        exog, context : array-like or dict, optional
+            Future covariates: one for all series, or a dict by name.
+        level : float, default 0.95
+            The probability of the intervals in `ManyForecasts.to_frame`.
+        calibrate : bool, default False
+            Whether to correct each series' quantiles by its earlier one-step errors.
+        n_jobs, executor
+            As for `fit_many`.
+
+        Returns
+        -------
+        ManyForecasts
+        """
         checks.one_of("method", method, METHODS)
-        checks.simulation_size(checks.whole("paths", paths, 1), checks.whole("horizon", horizon, 1))
-        request = {
-            "horizon": horizon,
-            "method": method,
-            "paths": paths,
-            "seed": checks.whole("seed", seed, 0),
-            "calibrate": calibrate,
-        }
-        items = {name: (fit, companions(exog, name), companions(context, name)) for name, fit in self.fits.items()}
-        shared, sizes = (request, checks.probability("level", level)), [paths * horizon // 10] * len(items)
-        outcomes = run_batches(_forecast_each, items, sizes, shared, "Forecasting", n_jobs, executor)
-        return ManyForecasts(outcomes, items, request)
+        checks.whole("paths", paths, 1)
+        checks.whole("horizon", horizon, 1)
+        checks.simulation_size(paths, horizon)
+        seed = checks.whole("seed", seed, 0)
+        level = checks.probability("level", level)
+        request = {"horizon": horizon, "method": method, "paths": paths, "seed": seed, "calibrate": calibrate}
+
+        exogs = covariates_by_name(exog, self.fits)
+        contexts = covariates_by_name(context, self.fits)
+        origins = {name: _Origin(fit, exogs[name], contexts[name]) for name, fit in self.fits.items()}
+        sizes = [paths * horizon // _SIMULATED_PER_FITTED] * len(origins)
+        outcomes = run_batches(_forecast_batch, origins, sizes, (request, level), "Forecasting", n_jobs, executor)
+        return ManyForecasts(outcomes, origins, request)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each fit."""
-        trees = {name: fit.map_tree() for name, fit in self.fits.items()}
-        rows = [
-            (name, fit.nobs, fit.log_evidence, trees[name].states, trees[name].posterior)
-            for name, fit in self.fits.items()
-        ]
+        """Tabulate the fits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each fit: unique_id, nobs, log_evidence, and the states and posterior of its MAP tree.
+        """
+        rows = []
+        for name, fit in self.fits.items():
+            tree = fit.map_tree()
+            rows.append((name, fit.nobs, fit.log_evidence, tree.states, tree.posterior))
         return pd.DataFrame(rows, columns=["unique_id", "nobs", "log_evidence", "states", "posterior"])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all the fits to one file, which `load` opens."""
+        """Write all the fits, errors and warnings to one file, which `load` opens.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write or replace.
+        """
         with ExitStack() as locks:
             for fit in self.fits.values():
                 locks.enter_context(fit._lock)
-            fits = [(name, flatten(fit._to_state())) for name, fit in self.fits.items()]
-            write_archive(
-                {"fits": fits, "errors": list(self.errors.items()), "warnings": list(self.warnings.items())}, path
-            )
+            record = {
+                "fits": [(name, flatten(fit._to_state())) for name, fit in self.fits.items()],
+                "errors": list(self.errors.items()),
+                "warnings": list(self.warnings.items()),
+            }
+            write_archive(record, path)
 
 
 class ManyForecasts(Mapping[Any, Forecast]):
-    """Forecasts by name. Thousands of sets of paths would fill memory, so only their summaries are kept."""
+    """The forecasts of many series, by name. `ManyFits.forecast` makes one.
 
-    def __init__(self, outcomes: dict[Any, Outcome], items: dict[Any, Any], request: dict[str, Any]) -> None:
-        self._frames: Results[Any] = Results(outcomes)
-        self.errors, self.warnings = self._frames.errors, self._frames.warnings
-        self._items, self._request = items, request
-        self._nobs = {name: item[0]._tracker.rows for name, item in items.items()}
+    Thousands of sets of paths would fill memory, so only each forecast's table is kept. Looking up a name simulates
+    that `Forecast` again, from the same seed, and is refused once its fit has been updated.
+
+    Attributes
+    ----------
+    errors : dict
+        The error message of each series that could not be forecast.
+    warnings : dict
+        The list of warnings of each series that had any.
+    """
+
+    def __init__(self, outcomes: dict[Any, Outcome], origins: dict[Any, _Origin], request: dict[str, Any]) -> None:
+        self._frames: Results[pd.DataFrame] = Results(outcomes)
+        self.errors = self._frames.errors
+        self.warnings = self._frames.warnings
+        self._origins = origins
+        self._request = request
+        self._rows_at_origin = {name: origin.fit._tracker.rows for name, origin in origins.items()}
 
     def __getitem__(self, name: Any) -> Forecast:
-        self._frames[name]
-        fit, exog, context = self._items[name]
-        if fit._tracker.rows != self._nobs[name]:
+        if name in self.errors:
+            raise KeyError(f"{name!r} failed: {self.errors[name]}")
+        origin = self._origins[name]
+        if origin.fit._tracker.rows != self._rows_at_origin[name]:
             raise InputError(f"{name!r} was updated after this forecast. Use to_frame(), or forecast again.")
-        return fit.forecast(**self._request, exog=exog, context=context)
+        return origin.forecast(self._request)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._frames)
@@ -130,7 +214,13 @@ class ManyForecasts(Mapping[Any, Forecast]):
         return len(self._frames)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each series and step."""
+        """Stack the tables of all the forecasts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series and step: unique_id, ds, and the columns of `Forecast.to_frame`.
+        """
         return stack(self._frames)
 
 
@@ -146,42 +236,59 @@ def fit_many(
     keep_data: bool = True,
     transform: str | None = None,
 ) -> ManyFits:
-    """Fit each series of a dict, a wide frame, or a long frame with the columns unique_id, ds and y.
+    """Fit a model to each of many series, separately.
 
-    exog, context: one for all series, or a dict by name.
-    n_jobs: threads; -1 is one for each core. Results do not depend on it.
-    transform: as for `model.fit`.
-    executor: a `concurrent.futures` executor or a Dask client, in place of threads.
+    A series that fails does not stop the others. It is listed in the result's `errors`, and one warning is given.
+
+    Parameters
+    ----------
+    model : Model
+        Such as `BCTAR()`. Defaults that depend on the data are fixed for each series.
+    data : dict, DataFrame or Series
+        A dict of series, a wide frame with a column for each, a long frame with the columns unique_id, ds and y,
+        or a pandas object whose index has the series and the time. Frames may be pandas or polars.
+    n_jobs : int, default -1
+        The number of threads; -1 is one for each core. Results do not depend on it.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs the work in place of threads.
+    exog, context : array-like or dict, optional
+        As for `Model.fit`: one for all series, or a dict by name.
+    hold_back, keep_data, transform
+        As for `Model.fit`.
+
+    Returns
+    -------
+    ManyFits
+
+    Examples
+    --------
+    >>> series = {seed: bx.simulate("sim1", 500, seed) for seed in range(3)}
+    >>> fits = bx.fit_many(bx.BCTAR(), series)
+    >>> len(fits.forecast(4).to_frame())
+    12
     """
     checked_transform(transform)
-    items, sizes = series_items(data, exog, context)
-    outcomes = run_batches(
-        _fit_each,
-        items,
-        sizes,
-        (checked_model(model), hold_back, checks.flag("keep_data", keep_data), transform),
-        "Fitting",
-        n_jobs,
-        executor,
-    )
-    return ManyFits(outcomes)
+    items = series_items(data, exog, context)
+    shared = (checked_model(model), hold_back, checks.flag("keep_data", keep_data), transform)
+    return ManyFits(run_batches(_fit_batch, items, lengths_of(items), shared, "Fitting", n_jobs, executor))
 
 
-def _fit_each(shared: tuple[Model, int | None, bool, str | None], items: list[Any]) -> list[Outcome]:
+def _fit_batch(shared: tuple[Model, int | None, bool, str | None], items: list[Item]) -> list[Outcome]:
     model, hold_back, keep_data, transform = shared
-    ready = {} if transform else fit_short_series(model, items, hold_back, keep_data)
-    return [
-        Outcome(ready[position], None, [])
-        if position in ready
-        else attempt(model.fit, *item, hold_back, keep_data, transform=transform, n_jobs=1)
-        for position, item in enumerate(items)
-    ]
+    fitted_together = {} if transform else fit_short_series(model, items, hold_back, keep_data)
+    outcomes = []
+    for position, item in enumerate(items):
+        if position in fitted_together:
+            outcomes.append(Outcome(fitted_together[position], None, []))
+        else:
+            outcomes.append(attempt(model.fit, *item, hold_back, keep_data, transform=transform, n_jobs=1))
+    return outcomes
 
 
-def _forecast_each(shared: tuple[dict[str, Any], float], items: list[Any]) -> list[Outcome]:
+def _forecast_batch(shared: tuple[dict[str, Any], float], origins: list[_Origin]) -> list[Outcome]:
     request, level = shared
 
-    def frame(fit: Fit, exog: Any, context: Any) -> Any:
-        return fit.forecast(**request, exog=exog, context=context).to_frame(level)
+    def table(origin: _Origin) -> "pd.DataFrame":
+        return origin.forecast(request).to_frame(level)
 
-    return [attempt(frame, *item) for item in items]
+    return [attempt(table, origin) for origin in origins]

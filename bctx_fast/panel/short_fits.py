@@ -1,7 +1,7 @@
 """The fast path of `fit_many`, for a model that can train on many short series at once."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from bctx_fast.features.history import Admitted, Columns, History
 from bctx_fast.models.ar import BCTAR
 from bctx_fast.models.ar_batch import ARBatchTrainer
 from bctx_fast.models.base import Model
+from bctx_fast.panel.frames import Item
 from bctx_fast.results.fit import Fit
 from bctx_fast.utils.runtime import collect_warnings
-
-if TYPE_CHECKING:
-    from bctx_fast.panel.batch import Item
 
 # Longer series are fitted one by one: Python's share of their fits is small.
 _LONGEST = 50_000
@@ -24,7 +22,7 @@ _FEWEST_SCORED = 3
 
 
 def fit_short_series(
-    model: Model, items: Sequence["Item"], hold_back: int | None, keep_data: bool
+    model: Model, items: Sequence[Item], hold_back: int | None, keep_data: bool
 ) -> dict[int, Fit[Model]]:
     """Fits by position in `items`. A series that needs a warning, an error or more care is left for `model.fit`."""
     train = ARBatchTrainer.of(**vars(model)) if type(model) is BCTAR else None
@@ -57,7 +55,7 @@ def fit_short_series(
     return fits
 
 
-def _plain_series(items: Sequence["Item"], shortest: int) -> dict[int, tuple[Observed, Calendar]]:
+def _plain_series(items: Sequence[Item], shortest: int) -> dict[int, tuple[Observed, Calendar]]:
     """The short series that have no covariates, no gaps and nothing to warn of, by position."""
     series = {}
     with collect_warnings() as warnings:

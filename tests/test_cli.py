@@ -199,3 +199,12 @@ def test_help_answers_without_numba():
     )
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "reproduce" in printed and printed.endswith("set()\n")
+
+
+def test_one_series_of_a_long_file_is_chosen_by_its_ids_and_appended_to(bctx, prices):
+    series = {("North", "Work"): prices["Close"], ("North", "Play"): 1 / prices["Close"]}
+    long = pd.concat(series, names=["Region", "Purpose", "Date"]).rename("Trips").reset_index()
+    long[long["Date"] < "2021-07-01"].to_csv("old.csv", index=False)
+    long.to_csv("new.csv", index=False)
+    bctx("fit old.csv --id-column Region --id-column Purpose --series North/Play --transform return --save a.bctx")
+    assert bctx("forecast a.bctx --append new.csv --json")["nobs"] == 389

@@ -15,6 +15,8 @@ import pytest
 
 import bctx_fast as bx
 from bctx_fast.data import streams
+from bctx_fast.panel.frames import Item
+from bctx_fast.panel.short_fits import fit_short_series
 
 MODEL = bx.BCTAR(depth=4)
 
@@ -231,3 +233,21 @@ def test_workers_read_their_own_shards_of_a_file_or_a_dask_array(tmp_path, monke
     assert (fits[0].log_evidence, fits[0].forecast().mean[0]) == pytest.approx(
         (expected.log_evidence, expected.forecast().mean[0])
     )
+
+
+@pytest.mark.parametrize("model", [MODEL, bx.BCTAR(1, 3, (-0.2, 0.2), intercept=False, ties="lower")])
+def test_short_series_trained_together_equal_separate_fits(wide, model):
+    series = [wide["a"], wide["b"][:150], wide["c"].mask(np.arange(200) == 50)]
+    together = fit_short_series(model, [Item(y, None, None) for y in series], None, True)
+    assert list(together) == [0, 1]
+    for position, fit in together.items():
+        alone = model.fit(series[position])
+        assert fit.summary() == alone.summary()
+        assert fit.update(0.3).log_evidence == alone.update(0.3).log_evidence
+
+
+def test_a_stacked_series_is_many_and_a_frame_of_ds_and_y_is_one(wide):
+    assert evidences(bx.fit_many(MODEL, wide.stack())) == evidences(bx.fit_many(MODEL, wide))
+    frame = wide["a"].rename("y").rename_axis("ds").reset_index()
+    assert bx.backtest(MODEL, frame).mse == bx.backtest(MODEL, wide["a"]).mse
+    assert list(bx.fit_many(MODEL, frame)) == ["y"]

@@ -16,12 +16,12 @@ _LONGEST_RANGE = 1000
 def _expanded(command: Command, annotations: Mapping[str, Any]) -> tuple[list[inspect.Parameter], dict[str, Any]]:
     """A command's parameters with each dataclass replaced by its fields, and those dataclasses by parameter name."""
     parameters: list[inspect.Parameter] = []
-    groups = {}
+    groups: dict[str, Any] = {}
     for name, parameter in inspect.signature(command).parameters.items():
         annotation: Any = annotations.get(name, parameter.annotation)
         if dataclasses.is_dataclass(annotation):
             groups[name] = annotation
-            parameters += inspect.signature(groups[name]).parameters.values()
+            parameters += inspect.signature(annotation).parameters.values()  # type: ignore[arg-type]
         else:
             parameters.append(parameter.replace(annotation=annotation))
     return parameters, groups

@@ -8,8 +8,6 @@ import numpy as np
 from bctx_fast.data.series import Observed, Shape, gather
 from bctx_fast.features.calendar import ROWS, Calendar
 from bctx_fast.features.history import Admitted, Columns, History
-from bctx_fast.models.ar import BCTAR
-from bctx_fast.models.ar_batch import ARBatchTrainer
 from bctx_fast.models.base import Model
 from bctx_fast.panel.frames import Item
 from bctx_fast.results.fit import Fit
@@ -25,7 +23,7 @@ def fit_short_series(
     model: Model, items: Sequence[Item], hold_back: int | None, keep_data: bool
 ) -> dict[int, Fit[Model]]:
     """Fits by position in `items`. A series that needs a warning, an error or more care is left for `model.fit`."""
-    train = ARBatchTrainer.of(**vars(model)) if type(model) is BCTAR else None
+    train = model._batch_trainer()
     if train is None:
         return {}
     least_hold_back = model._least_hold_back(0)

@@ -12,13 +12,13 @@ import typer
 from bctx_fast import __version__
 from bctx_fast.cli import backtest, compare, compile, demo, fit, forecast, race, reproduce, select
 from bctx_fast.cli.entrants import entrants_option
-from bctx_fast.cli.groups import option_names, with_groups
+from bctx_fast.cli.groups import Command, option_names, with_groups
 from bctx_fast.cli.models import chosen_model, model_options
 from bctx_fast.report.text import printable
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
 
-_COMMANDS = {
+_COMMANDS: dict[str, Command] = {
     "fit": fit.command,
     "forecast": forecast.command,
     "select": select.command,

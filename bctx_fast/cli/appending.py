@@ -38,7 +38,8 @@ def remember(fit: Fit[Any], raw: "pd.Series", source: Source) -> None:
     """Note on the fit how its series was read."""
     files = []
     if not is_dated(raw.index):
-        first, *later = [*source.get("files", []), [len(raw), _digest(raw)]]
+        all_files: list[list[Any]] = [*source.get("files", []), [len(raw), _digest(raw)]]
+        first, *later = all_files
         files = [first, *later[-_REMEMBERED_FILES:]]
     fit._source = {"flags": source["flags"], "usual": source["usual"], "files": files}
     fit._history.takes_raw = False

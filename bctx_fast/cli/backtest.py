@@ -68,7 +68,7 @@ def _is_discrete(run: "bx.Backtest") -> bool:
     return hasattr(run, "accuracy")
 
 
-def _scores(run: "bx.Backtest") -> dict[str, Any]:
+def _scores(run: Any) -> dict[str, Any]:
     scores = {"n": len(run.actual), "mse": run.mse, "log_score": run.log_score}
     if _is_discrete(run):
         scores |= {"log_loss": run.log_loss, "accuracy": run.accuracy}
@@ -99,7 +99,7 @@ def _frame(run: "bx.Backtest", alpha: float) -> "pd.DataFrame":
     return pd.concat([part.to_frame(alpha=alpha).assign(step=step) for step, part in steps.items()])
 
 
-def backtest_text(run: "bx.Backtest", alpha: float, is_returns: bool = True) -> str:
+def backtest_text(run: Any, alpha: float, is_returns: bool = True) -> str:
     """The scores, the tests of the value at risk if the series is of returns, and any table by step."""
     facts = {"test values": len(run.actual), "from, to": [run.index[0], run.index[-1]]}
     if _is_discrete(run):

@@ -238,3 +238,15 @@ def test_a_long_file_may_have_several_keys_and_be_picked_from():
     assert {name: series.tolist() for name, series in picked.items()} == {"South/Work": [6, 7, 8]}
     with pytest.raises(bx.InputError, match=r"no series 'East'.*North/Work"):
         read_many(text, id_column=ids, series=["East"])
+
+
+def test_a_spreadsheets_days_are_told_from_seconds():
+    hours = read("time,x\n" + "".join(f"{45364 + hour / 24:.10f},1.5\n" for hour in range(5)))
+    assert list(hours.index) == list(pd.date_range("2024-03-13", periods=5, freq="h"))
+    assert read("time,x\n34200.5,1.5\n34201.25,2.5\n34203,3.5\n").index.tolist() == [0, 1, 2]
+    assert read("Date;x\n45.364;1,5\n45.365;2,5\n").index[0] == pd.Timestamp("2024-03-13")
+
+
+def test_full_width_digits_in_a_workbook(tmp_path):
+    pd.DataFrame({"x": ["\uff11\uff0e\uff15", 2.5, 3]}).to_excel(tmp_path / "wide.xlsx", index=False)
+    assert bx.read_series(tmp_path / "wide.xlsx").tolist() == [1.5, 2.5, 3]

@@ -27,6 +27,8 @@ _TIME_NAME = re.compile(
 )
 # float64 holds every whole number of this size exactly.
 _EXACT_INTEGERS = 1e15
+# A full-width character's code, less that of its ASCII twin.
+_FULL_WIDTH_OFFSET = 0xFEE0
 
 
 class Kind(IntEnum):
@@ -71,6 +73,13 @@ def names_time(name: str) -> bool:
     return _TIME_NAME.search(words) is not None
 
 
+def with_plain_digits(text: str) -> str:
+    """East Asian input methods type digits and their punctuation at full width."""
+    if text.isascii() or not re.search("[\uff10-\uff19]", text):
+        return text
+    return re.sub("[\uff0b\uff0d-\uff1a]", lambda wide: chr(ord(wide[0]) - _FULL_WIDTH_OFFSET), text)
+
+
 def as_text(cell: object) -> str:
     """A typed cell, from a workbook or a frame, as text that reads back as the same value."""
     if cell is None or cell is pd.NaT or cell is pd.NA:
@@ -78,7 +87,7 @@ def as_text(cell: object) -> str:
     if isinstance(cell, dt.date | dt.time):
         return cell.isoformat()
     if not isinstance(cell, float | Decimal) or not math.isfinite(cell):
-        return str(cell).strip(PADDING)
+        return with_plain_digits(str(cell).strip(PADDING))
     if cell == int(cell) and abs(float(cell)) < _EXACT_INTEGERS:
         return str(int(cell))
     # Digits and an exponent read the same under either decimal mark.

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from bctx_fast.reading.cells import Kind, as_strings
 from bctx_fast.reading.columns import find_column, is_named_time, is_strictly_monotonic, loose, sampled_values
-from bctx_fast.reading.counted_time import DECIMAL_YEARS, SPREADSHEET_DAYS, unit_of
+from bctx_fast.reading.counted_time import DECIMAL_YEARS, SPREADSHEET_DAYS, are_times_of_day, unit_of
 from bctx_fast.reading.date_spellings import BARE_TIME, is_date, part_named
 from bctx_fast.reading.layout import Layout
 from bctx_fast.reading.sources import ENCODING_HINT
@@ -21,7 +21,7 @@ _CELLS_JUDGED = 24
 # What goes between a year and the number of its month, quarter or week.
 _JOINTS = {"month": "-", "quarter": "Q", "week": "W"}
 _LARGEST_PARTS = {"day": 31, "hour": 24, "minute": 59, "second": 60}
-# Many values are of the size of a spreadsheet's days, so those need a name that means a date, and not just "time".
+# Seconds since midnight are of the size of a spreadsheet's days, so the name "time" alone does not tell them apart.
 _DAY_NAME = "dat|fecha|day|week|month|quarter|period"
 # Sorted numbers above these sizes may be dates in an unknown form: under a name for time, and under any other.
 _LEAST_NAMED_STAMP = 1e4
@@ -204,7 +204,8 @@ def _numeric_clock(layout: Layout, j: int, told: bool) -> Clock | None:
     if unit is None:
         return None
     if unit == SPREADSHEET_DAYS:
-        is_clock = told or (is_named and re.search(_DAY_NAME, " ".join(layout.names[j]).lower()) is not None)
+        is_named_day = re.search(_DAY_NAME, " ".join(layout.names[j]).lower()) is not None
+        is_clock = told or (is_named and (is_named_day or are_times_of_day(values)))
     elif unit == DECIMAL_YEARS:
         is_clock = is_named or part_named(layout.names[j][0]) == "year"
     else:

@@ -64,8 +64,11 @@ def find_column(layout: Layout, wanted: str | int, flag: str) -> int:
 def sampled_values(layout: Layout, j: int) -> Floats:
     """The numbers among a column's sampled cells."""
     cells = layout.cells(j)
-    reads_with_point = all("." in marks_that_read(cell) for cell in cells[:_CELLS_JUDGED])
-    values = parse_numbers(pa.array(cells, pa.string()), "." if reads_with_point else ",").values
+    judged = cells[:_CELLS_JUDGED]
+    marks = {".", ","}.intersection(*map(marks_that_read, judged))
+    if len(marks) > 1 and any("." in cell for cell in judged):  # As in 42.978, so the other columns must tell.
+        marks = layout.decimal_marks or marks
+    values = parse_numbers(pa.array(cells, pa.string()), "." if "." in marks else ",").values
     return values[np.isfinite(values)]
 
 

@@ -21,6 +21,7 @@ _SPREADSHEET_RANGE = (10_000, 80_000)
 _LEAST_COUNTS = np.array([1e8, 1e11, 1e14, 1e17])
 _COUNT_SPAN = 50
 _NANOSECONDS = 3
+_MINUTES_A_DAY = 24 * 60
 # A decimal year is rounded, so it may fall short of its month or day by this share of one.
 _ROUNDING = 0.25
 
@@ -50,6 +51,12 @@ def _are_decimal_years(values: Floats) -> bool:
         return False
     hundredths = np.round(100 * (values % 1), 6)
     return not (np.isin(hundredths, range(1, 13)).all() or np.isin(hundredths, (10, 20, 30, 40)).all())
+
+
+def are_times_of_day(days: Floats) -> bool:
+    """Whether these fractions of days are whole minutes, in more digits than a count of seconds would have."""
+    seconds_off_minute = 60 * np.abs(days * _MINUTES_A_DAY - np.round(days * _MINUTES_A_DAY))
+    return bool((seconds_off_minute < 1).all() and (days != days.round(3)).any())
 
 
 def _unix_units(values: Floats) -> Ints:
@@ -107,5 +114,5 @@ def _from_decimal_years(values: Floats) -> pd.DatetimeIndex:
     elif 365 * step > 1 - _ROUNDING:
         stamps[is_year] = new_years_days + np.floor(days + _ROUNDING).astype("m8[D]")
     else:
-        stamps[is_year] = new_years_days + np.round(days * 24 * 60).astype("m8[m]")
+        stamps[is_year] = new_years_days + np.round(days * _MINUTES_A_DAY).astype("m8[m]")
     return pd.DatetimeIndex(stamps)

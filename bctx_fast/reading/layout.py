@@ -8,6 +8,7 @@ from functools import cached_property
 from bctx_fast.reading.cells import FAILED_FORMULA, Kind, Row, is_comment, kind_of, usual_kind
 from bctx_fast.reading.footnotes import without_footnotes
 from bctx_fast.reading.headers import column_names
+from bctx_fast.reading.numbers import marks_that_read
 from bctx_fast.utils.errors import InputError
 
 SAMPLE_ROWS = 300
@@ -52,6 +53,13 @@ class Layout:
             else:
                 titles.append(str(j + 1))
         return titles
+
+    @cached_property
+    def decimal_marks(self) -> set[str]:
+        """The decimal marks that some sampled number, in any column, can only be read with."""
+        numeric = [j for j, kind in enumerate(self.kinds) if kind == Kind.NUMBER]
+        by_cell = (marks_that_read(cell) for j in numeric for cell in self.cells(j))
+        return {mark for marks in by_cell if len(marks) == 1 for mark in marks}
 
     def has_name(self, j: int) -> bool:
         return self.names[j] != [str(j + 1)]

@@ -196,7 +196,7 @@ class Reader:
         if len(marks) > 1 and len(cells) > _TELLING_ROWS:
             marks, example = telling_marks(cells)
         if len(marks) > 1 and example is not None:
-            marks = self._sampled_marks or marks
+            marks = self.table.layout.decimal_marks or marks
         if len(marks) == 1:
             [mark] = marks
             self.decimal = mark
@@ -209,14 +209,6 @@ class Reader:
             f"In numbers such as {example!r}, the mark may be a decimal or may group thousands. "
             "Name the decimal mark with --decimal . or --decimal ,"
         )
-
-    @cached_property
-    def _sampled_marks(self) -> set[str]:
-        """The decimal marks that some sampled number, in any column, can only be read with."""
-        layout = self.table.layout
-        numeric = [j for j, kind in enumerate(layout.kinds) if kind == Kind.NUMBER]
-        by_cell = (marks_that_read(cell) for j in numeric for cell in layout.cells(j))
-        return {mark for marks in by_cell if len(marks) == 1 for mark in marks}
 
     def _suggests_decimal_comma(self) -> bool:
         """Semicolons and dates with dots go with a decimal comma."""

@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import sys
 import zipfile
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from typing import IO, Any
 import chardet
 from xopen import xopen
 
+from bctx_fast.reading.cells import with_plain_digits
 from bctx_fast.reading.code_pages import candidate_encodings
 from bctx_fast.utils.errors import InputError
 
@@ -24,8 +24,6 @@ _NOT_TEXT = "The file is not text, Parquet, .xlsx or .npy. Save it as one of tho
 _BLOCK_BYTES = 1 << 26
 # DOS ends a text file with Ctrl-Z.
 _END_OF_FILE = b"\x1a"
-# A full-width character's code, less that of its ASCII twin.
-_FULL_WIDTH_OFFSET = 0xFEE0
 
 
 def read_bytes(source: Source) -> bytes:
@@ -108,10 +106,7 @@ def decode(data: bytes, encoding: str | None, names: Sequence[str]) -> str:
 def plain_utf8(text: str) -> bytes:
     """The text as UTF-8, with plain newlines and digits, and without invisible marks or padding."""
     text = text.replace("\ufeff", "")  # Joined files have one at each join.
-    # East Asian input methods type digits and their punctuation at full width.
-    if not text.isascii() and re.search("[\uff10-\uff19]", text):
-        text = re.sub("[\uff0b\uff0d-\uff1a]", lambda wide: chr(ord(wide[0]) - _FULL_WIDTH_OFFSET), text)
-    data = text.encode().rstrip(_END_OF_FILE + b"\x00")
+    data = with_plain_digits(text).encode().rstrip(_END_OF_FILE + b"\x00")
     if b"\x00" in data:
         raise InputError(_NOT_TEXT)
     if b"\r" in data:

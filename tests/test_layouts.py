@@ -250,3 +250,15 @@ def test_a_spreadsheets_days_are_told_from_seconds():
 def test_full_width_digits_in_a_workbook(tmp_path):
     pd.DataFrame({"x": ["\uff11\uff0e\uff15", 2.5, 3]}).to_excel(tmp_path / "wide.xlsx", index=False)
     assert bx.read_series(tmp_path / "wide.xlsx").tolist() == [1.5, 2.5, 3]
+
+
+def test_prices_of_the_size_of_years_are_no_dates():
+    text = "Year High,Close\n1800.25,1.5\n1800.5,2.5\n1803.75,3.5\n"
+    assert read(text, "Close").index.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("notes", ["\n{skipping}", "\nNotes\n{dated}"])
+def test_notes_may_skip_numbers_or_have_dates(notes):
+    skipping = "".join(f"{number * number},Revised lately\n" for number in range(1, 9))
+    dated = "".join(f"{number},Revised,2022-03-0{number}\n" for number in range(1, 9))
+    assert read(SHORT_TABLES["dated"] + notes.format(skipping=skipping, dated=dated)).tolist() == SHORT

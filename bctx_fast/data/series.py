@@ -128,8 +128,9 @@ def is_pandas(value: object, *kinds: str) -> bool:
 
 def is_single_series(data: Any) -> bool:
     """Whether this is a pandas or polars frame of just the columns ds (the times) and y (the values)."""
-    columns = getattr(data, "columns", ())
-    return len(columns) == 2 and set(map(str, columns)) == {"ds", "y"}
+    if not hasattr(type(data), "columns"):  # Asked of a Series itself, that would be looked up among its labels.
+        return False
+    return len(data.columns) == 2 and set(map(str, data.columns)) == {"ds", "y"}
 
 
 def as_series(data: Any) -> Any:

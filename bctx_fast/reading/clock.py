@@ -23,6 +23,8 @@ _JOINTS = {"month": "-", "quarter": "Q", "week": "W"}
 _LARGEST_PARTS = {"day": 31, "hour": 24, "minute": 59, "second": 60}
 # Seconds since midnight are of the size of a spreadsheet's days, so the name "time" alone does not tell them apart.
 _DAY_NAME = "dat|fecha|day|week|month|quarter|period"
+# Prices are of the size of years, so decimal years need a name that means time and nothing else, unlike "Year High".
+_YEAR_NAME = r"(?:dec|decimal|frac|fraction|fractional|years?|yr|time|date|period|zeit|datum|\W)+"
 # Sorted numbers above these sizes may be dates in an unknown form: under a name for time, and under any other.
 _LEAST_NAMED_STAMP = 1e4
 _LEAST_STAMP = 1e8
@@ -207,7 +209,8 @@ def _numeric_clock(layout: Layout, j: int, told: bool) -> Clock | None:
         is_named_day = re.search(_DAY_NAME, " ".join(layout.names[j]).lower()) is not None
         is_clock = told or (is_named and (is_named_day or are_times_of_day(values)))
     elif unit == DECIMAL_YEARS:
-        is_clock = is_named or part_named(layout.names[j][0]) == "year"
+        name = loose(layout.names[j][0])
+        is_clock = told or part_named(name) == "year" or re.fullmatch(_YEAR_NAME, name) is not None
     else:
         is_clock = is_named or (leads_in_order and not layout.has_name(j))
     return Clock((j,), unit=unit) if is_clock else None

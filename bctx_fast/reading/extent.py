@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bctx_fast.reading.cells import Kind, cell_text, is_comment, kind_of
-from bctx_fast.reading.footnotes import count_up, note_number
+from bctx_fast.reading.footnotes import NOTES_HEADING, count_up, note_number
 from bctx_fast.utils.types import Bools, Ints
 
 # What follows the table is a second one if this many of its first rows hold numbers.
@@ -19,7 +19,6 @@ _LEAST_TABLE_ROWS = 4
 # Without dates, only its label tells one of the last few rows from a record.
 _MOST_TOTALS = 4
 _TOTAL = r"(?i)(grand )?(total|sum|summe|gesamt|mean|average|median)\W*$"
-_NOTES_HEADING = r"(?i)(foot)?notes?\b|symbol legend"
 _SPOILT_NUMBER = r"(?i)[-+]?(\d\S*|inf|infinity)|#.*"
 
 _NOTES = "Ignored the notes below the table"
@@ -138,7 +137,7 @@ def _walk_other_rows(rows: Rows, is_record: Bools) -> Extent:
         after_blank = after_blank and not is_record[row - 1]
         starts_block = after_blank and is_inside
 
-        if starts_block and undated and re.match(_NOTES_HEADING, cell_text(rows.leads, row)):
+        if starts_block and undated and re.match(NOTES_HEADING, cell_text(rows.leads, row)):
             return extent.ending_at(row, _NOTES)
         if other == Other.NO_VALUE and is_inside:
             extent.gaps.append(row)

@@ -1,10 +1,13 @@
-"""Numbered notes above or below a table, whose numbers are no series."""
+"""Notes above or below a table, whose numbers are no series."""
 
 import re
 from itertools import pairwise
 
 from bctx_fast.reading.cells import Kind, Row, kind_of
 
+NOTES_HEADING = r"(?i)(foot)?notes?\b|symbol legend"
+# This many dated records above a heading are the table, and not its preamble.
+_LEAST_RECORDS = 3
 # As in 1, 1., 1), (1) and [1].
 _MARKER = re.compile(r"[(\[]?(\d{1,3})[.)\]]?")
 
@@ -20,9 +23,9 @@ def _is_text_alone(cells: Row) -> bool:
 
 
 def count_up(numbers: list[int]) -> bool:
-    """Whether these go up like the numbers of notes: mostly by one, as a table may not cite every note."""
-    steps = [later - earlier for earlier, later in pairwise(numbers)]
-    return bool(steps) and 2 * sum(0 < step <= 2 for step in steps) > len(steps)
+    """Whether these go up like the numbers of notes, which may skip some or start again at 1."""
+    rises = [later > earlier for earlier, later in pairwise(numbers) if later != 1]
+    return bool(rises) and all(rises)
 
 
 def numbered_notes(rows: list[Row]) -> set[int]:
@@ -33,7 +36,23 @@ def numbered_notes(rows: list[Row]) -> set[int]:
 
 
 def without_footnotes(rows: list[Row]) -> list[Row]:
-    """The rows with a list of numbered notes blanked, so that it cannot outvote a shorter table."""
+    """The rows with their notes left out or blanked, so that these cannot outvote a shorter table."""
+    return _without_numbered_notes(rows[: _notes_heading(rows)])
+
+
+def _notes_heading(rows: list[Row]) -> int | None:
+    """The row of a heading such as "Footnotes:" that follows dated records."""
+    filled = [i for i, row in enumerate(rows) if any(row)]
+    for n, i in enumerate(filled):
+        if n < _LEAST_RECORDS or not re.match(NOTES_HEADING, rows[i][0]):
+            continue
+        above = [rows[k] for k in filled[n - _LEAST_RECORDS : n]]
+        if all({Kind.DATE, Kind.NUMBER} <= set(map(kind_of, row)) for row in above):
+            return i
+    return None
+
+
+def _without_numbered_notes(rows: list[Row]) -> list[Row]:
     notes = numbered_notes(rows)
     if not notes:
         return rows

@@ -86,6 +86,8 @@ def _tidiness(text: str, separator: str) -> float:
     for i, row in enumerate(rows):
         if i not in notes:
             by_width[len(row)] += _row_score(row[:_CELLS_JUDGED], separator)
+    if notes:  # All together count as one sentence, which decides only if there is nothing else.
+        by_width[len(rows[min(notes)])] += _SENTENCE_SCORE
     return max(by_width.values(), default=0) + 0.5 * sum(by_width.values())
 
 

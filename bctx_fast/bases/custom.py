@@ -187,6 +187,10 @@ class UserRowBase(UserBase, RowBase):
     def to_state(self) -> State:
         return super().to_state() | {"table": self.table, "leaves": self.leaves, "counts": self.counts}
 
+    def blank(self) -> "UserRowBase":
+        """A base with the same settings and no data, for a new trie."""
+        return UserRowBase(self.base, self.training, self.extra)
+
     def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
         self.hold(leaves, np.vstack([self.design(rows).T, rows.y]))
 

@@ -98,6 +98,7 @@ class TermBuilder:
         self, exog_names: Sequence[str] = (), context_names: Sequence[str] = (), first_time: float | None = None
     ) -> None:
         first_context = ops.COLUMNS + len(exog_names)
+        self._exog_width = len(exog_names)
         self._first_time = first_time
         self._memory = [0.0] * (first_context + len(context_names))
         # By the register that each writes.
@@ -272,7 +273,7 @@ class TermBuilder:
             before=len(before),
             after=len(needed),
             outputs=np.array([column.term.register for column in columns], np.int32),
-            exog_width=len(self.exog),
+            exog_width=self._exog_width,
         )
         names = [column.name for column in columns]
         forms = [column.form for column in columns]

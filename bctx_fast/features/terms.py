@@ -1,15 +1,27 @@
 """A builder of terms together with the training series that features are chosen for."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bctx_fast.data.series import Observed
 from bctx_fast.features.builder import Column, Parameter, Term, TermBuilder
 from bctx_fast.features.calendar import Calendar
+from bctx_fast.features.program import Program
 from bctx_fast.utils.types import Floats
 
-__all__ = ["Column", "Parameter", "Term", "Terms", "first_value", "mean_absolute_value", "mean_value"]
+__all__ = ["Column", "Features", "Parameter", "Term", "Terms", "first_value", "mean_absolute_value", "mean_value"]
+
+
+class Features(NamedTuple):
+    """What a booster reads of a series."""
+
+    # What the linear fit is added to.
+    offset: Term
+    regressors: list[Column]
+    # Asked about, as the regressors are, but no part of any linear fit.
+    signals: list[Column]
 
 
 class Terms(TermBuilder):
@@ -37,8 +49,16 @@ class Terms(TermBuilder):
 
     def table(self, columns: Sequence[Column], first: int) -> Floats:
         """These columns on the training rows, from `first` on. Shape (rows, columns)."""
-        table, _ = self.program(columns).run(self.data, first)
+        table, _ = self.run(self.program(columns), first)
         return table
+
+    def run(self, program: Program, first: int) -> tuple[Floats, Floats]:
+        """The program's table of the training rows from `first` on, and its memory after them."""
+        return program.run(self.data, first)
+
+    def extended(self, features: Features) -> Features:
+        """A likelihood's default features, with any that the training data adds. One series adds none."""
+        return features
 
 
 def first_value(source: str, values: Floats) -> Parameter:

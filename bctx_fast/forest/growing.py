@@ -1,6 +1,7 @@
 """From a table and its fitted root to a booster: stages of trees, each grown on what the earlier ones leave."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,14 @@ class Layout(NamedTuple):
     signals: list[int]
 
 
-def grow_booster(root: Root, table: Floats, targets: Floats, layout: Layout, recipe: Recipe) -> tuple[Booster, Floats]:
+def grow_booster(
+    root: Root,
+    table: Floats,
+    targets: Floats,
+    layout: Layout,
+    recipe: Recipe,
+    grower: "Callable[[Booster, Floats, Layout, Recipe], Grower] | None" = None,
+) -> tuple[Booster, Floats]:
     """A booster that has learnt from these rows in their order, and its forecast of each from before it did.
 
     The table starts with the columns that `root` was fitted to. A target of NaN is not learnt from.
@@ -49,7 +57,7 @@ def grow_booster(root: Root, table: Floats, targets: Floats, layout: Layout, rec
     booster = Booster(root.likelihood, root.state, root.limits, layout.names, layout.forms)
     forecasts = root.forecasts.copy()
     if recipe.has_trees:
-        _Grower(booster, table, layout, recipe).grow(targets, forecasts)
+        (grower or Grower)(booster, table, layout, recipe).grow(targets, forecasts)
     booster.span = (float(forecasts.min()), float(forecasts.max()))
     return booster, forecasts
 
@@ -61,10 +69,12 @@ class _Grown(NamedTuple):
     gains: Floats
 
 
-class _Grower:
+class Grower:
+    """Grows a booster's stages on one table. A subclass may weigh its rows, in `respond` and `walk`."""
+
     def __init__(self, booster: Booster, table: Floats, layout: Layout, recipe: Recipe) -> None:
         self._booster = booster
-        self._table = table
+        self.table = table
         self._inputs = np.array(layout.inputs, np.int64)
         self._recipe = recipe
         self._rng = np.random.default_rng(recipe.seed)
@@ -75,16 +85,15 @@ class _Grower:
         self._centers = sample.mean(axis=0)
         sample -= self._centers
         self._covariance = sample.T @ sample / len(sample)
-        self._working = np.empty((SEEN + 1, len(table)))
+        self.working = np.empty((SEEN + 1, len(table)))
 
     def grow(self, targets: Floats, forecasts: Floats) -> None:
         """Give the booster its trees, which have then learnt from these rows. Their shares are added to `forecasts`."""
         if not self._search.has_signals:
             return
         recipe = self._recipe
-        likelihood = self._booster.likelihood
-        kernels.responses(likelihood.address, likelihood.nuisance, targets, forecasts, self._table, self._working)
-        information = self._working[WEIGHT][self._working[WEIGHT] > 0]
+        self.respond(targets, forecasts)
+        information = self.working[WEIGHT][self.working[WEIGHT] > 0]
         prior_rows = recipe.prior_rows
         stages: list[Trees] = []
         gains: list[Floats] = []
@@ -114,22 +123,30 @@ class _Grower:
     def _learn_stage(self, trees: list[Trees], targets: Floats, forecasts: Floats) -> Trees:
         """Walk these trees over the rows as one stage, and work out the responses that they leave."""
         recipe = self._recipe
-        address = self._booster.likelihood.address
-        nuisance = self._booster.likelihood.nuisance
         # With few stages, each must keep more, so that together they can make a whole step.
         rate = max(recipe.rate, 1 / math.ceil(recipe.trees / recipe.per_stage))
         stage = _joined(trees)._replace(rates=np.full(len(trees), rate / len(trees)))
         stage.shapes[0, NEW_STAGE] = 1
-        kernels.walk_trees(address, nuisance, stage, self._table, targets, forecasts)
-        kernels.responses(address, nuisance, targets, forecasts, self._table, self._working)
+        self.walk(stage, targets, forecasts)
+        self.respond(targets, forecasts)
         return stage
+
+    def respond(self, targets: Floats, forecasts: Floats) -> None:
+        """Write the rows' working responses and weights, at these forecasts, to `working`."""
+        likelihood = self._booster.likelihood
+        kernels.responses(likelihood.address, likelihood.nuisance, targets, forecasts, self.table, self.working)
+
+    def walk(self, stage: Trees, targets: Floats, forecasts: Floats) -> None:
+        """Let a stage's trees learn from the rows, and add their shares to `forecasts`."""
+        likelihood = self._booster.likelihood
+        kernels.walk_trees(likelihood.address, likelihood.nuisance, stage, self.table, targets, forecasts)
 
     def _tree(self, prior_scale: float, is_first: bool) -> _Grown | None:
         """A tree on random inputs, or None if its gains may be luck. `is_first`: no stage has been kept yet."""
         shuffled = np.append(self._inputs[:1], self._rng.permutation(self._inputs[1:]))
         inputs = np.resize(shuffled, (1, WIDTH - 1))
         mixing = self._mixing(inputs[0], prior_scale)[None]
-        self._scorer.start_tree(self._table, inputs, mixing, self._working)
+        self._scorer.start_tree(self.table, inputs, mixing, self.working)
         hurdle = FIRST_HURDLE if is_first else LATER_HURDLE
         splits = self._search.choose(self._scorer, hurdle, exhaustive=is_first)
         if not splits:

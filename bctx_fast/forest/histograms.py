@@ -19,6 +19,7 @@ from bctx_fast.utils import simd
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.simd import WIDTH, Vector
 from bctx_fast.utils.types import Floats, Ints, Symbols
+from bctx_fast.utils.workers import current_workers, run_tasks
 
 MOST_CUTS = 31
 # Signals share each pass over the rows, whose reading is most of the cost.
@@ -34,6 +35,8 @@ _GOLDEN_RATIO = 0.6180339887498949
 _BINNED_TOGETHER = 64
 # Rows of the work table, which has a column for the left side of each cut, and then for the right.
 _SQUARES, _WEIGHTS = range(2)
+# With fewer rows than this, a pass over them takes less time than handing it to a thread.
+_FEWEST_TO_SPREAD = 100_000
 
 
 class Binned(NamedTuple):
@@ -85,7 +88,15 @@ class HistogramScorer:
         fill_scores(table, inputs, mixing, working, self._scores)
 
     def gains(self, signals: Ints, leaves: Ints, level: int) -> Floats:
-        return question_gains(self._binned, signals, leaves, 1 << level, self._scores)
+        def of_some(_: None, some: Ints) -> Floats:
+            return question_gains(self._binned, some, leaves, 1 << level, self._scores)
+
+        if len(leaves) < _FEWEST_TO_SPREAD:
+            return of_some(None, signals)
+        # Always on threads: the bins would take longer to send to a cluster than to count.
+        n_jobs, _ = current_workers()
+        passes = [signals[first : first + SIGNALS_PER_PASS] for first in range(0, len(signals), SIGNALS_PER_PASS)]
+        return np.vstack(run_tasks(of_some, None, passes, "Histograms", n_jobs, None))
 
 
 @jit()

@@ -89,7 +89,7 @@ def train_forest(
         series = forest.series_for(number, data, forecasts)
         targets = np.where(is_held_back, np.nan, forest.targets(number, series))
         first = max(len(targets) - MOST_ROWS, 0)
-        own, recipe = _settings_for(quantity, given, len(targets))
+        own, recipe = settings_for(quantity, given, len(targets))
         design = design_booster(Terms(series, calendar), alphabet, quantity.likelihood, targets, first, own, recipe)
         booster, forecast = grow_booster(design.root, design.table, targets[first:], design.layout, recipe)
         if first > 0:
@@ -103,7 +103,7 @@ def train_forest(
     return Tracker(forest, Cursor(parts=tuple(cursors)), len(scored.values))
 
 
-def _settings_for(quantity: Quantity, given: Given, n: int) -> tuple[Given, Recipe]:
+def settings_for(quantity: Quantity, given: Given, n: int) -> tuple[Given, Recipe]:
     """Of the user's settings, an auxiliary booster takes only the seed, and a depth of 0."""
     if quantity.auxiliary is None:
         return given, given.recipe(quantity.likelihood.recipe, n)
@@ -160,7 +160,7 @@ def design_booster(
     columns = [offset_column, precision, *regressors, linear]
     columns += [column for column in dict.fromkeys(asked) if column not in columns]
     program = terms.program(columns)
-    table, memory = program.run(terms.data, first)
+    table, memory = terms.run(program, first)
     if refinement is not None:
         root = fit_root(likelihood, table, len(regressors), targets, recipe.root_memory)
     layout = Layout(
@@ -177,7 +177,7 @@ def _starting_features(
     terms: Terms, alphabet: Alphabet | None, likelihood: Likelihood, targets: Floats, first: int, given: Given
 ) -> Features:
     """The default features or the user's regressors, screened. The signals include the default regressors."""
-    offset, regressors, signals = likelihood.default_features(terms, alphabet)
+    offset, regressors, signals = terms.extended(likelihood.default_features(terms, alphabet))
     if given.regressors is not None:
         offset = terms.zero
         signals = regressors + signals

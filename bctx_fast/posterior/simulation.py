@@ -37,7 +37,7 @@ def step(stepper: Any, t: int, key: np.uint64, score: float) -> None:
     """Draw step t and move past it; returns the value, and the loc and scale it was drawn with."""
 
 
-@jit(generic=True, scalar=True)
+@jit(scalar=True)
 def _run(stepper: Any, keys: Ints, values: Floats, loc: Floats, scale: Floats) -> None:
     """Step each path in turn. `values`, of shape (horizon, paths), comes in as standard normal scores."""
     for path in range(len(keys)):
@@ -203,13 +203,13 @@ class TreeSimulator:
         return Visit(nodes, seen, states[2], keys, t)  # type: ignore[arg-type]
 
 
-@jit(generic=True)
+@jit()
 def _fill_rows(regressors: Any, memories: Floats, t: int, rows: Floats) -> None:
     for path in range(len(rows)):
         fill_row(regressors, memories[path], t, rows[path])
 
 
-@jit(generic=True)
+@jit()
 def _push_values(regressors: Any, memories: Floats, t: int, values: Floats, signals: Floats) -> None:
     for path in range(len(values)):
         signals[path] = push(regressors, memories[path], t, values[path])

@@ -255,7 +255,7 @@ class TreePosterior(Posterior):
     def next_step(self, cursor: Cursor, request: Request) -> Mixture:
         if not request.use_map and self.base.fuses_with(self.pipeline):
             return self.base.forecast_one(self.trie, self.pipeline, cursor)
-        return self._predict(self.pipeline.next_row(cursor, request.future), request.use_map)
+        return self.predict(self.pipeline.next_row(cursor, request.future), request.use_map)
 
     def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
         deepest_first = self.pipeline.next_row(cursor, future).contexts.symbols[: self.trie.depth]
@@ -263,7 +263,7 @@ class TreePosterior(Posterior):
 
     def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
         rows, cursor = self.pipeline.advance(cursor, data)
-        mixture = self._predict(rows, use_map).above(-np.inf)
+        mixture = self.predict(rows, use_map).above(-np.inf)
         log_evidence = np.full(mixture.n, self.log_evidence)
         return Steps.of(mixture, mixture.log_density(data.values), log_evidence), cursor
 
@@ -326,7 +326,8 @@ class TreePosterior(Posterior):
             mixtures.append(self._mixture(np.zeros((len(nodes), 1)), parameters, rows))
         return np.concatenate(states), Mixture.chain(mixtures)
 
-    def _predict(self, rows: Rows, use_map: bool) -> Mixture:
+    def predict(self, rows: Rows, use_map: bool) -> Mixture:
+        """The predictive of each row, from the nodes as they are."""
         paths = self.trie.find_paths(rows.contexts)
         log_weights = self.trie.weigh(paths, use_map)
         return self._mixture(log_weights, self.base.predict(paths, rows, use_map), rows)

@@ -18,7 +18,7 @@ TESTED_NUMBA = ("0.61", "0.68")
 
 
 def jit(
-    *, inline: bool = False, reorder: bool = False, heap: bool = False, generic: bool = False, scalar: bool = False
+    *, inline: bool = False, reorder: bool = False, heap: bool = False, scalar: bool = False
 ) -> Callable[[Kernel], Kernel]:
     """Compile a kernel that releases the GIL, and cache it on disk where that is possible.
 
@@ -30,8 +30,6 @@ def jit(
         Sums may be reassociated, which SIMD needs. Infinities and NaN keep their meaning.
     heap : bool
         It makes or returns arrays. Other kernels count no references, so they compile and run faster.
-    generic : bool
-        Has no effect.
     scalar : bool
         Its loops are short or branch, so vectorising them would only cost time to compile.
     """

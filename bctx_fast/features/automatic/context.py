@@ -4,8 +4,6 @@ A context column's baseline is its slow EWMA, plus its profile over the main cyc
 baseline, and its innovation is the anomaly less the anomaly's own EWMA.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bctx_fast.features.automatic.clock import clock_signals, profile_over
@@ -13,7 +11,7 @@ from bctx_fast.features.builder import Column, Parameter, Term
 from bctx_fast.features.cycles import Cycle
 from bctx_fast.features.names import ewma_name, lag_name, profile_name
 from bctx_fast.features.signals import IMPUTING_HALFLIFE, filled_context
-from bctx_fast.features.terms import Terms
+from bctx_fast.features.terms import Features, Terms
 from bctx_fast.utils.types import Floats
 
 # Half-lives, in rows.
@@ -33,16 +31,6 @@ _FLOOR_SHARE = 0.1
 _STARTING_ROWS = 100
 # Anomalies are clipped at this many of the column's mean absolute deviations.
 _MOST_DEVIATIONS = 12
-
-
-class Features(NamedTuple):
-    """What a booster reads of a series."""
-
-    # What the linear fit is added to.
-    offset: Term
-    regressors: list[Column]
-    # Asked about, as the regressors are, but no part of any linear fit.
-    signals: list[Column]
 
 
 def companion_features(terms: Terms, cycles: list[Cycle], log_volatility: Term | None = None) -> Features:

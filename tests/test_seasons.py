@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import bctx_fast as bx
-from bctx_fast.distributions.bent import BentT
+from bctx_fast.distributions.sqrt_t import SqrtT
 
 SEASON = np.array([10, 12, 15, 20, 30, 50, 80, 50, 30, 20, 15, 12.0])
 
@@ -125,7 +125,7 @@ def test_zeros_negatives_and_six_values(rng):
 
 @pytest.mark.parametrize(("loc", "bend"), [(-1.0, 0.5), (0.7, 2.0), (30.0, 0.1), (1.0, 0.0)])
 def test_the_bent_t_agrees_with_its_own_density(loc, bend):
-    family = BentT()
+    family = SqrtT()
     p = {name: np.array([value]) for name, value in {"loc": loc, "scale": 1.3, "df": 11.0, "bend": bend}.items()}
     edge, middle = family.quantile(0.8, p), family.quantile(0.5, p)[0]
 
@@ -136,7 +136,7 @@ def test_the_bent_t_agrees_with_its_own_density(loc, bend):
             for ends in pairwise(edges)
         )
 
-    found = [1, 0.8, family.mean(p), family.variance(p) + family.mean(p) ** 2, family.lower_mean(edge, p)]
+    found = [1, 0.8, family.mean(p), family.variance(p) + family.mean(p) ** 2, family.partial_mean(edge, p)]
     assert np.hstack(found) == pytest.approx(
         [integral(0), integral(0, edge[0]), integral(1), integral(2), integral(1, edge[0])], rel=1e-4
     )

@@ -14,7 +14,7 @@ import numpy as np
 
 from bctx_fast.bases.base import AdditiveBase, Drawing, Estimate, Visit, draw_value
 from bctx_fast.distributions.families import Categorical
-from bctx_fast.distributions.paths import CHANCES
+from bctx_fast.distributions.paths import MEAN_PROBABILITIES
 from bctx_fast.distributions.special import log_gamma
 from bctx_fast.engine.draws import gamma, scramble
 from bctx_fast.engine.passes import PE
@@ -73,7 +73,7 @@ class CategoricalBase(AdditiveBase):
     def conditionals(self, sampler: "CategoricalSampler", loc: Floats, scale: Floats) -> Parameters:
         """Each step's probabilities, averaged over the paths."""
         paths = loc.shape[1]
-        return {CHANCES: sampler.totals / paths}
+        return {MEAN_PROBABILITIES: sampler.totals / paths}
 
     @property
     def family(self) -> Categorical:  # type: ignore[override]

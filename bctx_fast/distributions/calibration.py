@@ -37,7 +37,7 @@ def corrected_levels(ranked: Floats, q: float | Floats) -> Any:
     return np.clip(_shrunk(empirical, np.asarray(q), n), _LEVEL_MARGIN, 1 - _LEVEL_MARGIN)
 
 
-def corrected_transform(ranked: Floats, pit: float) -> float:
+def corrected_pit(ranked: Floats, pit: float) -> float:
     """The PIT value under the recalibrated forecast, from that under the model's. It inverts `corrected_levels`."""
     n = len(ranked)
     levels = np.arange(n + 2) / (n + 1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast.distributions.special import T_SERIES_FROM, t_log_peak, t_log_peak_series
+from bctx_fast.distributions.special import T_SERIES_FROM, t_log_mode_density, t_log_mode_density_series
 from bctx_fast.utils.types import Floats, Parameters
 
 # Points of the quadrature for a partial mean that has no closed form.
@@ -20,7 +20,7 @@ _NORMAL_DF = 1e100
 _SCALAR_DF_LIMIT = 100
 
 # The kernel's own Python, so that a first forecast need not compile it.
-_python_t_log_peak = getattr(t_log_peak, "py_func", t_log_peak)
+_python_t_log_mode_density = getattr(t_log_mode_density, "py_func", t_log_mode_density)
 
 
 @lru_cache(maxsize=4)
@@ -56,7 +56,7 @@ class Family(ABC):
     def quantile(self, q: float | Floats, p: Parameters) -> Floats:
         """At one level for all members, or at a level for each."""
 
-    def lower_mean(self, x: Floats, p: Parameters) -> Floats:
+    def partial_mean(self, x: Floats, p: Parameters) -> Floats:
         """The partial mean E[X; X <= x], which is the integral of the quantile function from 0 to F(x)."""
         mass = self.cdf(x, p)
         mean_quantile = np.zeros_like(mass)
@@ -82,7 +82,7 @@ class StudentT(Family):
         """loc + 2 s scale E|T|. Where df <= 1 there is no mean, and the centre of symmetry takes its place."""
         if "skew" not in p:
             return p["loc"]
-        mean_absolute = 2 * np.exp(_t_log_peaks(p["df"])) / (1 - 1 / p["df"])
+        mean_absolute = 2 * np.exp(_t_log_mode_densities(p["df"])) / (1 - 1 / p["df"])
         return p["loc"] + p["scale"] * (2 * p["skew"] * mean_absolute)
 
     def variance(self, p: Parameters) -> Floats:
@@ -118,7 +118,7 @@ class StudentT(Family):
         tail = np.where(is_below_mode, q, 1 - q)
         return p["loc"] - side * stretch * p["scale"] * stdtrit(p["df"], tail / stretch)
 
-    def lower_mean(self, x: Floats, p: Parameters) -> Floats:
+    def partial_mean(self, x: Floats, p: Parameters) -> Floats:
         """In closed form, from E[T; T > z] = (df + z^2) f(z) / (df - 1). It is -inf where df <= 1."""
         z, stretch = self._standardised(x, p)
         has_mean = p["df"] > 1
@@ -139,17 +139,17 @@ class StudentT(Family):
         return z / stretch, stretch
 
 
-def _t_log_peaks(df: Floats) -> Floats:
-    """`special.t_log_peak` of an array. Below the range of the series, each distinct df is computed once."""
-    peaks = t_log_peak_series(df)
+def _t_log_mode_densities(df: Floats) -> Floats:
+    """`special.t_log_mode_density` of an array. Below the range of the series, each distinct df is computed once."""
+    peaks = t_log_mode_density_series(df)
     is_small = df < T_SERIES_FROM
     if not is_small.any():
         return peaks
     if df.min() == df.max():
-        peaks[is_small] = _python_t_log_peak(df.item(0))
+        peaks[is_small] = _python_t_log_mode_density(df.item(0))
     else:
         distinct, positions = np.unique(df[is_small], return_inverse=True)
-        distinct_peaks = np.array([_python_t_log_peak(each) for each in distinct.tolist()])
+        distinct_peaks = np.array([_python_t_log_mode_density(each) for each in distinct.tolist()])
         peaks[is_small] = distinct_peaks[positions]
     return peaks
 
@@ -158,14 +158,14 @@ def t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:
     """log(f(z) / scale), where f is the density of the standard t. df may be infinite."""
     df = np.minimum(df, _NORMAL_DF)
     with np.errstate(over="ignore"):
-        return _t_log_peaks(df) - 0.5 * (df + 1) * np.log1p(z * z / df) - np.log(scale)
+        return _t_log_mode_densities(df) - 0.5 * (df + 1) * np.log1p(z * z / df) - np.log(scale)
 
 
 def _one_t_log_density(x: float, loc: float, scale: float, df: float) -> float:
     if scale == 0:
         return math.nan  # As from NumPy, where Python's division would raise.
     z = (x - loc) / scale
-    return _python_t_log_peak(df) - 0.5 * (df + 1) * math.log1p(z * z / df) - math.log(scale)
+    return _python_t_log_mode_density(df) - 0.5 * (df + 1) * math.log1p(z * z / df) - math.log(scale)
 
 
 class Categorical(Family):
@@ -198,7 +198,7 @@ class Categorical(Family):
         symbol = np.sum(cumulative < np.reshape(q, (-1, 1)), axis=1)
         return self.support[symbol]
 
-    def lower_mean(self, x: Floats, p: Parameters) -> Floats:
+    def partial_mean(self, x: Floats, p: Parameters) -> Floats:
         return np.sum(p["p"] * self.support, axis=1, where=self.support <= x[:, None])
 
 

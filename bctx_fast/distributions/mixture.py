@@ -153,7 +153,7 @@ class Mixture(NamedTuple):
         """
         x = self.quantile(q)
         compact = self.compact()
-        return (compact._lower_mean(x) + x * (q - compact.cdf(x))) / q
+        return (compact._partial_mean(x) + x * (q - compact.cdf(x))) / q
 
     def crps(self, x: Floats) -> Floats:
         """The continuous ranked probability score, E|X - x| less the integral of F (1 - F).
@@ -161,7 +161,7 @@ class Mixture(NamedTuple):
         The first term is x (2 F(x) - 1) + E[X] - 2 E[X; X <= x], and the second is by quadrature.
         """
         compact = self.compact()
-        score = x * (2 * compact.cdf(x) - 1) + compact.mean() - 2 * compact._lower_mean(x)
+        score = x * (2 * compact.cdf(x) - 1) + compact.mean() - 2 * compact._partial_mean(x)
         for point, weight in compact._quadrature():
             below = compact.cdf(point)
             score = score - weight * below * (1 - below)
@@ -190,9 +190,9 @@ class Mixture(NamedTuple):
         weights = _normalised_weights(self.steps, self.log_weights, self.n)
         return _weighted_sums(self.steps, self.log_weights, weights, values, self.n)
 
-    def _lower_mean(self, x: Floats) -> Floats:
+    def _partial_mean(self, x: Floats) -> Floats:
         """E[X; X <= x]."""
-        return self._average(self.family.lower_mean(x[self.steps], self.parameters))
+        return self._average(self.family.partial_mean(x[self.steps], self.parameters))
 
     def _at_heaviest(self, values: Floats) -> Floats:
         """The value of each step's component of greatest weight."""

@@ -10,7 +10,7 @@ from bctx_fast.utils.types import Floats, Parameters
 # A simulated value stops here, so that an explosive path stays finite and so does its square.
 CEILING = 1e100
 # No family has a parameter of this name.
-CHANCES = "mean chances"
+MEAN_PROBABILITIES = "mean chances"
 # Conditional distributions are kept for this many values. With more, the draws themselves are precise enough.
 _MOST_CONDITIONALS = 1 << 23
 # They are kept for at least this many paths, however long the horizon.
@@ -21,7 +21,7 @@ class Paths(NamedTuple):
     """Values of shape (horizon, paths), and the parameters of the conditional distribution that each was drawn from.
 
     A parameter has a row for each step and a column for each of the first paths, or one entry if it is constant.
-    Probabilities of symbols come under the name CHANCES, averaged over the paths.
+    Probabilities of symbols come under the name MEAN_PROBABILITIES, averaged over the paths.
     """
 
     samples: Floats
@@ -58,7 +58,7 @@ class PathStore:
                 held.setdefault(name, np.zeros((1, 1)))
         parameters = {name: np.zeros((1, 1)) for name in held} | batch.parameters
         for name, values in parameters.items():
-            if name == CHANCES:
+            if name == MEAN_PROBABILITIES:
                 held[name] = held.get(name, 0.0) + values * (n / self._total)
             else:
                 self._add_parameter(name, values, first, n)

@@ -30,8 +30,8 @@ def log_gamma(x: float) -> float:
 
 
 @register_jitable(error_model="numpy", forceinline=True)
-def t_log_peak_series(df: _Values) -> _Values:
-    """The asymptotic series of `t_log_peak` in 1 / df, which avoids a difference of two large log gammas.
+def t_log_mode_density_series(df: _Values) -> _Values:
+    """The asymptotic series of `t_log_mode_density` in 1 / df, which avoids a difference of two large log gammas.
 
     Kernels inline it. Called from Python it stays plain Python, and takes arrays too.
     """
@@ -41,11 +41,11 @@ def t_log_peak_series(df: _Values) -> _Values:
 
 
 @jit()
-def t_log_peak(df: float) -> float:
+def t_log_mode_density(df: float) -> float:
     """The log density of Student's t at its mode: log(Gamma((df + 1) / 2) / (Gamma(df / 2) sqrt(pi df)))."""
     if df < T_SERIES_FROM:
         return math.lgamma(0.5 * (df + 1)) - math.lgamma(0.5 * df) - 0.5 * math.log(df * math.pi)
-    return t_log_peak_series(df)
+    return t_log_mode_density_series(df)
 
 
 @jit(inline=True)
@@ -60,10 +60,10 @@ def t_log_density(z: float, df: float) -> float:
         log_term = 2 * r * (1 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * (1 / 9)))))
     else:
         log_term = math.log(1 + z * z / df)
-    return t_log_peak(df) - 0.5 * (df + 1) * log_term
+    return t_log_mode_density(df) - 0.5 * (df + 1) * log_term
 
 
 @jit()
-def t_mean_size(df: float) -> float:
+def t_mean_abs(df: float) -> float:
     """The mean absolute value of Student's t, E|T| = 2 f(0) df / (df - 1), for df above 1."""
-    return 2 * math.exp(t_log_peak(df)) / (1 - 1 / df)
+    return 2 * math.exp(t_log_mode_density(df)) / (1 - 1 / df)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast.data.series import Observed
-from bctx_fast.distributions.calibration import WINDOW, corrected_levels, corrected_transform, tail_levels
+from bctx_fast.distributions.calibration import WINDOW, corrected_levels, corrected_pit, tail_levels
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils.errors import InputError
@@ -140,7 +140,7 @@ class Calibrated(Distributions):
 
     def pit(self, actual: Floats) -> Floats:
         pits = self._uncorrected.pit(actual)
-        return np.array(list(map(corrected_transform, self._sorted_windows(), pits)))
+        return np.array(list(map(corrected_pit, self._sorted_windows(), pits)))
 
     def quantiles(self, levels: Floats) -> Floats:
         corrected = np.array([corrected_levels(window, levels[:, 0]) for window in self._sorted_windows()])

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bctx_fast.distributions.families import Family
-from bctx_fast.distributions.paths import CHANCES, Ahead
+from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Ahead
 from bctx_fast.evaluation.distributions import Distributions
 from bctx_fast.evaluation.records import Forecasts
 from bctx_fast.results.path_statistics import (
@@ -55,9 +55,9 @@ def summarise_paths(
         targets = np.append(targets, targets.sum())
     summary = np.full((len(targets), WIDTH), np.nan)
 
-    if ahead.parameters and CHANCES in ahead.parameters:
+    if ahead.parameters and MEAN_PROBABILITIES in ahead.parameters:
         assert ahead.family is not None
-        _summarise_symbols(ahead.family, ahead.parameters[CHANCES], targets[:steps], summary[:steps])
+        _summarise_symbols(ahead.family, ahead.parameters[MEAN_PROBABILITIES], targets[:steps], summary[:steps])
         return summary
     if ahead.samples is not None:
         _summarise_draws(ahead, targets, least_variance, calibrated, summary)

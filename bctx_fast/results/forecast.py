@@ -14,7 +14,7 @@ from bctx_fast.distributions.calibration import corrected_levels, tail_levels
 from bctx_fast.distributions.families import tail_rule
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import REPLICATES
-from bctx_fast.distributions.paths import CHANCES, Paths
+from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Paths
 from bctx_fast.features.history import Past
 from bctx_fast.features.transform import NAMES, Transform
 from bctx_fast.report.html import table_html
@@ -348,7 +348,7 @@ class SymbolForecast(Forecast):
         self._alphabet = alphabet
         probabilities = first.compact().parameters["p"]
         if paths is not None:
-            probabilities = np.vstack([probabilities, paths.parameters[CHANCES][1:]])
+            probabilities = np.vstack([probabilities, paths.parameters[MEAN_PROBABILITIES][1:]])
         self._steps = Mixture.of(first.family, np.zeros((self.horizon, 1)), {"p": probabilities})
 
     @property

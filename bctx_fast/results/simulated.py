@@ -7,7 +7,7 @@ import numpy as np
 
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import REPLICATES
-from bctx_fast.distributions.paths import CEILING, CHANCES, Paths
+from bctx_fast.distributions.paths import CEILING, MEAN_PROBABILITIES, Paths
 from bctx_fast.features.transform import Transform
 from bctx_fast.results.path_statistics import (
     Moments,
@@ -57,7 +57,7 @@ class Simulated:
         parameters = {
             name: values if values.size == 1 else values[:, own]
             for name, values in self.paths.parameters.items()
-            if name != CHANCES
+            if name != MEAN_PROBABILITIES
         }
         return Paths(self.paths.samples[:, own], parameters)
 

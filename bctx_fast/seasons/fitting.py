@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bctx_fast.data.series import Observed
-from bctx_fast.distributions.bent import log_slope
+from bctx_fast.distributions.sqrt_t import log_slope
 from bctx_fast.features.cycles import Cycle
 from bctx_fast.posterior.average import normalised
 from bctx_fast.posterior.tracker import Tracker

@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 
 from bctx_fast.data.series import Observed
-from bctx_fast.distributions.bent import BentT, bent, log_slope, unbent
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.distributions.sqrt_t import SqrtT, from_sqrt_scale, log_slope, to_sqrt_scale
 from bctx_fast.engine.routing import ROOT
 from bctx_fast.engine.trie import Trie
 from bctx_fast.features.cursor import Cursor
@@ -30,7 +30,7 @@ from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.types import Floats, Ints, State
 
-_FAMILY = BentT()
+_FAMILY = SqrtT()
 # `absorb` keeps no forecasts, so it takes more rows at once than a backtest does.
 _ABSORBED_AT_ONCE = 65_536
 # `summary()` reports a trend that is this many standard errors from 0.
@@ -184,7 +184,7 @@ class Seasonal(Posterior):
         twin = self.copy()
         exog = exog_or_empty(data.exog, rows)
         exog_effects = exog @ self.slopes
-        values = unbent(data.unfilled(), self.bend) - exog_effects
+        values = to_sqrt_scale(data.unfilled(), self.bend) - exog_effects
         season = twin._season(cursor, rows, data.clock)
         state = cursor.memory.copy()
         trace = Trace.empty(rows, len(self.bank.rates))
@@ -205,7 +205,7 @@ class Seasonal(Posterior):
 
     def _log_density(self, trace: Trace, data: Observed) -> Floats:
         """Of each value in the series' units, averaged over the trace's members."""
-        log_jacobian = log_slope(unbent(data.values, self.bend), self.bend)
+        log_jacobian = log_slope(to_sqrt_scale(data.values, self.bend), self.bend)
         return np.logaddexp.reduce(trace.log_weight + trace.log_density, axis=1) - log_jacobian
 
     def _add_evidence(self, log_density: Floats, data: Observed) -> Floats:
@@ -282,15 +282,15 @@ class Seasonal(Posterior):
         trace = self._replay(series)
         last_levels = trace.level[-1]
         if series.exog is None:
-            last_residuals = unbent(series.values[-1], self.bend) - trace.loc[-1]
+            last_residuals = to_sqrt_scale(series.values[-1], self.bend) - trace.loc[-1]
             last_levels = last_levels + self.bank.rates * last_residuals
         levels = np.vstack((trace.level[1:], last_levels))
         level = (np.exp(trace.log_weight) * levels).sum(axis=1)
         if series.exog is not None:
             level += series.exog @ self.slopes
         indices = self._season(self.start(), len(series.values), series.clock).of_rows()
-        trend = bent(level, self.bend)
-        fitted = bent(level + indices, self.bend)
+        trend = from_sqrt_scale(level, self.bend)
+        fitted = from_sqrt_scale(level + indices, self.bend)
         return {"trend": trend, "season": fitted - trend, "remainder": series.unfilled() - fitted}
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.data.series import Observed
-from bctx_fast.distributions.bent import unbent
+from bctx_fast.distributions.sqrt_t import to_sqrt_scale
 from bctx_fast.seasons.bank import DRIFT, EXOG, LAG_1, LAG_2, Bank, Season, Settings, Trace, walk
 from bctx_fast.seasons.posterior import exog_or_empty
 from bctx_fast.seasons.tuning import TUNING
@@ -28,7 +28,7 @@ class TrainingSeries:
     """The training rows, on the scale that `bend` gives."""
 
     def __init__(self, data: Observed, bend: float) -> None:
-        self.values = unbent(data.values, bend)
+        self.values = to_sqrt_scale(data.values, bend)
         self.clock = data.clock
         self.scored = np.ones(len(self.values), bool) if data.scored is None else data.scored
         self.exog = exog_or_empty(data.exog, len(self.values))

@@ -141,7 +141,7 @@ def test_the_error_family_integrates_to_its_moments(df, skew):
     for q in (0.01, 0.9):
         x = family.quantile(q, p)
         assert (integral(lambda _: 1, x[0]), family.cdf(x, p)[0]) == pytest.approx((q, q))
-        assert family.lower_mean(x, p)[0] == pytest.approx(integral(lambda x: x, x[0]))
+        assert family.partial_mean(x, p)[0] == pytest.approx(integral(lambda x: x, x[0]))
 
 
 @pytest.mark.parametrize("model", [bx.BCTARCH(2, 2), bx.BCTVolatility(2, df=8.0, skew=-0.2)])

@@ -16,7 +16,7 @@ import numpy as np
 
 from bctx_fast.bases.ar.batched import COLUMNS, entry, factorise_all, scratch, turn_into
 from bctx_fast.bases.ar.kernels import LAM, SCALE, TAU, VARIANCE, System, Window, design
-from bctx_fast.distributions.special import LOG_2PI, t_log_peak
+from bctx_fast.distributions.special import LOG_2PI, t_log_mode_density
 from bctx_fast.engine.levels import weigh_level
 from bctx_fast.engine.passes import BELOW, PE, SPLIT, STOP
 from bctx_fast.engine.trie import Trie
@@ -218,7 +218,7 @@ def _walk(window: Window, system: System, local: Local, leaves: Ints, depth: int
     work = scratch(_WORK_SIZE)
     at_mode = np.empty(_TABLED)
     for count in range(_TABLED):
-        at_mode[count] = 0.0 if system.noise[VARIANCE] > 0 else t_log_peak(2 * system.noise[TAU] + count)
+        at_mode[count] = 0.0 if system.noise[VARIANCE] > 0 else t_log_mode_density(2 * system.noise[TAU] + count)
 
     for start in range(0, len(leaves), COLUMNS):
         n = min(COLUMNS, len(leaves) - start)

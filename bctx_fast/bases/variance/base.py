@@ -11,7 +11,7 @@ from bctx_fast.bases.variance import following, scoring
 from bctx_fast.bases.variance.errors import Errors
 from bctx_fast.bases.variance.sampling import Reversion, VarianceSampler
 from bctx_fast.distributions.families import StudentT
-from bctx_fast.distributions.special import t_log_peak
+from bctx_fast.distributions.special import t_log_mode_density
 from bctx_fast.engine.passes import PE
 from bctx_fast.engine.routing import ROOT, UNSEEN
 from bctx_fast.engine.trie import Trie, grown
@@ -170,7 +170,7 @@ class VarianceBase(RowBase):
 
     def _scoring_settings(self, most_steps: int, resumed: bool = False) -> scoring.Settings:
         df = self.errors.df
-        per_value = t_log_peak(df) + 0.5 * math.log(self.errors.variance) - math.log(self.unit)
+        per_value = t_log_mode_density(df) + 0.5 * math.log(self.errors.variance) - math.log(self.unit)
         return scoring.Settings(df, per_value, most_steps, resumed)
 
     def predict(self, paths: Ints, rows: Rows, plug_in: bool) -> Parameters:

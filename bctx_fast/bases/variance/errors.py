@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.bases.variance.scoring import MOST_STEPS, cholesky_solve, cold_start, maximise
-from bctx_fast.distributions.special import t_log_peak, t_mean_size
+from bctx_fast.distributions.special import t_log_mode_density, t_mean_abs
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.runtime import checkpoint
 from bctx_fast.utils.types import Bools, Floats
@@ -58,7 +58,7 @@ class Errors(NamedTuple):
     @property
     def mean(self) -> float:
         """At unit scale, from the mode."""
-        return 2 * self.skew * t_mean_size(self.df) if self.skew else 0.0
+        return 2 * self.skew * t_mean_abs(self.df) if self.skew else 0.0
 
     def modes(self, locators: Floats) -> Floats:
         """The mode of each value, from locators of shape (weights, values)."""
@@ -132,9 +132,9 @@ def _log_posterior(x: Floats, scale: Floats, locators: Floats, theta: Floats, sl
     skew = theta[_SKEW]
     factor = math.exp(theta[_LOG_FACTOR])
     # By a central difference.
-    constant_slope = (t_log_peak(df / 1.0001) - t_log_peak(df / 0.9999)) / (2e-4 * tail)
+    constant_slope = (t_log_mode_density(df / 1.0001) - t_log_mode_density(df / 0.9999)) / (2e-4 * tail)
     scores = np.empty(k)
-    total = len(x) * (t_log_peak(df) - theta[_LOG_FACTOR])
+    total = len(x) * (t_log_mode_density(df) - theta[_LOG_FACTOR])
     for j in range(k + 1):
         for m in range(k):
             slopes[j, m] = 0.0

@@ -13,7 +13,7 @@ from bctx_fast.bases.base import Visit, draw_value, well_filled
 from bctx_fast.bases.variance.errors import Errors
 from bctx_fast.distributions.paths import CEILING
 from bctx_fast.distributions.scores import error_at, error_table
-from bctx_fast.distributions.special import t_mean_size
+from bctx_fast.distributions.special import t_mean_abs
 from bctx_fast.features.volatility import TO_DEVIATION
 from bctx_fast.utils.types import Floats, Ints
 
@@ -58,7 +58,7 @@ class Reversion(NamedTuple):
         shortness = min(_SHORT / rows, 1.0)
         if errors.location:
             # The long-memory EWMAs follow absolute values, which thin tails make larger beside the deviation.
-            absolute = TO_DEVIATION * t_mean_size(errors.df) * (1 + errors.skew**2)
+            absolute = TO_DEVIATION * t_mean_abs(errors.df) * (1 + errors.skew**2)
             persistence *= max(absolute**2 / errors.variance, 1.0) ** shortness
         most_for_reversion = 1 - max(_REVERSION_IF_SHORT * shortness, _LEAST_REVERSION)
         most_for_long_run = max(1 - constant / (_MOST_LONG_RUN * mean_square), 0.0)

@@ -10,7 +10,7 @@ from bctx_fast.data.alphabet import Alphabet, find_alphabet
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.families import Categorical
 from bctx_fast.distributions.noise import Noise
-from bctx_fast.distributions.paths import CHANCES, Paths, PathStore
+from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Paths, PathStore
 from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.cursor import Cursor
@@ -132,7 +132,7 @@ class SymbolForest(Forest):
             totals = np.zeros((len(values), len(self.support)))
             stepper = SymbolStepper(parts, self.support, np.array(self.order), np.empty(len(self.support)), totals)
             run(stepper, values, keys)
-            store.add(Paths(values, {CHANCES: totals / values.shape[1]}))
+            store.add(Paths(values, {MEAN_PROBABILITIES: totals / values.shape[1]}))
 
 
 class SymbolStepper(NamedTuple):

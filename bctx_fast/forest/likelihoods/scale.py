@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
-from bctx_fast.distributions.special import t_log_peak
+from bctx_fast.distributions.special import t_log_mode_density
 from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.builder import Parameter
@@ -106,7 +106,7 @@ def fitted_df(errors: Floats, log_scales: Floats) -> tuple[float, float]:
             ratio = float(np.mean((df + 1) * squares / (df * variance + squares)))
             variance *= max(ratio, _EM_FLOOR) ** _EM_POWER
         shift = 0.5 * math.log(variance)
-        log_likelihood = t_log_peak(df) - shift - 0.5 * (df + 1) * np.log1p(squares / (df * variance)).mean()
+        log_likelihood = t_log_mode_density(df) - shift - 0.5 * (df + 1) * np.log1p(squares / (df * variance)).mean()
         fits.append((log_likelihood, df, shift))
     _, df, shift = max(fits)
     return df, shift

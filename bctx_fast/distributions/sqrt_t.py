@@ -13,13 +13,13 @@ from bctx_fast.utils.types import Bools, Floats, Parameters
 _FAR = 12.0
 
 
-def bent(w: Floats, bend: float | Floats) -> Floats:
+def from_sqrt_scale(w: Floats, bend: float | Floats) -> Floats:
     """The value y of each w."""
     return w + bend * np.maximum(w, 0.0) ** 2
 
 
-def unbent(y: Floats, bend: float | Floats) -> Floats:
-    """The inverse of `bent`, in a form that stays exact as the bend goes to 0."""
+def to_sqrt_scale(y: Floats, bend: float | Floats) -> Floats:
+    """The inverse of `from_sqrt_scale`, in a form that stays exact as the bend goes to 0."""
     return 2 * y / (1 + np.sqrt(1 + 4 * bend * np.maximum(y, 0.0)))
 
 
@@ -86,7 +86,7 @@ def _variance_from_bend(p: Parameters) -> Floats:
     return np.where(loc >= _FAR * p["scale"], far_above, near_zero)
 
 
-class BentT(StudentT):
+class SqrtT(StudentT):
     """The parameters are loc, scale and df, which are those of W, and bend. Where bend is not 0, df is above 4."""
 
     has_cheap_moments = False
@@ -105,20 +105,20 @@ class BentT(StudentT):
         return variance
 
     def log_density(self, x: Floats, p: Parameters) -> Floats:
-        w = unbent(x, p["bend"])
+        w = to_sqrt_scale(x, p["bend"])
         return super().log_density(w, p) - log_slope(w, p["bend"])
 
     def cdf(self, x: Floats, p: Parameters) -> Floats:
-        return super().cdf(unbent(x, p["bend"]), p)
+        return super().cdf(to_sqrt_scale(x, p["bend"]), p)
 
     def quantile(self, q: float | Floats, p: Parameters) -> Floats:
-        return bent(super().quantile(q, p), p["bend"])
+        return from_sqrt_scale(super().quantile(q, p), p["bend"])
 
-    def lower_mean(self, x: Floats, p: Parameters) -> Floats:
-        """E[W; W <= w] + bend * E[W^2; 0 < W <= w], where w = unbent(x)."""
+    def partial_mean(self, x: Floats, p: Parameters) -> Floats:
+        """E[W; W <= w] + bend * E[W^2; 0 < W <= w], where w = to_sqrt_scale(x)."""
         members, own = _with_a_bend(p)
-        w = unbent(x, p["bend"])
+        w = to_sqrt_scale(x, p["bend"])
         # Not super(), which would call this class's mean and cdf.
-        lower = StudentT().lower_mean(w, p)
+        lower = StudentT().partial_mean(w, p)
         lower[members] += own["bend"] * (_upper_square(0.0, own) - _upper_square(np.maximum(w[members], 0), own))
         return lower

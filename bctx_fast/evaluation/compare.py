@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bctx_fast.data.series import as_floats, as_vector
+from bctx_fast.evaluation.frames import OriginLosses, Step, frame_losses
 from bctx_fast.evaluation.run import LOSSES, Backtest
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import facts_text, table_text
@@ -180,7 +181,7 @@ class DieboldMariano:
     mean_difference : float
         The first run's mean loss less the second's. Below 0, the first is better.
     n : int
-        The number of forecasts compared.
+        The number of origins compared.
     """
 
     statistic: float
@@ -196,6 +197,7 @@ def diebold_mariano(
     lags: int = 0,
     *,
     q: float | None = None,
+    step: Step = None,
 ) -> DieboldMariano:
     """A two-sided test that two backtests of the same values forecast equally well.
 
@@ -207,9 +209,13 @@ def diebold_mariano(
         As in `Backtest.losses`. Frames have only "log", "squared" and "absolute".
     lags : int
         The number of autocovariances in the variance of the mean difference, with Bartlett weights (Newey-West).
-        With 0, backtests whose horizons overlap use as many as they overlap by.
+        With 0, backtests whose horizons overlap use as many as they overlap by. Either way, the small-sample
+        correction is for that overlap.
     q : float, optional
         The level of the pinball loss.
+    step : int or "sum", optional
+        One step, or the sums over the horizon. By default a backtest is tested on its first step, and a frame with a
+        column `step`, as `bctx backtest --horizon` writes, on each origin's mean loss over the steps.
 
     Returns
     -------
@@ -217,6 +223,8 @@ def diebold_mariano(
     """
     checks.one_of("loss", loss, LOSSES)
     if _is_array(first) and _is_array(second):
+        if step is not None:
+            raise InputError("Arrays of losses have no steps. Leave step out, or give the backtests.")
         first_losses = as_vector(first, "An array of losses")
         second_losses = as_vector(second, "An array of losses")
         if len(first_losses) != len(second_losses):
@@ -226,36 +234,33 @@ def diebold_mariano(
             )
         return equal_losses_test(first_losses, second_losses, 0, lags)
 
-    actual = _field(first, "actual")
-    other = _field(second, "actual")
-    if actual.shape != other.shape or not np.allclose(actual, other, rtol=1e-9, atol=0, equal_nan=True):
+    one = _origin_losses(first, loss, q, step)
+    other = _origin_losses(second, loss, q, step)
+    same_shape = one.actual.shape == other.actual.shape
+    if not same_shape or not np.allclose(one.actual, other.actual, rtol=1e-9, atol=0, equal_nan=True):
         raise InputError("The two backtests scored different values. Run both on one series from one test_start.")
-    overlap = max((run._targets.overlap for run in (first, second) if isinstance(run, Backtest)), default=0)
-    return equal_losses_test(_losses(first, actual, loss, q), _losses(second, actual, loss, q), overlap, lags)
+    return equal_losses_test(one.losses, other.losses, max(one.overlap, other.overlap), lags)
 
 
 def _is_array(run: object) -> bool:
     return not isinstance(run, Backtest | Mapping) and not hasattr(run, "columns")
 
 
-def _field(run: Any, name: str) -> Floats:
-    """An attribute of a backtest, or a column of its frame."""
-    values = run.get(name) if hasattr(run, "get") else getattr(run, name, None)
-    if values is None or callable(values):
-        raise InputError(f"A run has no {name}. Give results of backtest, or their frames.")
-    return as_floats(values, name)
+def at_step(run: Backtest, step: Step) -> list[Backtest]:
+    """The backtests that a `Step` stands for."""
+    if isinstance(step, str):
+        checks.one_of("step, if it is no number,", step, ("sum",))
+        return [run.cumulative()]
+    return [run, *run._later] if step is None else [run.step(step)]
 
 
-def _losses(run: object, actual: Floats, loss: str, q: float | None) -> Floats:
-    if isinstance(run, Backtest):
-        return run.losses(loss, q=q)
-    if loss == "log":
-        return -_field(run, "log_density")
-    if loss == "squared":
-        return (actual - _field(run, "mean")) ** 2
-    if loss == "absolute":
-        return np.abs(actual - _field(run, "mean"))
-    raise InputError(f"A frame does not hold the {loss} loss. Give the backtests themselves.")
+def _origin_losses(run: object, loss: str, q: float | None, step: Step) -> OriginLosses:
+    if _is_array(run):
+        raise InputError("One run is an array of losses, and the other is not. Give two arrays, or two backtests.")
+    if not isinstance(run, Backtest):
+        return frame_losses(run, loss, step)
+    (chosen,) = at_step(run, 1 if step is None else step)
+    return OriginLosses(chosen.actual[None], chosen.losses(loss, q=q), chosen._targets.overlap)
 
 
 def fewest_losses(overlap: int) -> int:
@@ -280,7 +285,8 @@ def _long_run_squares(centred: Floats, lags: int, weighted: bool) -> float:
 def equal_losses_test(first: Floats, second: Floats, overlap: int, lags: int = 0) -> DieboldMariano:
     """The Diebold-Mariano test on two arrays of losses, in which NaN in both marks a missing value.
 
-    `overlap` is how many earlier forecasts share an innovation with each. Where `lags` is given, it replaces that.
+    `overlap` is how many earlier forecasts share an innovation with each. It sets the small-sample correction,
+    and the number of autocovariances unless `lags` is given.
     """
     from scipy import stats
 
@@ -288,8 +294,6 @@ def equal_losses_test(first: Floats, second: Floats, overlap: int, lags: int = 0
     with np.errstate(invalid="ignore"):
         differences = (first - second)[~is_missing]
     n = len(differences)
-    if lags:
-        overlap = 0
     if n < fewest_losses(overlap) or not np.isfinite(differences).all():
         raise InputError(
             f"The test needs at least {fewest_losses(overlap)} test values, all with finite losses. "

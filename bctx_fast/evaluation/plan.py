@@ -1,21 +1,23 @@
 """Where a backtest forecasts from, and what each of its fits may see."""
 
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.data.labels import comparable
 from bctx_fast.data.series import Observed
+from bctx_fast.evaluation.samples import WIDTH
+from bctx_fast.evaluation.start import start_row
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.seasons.cycles import calendar_cycles
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.times import is_dated
 from bctx_fast.utils.types import Ints
+
+# Past one step, each origin and step keeps WIDTH floats: 2.4 GB for this many, and twice that while they are joined.
+MOST_FORECASTS = 4_000_000
 
 
 class Plan(NamedTuple):
@@ -33,6 +35,8 @@ class Plan(NamedTuple):
     calibrate: bool = False
     paths: int = 2000
     seed: int = 0
+    # The position in the user's series at which the test ends, if that is before the series does.
+    stop: int | None = None
 
     def checked(self) -> "Plan":
         for name in ("refit_every", "horizon", "every", "paths"):
@@ -48,7 +52,7 @@ class Plan(NamedTuple):
 
     def placed(self, test_start: Any, data: Observed) -> "Plan":
         """This plan, with `start` at the row of `test_start`, if the series has room for it."""
-        start = _position(test_start, data)
+        start = start_row(test_start, data)
         n = len(data.values)
         if self.horizon > n - start:
             raise InputError(
@@ -60,7 +64,13 @@ class Plan(NamedTuple):
                 f"window is {self.window:,}, but only {start:,} of the {n:,} values come before test_start. "
                 "Use a shorter window or a later start."
             )
-        return self._replace(start=start)
+        placed = self._replace(start=start)
+        check_size(placed.origin_count(n), self)
+        return placed
+
+    def origin_count(self, n: int) -> int:
+        """The number of origins in a series of n rows."""
+        return len(range(self.start, n - self.horizon + 1, self.every))
 
     def segments(self, n: int) -> list["Segment"]:
         """The trainings for a series of n rows. A window with no `retrain_every` rolls on at every origin."""
@@ -79,6 +89,22 @@ class Plan(NamedTuple):
             if first_origin < end:
                 segments.append(Segment(first_training_row, begin, end, range(first_origin, end, self.every)))
         return segments
+
+
+def check_size(origins: int, plan: Plan) -> None:
+    """Refuse a backtest whose summaries of simulated forecasts would not fit in memory."""
+    forecasts = origins * plan.horizon
+    if plan.horizon == 1 or forecasts <= MOST_FORECASTS:
+        return
+    gigabytes = forecasts * WIDTH * np.dtype(float).itemsize / 1e9
+    remedy = "Use a shorter horizon."
+    if plan.horizon <= MOST_FORECASTS:
+        every = plan.every * math.ceil(origins / (MOST_FORECASTS // plan.horizon))
+        remedy = f"Use every={every} or more, a later test_start, or a shorter horizon."
+    raise InputError(
+        f"{origins:,} origins of {plan.horizon:,} steps would keep {gigabytes:,.1f} GB of forecasts, and the limit "
+        f"is {MOST_FORECASTS:,} forecasts. {remedy}"
+    )
 
 
 class Segment(NamedTuple):
@@ -133,23 +159,3 @@ def naive_error(prepared: Prepared) -> float:
     if not len(changes):
         return math.nan
     return float(changes.mean()) or math.nan
-
-
-def _position(test_start: Any, data: Observed) -> int:
-    """The row of `data` at which the test starts: from a position in the user's series, a date, or None."""
-    n = len(data.values)
-    if test_start is None:
-        start = n // 2
-    elif isinstance(test_start, numbers.Real):
-        given = checks.whole("test_start", test_start, -n)
-        start = n + given if given < 0 else given - data.skipped
-    else:
-        if not is_dated(data.labels):
-            raise InputError(f"test_start is {test_start!r}, but the series has no dates. Give a position.")
-        start = int(data.labels.searchsorted(comparable(test_start, data.labels)))
-    if not 0 < start < n:
-        raise InputError(
-            f"test_start={test_start!r} leaves no {'training' if start <= 0 else 'test'} values among these {n:,}. "
-            "Choose a point inside the series."
-        )
-    return start

@@ -10,10 +10,11 @@ from bctx_fast.bases.user import BaseModel
 from bctx_fast.data.series import Shape, complete_span, gather
 from bctx_fast.evaluation.backtest import Backtests, TestStart, check_model, many_series, one_series
 from bctx_fast.evaluation.compare import Comparison, compare
+from bctx_fast.evaluation.frames import Step
 from bctx_fast.evaluation.pages.race import many_series_page, one_series_page
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.run import Backtest
-from bctx_fast.evaluation.standings import Losses, Step, score_table, usual_loss
+from bctx_fast.evaluation.standings import Losses, score_table, usual_loss
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import is_many
 from bctx_fast.report.html import facts_html, table_html

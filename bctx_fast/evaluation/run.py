@@ -36,8 +36,8 @@ _NEEDS = {
 }
 # The most arrays of quantiles and tail means that are kept, as each may cost a replay of the walk.
 _MOST_CACHED = 9
-# Keeps QLIKE defined for a forecast with no variance.
-_LEAST_VARIANCE = 1e-300
+# In QLIKE, a forecast with no variance has this share of the naive forecast's error as its standard deviation.
+_LEAST_DEVIATION_SHARE = 0.01
 
 T = TypeVar("T")
 
@@ -229,10 +229,13 @@ class Backtest(Predictions):
         return self._masked(self._distributions.crps(np.nan_to_num(self.actual)))
 
     def _qlike(self, realised: "ArrayLike | pd.Series | None") -> Floats:
-        variance = np.maximum(self.variance, _LEAST_VARIANCE)
+        least_variance = (_LEAST_DEVIATION_SHARE * self._targets.naive_error) ** 2
+        variance = np.where(self.variance > 0, self.variance, least_variance)
         with np.errstate(over="ignore"):
             proxy = self.losses("squared") if realised is None else self._matched(realised)
-            return np.log(variance) + proxy / variance
+            losses = np.log(variance) + proxy / variance
+        # Constant training values give no such error, and then the loss has no bound.
+        return self._masked(np.where(np.isnan(variance), np.inf, losses))
 
     def _matched(self, realised: Any) -> Floats:
         """A realised variance for each forecast. Those given for the whole series are summed over a target's span."""
@@ -382,7 +385,11 @@ class Backtest(Predictions):
         if alpha is not None:
             columns["value_at_risk"] = self.value_at_risk(alpha)
             columns["expected_shortfall"] = self.expected_shortfall(alpha)
-        return pd.DataFrame(columns, index=self.index)
+        frame = pd.DataFrame(columns, index=self.index)
+        if self._targets.overlap:
+            # `diebold_mariano` reads it, so that a frame is tested as its backtest would be.
+            frame.attrs["overlap"] = self._targets.overlap
+        return frame
 
     def report(self, path: str | os.PathLike[str], alpha: float = 0.01) -> None:
         """Write one self-contained HTML page: the verdict, breaches, calibration, baselines, states and settings.

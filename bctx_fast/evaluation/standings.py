@@ -6,24 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.evaluation.compare import equal_losses_test, fewest_losses
+from bctx_fast.evaluation.compare import at_step, equal_losses_test, fewest_losses
+from bctx_fast.evaluation.frames import Step
 from bctx_fast.evaluation.run import LOSSES, Backtest
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 
-# None is the mean over the steps, a number one step, and "sum" the sums over the horizon.
-Step = int | str | None
 # Beyond twice their overlap, the origins that the bootstrap of a confidence set needs.
 _FEWEST_ORIGINS = 10
-
-
-def at_step(run: Backtest, step: Step) -> list[Backtest]:
-    """The backtests that a `Step` stands for."""
-    if isinstance(step, str):
-        checks.one_of("step, if it is no number,", step, ("sum",))
-        return [run.cumulative()]
-    return [run, *run._later] if step is None else [run.step(step)]
 
 
 def score_table(runs: Mapping[Any, Backtest], step: Step) -> "pd.DataFrame":

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from bctx_fast.features.trail import Trail
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.mixture import Mixture
@@ -94,6 +95,8 @@ class Base(Part):
     walks_scores = False
     # Whether a row's gain in log Pe is its log density under the predictive.
     gains_are_densities = False
+    # Whether it defines the methods under "Imputed lags".
+    has_bridge = False
 
     @property
     def bytes_per_node(self) -> int:
@@ -186,6 +189,27 @@ class Base(Part):
     def check_precision(self, y: Floats, nodes: Ints) -> None:
         """Refuse rows that have left these nodes' statistics unsound."""
         return
+
+    # Imputed lags. Without these methods, a base takes an imputed lag for an observed one.
+
+    def note_gaps(self, trail: Trail) -> None:
+        """Be told which of the rows that it learns from have an imputed lag."""
+        return
+
+    def bridge(self, trail: Trail, block: int, plug_in: bool) -> Parameters:
+        """The Student t of each new row with an imputed lag, and NaN for the others, as from a `walk`.
+
+        The base does not change. A block of 0 means that the rows are not learnt from.
+        """
+        raise NotImplementedError
+
+    def impose(self, parameters: Parameters, slots: Ints, bridged: Parameters) -> None:
+        """Make these entries of `parameters` follow the forecasts that `bridge` gave."""
+        raise NotImplementedError
+
+    def lag_errors(self, trail: Trail, plug_in: bool) -> tuple[Floats, Floats]:
+        """The mean and the covariance of the errors in the lags of the trail's one new row, most recent first."""
+        raise NotImplementedError
 
     # Optional fast paths. The posterior asks whether one applies, and otherwise takes the general route.
 

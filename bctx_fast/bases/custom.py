@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from bctx_fast.features.trail import Trail
+from bctx_fast.bases.ar.base import ARBase
 from bctx_fast.bases.base import AdditiveBase, Base, Drawing, Estimate
 from bctx_fast.bases.rows import RowBase, nearest_seen
 from bctx_fast.bases.user import BaseModel, checked_statistics, is_additive
@@ -33,12 +35,14 @@ class UserBase(Base):
     """Runs a `BaseModel`. Its states are any objects at all, so a file holds what they are made from.
 
     In a forest the regressors are a table: the lags, then `extra` columns that join exog.
+    `linear` is an autoregression of the training values, with one state, which forecasts rows with an imputed lag.
     """
 
-    def __init__(self, base: BaseModel, training: Floats, extra: int = 0) -> None:
+    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, linear: ARBase | None = None) -> None:
         self.base = base.prepare(training)
         self.training = np.array(training)
         self.extra = extra
+        self.linear = linear
         if not isinstance(self.base, BaseModel):
             raise InputError(f"{type(base).__name__}.prepare must return a BaseModel, such as self.")
         self.description = type(base).__name__
@@ -49,7 +53,7 @@ class UserBase(Base):
         return _BYTES_PER_STATE
 
     def to_state(self) -> State:
-        return {"base": self.base, "training": self.training, "extra": self.extra}
+        return {"base": self.base, "training": self.training, "extra": self.extra, "linear": self.linear}
 
     def attach(self, trie: Trie) -> None:
         """Remake the states by scoring every node, and check that this base gives the saved evidence."""
@@ -126,6 +130,27 @@ class UserBase(Base):
         exog = None if drawing.exog is None else np.tile(drawing.exog[visits.step], (len(rows), 1))
         return self._predictives(groups, self._regressors(rows, exog))
 
+    @property
+    def has_bridge(self) -> bool:  # type: ignore[override]
+        return self.linear is not None
+
+    def bridge(self, trail: Trail, block: int, plug_in: bool) -> Parameters:
+        assert self.linear is not None
+        return self.linear.bridge(trail, 0, plug_in)
+
+    def lag_errors(self, trail: Trail, plug_in: bool) -> tuple[Floats, Floats]:
+        assert self.linear is not None
+        return self.linear.lag_errors(trail, plug_in)
+
+    def impose(self, parameters: Parameters, slots: Ints, bridged: Parameters) -> None:
+        """Keep the shape of the user's predictives, and give them the median and the quartiles' distance of these."""
+        standard = {name: values[slots] for name, values in parameters.items()}
+        standard |= {"loc": np.zeros(len(slots)), "scale": np.ones(len(slots))}
+        width = self.family.quantile(0.75, standard) - self.family.quantile(0.25, standard)
+        scale = 2 * (ARBase.family.quantile(0.75, bridged) - bridged["loc"]) / width
+        parameters["scale"][slots] = scale
+        parameters["loc"][slots] = bridged["loc"] - scale * self.family.quantile(0.5, standard)
+
     def _by_state(self, nodes: Ints, seen: Ints) -> list[tuple[Any, Any]]:
         """Each distinct state, with its positions. Unseen nodes below one ancestor have the same state."""
         labels = 2 * seen + (nodes == UNSEEN)
@@ -155,7 +180,8 @@ class UserBase(Base):
 
     def _predictives(self, groups: list[tuple[Any, Any]], z: Floats) -> Parameters:
         """The predictive of each row of z, from pairs of a state and the rows that it serves."""
-        parameters: Parameters = {}
+        # The bridge needs a loc and a scale to change, even if the user leaves them at SciPy's defaults.
+        parameters: Parameters = {"loc": np.zeros(len(z)), "scale": np.ones(len(z))} if self.has_bridge else {}
         for state, group in groups:
             for name, values in self.base.predictive(state, z[group]).items():
                 if name not in parameters:
@@ -175,8 +201,8 @@ class UserRowBase(UserBase, RowBase):
     kind = "user's rows"
     tables = ("states", "counts")
 
-    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, **rows: Any) -> None:
-        UserBase.__init__(self, base, training, extra)
+    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, linear: ARBase | None = None, **rows: Any) -> None:
+        UserBase.__init__(self, base, training, extra, linear)
         blank: State = {
             "table": np.zeros((0, 0)),
             "leaves": np.zeros(0, np.int32),
@@ -213,8 +239,8 @@ class UserSumBase(UserBase, AdditiveBase):
     tables = ("states", "stats")
     walks = True
 
-    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, stats: Floats | None = None) -> None:
-        super().__init__(base, training, extra)
+    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, linear: ARBase | None = None, stats: Floats | None = None) -> None:
+        super().__init__(base, training, extra, linear)
         self.stats = np.zeros((ROOT + 1, 0)) if stats is None else stats
 
     def to_state(self) -> State:
@@ -277,6 +303,12 @@ def user_base(base: BaseModel, training: Floats, extra: int = 0) -> UserBase:
     """What runs this `BaseModel`, prepared on the training values."""
     runner = UserSumBase if is_additive(base) else UserRowBase
     return runner(base, training, extra)
+
+
+def spans_real_line(base: BaseModel) -> bool:
+    """Whether its predictives are continuous and unbounded, so that they may be moved and stretched."""
+    family = base.family
+    return family is None or (hasattr(family, "logpdf") and family.a == -math.inf and family.b == math.inf)
 
 
 def _groups(labels: Ints) -> Iterator[Ints]:

@@ -26,6 +26,12 @@ class Cursor(NamedTuple):
     floor: float = -math.inf
     # A cursor for each member of an average, or each booster of a forest.
     parts: tuple["Cursor", ...] = ()
+    # How many of the oldest `symbols` are from the last missing value or before it.
+    unknown: int = 0
+    # While a lag is imputed, the rows since they were last all observed. `Trail` reads and writes it.
+    trail: Floats | None = None
+    # How many of the latest returns in a row were exactly 0.
+    zeros: int = 0
 
     def to_state(self) -> State:
         return self._asdict() | {"parts": [part.to_state() for part in self.parts]}

@@ -9,7 +9,7 @@ from bctx_fast.data.series import Observed
 from bctx_fast.engine.trie import Contexts
 from bctx_fast.utils.jit import dispatched
 from bctx_fast.utils.parts import Part
-from bctx_fast.utils.types import Floats, Ints, Symbols
+from bctx_fast.utils.types import Bools, Floats, Ints, Symbols
 
 
 class Future(NamedTuple):
@@ -26,11 +26,23 @@ class Future(NamedTuple):
         return Observed(np.array([value]), exog, clock=clock)
 
 
+class Screened(NamedTuple):
+    """What `Regressors.advance` gives, with the rows to learn from (None for all), and the next `Cursor.zeros`."""
+
+    regressors: Floats
+    signal: Floats
+    memory: Floats
+    trusted: Bools | None
+    zeros: int
+
+
 class Regressors(Part):
     """A filter from a series' past to the regressors of each row. Its state is a flat array, the memory."""
 
     # What is quantised, for a state's meaning in words.
     signal_name = "value"
+    # Whether it defines `screen`.
+    screens = False
 
     @property
     @abstractmethod
@@ -49,6 +61,10 @@ class Regressors(Part):
     @abstractmethod
     def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
         """The regressors of these values, what to quantise for each, and the memory after them."""
+
+    def screen(self, memory: Floats, zeros: int, data: Observed) -> Screened:
+        """`advance`, for a filter that finds some observed values unfit to learn from."""
+        raise NotImplementedError
 
     @abstractmethod
     def compiled(self, future: Future) -> Any:

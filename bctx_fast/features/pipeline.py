@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     regressors: Floats
     exog: Floats | None
     contexts: Contexts
-    # None if every row is scored.
+    # The rows to learn from, or None for all.
     scored: Bools | None = None
     # What the transform took from each value, for the predictive to give back.
     shift: Floats | None = None
@@ -55,13 +55,18 @@ class Pipeline(Part):
             data = data._replace(values=Transform("diff", cursor.previous).forward(raw))
             shift = np.concatenate(([cursor.previous], raw[:-1]))
             previous = float(raw[-1])
-        regressors, signal, memory = self.regressors.advance(cursor.memory, data)
+        if self.regressors.screens:
+            regressors, signal, memory, scored, zeros = self.regressors.screen(cursor.memory, cursor.zeros, data)
+        else:
+            regressors, signal, memory = self.regressors.advance(cursor.memory, data)
+            scored = data.scored
+            zeros = 0
         # A context of one unnamed column is quantised in place of the series. A table feeds the regressors.
         if data.context is not None and not data.context_names:
             signal = data.context
         contexts, symbols = self.contexts.advance(cursor.symbols, signal, regressors)
-        rows = Rows(data.values, regressors, data.exog, contexts, data.scored, shift)
-        return rows, Cursor(memory, symbols, previous)
+        rows = Rows(data.values, regressors, data.exog, contexts, scored, shift)
+        return rows, Cursor(memory, symbols, previous, zeros=zeros)
 
     def next_row(self, cursor: Cursor, future: Future) -> Rows:
         """The row of the next value, which is not known yet."""

@@ -9,17 +9,24 @@ one value's variance that is left in it, the long-memory regressors are
     square   E_d(x^2)
 
 Averaging before squaring keeps one wild return from dominating. The factors put each regressor near the variance.
+
+Two kinds of observed return are forecast and scored like any other, but are not learnt from:
+
+    wild     beyond 20 usual deviations. It enters the filter at that size, so a crash still raises the forecast,
+             and a wrong price is forgotten as fast as a crash is.
+    halted   an exact 0 after three others. It enters the filter as a return of the usual size.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bctx_fast.data.series import Observed, as_vector
 from bctx_fast.features.ewma import next_average
-from bctx_fast.features.parts import Future, Regressors, fill_row, push
+from bctx_fast.features.parts import Future, Regressors, Screened, fill_row, push
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats, State
+from bctx_fast.utils.types import Bools, Floats, State
 
 SIZE, FALL, RALLY, SQUARE = range(4)
 _KIND_NAMES = ("size", "fall", "rally", "square")
@@ -42,6 +49,17 @@ _FALL_VARIANCE = 2.6
 _LEAST_VOLATILITY = 0.01
 # The last return is clipped at this many recent volatilities, so that the mean does not follow a crash.
 _MOST_VOLATILITIES = 2.0
+# A return is wild beyond this many usual deviations. The crash of October 1987 was about 20 of the S&P 500's.
+WILD = 20.0
+# EWMAs with a decay above this last for months, so they take a return at no more than half that size.
+_SLOW_DECAY = 0.95
+_MOST_FOR_SLOW = WILD / 2
+# A holiday or a thin market leaves a few zeros in a row. Those after this many are taken for a halt.
+_MOST_ZEROS = 3
+# The places in the memory of the medium and the slow EWMA of size.
+_MEDIUM, _SLOW = 1, 2
+# This quantile of a normal's absolute value is this many deviations.
+_ROBUST_LEVEL, _DEVIATIONS_AT_LEVEL = 0.9, 1.645
 _NONE_IMPUTED = np.zeros(0)
 
 
@@ -58,6 +76,7 @@ class VolatilityFilter(Regressors):
     """`order` lagged squares, or with order None the long-memory regressors and then those of the mode."""
 
     kind = "volatility filter"
+    screens = True
 
     def __init__(self, order: int | None, unit: float) -> None:
         self.order = order
@@ -76,13 +95,20 @@ class VolatilityFilter(Regressors):
         return _START.copy() if self.order is None else np.zeros(self.order)
 
     def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
-        """The table has shape (regressors, values)."""
-        table = np.empty((self.width, len(data.values)))
-        signal = np.empty(len(data.values))
+        screened = self.screen(memory, 0, data)
+        return screened.regressors, screened.signal, screened.memory
+
+    def screen(self, memory: Floats, zeros: int, data: Observed) -> Screened:
+        """The regressors have shape (regressors, values)."""
+        n = len(data.values)
+        table = np.empty((self.width, n))
+        signal = np.empty(n)
+        trusted = np.empty(n, bool)
         memory = memory.copy()
         imputed_variance = _NONE_IMPUTED if data.imputed_variance is None else data.imputed_variance
-        _run(self.compiled(Future()), as_vector(data.values), imputed_variance, memory, table, signal)
-        return table, signal, memory
+        part = self.compiled(Future())
+        zeros, doubted = _run(part, as_vector(data.values), imputed_variance, zeros, memory, table, signal, trusted)
+        return Screened(table, signal, memory, trusted if doubted else None, zeros)
 
     def compiled(self, future: Future) -> FilterArrays:
         return FilterArrays(self.order is None, self.unit, self.size)
@@ -119,25 +145,73 @@ def _write_row(part: FilterArrays, memory: Floats, row: Floats) -> None:
 
 
 @jit(inline=True)
-def _take(part: FilterArrays, memory: Floats, value: float, imputed_variance: float) -> float:
-    """Move the memory past a value, and return what to quantise.
+def _usual_deviation(part: FilterArrays, memory: Floats) -> float:
+    """What a return is judged by: the training deviation, or that of the last while if it is larger.
 
-    An imputed value counts with its expected square and absolute value, so that a gap never looks calm.
+    For ARCH that is the root mean square of the lags, less the largest, so that one wild return excuses no other.
     """
+    if part.long_memory:
+        return max(memory[_MEDIUM], 1.0)
+    total = largest = 0.0
+    for square in memory:
+        total += square
+        largest = max(largest, square)
+    mean_square = (total - largest) / (len(memory) - 1) if len(memory) > 1 else total
+    return math.sqrt(max(mean_square, 1.0))
+
+
+@jit(inline=True)
+def _push_square(memory: Floats, square: float) -> None:
+    for j in range(len(memory) - 1, -1, -1):
+        memory[j] = memory[j - 1] if j else square
+
+
+@jit(inline=True)
+def _take(part: FilterArrays, memory: Floats, value: float) -> float:
+    """Move the memory past an observed return, and return what to quantise."""
     x = value / part.unit
+    usual = _usual_deviation(part, memory)
     if not part.long_memory:
-        for j in range(len(memory) - 1, -1, -1):
-            memory[j] = memory[j - 1] if j else x * x + imputed_variance / part.unit**2
+        _push_square(memory, min(x * x, (WILD * usual) ** 2))
         return value
     volatility = _recent_volatility(memory)
     bound = _MOST_VOLATILITIES * volatility
     memory[_LAST_RETURN] = min(max(x, -bound), bound)
-    by_kind = (TO_DEVIATION * abs(x), 2 * TO_DEVIATION * max(-x, 0.0), x, x * x)
-    if imputed_variance > 0:
-        by_kind = (volatility, volatility, x, volatility * volatility)
     for j in range(AVERAGES):
+        most = usual * (_MOST_FOR_SLOW if DECAYS[j] > _SLOW_DECAY else WILD)
+        clipped = min(max(x, -most), most)
+        by_kind = (TO_DEVIATION * abs(clipped), 2 * TO_DEVIATION * max(-clipped, 0.0), clipped, clipped * clipped)
         memory[j] = next_average(memory[j], by_kind[KINDS[j]], 1 - DECAYS[j])
     return x / volatility
+
+
+@jit(inline=True)
+def _take_unseen(part: FilterArrays, memory: Floats, deviation: float) -> None:
+    """Move the memory past a return that was not seen, with its expected size, so that a gap never looks calm."""
+    if not part.long_memory:
+        _push_square(memory, deviation * deviation)
+        return
+    memory[_LAST_RETURN] = 0.0
+    by_kind = (deviation, deviation, 0.0, deviation * deviation)
+    for j in range(AVERAGES):
+        memory[j] = next_average(memory[j], by_kind[KINDS[j]], 1 - DECAYS[j])
+
+
+@jit(inline=True)
+def _deviation_if_missing(part: FilterArrays, memory: Floats, imputed_variance: float) -> float:
+    """Recent volatility. ARCH has only the imputed variance, which an old wild value may have spoilt, so it is capped."""
+    if part.long_memory:
+        return _recent_volatility(memory)
+    cap = 1.0
+    for square in memory:
+        cap = max(cap, square)
+    return math.sqrt(min(imputed_variance / part.unit**2, cap))
+
+
+@jit(inline=True)
+def _deviation_if_halted(part: FilterArrays, memory: Floats) -> float:
+    """The zeros that began the halt have lowered recent volatility, so this is no less than the long-run figure."""
+    return max(_recent_volatility(memory), memory[_SLOW]) if part.long_memory else 1.0
 
 
 @fill_row.register(FilterArrays)
@@ -147,14 +221,55 @@ def _fill_row(part: FilterArrays, memory: Floats, t: int, row: Floats) -> None:
 
 @push.register(FilterArrays)
 def _push(part: FilterArrays, memory: Floats, t: int, value: float) -> float:
-    return _take(part, memory, value, 0.0)
+    return _take(part, memory, value)
 
 
 @jit()
 def _run(
-    part: FilterArrays, values: Floats, imputed_variance: Floats, memory: Floats, table: Floats, signal: Floats
-) -> None:
+    part: FilterArrays,
+    values: Floats,
+    imputed_variance: Floats,
+    zeros: int,
+    memory: Floats,
+    table: Floats,
+    signal: Floats,
+    trusted: Bools,
+) -> tuple[int, int]:
+    """Write each value's regressors, its signal, and whether to learn from it. `zeros` came just before.
+
+    Returns the run of zeros at the end, and the number of values not to learn from. A missing value ends no run.
+    """
+    doubted = 0
     for t in range(len(values)):
         _write_row(part, memory, table[:, t])
-        variance = imputed_variance[t] if len(imputed_variance) else 0.0
-        signal[t] = _take(part, memory, values[t], variance)
+        is_missing = len(imputed_variance) > 0 and imputed_variance[t] > 0
+        if not is_missing:
+            zeros = zeros + 1 if values[t] == 0 else 0
+        signal[t] = 0.0
+        trusted[t] = False
+        if is_missing:
+            _take_unseen(part, memory, _deviation_if_missing(part, memory, imputed_variance[t]))
+        elif zeros > _MOST_ZEROS:
+            _take_unseen(part, memory, _deviation_if_halted(part, memory))
+        else:
+            trusted[t] = abs(values[t]) <= WILD * part.unit * _usual_deviation(part, memory)
+            signal[t] = _take(part, memory, values[t])
+        doubted += not trusted[t]
+    return zeros, doubted
+
+
+def training_deviation(returns: Floats) -> float:
+    """The standard deviation of observed returns, without the halted ones, and without any that are wild.
+
+    Here a return is wild against the 90th percentile of the absolute moves, which a few such values cannot shift.
+    """
+    sizes = np.abs(returns)
+    moves = sizes[sizes > 0]
+    rank = int(_ROBUST_LEVEL * (len(moves) - 1))
+    robust_deviation = np.partition(moves, rank)[rank] / _DEVIATIONS_AT_LEVEL
+    kept = sizes <= WILD * robust_deviation
+    if len(moves) < len(returns):
+        rows = np.arange(len(returns))
+        last_move = np.maximum.accumulate(np.where(sizes > 0, rows, -1))
+        kept &= rows - last_move <= _MOST_ZEROS
+    return float(returns[kept].std() or returns.std())

@@ -1,8 +1,11 @@
 """BCT-X with a user's base model."""
 
 from dataclasses import dataclass
+from typing import cast
 
-from bctx_fast.bases.custom import user_base
+from bctx_fast.bases.ar.base import ARBase
+from bctx_fast.models.ar import BCTAR
+from bctx_fast.bases.custom import spans_real_line, user_base
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed
@@ -54,4 +57,8 @@ class BCTX(Model):
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
         pipeline = Pipeline(Lags(self.base.order), self._contexts(data))
         base = user_base(self.base, data.present(data.values))
+        if self.base.order and spans_real_line(base.base):
+            single_state = BCTAR(self.base.order, depth=0, thresholds=0.0)._blank(data)
+            single_state.train(data, hold_back)
+            base.linear = cast(ARBase, single_state.base)
         return TreePosterior(pipeline, base, self.beta).train(data, hold_back)

@@ -6,12 +6,12 @@ from abc import abstractmethod
 import numpy as np
 
 from bctx_fast.bases.variance.base import VarianceBase
-from bctx_fast.bases.variance.errors import Errors, Free, estimate_errors
+from bctx_fast.bases.variance.errors import Free, estimate_errors
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
-from bctx_fast.features.volatility import VolatilityFilter
+from bctx_fast.features.volatility import WILD, VolatilityFilter, training_deviation
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
@@ -81,8 +81,10 @@ class ReturnsModel(Model):
         free = free._replace(df=df is None)
         base.exact = self.exact
         regressors = VolatilityFilter(base.order, base.unit)
+        rows, returns = _error_sample(regressors, data, hold_back)
         if any(free):
-            base.errors = _estimated_errors(base, regressors, data, hold_back, free)
+            table, _ = base.scoring_table(returns, rows)
+            base.errors = estimate_errors(table, returns / base.unit, rows[regressors.size :], base.errors, free)
         pipeline = Pipeline(regressors, self._contexts(data))
         return TreePosterior(pipeline, base, self.beta).train(data, hold_back)
 
@@ -95,7 +97,7 @@ class ReturnsModel(Model):
         return _DF_WITH_ZEROS if np.mean(scored == 0) > _MANY_ZEROS else None
 
     def _unit(self, data: Observed) -> float:
-        return self.scale or float(data.present(data.values).std())
+        return self.scale or training_deviation(data.present(data.values))
 
     def _signal(self, data: Observed) -> Floats:
         if data.context is not None:
@@ -113,18 +115,19 @@ class ReturnsModel(Model):
             )
 
 
-def _estimated_errors(
-    base: VarianceBase, regressors: VolatilityFilter, data: Observed, hold_back: int, free: Free
-) -> Errors:
-    """The base's errors, with the free parameters estimated from the latest scored values."""
-    used = data.present(np.arange(len(data.values)))
-    used = used[used >= hold_back][-_ERROR_SAMPLE:]
-    rows, _, _ = regressors.advance(regressors.start(), data)
-    rows = rows.take(used, axis=1)
-    y = data.values[used]
-    table, _ = base.scoring_table(y, rows)
-    locators = rows[regressors.size :]
-    return estimate_errors(table, y / base.unit, locators, base.errors, free)
+def _error_sample(regressors: VolatilityFilter, data: Observed, hold_back: int) -> tuple[Floats, Floats]:
+    """The regressors and the returns of the latest rows that the model will learn from."""
+    screened = regressors.screen(regressors.start(), 0, data)
+    used = np.arange(hold_back, len(data.values))
+    if screened.trusted is not None:
+        used = used[screened.trusted[hold_back:]]
+    if not len(used):
+        raise InputError(
+            f"Every return is more than {WILD:g} deviations from 0. If these are prices, use transform='logreturn'; "
+            "if you gave a scale, check its unit."
+        )
+    used = used[-_ERROR_SAMPLE:]
+    return screened.regressors.take(used, axis=1), data.values[used]
 
 
 def _look_like_prices(y: Floats) -> bool:

@@ -76,7 +76,8 @@ def _prepare(tree: TreeParts, cursor: Cursor, data: Observed) -> Shortcuts:
     is_large = reach == trie.depth and len(table) > _LARGE_TABLE
     is_empty = trie.size == ROOT + 1
     is_quantised = tree.pipeline.contexts.cuts is not None
-    if is_large and is_empty and is_quantised and data.imputed_variance is None:
+    learns_every_row = data.imputed_variance is None and not tree.pipeline.regressors.screens
+    if is_large and is_empty and is_quantised and learns_every_row:
         contexts = (rows.contexts for rows, _ in chunks_of_rows(tree.pipeline, cursor, data))
         trie.grow_in_order(contexts, table)
     return table, reach

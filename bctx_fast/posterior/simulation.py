@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bctx_fast.posterior.gaps import Starts
 from bctx_fast.bases.base import Base, Drawing, Visit, draw_value
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import CEILING, Paths
@@ -89,6 +90,11 @@ class TreeStepper(NamedTuple):
     cuts: Floats
     # The last `depth` symbols and room for the horizon. Without cuts they are given.
     symbols: Symbols
+    # How many of the latest symbols at the end of the series were observed.
+    known: int
+    # After missing values: `Starts.draw` for each path, and in one entry the number of paths begun. Otherwise empty.
+    starts: Floats
+    begun: Ints
 
 
 @rewind.register(TreeStepper)
@@ -96,6 +102,18 @@ def _rewind(stepper: TreeStepper) -> None:
     copy_into(stepper.memory, stepper.start)
     if len(stepper.level):
         stepper.level[1] = stepper.level[0]
+    if len(stepper.starts):
+        start = stepper.starts[stepper.begun[0]]
+        stepper.begun[0] += 1
+        copy_into(stepper.memory, start[:-1])
+        if len(stepper.level):
+            stepper.level[1] = start[-1]
+
+
+@jit(inline=True)
+def _cut(tree: TreeArrays, known: int) -> TreeArrays:
+    """The tree for a draw that reads at most this many symbols."""
+    return TreeArrays(tree.children, tree.scores, tree.rules[: known + 1])
 
 
 @step.register(TreeStepper)
@@ -104,7 +122,8 @@ def _step(stepper: TreeStepper, t: int, key: np.uint64, score: float) -> tuple[f
     depth = len(stepper.tree.rules) - 1
     end = depth + t
     fill_row(stepper.regressors, stepper.memory, t, stepper.row)
-    node, seen, state_key = draw_state(stepper.tree, stepper.symbols, end, key, stepper.use_map)
+    tree = _cut(stepper.tree, stepper.known + t)
+    node, seen, state_key = draw_state(tree, stepper.symbols, end, key, stepper.use_map)
     value, loc, scale = draw_value(stepper.sampler, Visit(node, seen, state_key, key, t), stepper.row, score)
     signal = push(stepper.regressors, stepper.memory, t, value)
     if len(stepper.cuts):
@@ -129,13 +148,20 @@ class TreeSimulator:
 
     def paths(self, noise: Noise) -> Iterator[Paths]:
         """The requested paths, a batch at a time."""
+        after_gap = None
+        if self.cursor.trail is not None:
+            after_gap = Starts(self, self.cursor, self.request.future, self.request.use_map)
         for scores, keys in batches(self.request, noise):
+            starts = None if after_gap is None else after_gap.draw(len(keys), noise.rng)
             sampler = self.base.sampler(self.trie, self.drawing)
             if sampler is None:
-                yield self._step_from_python(scores, keys, noise.rng)
-            else:
-                loc, scale = run(self._stepper(sampler), scores, keys)
-                yield Paths(scores, self.base.conditionals(sampler, loc, scale))
+                yield self._step_from_python(scores, keys, starts, noise.rng)
+                continue
+            stepper = self._stepper(sampler)
+            if starts is not None:
+                stepper = stepper._replace(starts=starts)
+            loc, scale = run(stepper, scores, keys)
+            yield Paths(scores, self.base.conditionals(sampler, loc, scale))
 
     def _stepper(self, sampler: Any) -> TreeStepper:
         """A stepper at the end of the series."""
@@ -159,17 +185,22 @@ class TreeSimulator:
             level=np.full(2, cursor.previous) if self.pipeline.differenced else np.empty(0),
             cuts=cuts,
             symbols=symbols,
+            known=self.trie.depth - cursor.unknown,
+            starts=np.empty((0, 0)),
+            begun=np.zeros(1, np.int64),
         )
 
-    def _step_from_python(self, scores: Floats, keys: Ints, rng: np.random.Generator) -> Paths:
+    def _step_from_python(self, scores: Floats, keys: Ints, starts: Floats | None, rng: np.random.Generator) -> Paths:
         """The same steps, each for all paths at once. The scores, of shape (horizon, paths), become the values."""
         from scipy.special import ndtr
 
+        if self.pipeline.differenced:
+            raise NotImplementedError("paths of differences need a base with a sampler")
         n = len(keys)
         contexts = self.pipeline.contexts
         given_signal = self.request.future.context
         regressors = self.pipeline.regressors.compiled(self.request.future)
-        memories = np.tile(self.cursor.memory, (n, 1))
+        memories = np.tile(self.cursor.memory, (n, 1)) if starts is None else starts[:, :-1].copy()
         symbols = np.tile(self.cursor.symbols, (n, 1))
         rows = np.empty((n, self.pipeline.regressors.width))
         signals = np.empty(n)
@@ -198,7 +229,8 @@ class TreeSimulator:
     def _visits(self, symbols: Symbols, keys: Ints, t: int) -> Visit:
         """The state of every path at step t, as a `Visit` whose fields are arrays."""
         states = np.empty((3, len(keys)), np.uint64)
-        _draw_states(self.trie.arrays, symbols, keys, self.request.use_map, states)
+        known = self.trie.depth - self.cursor.unknown + t
+        _draw_states(self.trie.arrays, symbols, known, keys, self.request.use_map, states)
         nodes, seen = states[:2].astype(np.int64)
         return Visit(nodes, seen, states[2], keys, t)  # type: ignore[arg-type]
 
@@ -216,10 +248,10 @@ def _push_values(regressors: Any, memories: Floats, t: int, values: Floats, sign
 
 
 @jit()
-def _draw_states(tree: TreeArrays, symbols: Symbols, keys: Ints, use_map: bool, out: Ints) -> None:
+def _draw_states(tree: TreeArrays, symbols: Symbols, known: int, keys: Ints, use_map: bool, out: Ints) -> None:
     """Write each path's node, its deepest ancestor with data, and its key to `out`, of shape (3, paths)."""
     for path in range(len(keys)):
-        node, seen, key = draw_state(tree, symbols[path], symbols.shape[1], keys[path], use_map)
+        node, seen, key = draw_state(_cut(tree, known), symbols[path], symbols.shape[1], keys[path], use_map)
         out[0, path] = node
         out[1, path] = seen
         out[2, path] = key

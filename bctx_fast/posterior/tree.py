@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from bctx_fast.posterior.gaps import Gaps
+from bctx_fast.features.trail import is_valid_trail
 from bctx_fast.bases.base import Base
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.mixture import Mixture
@@ -17,7 +19,7 @@ from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
 from bctx_fast.features.pipeline import Pipeline, Rows
 from bctx_fast.posterior import shards
-from bctx_fast.posterior.adding import CHUNK, add_by_rows, add_quickly, chunks_of_rows, route, skip
+from bctx_fast.posterior.adding import CHUNK, add_by_rows, add_quickly, chunks_of_rows, route
 from bctx_fast.posterior.protocol import FEWEST_STEPS_PER_CHUNK, Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import TreeSimulator
 from bctx_fast.posterior.tracker import Tracker
@@ -114,11 +116,16 @@ class TreePosterior(Posterior):
         return self.pipeline.start()
 
     def accepts(self, cursor: Cursor) -> bool:
-        return super().accepts(cursor) and cursor.symbols.max(initial=0) < self.trie.m
+        gaps_are_valid = 0 <= cursor.unknown <= self.trie.depth and is_valid_trail(cursor)
+        return super().accepts(cursor) and gaps_are_valid and cursor.symbols.max(initial=0) < self.trie.m
 
     def skip(self, cursor: Cursor, data: Observed) -> Cursor:
         """The cursor after these values, which serve only as the past of later ones."""
-        return skip(self.pipeline, cursor, data)
+        if not len(data.values):
+            return cursor
+        gaps = Gaps.among(self, cursor, data)
+        _, after = self.pipeline.advance(cursor, data)
+        return after if gaps is None else gaps.noted_in(after)
 
     # Learning
 
@@ -137,9 +144,8 @@ class TreePosterior(Posterior):
     def add_rows(self, cursor: Cursor, data: Observed) -> Cursor:
         """Add rows of any series, and return its next cursor. The posterior is stale until `rescore` is called."""
         self.check_room(cursor, data)
-        cursor = self._add_unscored(cursor, data)
-        self._count(data)
-        return cursor
+        after = self._add_unscored(cursor, data)
+        return self._taken_in(cursor, data, after)
 
     def rescore(self, nodes: Ints | None = None) -> None:
         """Compute log Pe, and run the weighting and maximising passes, at these nodes (ascending) or at all."""
@@ -152,7 +158,8 @@ class TreePosterior(Posterior):
         """Add each value to its deepest node, then score the nodes above those again."""
         n = len(data.values)
         is_one_plain_value = n == 1 and data.imputed_variance is None and data.context is None
-        if is_one_plain_value and journal is not None and self.base.fuses_with(self.pipeline):
+        follows_gap = cursor.unknown or cursor.trail is not None
+        if is_one_plain_value and not follows_gap and journal is not None and self.base.fuses_with(self.pipeline):
             after = self._absorb_one(cursor, data, journal)
             if after is not None:
                 return after
@@ -166,15 +173,14 @@ class TreePosterior(Posterior):
 
         if self._reaches_most_nodes(n):
             self._keep(journal, None)
-            cursor = self._add_unscored(cursor, data)
+            after = self._add_unscored(cursor, data)
             nodes = self.trie.all_nodes()
         else:
-            nodes, cursor = self._add_tracing(cursor, data, journal)
+            nodes, after = self._add_tracing(cursor, data, journal)
         self.rescore(nodes)
         if journal is not None:
             self.base.check_precision(data.values, nodes)
-        self._count(data)
-        return cursor
+        return self._taken_in(cursor, data, after)
 
     def _reaches_most_nodes(self, n: int) -> bool:
         """Whether, after n more values, scoring every node is as cheap as finding those that changed."""
@@ -206,8 +212,7 @@ class TreePosterior(Posterior):
             self._keep(journal, np.unique(paths))
             _, gains = self.base.walk(self.trie, paths, rows, 1, False)
             self.trie.walk(paths, gains.reshape(paths.shape), 1, False)
-        self._count(data)
-        return after
+        return self._taken_in(cursor, data, after)
 
     def _add_unscored(self, cursor: Cursor, data: Observed) -> Cursor:
         if len(data.values) > shards.SHARD and self.can_shard:
@@ -246,6 +251,16 @@ class TreePosterior(Posterior):
         journal.keep_rows(self.trie.scores, nodes)
         self.base.keep(journal, nodes)
 
+    def _taken_in(self, cursor: Cursor, data: Observed, after: Cursor) -> Cursor:
+        """Count rows that the nodes have learnt from, and note their gaps. Returns `after`, with those of its own."""
+        self._count(data)
+        gaps = Gaps.among(self, cursor, data)
+        if gaps is None:
+            return after
+        if gaps.trail is not None:
+            self.base.note_gaps(gaps.trail)
+        return gaps.noted_in(after)
+
     def _count(self, data: Observed) -> None:
         missing = 0 if data.imputed_variance is None else int(np.count_nonzero(data.imputed_variance))
         self.nobs += len(data.values) - missing
@@ -253,17 +268,22 @@ class TreePosterior(Posterior):
     # Forecasting
 
     def next_step(self, cursor: Cursor, request: Request) -> Mixture:
-        if not request.use_map and self.base.fuses_with(self.pipeline):
+        follows_gap = cursor.unknown or cursor.trail is not None
+        if not follows_gap and not request.use_map and self.base.fuses_with(self.pipeline):
             return self.base.forecast_one(self.trie, self.pipeline, cursor)
-        return self.predict(self.pipeline.next_row(cursor, request.future), request.use_map)
+        gaps = Gaps.among(self, cursor, request.future.first_row()) if follows_gap else None
+        return self.predict(self.pipeline.next_row(cursor, request.future), request.use_map, gaps)
 
     def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
         deepest_first = self.pipeline.next_row(cursor, future).contexts.symbols[: self.trie.depth]
         return tuple(reversed(deepest_first.tolist()))
 
     def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
+        gaps = Gaps.among(self, cursor, data)
         rows, cursor = self.pipeline.advance(cursor, data)
-        mixture = self.predict(rows, use_map).above(-np.inf)
+        mixture = self.predict(rows, use_map, gaps).above(-np.inf)
+        if gaps is not None:
+            cursor = gaps.noted_in(cursor)
         log_evidence = np.full(mixture.n, self.log_evidence)
         return Steps.of(mixture, mixture.log_density(data.values), log_evidence), cursor
 
@@ -272,20 +292,24 @@ class TreePosterior(Posterior):
     ) -> tuple[Steps, Cursor]:
         """Forecast each value one step ahead, and learn after every `block` of them."""
         is_prequential = block == 1 and not use_map
+        gaps = Gaps.among(self, cursor, data)
         if scores_only and is_prequential and self.base.walks_scores:
-            has_gaps = data.imputed_variance is not None and data.imputed_variance.any()
-            if not has_gaps:
+            has_missing = data.imputed_variance is not None and data.imputed_variance.any()
+            if gaps is None and not has_missing:
                 return self._walk_scores(cursor, data)
             if len(data.values) > self.steps_per_chunk:
                 return self._walk_scores_around_gaps(cursor, data)
 
-        rows, cursor = self.pipeline.advance(cursor, data)
+        bridged = None if gaps is None else gaps.bridged(self, block, use_map)
+        rows, after = self.pipeline.advance(cursor, data)
         paths = self._make_paths(rows)
-        self._count(data)
+        cursor = self._taken_in(cursor, data, after)
         parameters, gains = self.base.walk(self.trie, paths, rows, block, use_map)
         log_weights, log_evidence = self.trie.walk(paths, gains.reshape(paths.shape), block, use_map)
+        if gaps is not None:
+            gaps.widen(self, log_weights, parameters, bridged)
         mixture = self._mixture(log_weights, parameters, rows)
-        if is_prequential and self.base.gains_are_densities:
+        if gaps is None and is_prequential and self.base.gains_are_densities:
             return Steps.of(mixture, mixture.mix_log_densities(gains), log_evidence), cursor
         mixture = mixture.above(-np.inf)
         return Steps.of(mixture, mixture.log_density(data.values), log_evidence), cursor
@@ -326,11 +350,14 @@ class TreePosterior(Posterior):
             mixtures.append(self._mixture(np.zeros((len(nodes), 1)), parameters, rows))
         return np.concatenate(states), Mixture.chain(mixtures)
 
-    def predict(self, rows: Rows, use_map: bool) -> Mixture:
+    def predict(self, rows: Rows, use_map: bool, gaps: Gaps | None = None) -> Mixture:
         """The predictive of each row, from the nodes as they are."""
         paths = self.trie.find_paths(rows.contexts)
         log_weights = self.trie.weigh(paths, use_map)
-        return self._mixture(log_weights, self.base.predict(paths, rows, use_map), rows)
+        parameters = self.base.predict(paths, rows, use_map)
+        if gaps is not None:
+            gaps.widen(self, log_weights, parameters, gaps.bridged(self, 0, use_map))
+        return self._mixture(log_weights, parameters, rows)
 
     def _mixture(self, log_weights: Floats, parameters: Parameters, rows: Rows) -> Mixture:
         """The predictives on the series' own scale. `log_weights` has shape (rows, components)."""

@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from bctx_fast.features.trail import Trail
+from bctx_fast.bases.ar.bridge import Bridge, spoilt_sums
 from bctx_fast.bases.ar import dense, kernels, single
 from bctx_fast.bases.ar.batched import score_many
 from bctx_fast.bases.ar.kernels import ANCHOR, LAM, MIXING, SCALE, TAU, UNIT, VARIANCE, System, Window
@@ -70,6 +72,7 @@ class ARBase(AdditiveBase):
     walks = True
     walks_scores = True
     gains_are_densities = True
+    has_bridge = True
 
     def __init__(
         self,
@@ -79,6 +82,7 @@ class ARBase(AdditiveBase):
         prior: Prior,
         system: System,
         stats: Floats | None = None,
+        spoilt: Floats | None = None,
     ) -> None:
         self.order = order
         self.intercept = intercept
@@ -87,6 +91,8 @@ class ARBase(AdditiveBase):
         self.system = system
         k = system.basis.shape[1]
         self.stats = np.zeros((ROOT + 1, k * (k + 1) // 2)) if stats is None else stats
+        # The statistics of the scored rows that had an imputed lag, if there were any. It is replaced, never changed.
+        self.spoilt = spoilt
 
     def to_state(self) -> State:
         return {
@@ -98,12 +104,18 @@ class ARBase(AdditiveBase):
             "packed_prior": self.system.prior,
             "noise": self.system.noise,
             "stats": self.stats,
+            "spoilt": self.spoilt,
         }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         system = System(state.pop("basis"), state.pop("packed_prior"), state.pop("noise"))
         return cls(**state, system=system)
+
+    def blank(self) -> Self:
+        twin = super().blank()
+        twin.spoilt = None
+        return twin
 
     def add(self, trie: Trie, leaves: Ints, rows: Rows) -> None:
         exog = NO_EXOG if rows.exog is None else rows.exog
@@ -153,6 +165,22 @@ class ARBase(AdditiveBase):
     def conditionals(self, sampler: ARSampler, loc: Floats, scale: Floats) -> Parameters:
         """Given its parameters, a step is normal."""
         return {"loc": loc, "scale": scale, "df": np.full((1, 1), np.inf)}
+
+    # Imputed lags
+
+    def note_gaps(self, trail: Trail) -> None:
+        sums = spoilt_sums(trail, self.system.basis)
+        self.spoilt = sums if self.spoilt is None else self.spoilt + sums
+
+    def bridge(self, trail: Trail, block: int, plug_in: bool) -> Parameters:
+        return Bridge(self.system, self.stats[ROOT], self.spoilt).predict(trail, block, plug_in)
+
+    def impose(self, parameters: Parameters, slots: Ints, bridged: Parameters) -> None:
+        for name, values in bridged.items():
+            parameters[name][slots] = values
+
+    def lag_errors(self, trail: Trail, plug_in: bool) -> tuple[Floats, Floats]:
+        return Bridge(self.system, self.stats[ROOT], self.spoilt).lag_errors(trail, plug_in)
 
     # Fast paths
 

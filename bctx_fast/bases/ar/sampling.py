@@ -20,7 +20,7 @@ from bctx_fast.utils.types import Floats, Ints
 # Drawn parameters are cached by key, in this many slots.
 _SLOTS = 64
 # A state is thin below this many values for each coefficient.
-_VALUES_PER_COEFFICIENT = 4
+VALUES_PER_COEFFICIENT = 4
 # From this many values, an explosive posterior mean is believed.
 _ENOUGH_FOR_GROWTH = 30
 # Paths may grow by this much a step, which leaves unit roots alone.
@@ -68,7 +68,7 @@ class ARSampler(NamedTuple):
 
 
 @jit()
-def _solve(factor: Floats, basis: Floats, deviation: float, key: np.uint64, out: Floats) -> None:
+def solve(factor: Floats, basis: Floats, deviation: float, key: np.uint64, out: Floats) -> None:
     """Coefficients on the anchored and scaled row, into out[:k - 1]. A deviation of 0 gives the posterior mean.
 
     Solves L' phi = l + deviation * D^(-1/2) e, where l is L's last row and e is standard normal, and undoes any mixing.
@@ -88,12 +88,12 @@ def _solve(factor: Floats, basis: Floats, deviation: float, key: np.uint64, out:
 
 
 @jit()
-def _is_stable(lags: Floats, work: Floats) -> bool:
-    """Whether no root grows by more than _MOST_GROWTH, by stepping down through the partial autocorrelations."""
+def is_stable(lags: Floats, growth: float, work: Floats) -> bool:
+    """Whether no root grows by more than `growth` a step, by stepping down through the partial autocorrelations."""
     shrink = 1.0
     total = 0.0
     for j in range(len(lags)):
-        shrink /= _MOST_GROWTH
+        shrink /= growth
         work[j] = lags[j] * shrink
         total += abs(work[j])
     if not total >= 1:
@@ -118,13 +118,13 @@ def _tame(sampler: ARSampler, count: float, row: Floats, out: Floats) -> None:
     work = sampler.spare[1]
     first_lag = 1 + sampler.exog.shape[1]
     k = len(out)
-    if _is_stable(out[first_lag : k - 1], work):
+    if is_stable(out[first_lag : k - 1], _MOST_GROWTH, work):
         return
-    _solve(sampler.factor, basis, 0.0, np.uint64(0), mean)
-    if count >= _ENOUGH_FOR_GROWTH and not _is_stable(mean[first_lag : k - 1], work):
+    solve(sampler.factor, basis, 0.0, np.uint64(0), mean)
+    if count >= _ENOUGH_FOR_GROWTH and not is_stable(mean[first_lag : k - 1], _MOST_GROWTH, work):
         return
     for _ in range(_MOST_DAMPING_ROUNDS):
-        if _is_stable(mean[first_lag : k - 1], work):
+        if is_stable(mean[first_lag : k - 1], _MOST_GROWTH, work):
             break
         for lag in range(len(row)):
             change = mean[first_lag + lag] * (1 - _DAMPING ** (lag + 1))
@@ -134,7 +134,7 @@ def _tame(sampler: ARSampler, count: float, row: Floats, out: Floats) -> None:
     for share in _SHRINKAGE:
         for a in range(k - 1):
             out[a] = mean[a] + share * (out[a] - mean[a])
-        if _is_stable(out[first_lag : k - 1], work):
+        if is_stable(out[first_lag : k - 1], _MOST_GROWTH, work):
             return
 
 
@@ -159,7 +159,7 @@ def _draw_parameters(sampler: ARSampler, node: int, key: np.uint64, row: Floats,
         variance = rate / gamma(scramble(key, k), shape)
     deviation = math.sqrt(variance)
     coefficient_noise = 0.0 if sampler.plug_in else deviation
-    _solve(factor, basis, coefficient_noise, key, out[0])
+    solve(factor, basis, coefficient_noise, key, out[0])
     out[0, k - 1] = deviation
     for a in range(k):
         out[1, a] = out[0, a]
@@ -177,7 +177,7 @@ def _draw_value(sampler: ARSampler, visit: Visit, row: Floats, score: float) -> 
     node = visit.node
     key = visit.key
     is_tamed = sampler.tame and visit.step > 0
-    least_count = _VALUES_PER_COEFFICIENT * (k - 1.0)
+    least_count = VALUES_PER_COEFFICIENT * (k - 1.0)
     if is_tamed and sampler.stats[node, 0] < least_count:
         node = well_filled(sampler.parent, sampler.stats[:, 0], visit.seen, least_count)
     if node:

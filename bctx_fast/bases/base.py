@@ -10,7 +10,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bctx_fast.features.trail import Trail
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.mixture import Mixture
@@ -18,6 +17,7 @@ from bctx_fast.engine.routing import ROOT, sum_children
 from bctx_fast.engine.trie import Trie, grown
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.pipeline import Pipeline, Rows
+from bctx_fast.features.trail import Trail
 from bctx_fast.utils.jit import dispatched, jit
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.parts import Part

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bctx_fast.features.trail import Trail
 from bctx_fast.bases.ar.base import ARBase
 from bctx_fast.bases.base import AdditiveBase, Base, Drawing, Estimate
 from bctx_fast.bases.rows import RowBase, nearest_seen
@@ -17,6 +16,7 @@ from bctx_fast.engine.passes import PE
 from bctx_fast.engine.routing import ROOT, UNSEEN, sum_children
 from bctx_fast.engine.trie import Trie
 from bctx_fast.features.pipeline import Rows
+from bctx_fast.features.trail import Trail
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.parts import WrongBase
 from bctx_fast.utils.runtime import checkpoint
@@ -201,7 +201,9 @@ class UserRowBase(UserBase, RowBase):
     kind = "user's rows"
     tables = ("states", "counts")
 
-    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, linear: ARBase | None = None, **rows: Any) -> None:
+    def __init__(
+        self, base: BaseModel, training: Floats, extra: int = 0, linear: ARBase | None = None, **rows: Any
+    ) -> None:
         UserBase.__init__(self, base, training, extra, linear)
         blank: State = {
             "table": np.zeros((0, 0)),
@@ -239,7 +241,14 @@ class UserSumBase(UserBase, AdditiveBase):
     tables = ("states", "stats")
     walks = True
 
-    def __init__(self, base: BaseModel, training: Floats, extra: int = 0, linear: ARBase | None = None, stats: Floats | None = None) -> None:
+    def __init__(
+        self,
+        base: BaseModel,
+        training: Floats,
+        extra: int = 0,
+        linear: ARBase | None = None,
+        stats: Floats | None = None,
+    ) -> None:
         super().__init__(base, training, extra, linear)
         self.stats = np.zeros((ROOT + 1, 0)) if stats is None else stats
 

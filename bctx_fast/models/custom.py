@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import cast
 
 from bctx_fast.bases.ar.base import ARBase
-from bctx_fast.models.ar import BCTAR
 from bctx_fast.bases.custom import spans_real_line, user_base
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.data.alphabet import Alphabet
@@ -12,6 +11,7 @@ from bctx_fast.data.series import Observed
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
+from bctx_fast.models.ar import BCTAR
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior

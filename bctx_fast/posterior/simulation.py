@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.posterior.gaps import Starts
 from bctx_fast.bases.base import Base, Drawing, Visit, draw_value
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import CEILING, Paths
@@ -16,6 +15,7 @@ from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import fill_row, push
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import quantize
+from bctx_fast.posterior.gaps import Starts
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.utils.jit import dispatched, jit
 from bctx_fast.utils.runtime import checkpoint

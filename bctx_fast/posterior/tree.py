@@ -6,8 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast.posterior.gaps import Gaps
-from bctx_fast.features.trail import is_valid_trail
 from bctx_fast.bases.base import Base
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.mixture import Mixture
@@ -18,8 +16,10 @@ from bctx_fast.engine.trie import Contexts, Trie
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
 from bctx_fast.features.pipeline import Pipeline, Rows
+from bctx_fast.features.trail import is_valid_trail
 from bctx_fast.posterior import shards
 from bctx_fast.posterior.adding import CHUNK, add_by_rows, add_quickly, chunks_of_rows, route
+from bctx_fast.posterior.gaps import Gaps
 from bctx_fast.posterior.protocol import FEWEST_STEPS_PER_CHUNK, Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import TreeSimulator
 from bctx_fast.posterior.tracker import Tracker

@@ -6,10 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bctx_fast.features.trail import Trail
-from bctx_fast.bases.ar.bridge import Bridge, spoilt_sums
 from bctx_fast.bases.ar import dense, kernels, single
 from bctx_fast.bases.ar.batched import score_many
+from bctx_fast.bases.ar.bridge import Bridge, spoilt_sums
 from bctx_fast.bases.ar.kernels import ANCHOR, LAM, MIXING, SCALE, TAU, UNIT, VARIANCE, System, Window
 from bctx_fast.bases.ar.levelled import walk_levels
 from bctx_fast.bases.ar.priors import Prior
@@ -23,6 +22,7 @@ from bctx_fast.engine.routing import ROOT, UNSEEN
 from bctx_fast.engine.trie import Contexts, Trie
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.pipeline import Pipeline, Rows
+from bctx_fast.features.trail import Trail
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.simd import WIDTH

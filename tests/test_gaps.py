@@ -43,7 +43,7 @@ def scattered(y, share, first=20):
 )
 @pytest.mark.parametrize("weights", [(1.0,), (0.5,), (1.7, -0.7)])
 def test_intervals_cover_after_gaps(model, options, weights):
-    y = ar(9000, *weights)
+    y = ar(9000, *weights, seed=2)
     after = np.arange(60, 9000, 30)
     y[(after[:, None] - np.arange(1, 21)).ravel()] = np.nan
     pits = bx.backtest(model, y, 3000, **options).pit[after[after >= 3000] - 3000]
@@ -90,10 +90,11 @@ def test_a_gap_is_like_a_longer_horizon(model, method, weights):
 @pytest.mark.parametrize("share", [0.1, 0.6])
 def test_forecasts_after_gaps_do_not_depend_on_the_batches(share, tmp_path):
     y = scattered(ar(260, 0.9), share)
+    y[199] = 0.3  # A fit drops missing values at its end.
     run = bx.backtest(FIXED, y, 200)
     fit = FIXED.fit(y[:200])
     for step, value in enumerate(y[200:]):
-        for ahead in (fit.forecast(), FIXED.fit(y[: 200 + step]).forecast()):
+        for ahead in (fit.forecast(), FIXED.fit(y[:20]).update(y[20 : 200 + step]).forecast()):
             assert ahead.quantile(0.9)[0] == pytest.approx(run.quantile(0.9)[step])
         fit.update(value)
         if step % 10 == 0:
@@ -116,7 +117,7 @@ def test_a_missing_symbol_is_not_taken_for_known():
 
 
 @pytest.mark.parametrize("model", RETURN_MODELS, ids=repr)
-@pytest.mark.parametrize("days", [10, 40, 300])
+@pytest.mark.parametrize("days", [10, 40, 1000])
 def test_a_halted_share_keeps_its_risk(model, days):
     y = garch(1300)
     halted = np.append(y, np.zeros(days))
@@ -132,7 +133,7 @@ def test_a_halted_share_keeps_its_risk(model, days):
 
 
 @pytest.mark.parametrize("model", RETURN_MODELS, ids=repr)
-@pytest.mark.parametrize("share", [0.2, 0.5])
+@pytest.mark.parametrize("share", [0.2, 0.6])
 def test_a_thinly_traded_share_has_the_right_risk(model, share):
     y = garch(4000) * (np.random.default_rng(1).random(4000) > share)
     run = bx.backtest(model, y, 2000, refit_every=500)

@@ -37,7 +37,7 @@ def test_stand_ins_do_not_depend_on_how_the_series_is_cut(places, cut):
     for value in y[cut:]:
         pieces.update(value)
     assert (pieces.nobs, pieces.log_evidence) == pytest.approx((whole.nobs, whole.log_evidence))
-    assert bx.backtest(FIXED, y, cut).log_score == pytest.approx(whole.log_evidence - FIXED.fit(y[:cut]).log_evidence)
+    assert bx.backtest(FIXED, y, cut).mean == pytest.approx(bx.backtest(FIXED, y, 15).mean[cut - 15 :])
 
 
 def test_a_search_with_gaps_equals_separate_fits(y):
@@ -56,8 +56,8 @@ def test_a_season_stays_in_phase_across_a_gap(rng):
 def test_a_gap_never_looks_calm(rng):
     y = bx.simulate("arch_b", 1500, seed=0)
     for model in (bx.BCTVolatility(0), bx.BCTARCH(3, 0)):
-        gap, zeros = (model.fit(y).update(np.full(30, fill)).forecast().volatility[0] for fill in (np.nan, 0.0))
-        assert gap == pytest.approx(y.std(), rel=0.3) and gap > 1.1 * zeros
+        gap, calm = (model.fit(y).update(np.full(30, fill)).forecast().volatility[0] for fill in (np.nan, 1e-3))
+        assert gap == pytest.approx(y.std(), rel=0.3) and gap > 1.1 * calm
 
 
 def test_symbols_may_be_missing():

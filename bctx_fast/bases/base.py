@@ -222,7 +222,7 @@ class Base(Part):
     ) -> Cursor | None:
         """Add one value, rescore its path, and return the next cursor; or change nothing, and return None.
 
-        The trie and the tables have room for a new path.
+        It declines if the trie or the tables have no room for a new path.
         """
         raise NotImplementedError
 

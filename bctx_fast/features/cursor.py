@@ -30,8 +30,8 @@ class Cursor(NamedTuple):
     unknown: int = 0
     # While a lag is imputed, the rows since they were last all observed. `Trail` reads and writes it.
     trail: Floats | None = None
-    # How many of the latest returns in a row were exactly 0.
-    zeros: int = 0
+    # For returns: the length of the present run of exact zeros, and an EWMA of the run before each earlier move.
+    zeros: tuple[float, float] = (0.0, 0.0)
 
     def to_state(self) -> State:
         return self._asdict() | {"parts": [part.to_state() for part in self.parts]}
@@ -39,7 +39,9 @@ class Cursor(NamedTuple):
     @classmethod
     def from_state(cls, state: State) -> "Cursor":
         parts = tuple(cls.from_state(part) for part in state.get("parts", ()))
-        return cls(**state)._replace(parts=parts)
+        cursor = cls(**state)
+        run, usual_run = cursor.zeros
+        return cursor._replace(parts=parts, zeros=(float(run), float(usual_run)))
 
     def has_shape_of(self, other: "Cursor") -> bool:
         """Whether both have arrays of the same sizes, and so can serve the same posterior."""

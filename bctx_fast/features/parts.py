@@ -33,7 +33,7 @@ class Screened(NamedTuple):
     signal: Floats
     memory: Floats
     trusted: Bools | None
-    zeros: int
+    zeros: tuple[float, float]
 
 
 class Regressors(Part):
@@ -62,7 +62,7 @@ class Regressors(Part):
     def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
         """The regressors of these values, what to quantise for each, and the memory after them."""
 
-    def screen(self, memory: Floats, zeros: int, data: Observed) -> Screened:
+    def screen(self, memory: Floats, zeros: tuple[float, float], data: Observed) -> Screened:
         """`advance`, for a filter that finds some observed values unfit to learn from."""
         raise NotImplementedError
 

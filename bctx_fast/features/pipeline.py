@@ -60,7 +60,7 @@ class Pipeline(Part):
         else:
             regressors, signal, memory = self.regressors.advance(cursor.memory, data)
             scored = data.scored
-            zeros = 0
+            zeros = cursor.zeros
         # A context of one unnamed column is quantised in place of the series. A table feeds the regressors.
         if data.context is not None and not data.context_names:
             signal = data.context

@@ -14,7 +14,8 @@ Two kinds of observed return are forecast and scored like any other, but are not
 
     wild     beyond 20 usual deviations. It enters the filter at that size, so a crash still raises the forecast,
              and a wrong price is forgotten as fast as a crash is.
-    halted   an exact 0 after three others. It enters the filter as a return of the usual size.
+    halted   an exact 0 in a run that is longer than 4 + 6 m, where m is the usual number of zeros before a move.
+             It enters the filter as a return of the usual size.
 """
 
 import math
@@ -54,8 +55,14 @@ WILD = 20.0
 # EWMAs with a decay above this last for months, so they take a return at no more than half that size.
 _SLOW_DECAY = 0.95
 _MOST_FOR_SLOW = WILD / 2
-# A holiday or a thin market leaves a few zeros in a row. Those after this many are taken for a halt.
-_MOST_ZEROS = 3
+# Holidays leave up to this many zeros in a row.
+_HOLIDAY_ZEROS = 4
+# Thin trading leaves runs of geometric length, of which about e^-6 pass this multiple of their mean.
+_TIMES_THE_USUAL_RUN = 6
+# The rate of the EWMA of the runs. A halt counts there as no more than this many times the longest ordinary run.
+_RUN_RATE = 0.03
+_MOST_COUNTED_RUN = 2
+_NO_ZEROS = (0.0, 0.0)
 # The places in the memory of the medium and the slow EWMA of size.
 _MEDIUM, _SLOW = 1, 2
 # This quantile of a normal's absolute value is this many deviations.
@@ -95,10 +102,10 @@ class VolatilityFilter(Regressors):
         return _START.copy() if self.order is None else np.zeros(self.order)
 
     def advance(self, memory: Floats, data: Observed) -> tuple[Floats, Floats, Floats]:
-        screened = self.screen(memory, 0, data)
+        screened = self.screen(memory, _NO_ZEROS, data)
         return screened.regressors, screened.signal, screened.memory
 
-    def screen(self, memory: Floats, zeros: int, data: Observed) -> Screened:
+    def screen(self, memory: Floats, zeros: tuple[float, float], data: Observed) -> Screened:
         """The regressors have shape (regressors, values)."""
         n = len(data.values)
         table = np.empty((self.width, n))
@@ -109,6 +116,10 @@ class VolatilityFilter(Regressors):
         part = self.compiled(Future())
         zeros, doubted = _run(part, as_vector(data.values), imputed_variance, zeros, memory, table, signal, trusted)
         return Screened(table, signal, memory, trusted if doubted else None, zeros)
+
+    def screen_series(self, data: Observed) -> Screened:
+        """`screen`, from the start of a series."""
+        return self.screen(self.start(), _NO_ZEROS, data)
 
     def compiled(self, future: Future) -> FilterArrays:
         return FilterArrays(self.order is None, self.unit, self.size)
@@ -199,7 +210,7 @@ def _take_unseen(part: FilterArrays, memory: Floats, deviation: float) -> None:
 
 @jit(inline=True)
 def _deviation_if_missing(part: FilterArrays, memory: Floats, imputed_variance: float) -> float:
-    """Recent volatility. ARCH has only the imputed variance, which an old wild value may have spoilt, so it is capped."""
+    """Recent volatility. ARCH takes the imputed variance, capped in case an old wild value has spoilt it."""
     if part.long_memory:
         return _recent_volatility(memory)
     cap = 1.0
@@ -229,47 +240,47 @@ def _run(
     part: FilterArrays,
     values: Floats,
     imputed_variance: Floats,
-    zeros: int,
+    zeros: tuple[float, float],
     memory: Floats,
     table: Floats,
     signal: Floats,
     trusted: Bools,
-) -> tuple[int, int]:
-    """Write each value's regressors, its signal, and whether to learn from it. `zeros` came just before.
+) -> tuple[tuple[float, float], int]:
+    """Write each value's regressors, its signal, and whether to learn from it.
 
-    Returns the run of zeros at the end, and the number of values not to learn from. A missing value ends no run.
+    Returns the next `Cursor.zeros`, and the number of values not to learn from. A missing value ends no run.
     """
+    run, usual_run = zeros
     doubted = 0
     for t in range(len(values)):
         _write_row(part, memory, table[:, t])
         is_missing = len(imputed_variance) > 0 and imputed_variance[t] > 0
-        if not is_missing:
-            zeros = zeros + 1 if values[t] == 0 else 0
+        longest_run = _HOLIDAY_ZEROS + _TIMES_THE_USUAL_RUN * usual_run
+        if not is_missing and values[t] == 0:
+            run += 1
+        elif not is_missing:
+            usual_run = next_average(usual_run, min(run, _MOST_COUNTED_RUN * longest_run), _RUN_RATE)
+            run = 0.0
         signal[t] = 0.0
         trusted[t] = False
         if is_missing:
             _take_unseen(part, memory, _deviation_if_missing(part, memory, imputed_variance[t]))
-        elif zeros > _MOST_ZEROS:
+        elif run > longest_run:
             _take_unseen(part, memory, _deviation_if_halted(part, memory))
         else:
             trusted[t] = abs(values[t]) <= WILD * part.unit * _usual_deviation(part, memory)
             signal[t] = _take(part, memory, values[t])
         doubted += not trusted[t]
-    return zeros, doubted
+    return (run, usual_run), doubted
 
 
-def training_deviation(returns: Floats) -> float:
-    """The standard deviation of observed returns, without the halted ones, and without any that are wild.
+def ordinary(returns: Floats) -> Floats:
+    """These observed returns, of which some are not 0, without those that are halted or wild.
 
     Here a return is wild against the 90th percentile of the absolute moves, which a few such values cannot shift.
     """
-    sizes = np.abs(returns)
-    moves = sizes[sizes > 0]
+    moves = np.abs(returns[returns != 0])
     rank = int(_ROBUST_LEVEL * (len(moves) - 1))
-    robust_deviation = np.partition(moves, rank)[rank] / _DEVIATIONS_AT_LEVEL
-    kept = sizes <= WILD * robust_deviation
-    if len(moves) < len(returns):
-        rows = np.arange(len(returns))
-        last_move = np.maximum.accumulate(np.where(sizes > 0, rows, -1))
-        kept &= rows - last_move <= _MOST_ZEROS
-    return float(returns[kept].std() or returns.std())
+    robust_deviation = float(np.partition(moves, rank)[rank]) / _DEVIATIONS_AT_LEVEL
+    trusted = VolatilityFilter(0, robust_deviation).screen_series(Observed(returns)).trusted
+    return returns if trusted is None else returns[trusted]

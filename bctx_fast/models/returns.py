@@ -11,7 +11,7 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import Thresholds
-from bctx_fast.features.volatility import WILD, VolatilityFilter, training_deviation
+from bctx_fast.features.volatility import WILD, VolatilityFilter, ordinary
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
@@ -71,12 +71,12 @@ class ReturnsModel(Model):
         y = data.present(data.values)
         check_length(data, hold_back, _LEAST_MOVES)
         check_varies(y)
+        y = _without_halts(y, hold_back)
         t_df = None if self.dist == "normal" else self._fixed_df(y[hold_back:])
         check_returns(y, hold_back, t_df)
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None) -> Tracker:
-        scored = data.part(hold_back)
-        df = self._fixed_df(scored.present(scored.values))
+        df = self._fixed_df(_without_halts(data.present(data.values), hold_back)[hold_back:])
         base, free = self._blank_base(self._unit(data), df or _STARTING_DF)
         free = free._replace(df=df is None)
         base.exact = self.exact
@@ -97,7 +97,10 @@ class ReturnsModel(Model):
         return _DF_WITH_ZEROS if np.mean(scored == 0) > _MANY_ZEROS else None
 
     def _unit(self, data: Observed) -> float:
-        return self.scale or training_deviation(data.present(data.values))
+        if self.scale is not None:
+            return self.scale
+        returns = data.present(data.values)
+        return float(ordinary(returns).std() or returns.std())
 
     def _signal(self, data: Observed) -> Floats:
         if data.context is not None:
@@ -115,9 +118,17 @@ class ReturnsModel(Model):
             )
 
 
+def _without_halts(y: Floats, hold_back: int) -> Floats:
+    """The returns whose share of zeros says how thinly a share is traded. Those held back are all kept."""
+    scored = y[hold_back:]
+    if scored.all() or not scored.any():
+        return y
+    return np.concatenate((y[:hold_back], ordinary(scored)))
+
+
 def _error_sample(regressors: VolatilityFilter, data: Observed, hold_back: int) -> tuple[Floats, Floats]:
     """The regressors and the returns of the latest rows that the model will learn from."""
-    screened = regressors.screen(regressors.start(), 0, data)
+    screened = regressors.screen_series(data)
     used = np.arange(hold_back, len(data.values))
     if screened.trusted is not None:
         used = used[screened.trusted[hold_back:]]

@@ -72,9 +72,13 @@ class Tracker(Part):
     def absorb(self, data: Observed, journal: Journal | None = None) -> None:
         """Learn from these rows. With a journal, the change can be undone."""
         if journal is not None:
-            journal.keep(self)
+            journal.on_failure(self._go_back, self.cursor, self.rows)
         self.cursor = self.posterior.absorb(self.cursor, data, journal)
         self.rows += len(data.values)
+
+    def _go_back(self, cursor: Cursor, rows: int) -> None:
+        self.cursor = cursor
+        self.rows = rows
 
     def foresee(self, data: Observed, use_map: bool) -> Steps:
         """Forecast each value one step ahead, and learn nothing."""
@@ -121,7 +125,7 @@ class Tracker(Part):
 
     def forecast(self, request: Request) -> tuple[Mixture, Paths | None]:
         """The exact next step, and simulated paths if there are more steps."""
-        first = self.next_step(request)
+        first = self.posterior.next_step(self.cursor, request)
         paths = self.paths(request) if request.horizon > 1 else None
         return first, paths
 

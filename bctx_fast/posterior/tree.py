@@ -191,18 +191,22 @@ class TreePosterior(Posterior):
 
     def _absorb_one(self, cursor: Cursor, data: Observed, journal: Journal) -> Cursor | None:
         """The base's fused update. None if it declines this value."""
-        trie = self.trie
-        needed = trie.size + trie.depth
-        if needed > trie.capacity or needed > self.base.capacity:
+        value = data.values.item()
+        after = self.base.absorb_one(self.trie, self.pipeline, cursor, value, journal)
+        if after is None:
             self.check_room(cursor, data)
-            if needed > trie.capacity:
-                trie.reserve(2 * trie.size + trie.depth)
-            self.base.make_room(trie, spare=trie.depth)
-        after = self.base.absorb_one(trie, self.pipeline, cursor, data.values.item(), journal)
+            self._make_room_for_path()
+            after = self.base.absorb_one(self.trie, self.pipeline, cursor, value, journal)
         if after is not None:
             journal.on_failure(setattr, self, "nobs", self.nobs)
             self.nobs += 1
         return after
+
+    def _make_room_for_path(self) -> None:
+        trie = self.trie
+        if trie.size + trie.depth > trie.capacity:
+            trie.reserve(2 * trie.size + trie.depth)
+        self.base.make_room(trie, spare=trie.depth)
 
     def _absorb_by_walking(self, cursor: Cursor, data: Observed, journal: Journal | None) -> Cursor:
         """For a base that follows its rows one at a time, where scoring afresh would read them all."""

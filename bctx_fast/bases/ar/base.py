@@ -192,7 +192,8 @@ class ARBase(AdditiveBase):
     ) -> Cursor | None:
         # `previous` is 0 unless the pipeline takes differences.
         modelled = value - cursor.previous
-        if not self._is_near(modelled):
+        needed = trie.size + trie.depth
+        if needed > len(trie.parent) or needed > len(self.stats) or not self._is_near(modelled):
             return None
         memory = cursor.memory.copy()
         symbols = cursor.symbols.copy()

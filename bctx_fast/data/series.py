@@ -47,6 +47,8 @@ class Observed(NamedTuple):
     absent: Bools | None = None
     # Local time in seconds, for models that read the clock.
     clock: Ints | None = None
+    # The values before their transform.
+    raw: Floats | None = None
 
     @property
     def is_complete(self) -> bool:
@@ -103,6 +105,7 @@ class Observed(NamedTuple):
             imputed_variance=_sliced(self.imputed_variance, rows),
             absent=_sliced(self.absent, rows),
             clock=_sliced(self.clock, rows),
+            raw=_sliced(self.raw, rows),
         )
 
     def chunks(self, size: int) -> Iterator["Observed"]:

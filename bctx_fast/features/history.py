@@ -10,18 +10,21 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.labels import time_form
 from bctx_fast.data.series import Observed, Shape, as_vector, check_sizes, is_usable
 from bctx_fast.features.calendar import Calendar
+from bctx_fast.features.doubts import doubt_of, doubtful_rows, in_series, place_of, safe_step
 from bctx_fast.features.imputation import WINDOW, carried_forward, filled, latest, with_absent_rows
-from bctx_fast.features.jumps import jump_note, jump_threshold
 from bctx_fast.features.overlap import in_terms_of, unseen_rows
 from bctx_fast.features.record import RECENT_LABELS, Frontier, Record, block_of, moved_on
+from bctx_fast.features.screening import is_ordinary
 from bctx_fast.features.transform import Transform
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.times import is_dated, is_intraday, show
-from bctx_fast.utils.types import Floats, Ints, State
+from bctx_fast.utils.types import Bools, Floats, Ints, State
 
 # While values come without labels, their times are worked out this many ahead, as pandas is slow for one.
 _CLOCKS_AHEAD = 512
+# A new value that is doubtful beside the recent ones is judged again beside this many kept ones.
+_LONG_MEMORY = 50_000
 
 
 class Columns(NamedTuple):
@@ -67,15 +70,21 @@ class History(Part):
         # A fit made by the command takes transformed values from Python, and raw ones only from files.
         self.takes_raw = True
         self.record: Record | None = None
+        # With a transform and a complete record: the raw value of each of the last rows, after the one before them.
+        self.raw: Record | None = None
         self.first_label: Any = None
+        # How many of the user's rows came before the first that was taken in.
+        self.skipped = 0
+        # For each regressor, the one value that it has had, or NaN once it has moved. None before any row.
+        self.still_exog: Floats | None = None
         # Whether several rows may share a time.
         self.ticks = False
         self.reads_clock = False
         # The latest values, to impute from, and the last row of the context.
         self.recent = np.zeros(0)
         self.last_context: Floats | None = None
-        # A step smaller than this is no jump. It is 0 until it is needed, and again after a larger step.
-        self._jump_threshold = 0.0
+        # A step smaller than this raises no doubt. It is 0 until it is needed, and again after a larger step.
+        self._safe_step = 0.0
         self._clocks = _Clocks()
 
     @classmethod
@@ -92,7 +101,10 @@ class History(Part):
         history = cls(columns, Calendar.of(data.labels), keep, alphabet)
         history.transform = transform
         history.reads_clock = reads_clock(history.calendar)
-        return history, history.prepare(data)
+        is_clear = alphabet is None and is_ordinary(data.values)
+        admitted = history._prepared(data, transform, is_clear)
+        doubt = None if is_clear or alphabet is not None else doubt_of(data)
+        return history, admitted if doubt is None else admitted._replace(notes=(*admitted.notes, doubt))
 
     def to_state(self) -> State:
         record = self.record and self.record.joined()
@@ -108,7 +120,10 @@ class History(Part):
             "complete": self.complete,
             "rows": record and record.block,
             "labels": record.labels[0] if record and record.labels else None,
+            "raw": self.raw and self.raw.joined().block,
             "first_label": self.first_label,
+            "skipped": self.skipped,
+            "still_exog": self.still_exog,
             "last_labels": self.frontier.labels,
             "unlabelled": self.frontier.unlabelled,
             "ticks": self.ticks,
@@ -135,6 +150,17 @@ class History(Part):
         history.reads_clock = state["reads_clock"]
         history.recent = state["recent"]
         history.last_context = state["last_context"]
+        # Files before format 3 lack the rest.
+        if state.get("raw") is not None:
+            history.raw = Record(state["raw"])
+        loses_first_row = history.transform is not None and history.transform.takes_differences
+        history.skipped = state.get("skipped", int(loses_first_row))
+        history.still_exog = state.get("still_exog")
+        if history.still_exog is None and columns.exog:
+            history.still_exog = np.full(len(columns.exog), math.nan)
+            if history.complete:
+                exog = state["rows"][1 : 1 + len(columns.exog)].T
+                history.still_exog = _still_values(exog[0], exog)
         return history
 
     @property
@@ -155,35 +181,43 @@ class History(Part):
             )
         if not len(data.values):
             return Admitted(data)
-        if transform is not None and transform.name != "log" and math.isnan(transform.last):
+        if transform is not None and transform.takes_differences and math.isnan(transform.last):
             raise InputError("The fit does not know its last raw value. Give dated values that include its last day.")
-        data, after, notes = self._prepared(data, transform)
+        rows, after, notes = self._prepared(data, transform)
         if self.transform is not None and not raw:
-            levels = self.transform.levels(np.nan_to_num(data.unfilled()))
+            levels = self.transform.levels(np.nan_to_num(rows.unfilled()))
             after = self.transform.after(levels)
-        if self.alphabet is None:
-            note = jump_note(self.recent, data.unfilled(), self.transform)
-            if note:
-                notes += (note,)
-        return Admitted(data, after, notes)
+            rows = rows._replace(raw=np.where(np.isnan(rows.unfilled()), math.nan, levels))
+        doubt = doubt_of(data, self._doubtful_rows(data, transform)) if self.alphabet is None else None
+        return Admitted(rows, after, notes if doubt is None else (*notes, doubt))
+
+    def _doubtful_rows(self, data: Observed, transform: Transform | None) -> Ints:
+        """The positions of the doubtful values among new ones, which are raw if there is a transform."""
+        rows = _doubtful_after(self.recent, None, data, transform)
+        if len(rows) and self.record is not None:
+            held = self._held()
+            held = held.part(max(0, len(held.values) - _LONG_MEMORY))
+            earlier = np.where(np.isinf(held.values), math.nan, held.values)
+            rows = _doubtful_after(earlier, held.exog, data, transform)
+        return rows
 
     def admit_one(self, value: float) -> Admitted:
         """`admit`, quickly, for an ordinary number with no label, exog or context."""
         data = Observed(np.array([value]))
         transform = self.transform
         needs_nothing = transform is None and not self.reads_clock
-        if needs_nothing and abs(value - self.recent.item(-1)) < self._jump_threshold:
+        if needs_nothing and abs(value - self.recent.item(-1)) < self._safe_step:
             return Admitted(data)
 
-        self._jump_threshold = self._jump_threshold or jump_threshold(self.recent)
+        self._safe_step = self._safe_step or safe_step(self.recent)
         if transform is not None and self.takes_raw and value > 0:
-            data = Observed(transform.forward(data.values))
+            data = Observed(transform.forward(data.values), raw=data.values)
             transform = Transform(transform.name, value)
-        transform_is_current = transform is None or transform.last == value
-        if transform_is_current and abs(data.values[0] - self.recent[-1]) < self._jump_threshold:
+        transform_is_current = transform is None or data.raw is not None
+        if transform_is_current and abs(data.values[0] - self.recent[-1]) < self._safe_step:
             return Admitted(data._replace(clock=self.next_clocks(1)), transform)
 
-        self._jump_threshold = 0.0
+        self._safe_step = 0.0
         return self.admit(Observed(np.array([value])), self.takes_raw)
 
     def _own_labels(self, labels: Any) -> Any:
@@ -210,9 +244,12 @@ class History(Part):
         """Raw rows that are all new: placed on the calendar, transformed, and with missing values imputed."""
         return self._prepared(data, self.transform)
 
-    def _prepared(self, data: Observed, transform: Transform | None) -> Admitted:
-        """As `prepare`, with this transform. The result holds the transform as it stands after the rows."""
-        has_missing = check_sizes(data)
+    def _prepared(self, data: Observed, transform: Transform | None, is_clear: bool = False) -> Admitted:
+        """As `prepare`, with this transform. The result holds the transform as it stands after the rows.
+
+        `is_clear` says that the values are known to be present and usable, which spares a pass over them.
+        """
+        has_missing = check_sizes(data) if data.has_covariates or not is_clear else False
         note = ""
         if data.labels is not None and self.calendar.grid is not None:
             counts, labels, note = self.calendar.gaps(data.labels, self._labels_before())
@@ -221,10 +258,13 @@ class History(Part):
                 has_missing = True
         if transform is not None and len(data.values):
             raw = data.values
-            data = data._replace(values=as_vector(transform.forward(raw, data.labels)))
-            transform = transform.after(raw)
+            data = data._replace(values=as_vector(transform.across_gaps(raw, data.labels, self.recent)), raw=raw)
             if not len(self.recent):
                 data = _from_first_value(data)
+                # The first change starts from the last raw value before it.
+                dropped = raw[: len(raw) - len(data.values)]
+                self.transform = transform.after(dropped) if len(dropped) else transform
+            transform = transform.after(raw)
             has_missing = check_sizes(Observed(data.values, skipped=data.skipped)) or has_missing
         if has_missing:
             data, context_note = self._with_companions_filled(data)
@@ -262,11 +302,11 @@ class History(Part):
         if not count:
             return data, ""
         at = int(missing.argmax())
-        first = show(data.labels[at]) if time_form(data.labels) else f"position {data.skipped + at}"
+        first = place_of(data, at)
         counted = f"{count:,} values are missing, the first at" if count > 1 else "1 value is missing, at"
         values, variance = filled(self.recent, data.values, self.alphabet is not None)
         data = data._replace(values=values, imputed_variance=variance)
-        return data, f"{counted} {first}. A missing value keeps its place, and is not scored."
+        return data, f"{in_series(data.name)}{counted} {first}. A missing value keeps its place, and is not scored."
 
     def next_clocks(self, n: int) -> Ints | None:
         """The local times of the next rows. Irregular times stay at the last one."""
@@ -287,12 +327,18 @@ class History(Part):
     def append(self, admitted: Admitted, private: bool = False) -> None:
         """Take in rows that a posterior has taken. `private` says that nobody else can change them."""
         data = admitted.data
+        if admitted.transform is not None and self.complete:
+            self._append_raw(data)
         self.transform = admitted.transform
         is_first = not len(self.recent)
         if len(data.values) == 1 and data.is_plain and self.complete and not is_first:
             self._append_one(data.values.copy())
             return
         labels = data.labels
+        if is_first:
+            self.skipped = data.skipped
+        if data.exog is not None:
+            self.still_exog = _still_values(data.exog[0] if self.still_exog is None else self.still_exog, data.exog)
         if labels is not None and is_first:
             self.first_label = labels[:1].copy()
         if labels is not None and self.calendar.form is not None and not self.ticks:
@@ -308,6 +354,32 @@ class History(Part):
                 self.record = self.record.appended(block, recorded, self.complete)
             else:
                 self.record = Record(block, recorded) if self.complete else Record(block, recorded).trimmed()
+
+    def _append_raw(self, data: Observed) -> None:
+        """Keep the raw values of these rows, from which a revision starts."""
+        if data.raw is None or self.transform is None:
+            self.raw = None
+            return
+        before = self.raw or Record(np.array([[self.transform.last]]))
+        self.raw = before.appended(data.raw[None].copy(), (), True)
+
+    def raw_values(self, values: Floats) -> tuple[Floats, Bools]:
+        """The raw value before the record's rows and that of each, shape (n + 1,), and which of the n are lost.
+
+        `values` are the n recorded ones. Where raw values were not kept they are worked back from their changes, as
+        far as the last gap.
+        """
+        assert self.transform is not None
+        kept = np.array([self.transform.last]) if self.raw is None else self.raw.joined().block[0]
+        earlier = values[: len(values) + 1 - len(kept)]
+        # Missing values after the last known one leave it as it is.
+        known = len(earlier) - int(np.isnan(earlier[::-1]).argmin()) if len(earlier) else 0
+        levels = np.full(len(values) + 1, math.nan)
+        anchor = Transform(self.transform.name, float(kept[0]))
+        levels[: known + 1] = anchor.levels_before(np.append(math.nan, earlier[:known]))
+        levels[len(earlier) + 1 :] = kept[1:]
+        is_lost = np.isnan(levels[1:]) & ~np.isnan(values)
+        return levels, is_lost
 
     def _append_one(self, values: Floats) -> None:
         """`append`, quickly, for one observed value with nothing beside it."""
@@ -395,6 +467,24 @@ class Past(NamedTuple):
         n = len(self.recent)
         labels = record.labels[0][-n:].append(self.frontier.filler())[-n:]
         return labels if len(labels) == n else None
+
+
+def _still_values(before: Floats, exog: Floats) -> Floats:
+    """For each regressor, its value `before` if it has that in every row of `exog`, and otherwise NaN."""
+    could_be_still = exog[-1] == before
+    if not could_be_still.any():
+        return np.full(len(before), math.nan)
+    return np.where((exog == before).all(axis=0), before, math.nan)
+
+
+def _doubtful_after(earlier: Floats, exog: Floats | None, data: Observed, transform: Transform | None) -> Ints:
+    """The doubtful rows of `data`, beside the earlier modelled values and their exog. With a transform it is raw."""
+    if transform is not None:
+        earlier = transform.rough_levels_before(earlier)
+    if exog is not None and data.exog is not None:
+        exog = np.concatenate((exog, data.exog))
+    rows = doubtful_rows(np.concatenate((earlier, data.values)), exog) - len(earlier)
+    return rows[rows >= 0]
 
 
 def _from_first_value(data: Observed) -> Observed:

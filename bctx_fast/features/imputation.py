@@ -12,7 +12,7 @@ import numpy as np
 from bctx_fast.data.series import Observed, as_vector
 from bctx_fast.features.ewma import next_average, next_weight
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.types import Bools, Floats, Ints
 
 # The number of last values that the rule reads.
 WINDOW = 256
@@ -33,6 +33,16 @@ _DECAY = 0.93
 _LEAST_VARIANCE = 1e-300
 # A missing symbol takes the commonest of this many last ones.
 _MODE_CANDIDATES = 16
+# Fewer steps than this say nothing of a series' usual step.
+_LEAST_STEPS = 8
+# A step is wild from this many times the mean absolute step, which leaves out those over the second multiple of itself.
+_WILD_STEP = 40
+_TRIMMED_FROM = 4
+# A one-off lasts at most this many values. A window may have one, and one more for each of the second number of rows.
+_LONGEST_ONE_OFF = 2
+_ROWS_PER_ONE_OFF = 100
+# Up to this many missing values running may be a market's holiday, over which a price makes a single move.
+_LONGEST_HOLIDAY = 7
 
 
 def filled(recent: Floats, values: Floats, discrete: bool) -> tuple[Floats, Floats]:
@@ -42,9 +52,20 @@ def filled(recent: Floats, values: Floats, discrete: bool) -> tuple[Floats, Floa
     """
     imputed = values.copy()
     variances = np.zeros(len(values))
-    _impute(np.concatenate((recent, values)), discrete, imputed, variances)
+    _impute(np.concatenate((recent, values)), discrete, imputed, variances, np.empty(WINDOW))
     imputed.flags.writeable = False
     return imputed, variances
+
+
+def bridged(recent: Floats, changes: Floats, ends_gap: Bools) -> Floats:
+    """The changes, with those that span a gap made comparable with one step's. `recent` came just before.
+
+    A change over a holiday stays whole. Where changes are clearly predictable, as a meter's are, it loses those imputed
+    in the gap. Over a longer gap of n steps, its unexpected part is divided by sqrt(n), as a random walk's would be.
+    """
+    series = np.concatenate((recent, changes))
+    _bridge(series, len(recent) + np.flatnonzero(ends_gap), np.empty(WINDOW))
+    return series[len(recent) :]
 
 
 def latest(recent: Floats, values: Floats) -> Floats:
@@ -164,17 +185,86 @@ def _mode(window: Floats) -> float:
     return best
 
 
+@jit(scalar=True)
+def _wild_step(window: Floats) -> float:
+    """The size from which a step is wild: a multiple of the trimmed mean of the absolute steps that are not 0."""
+    bound = math.inf
+    mean = 0.0
+    for _ in range(2):
+        total = count = largest = 0.0
+        for t in range(1, len(window)):
+            step = abs(window[t] - window[t - 1])
+            if 0 < step <= bound:
+                total += step
+                count += 1
+                largest = max(largest, step)
+        if count < _LEAST_STEPS:
+            return math.inf
+        mean = total / count
+        bound = _TRIMMED_FROM * mean
+        if largest <= bound:
+            break
+    return _WILD_STEP * mean
+
+
+@jit(scalar=True)
+def _copy_tamed(window: Floats, tamed: Floats) -> None:
+    """Copy the window, with the value before each wild one-off in its place.
+
+    A wild level that lasts is a shift, and wild values that recur are the series' habit. Both stay.
+    """
+    limit = _wild_step(window)
+    usual = math.nan
+    episodes = start = length = 0
+    for t in range(len(window)):
+        tamed[t] = window[t]
+        if abs(window[t] - usual) > limit and length < _LONGEST_ONE_OFF:
+            if length == 0:
+                start = t
+            length += 1
+            tamed[t] = usual
+        elif not math.isnan(window[t]):
+            is_shift = abs(window[t] - usual) > limit
+            if is_shift:
+                for row in range(start, t):
+                    tamed[row] = window[row]
+            elif length:
+                episodes += 1
+            usual = window[t]
+            length = 0
+    # Two values running at a new level are more likely a shift than two errors.
+    if length > 1:
+        for row in range(start, len(window)):
+            tamed[row] = window[row]
+    if episodes > 1 + len(window) // _ROWS_PER_ONE_OFF:
+        for row in range(len(window)):
+            tamed[row] = window[row]
+
+
+@jit(inline=True)
+def _forecast(window: Floats, ahead: int, mean: float, slope: float, period: int, drift: float) -> float:
+    """The value `ahead` rows after the window: seasonal naive with drift if there is a period, or else the AR(1)'s."""
+    if period:
+        target = len(window) - 1 + ahead
+        least_cycles = (ahead + period - 1) // period
+        for earlier in range(target - least_cycles * period, -1, -period):
+            if not math.isnan(window[earlier]):
+                return window[earlier] + drift * ((target - earlier) // period)
+    return mean + slope**ahead * (window[-1] - mean)
+
+
 @jit()
-def _impute(series: Floats, discrete: bool, imputed: Floats, variances: Floats) -> None:
+def _impute(series: Floats, discrete: bool, imputed: Floats, variances: Floats, scratch: Floats) -> None:
     """Write a value and its variance for each NaN among the last len(imputed) values of the series.
 
-    The value is a forecast from the window before its gap: seasonal naive with drift if a period fits clearly, and
-    otherwise that of an AR(1). A symbol takes the mode. With nothing observed before, the value is 0.
+    The value is a `_forecast` from the window before its gap, less any wild one-offs. A symbol takes the mode. With
+    nothing observed before, the value is 0. `scratch` has room for a window.
     """
     offset = len(series) - len(imputed)
     last_observed = fitted_at = -1
     mean = slope = variance = drift = 0.0
     period = 0
+    window = scratch
     for t in range(len(series)):
         if not math.isnan(series[t]):
             last_observed = t
@@ -188,17 +278,46 @@ def _impute(series: Floats, discrete: bool, imputed: Floats, variances: Floats) 
         if fitted_at != last_observed:
             fitted_at = last_observed
             window = series[max(0, last_observed + 1 - WINDOW) : last_observed + 1]
+            if not discrete:
+                _copy_tamed(window, scratch)
+                window = scratch[: len(window)]
             mean, slope, error, variance = _fit_ar1(window)
             if discrete:
                 mean = _mode(window)
                 slope = 0.0
             else:
                 period, drift = _best_period(window, error)
-        value = mean + slope ** (t - last_observed) * (series[last_observed] - mean)
-        if period:
-            for earlier in range(t - period, max(last_observed - WINDOW, -1), -period):
-                if not math.isnan(series[earlier]):
-                    value = series[earlier] + drift * ((t - earlier) // period)
-                    break
-        imputed[t - offset] = value
+        imputed[t - offset] = _forecast(window, t - last_observed, mean, slope, period, drift)
         variances[t - offset] = max(variance, _LEAST_VARIANCE)
+
+
+@jit()
+def _bridge(series: Floats, ends: Ints, scratch: Floats) -> None:
+    """Apply the rule of `bridged`, in place, to the changes at these positions. `scratch` has room for a window."""
+    for end in ends:
+        last_observed = end - 1
+        while last_observed >= 0 and math.isnan(series[last_observed]):
+            last_observed -= 1
+        span = end - last_observed
+        given = series[max(0, last_observed + 1 - WINDOW) : last_observed + 1]
+        window = scratch[: len(given)]
+        _copy_tamed(given, window)
+        squares = count = 0.0
+        for change in window:
+            if not math.isnan(change):
+                squares += change * change
+                count += 1
+        if not count:
+            continue
+
+        expected_in_gap = expected_last = 0.0
+        if count >= _LEAST_STEPS:
+            mean, slope, error, _ = _fit_ar1(window)
+            period, drift = _best_period(window, error)
+            if period or error < _CLEAR_GAIN * squares / count:
+                for ahead in range(1, span):
+                    expected_in_gap += _forecast(window, ahead, mean, slope, period, drift)
+                expected_last = _forecast(window, span, mean, slope, period, drift)
+        series[end] -= expected_in_gap
+        if span - 1 > _LONGEST_HOLIDAY:
+            series[end] = expected_last + (series[end] - expected_last) / math.sqrt(span)

@@ -21,6 +21,7 @@ _RELATIVE_TOLERANCE = 1e-14
 _RAW_TOLERANCE = 1e-12
 # Ticks at the fit's last time are counted among this many last rows.
 _MOST_TICKS_AT_ONCE = 4096
+_REMEDY = "To correct the fit, use update(values, revise=True), or --append with --revise. Or give only later dates."
 
 
 def unseen_rows(
@@ -37,6 +38,8 @@ def unseen_rows(
     modelled = data
     if transform is not None:
         modelled = data._replace(values=Transform(transform.name).forward(raw, data.labels))
+        if transform.takes_differences:
+            modelled = _without_changes_over_gaps(modelled, held)
     seen = _count_repeats(held, modelled, first_label, ticks)
     may_be_new_ticks = ticks and data.labels[0] == last_label
 
@@ -47,7 +50,7 @@ def unseen_rows(
             if not may_be_new_ticks:
                 raise InputError(
                     f"The value for {show(last_label)} was revised: the fit read {transform.last}, and the new data "
-                    f"has {raw[seen - 1]}. Fit the revised series again."
+                    f"has {raw[seen - 1]}. {_REMEDY}"
                 )
             seen = 0
     if may_be_new_ticks and seen:
@@ -56,6 +59,12 @@ def unseen_rows(
         if lacks_some and (transform is not None or len(raw) > seen):
             seen = 0
     return data.part(seen), transform
+
+
+def _without_changes_over_gaps(changes: Observed, held: Observed) -> Observed:
+    """With NaN for the changes that follow a gap in the held rows, since those are not held as plain differences."""
+    after_gaps = held.labels[1:][~np.isfinite(held.values[:-1])]
+    return changes._replace(values=np.where(changes.labels.isin(after_gaps), math.nan, changes.values))
 
 
 def _agree(given: Floats, kept: Floats, whole: Floats) -> Bools:
@@ -104,11 +113,11 @@ def _count_repeats(held: Observed, data: Observed, first_label: Any, ticks: bool
     if not known[row] or np.isinf(kept[0, row]):
         raise InputError(
             f"Dates are out of order: {show(times[row])} is not in the fit, which runs to {show(labels[-1])}. "
-            "Fit the whole series again to include it."
+            "To include it, use update(values, revise=True), or --append with --revise."
         )
     raise InputError(
         f"The value for {show(times[row])} was revised: the fit holds {kept[:, row].tolist()}, and the new data "
-        f"has {given[:, row].tolist()}. Fit the revised series again, or give only later dates."
+        f"has {given[:, row].tolist()}. {_REMEDY}"
     )
 
 

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bctx_fast.data.series import Observed
 from bctx_fast.features.calendar import Calendar
+from bctx_fast.features.imputation import bridged, with_absent_rows
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
@@ -33,6 +35,10 @@ class Transform(NamedTuple):
     def gives_returns(self) -> bool:
         return self.name in ("logreturn", "return")
 
+    @property
+    def takes_differences(self) -> bool:
+        return self.name != "log"
+
     def forward(self, raw: Floats, labels: Any = None) -> Floats:
         """The transformed values. A change is NaN where either of its ends is unknown."""
         if self.name != "diff" and (raw <= 0).any():
@@ -44,12 +50,31 @@ class Transform(NamedTuple):
             )
         if self.name == "log":
             return np.log(raw)
-        joined = np.concatenate(([math.nan if self.stale else self.last], raw))
+        joined = np.concatenate(([self.last], raw))
         if self.name == "return":
             return raw / joined[:-1] - 1
         if self.name == "logreturn":
             joined = np.log(joined)
         return joined[1:] - joined[:-1]
+
+    def across_gaps(self, raw: Floats, labels: Any, recent: Floats) -> Floats:
+        """As `forward`, but the value after missing ones is the change from the last known, as `bridged` makes it.
+
+        `recent` holds the transformed values that came just before.
+        """
+        is_known = ~np.isnan(raw)
+        if not self.takes_differences or (is_known.all() and not self.stale):
+            return self.forward(raw, labels)
+        changes = np.full(len(raw), math.nan)
+        known_labels = np.flatnonzero(is_known) if labels is None else labels[is_known]
+        changes[is_known] = self.forward(raw[is_known], known_labels)
+        ends_gap = is_known & np.append(self.stale, ~is_known[:-1])
+        if self.name != "return":
+            return bridged(recent, changes, ends_gap)
+        # Returns compound, and their logs add.
+        logs = np.log1p(changes)
+        bridged_logs = bridged(np.log1p(recent), logs, ends_gap)
+        return np.where(bridged_logs == logs, changes, np.expm1(bridged_logs))
 
     def after(self, raw: Floats) -> "Transform":
         """The transform once it has passed these raw values."""
@@ -69,12 +94,16 @@ class Transform(NamedTuple):
             return self.last + sums if self.name == "diff" else self.last * np.exp(sums)
 
     def levels_before(self, values: Floats) -> Floats:
-        """The raw values behind these, the last of which is `last`. Those before a gap cannot be told."""
+        """The raw values behind these, the last of which is `last`. Those before a NaN cannot be told."""
         if self.name == "log":
             return np.exp(values)
         undone = 1 / (1 + values) - 1 if self.name == "return" else -values
         backwards = self.levels(undone[1:][::-1])
         return np.append(backwards[::-1], self.last)
+
+    def rough_levels_before(self, values: Floats) -> Floats:
+        """As `levels_before`, but through gaps, where the levels are NaN. They are exact unless `bridged` cut a change."""
+        return np.where(np.isnan(values), math.nan, self.levels_before(np.nan_to_num(values)))
 
     def changes(self, before: Floats, levels: Floats) -> tuple[Floats, Floats]:
         """The transformed value that leads from `before` to each level, and the log of its slope there."""
@@ -95,13 +124,13 @@ def transformed(series: "pd.Series", name: str | None) -> "pd.Series":
     transform = checked_transform(name)
     if transform is None:
         return series
-    values = pd.Series(transform.forward(series.to_numpy(float), series.index), series.index, name=series.name)
-    if name == "log":
-        return values
-    # A change across a gap spans several steps, so it is missing too.
-    changes = values.iloc[1:]
-    absent = Calendar.of(series.index).gaps(series.index).counts
-    return changes if absent is None else changes[absent[1:] == 0]
+    data = Observed(series.to_numpy(float), labels=series.index)
+    gaps = Calendar.of(series.index).gaps(series.index)
+    if gaps.counts is not None:
+        data = with_absent_rows(data, gaps.counts, gaps.labels)
+    values = data.given(transform.across_gaps(data.values, data.labels, np.zeros(0)))
+    whole = pd.Series(values, series.index, name=series.name)
+    return whole.iloc[1:] if transform.takes_differences else whole
 
 
 def are_returns(model: object, transform: str | None, values: Floats) -> bool:

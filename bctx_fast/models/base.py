@@ -12,6 +12,7 @@ from bctx_fast.data import streams
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, Shape, as_vector, check_length, check_varies, is_usable, observe
 from bctx_fast.features.calendar import Calendar
+from bctx_fast.features.doubts import Doubt
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.quantizers import Quantised, Thresholds, resolve_thresholds
 from bctx_fast.features.transform import checked_transform
@@ -201,12 +202,15 @@ class Model(ABC):
         prefix, rest = streams.split_prefix(streams.checked_chunks(chunks, alphabet))
         history, admitted = self._begin(prefix, alphabet, keep_data and rest is None, transform)
         fit = self._fit_rows(history, admitted._replace(notes=()), hold_back)
-        notes = list(admitted.notes)
+        doubts = [note for note in admitted.notes if isinstance(note, Doubt)]
+        notes = [note for note in admitted.notes if note not in doubts]
         if rest is not None:
             total = None if isinstance(y, Iterator) else len(y)
             notes += add_streamed(fit._tracker, history, rest, total)
         if notes:
             warn(one_warning(notes, fit._tracker))
+        for doubt in doubts:
+            warn(doubt)
         return fit
 
     # Hooks

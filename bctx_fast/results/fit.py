@@ -136,7 +136,9 @@ class Fit(TreeQueries, Generic[ModelT]):
         request, _ = checked_request(self._history, 1, "average", 1, 0, exog, None, index)
         return explain(self._tracker, self._history, request.future)
 
-    def update(self, values: ArrayLike, exog: ArrayLike | None = None, context: ArrayLike | None = None) -> Self:
+    def update(
+        self, values: ArrayLike, exog: ArrayLike | None = None, context: ArrayLike | None = None, *, revise: bool = False
+    ) -> Self:
         """Append values to the series and learn from them, in place.
 
         A call that fails or is interrupted leaves the fit as it was.
@@ -145,9 +147,12 @@ class Fit(TreeQueries, Generic[ModelT]):
         ----------
         values : scalar or array-like of shape (n,)
             Raw values, if the fit was made with `transform=`. Dated values that the fit already holds are skipped,
-            and revised ones are refused.
+            and revised ones are refused unless `revise` is set.
         exog, context : array-like, optional
             A row for each value, if the fit was made with them.
+        revise : bool, default False
+            Let these values replace those of the same dates or row numbers, fill old gaps or add new rows, and fit the
+            corrected series afresh. Values without labels must be the whole series. It needs `keep_data=True`.
 
         Returns
         -------
@@ -158,12 +163,28 @@ class Fit(TreeQueries, Generic[ModelT]):
             history = self._history
             check_companions(history, "update", exog, context, history.columns.has_context)
             stands_alone = exog is None and context is None and history.alphabet is None
-            if stands_alone and isinstance(values, float) and abs(values) <= checks.MAX_MAGNITUDE:
+            if revise is not False and checks.flag("revise", revise):
+                self._revise(gather(values, exog, context, history.shape), history.takes_raw)
+            elif stands_alone and isinstance(values, float) and abs(values) <= checks.MAX_MAGNITUDE:
                 # A live loop's single number needs none of the conversions below.
                 self._take(history.admit_one(values))
             else:
                 self._take(history.admit(gather(values, exog, context, history.shape), history.takes_raw))
         return self
+
+    def _revise(self, given: Observed, raw: bool) -> tuple[int, int]:
+        """Become a fresh fit of the corrected series, or on any failure stay the same. `raw` is as in `History.admit`.
+
+        Returns how many held values were corrected, and how many values were added.
+        """
+        from bctx_fast.results.revising import refitted
+
+        if not len(given.values):
+            return 0, 0
+        tracker, history, counts = refitted(self._model, self._tracker, self._history, self._trained, given, raw)
+        # One call, so that Ctrl-C cannot come between the parts.
+        vars(self).update(_tracker=tracker, _history=history, _trained=tracker.rows, _pits=None)
+        return counts
 
     def _take(self, admitted: Admitted) -> None:
         """Learn from checked rows: from all of them or, on any failure, from none."""

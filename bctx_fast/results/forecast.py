@@ -324,7 +324,7 @@ class Forecast(Predictions):
             return Line(data.name, data.values, data.labels)
         if history is False or self._view == _SUMS:
             return Line(past.name, past.recent[:0], None)
-        values = past.recent if self._view is None else self._view.levels_before(past.recent)
+        values = past.recent if self._view is None else self._view.rough_levels_before(past.recent)
         return Line(past.name, values, past.labels())
 
     def _title(self) -> str:

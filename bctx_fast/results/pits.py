@@ -37,14 +37,18 @@ def next_pits(mixture: Mixture, values: Floats) -> Floats:
     return mixture.compact().cdf(values)
 
 
-def training_pits(train: Callable[[Observed], Tracker], data: Observed) -> Floats:
-    """The PIT values of the last training values, from a fit that has not seen them."""
-    n = len(data.values)
+def first_pit_row(n: int) -> int:
+    """Of n training values, the first whose PIT value is taken. Those before it train the model that gives them."""
     if n < _FEWEST_TRAINING_VALUES:
         raise InputError(
             f"calibrate=True needs at least {_FEWEST_TRAINING_VALUES} training values, and there are {n}. Leave it out."
         )
-    split = n - min(WINDOW, n // 2)
+    return n - min(WINDOW, n // 2)
+
+
+def training_pits(train: Callable[[Observed], Tracker], data: Observed) -> Floats:
+    """The PIT values of the last training values, from a fit that has not seen them."""
+    split = first_pit_row(len(data.values))
     with collect_warnings():
         return walked_pits(train(data.part(0, split)), data.part(split))
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bctx_fast.data.labels import as_times, checked_index, time_form
 from bctx_fast.data.series import Observed, as_table, as_vector, check_sizes, is_pandas
+from bctx_fast.features.doubts import in_series
 from bctx_fast.features.history import History
 from bctx_fast.features.overlap import in_terms_of
 from bctx_fast.features.parts import Future
@@ -15,6 +16,7 @@ from bctx_fast.results.forecast import Origin
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.runtime import warn
 from bctx_fast.utils.times import is_dated, show
 from bctx_fast.utils.types import Floats, Ints, Seed
 
@@ -80,6 +82,7 @@ def _checked_future(
         rows, labels = _future_rows(history, exog, "exog", steps, steps, labels)
         table, _ = as_table(rows, "exog", steps, columns.exog)
         future = Future(table)
+        _warn_of_untried_exog(history, table)
     if context is not None:
         future = future._replace(context=_future_context(history, context, steps, labels))
     if future is not _NOTHING_KNOWN:
@@ -88,6 +91,21 @@ def _checked_future(
         clock = history.calendar.clock(labels) if is_dated(labels) else history.next_clocks(steps)
         future = Future(future.exog, future.context, clock)
     return future, labels
+
+
+def _warn_of_untried_exog(history: History, table: Floats) -> None:
+    """Name the regressors that these future rows move, and that have been constant so far."""
+    still = history.still_exog
+    if still is None or np.isnan(still).all():
+        return
+    is_moved = (np.abs(table - still) > 0).any(axis=0)
+    if is_moved.any():
+        names = history.columns.exog
+        constants = ", ".join(f"{names[j]!r} has always been {still[j]:g}" for j in np.flatnonzero(is_moved))
+        warn(
+            f"{in_series(history.columns.name)}{constants}, and the forecast moves it. The fit has not seen such a "
+            "regressor's effect, so do not rely on it."
+        )
 
 
 def _future_context(history: History, context: ArrayLike, steps: int, labels: "pd.Index | None") -> Floats:

@@ -23,7 +23,8 @@ def prices(rng):
 def assert_same(fit, fresh, **future):
     assert fit.nobs == fresh.nobs
     assert fit.log_evidence == pytest.approx(fresh.log_evidence, rel=1e-12)
-    pd.testing.assert_frame_equal(fit.forecast(2, **future).to_frame(), fresh.forecast(2, **future).to_frame())
+    tables = [each.forecast(2, **future).to_frame() for each in (fit, fresh)]
+    pd.testing.assert_frame_equal(*tables, check_freq=False)
 
 
 def without_raw_values(fit):

@@ -43,6 +43,8 @@ _LOG_SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100, 1000])
 _SPLIT_TOLERANCE = 3
 # A crash can divide a price by any factor up to this, so a smaller one is doubtful only if it matches a split.
 _LEAST_LOG_FACTOR = math.log(5)
+# A series with honest steps past this factor may come near 0, as power prices do, and there ratios mean nothing.
+_MOST_HONEST_LOG_STEP = math.log(3.2)
 # A step that is undone within this many rows makes them all doubtful. Otherwise only the first at the new level is.
 _LONGEST_EXCURSION = 10
 # A lasting jump within this many first rows puts those in doubt, and not the rest of the series.
@@ -195,8 +197,7 @@ def _wild_ratios(values: Floats) -> Bools:
             is_wild[step] = matches_a_split and sizes[step] > _TIMES_THE_NEARBY_MEAN * nearby_mean
         is_wild &= sizes > _TIMES_THE_LARGEST * sizes[~is_wild].max()
     for count in range(honest, len(moves)):
-        if moves[count - 1] > _LEAST_LOG_FACTOR:
-            # Ratios say nothing of a series that comes so near to 0.
+        if moves[count - 1] > _MOST_HONEST_LOG_STEP:
             break
         if moves[count] > max(LEAST_LOG_GAP * moves[count - 1], _LEAST_LOG_FACTOR):
             return is_wild | (is_large & (sizes >= moves[count]))

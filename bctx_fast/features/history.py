@@ -18,7 +18,7 @@ from bctx_fast.features.screening import is_ordinary
 from bctx_fast.features.transform import Transform
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.parts import Part
-from bctx_fast.utils.times import is_dated, is_intraday, show
+from bctx_fast.utils.times import is_dated, is_intraday
 from bctx_fast.utils.types import Bools, Floats, Ints, State
 
 # While values come without labels, their times are worked out this many ahead, as pandas is slow for one.

@@ -137,7 +137,12 @@ class Fit(TreeQueries, Generic[ModelT]):
         return explain(self._tracker, self._history, request.future)
 
     def update(
-        self, values: ArrayLike, exog: ArrayLike | None = None, context: ArrayLike | None = None, *, revise: bool = False
+        self,
+        values: ArrayLike,
+        exog: ArrayLike | None = None,
+        context: ArrayLike | None = None,
+        *,
+        revise: bool = False,
     ) -> Self:
         """Append values to the series and learn from them, in place.
 

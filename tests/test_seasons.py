@@ -42,8 +42,7 @@ def test_the_components_recover_a_known_trend_and_season(start, rng):
     season = np.resize(SEASON - SEASON.mean(), 144) / 4
     noise = rng.normal(0, 0.3, 144)
     found_trend, found_season, remainder = components(bx.AutoBCTAR().fit(months(trend + season + noise)))
-    # The trend is a smoothed level, which trails a line by (1 - rate) / rate steps: about 8 at the slowest rate.
-    assert np.abs(found_trend - trend).mean() < 8 * 0.1
+    assert abs(np.mean(found_trend - trend)) < 0.1 / 2, "it trails by over half a step's growth"
     assert np.std(found_trend - trend) < 0.2
     assert np.abs(found_season - season).mean() < 0.2
     assert np.corrcoef(remainder, noise)[0, 1] > 0.7

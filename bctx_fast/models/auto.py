@@ -17,7 +17,7 @@ from bctx_fast.posterior.average import normalised
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.seasons.cycles import calendar_cycles, reads_clock
 from bctx_fast.seasons.families import Families
-from bctx_fast.seasons.fitting import fit_seasonal
+from bctx_fast.seasons.fitting import cleaned, fit_seasonal
 from bctx_fast.seasons.tuning import TUNING
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -78,6 +78,8 @@ class AutoBCTAR(Model):
 
     Notes
     -----
+    Outliers are not learnt from, and a level shift is followed from its second value. Either widens the next forecasts.
+
     `fit.candidates()` lists what was kept. Updates reweigh those candidates, and do not search again.
     `method="map"` forecasts from the most probable member of the more probable family.
 
@@ -112,7 +114,10 @@ class AutoBCTAR(Model):
         max_order = min(SEARCH.max_order, len(data.values) // SEARCH.values_per_lag)
         if hold_back is not None or max_order < least or least == 1:
             return least
-        linear = linear_models(data, max_order + 1, max_order, intercepts=(True,))
+        cleaning = cleaned(data, fewest_rows=len(data.values))
+        if cleaning.least_noise:
+            return least
+        linear = linear_models(cleaning.data, max_order + 1, max_order, intercepts=(True,))
         return max(least, 1 + linear.order_quantile(SEARCH.orders_covered))
 
     def _check_data(self, data: Observed, hold_back: int) -> None:
@@ -138,11 +143,18 @@ class AutoBCTAR(Model):
     def _train(
         self, data: Observed, hold_back: int, alphabet: Alphabet | None, cycles: list[Cycle] | None = None
     ) -> Tracker:
-        """Fit the seasonal family, and then the trees unless they would get no weight."""
-        data = data._replace(labels=None)
-        seasonal = fit_seasonal(data, hold_back, cycles, given=self.period is not None)
-        if seasonal.nobs < SEARCH.min_values_for_lags:
-            return seasonal
+        """Fit both families to the cleaned series, and then take in any last rows that the cleaning left to judge."""
+        cleaning = cleaned(data._replace(labels=None), hold_back + _MIN_SCORED, cycles)
+        tracker = fit_seasonal(cleaning, hold_back, cycles, given=self.period is not None)
+        if tracker.nobs >= SEARCH.min_values_for_lags and not cleaning.least_noise:
+            tracker = self._with_trees(tracker, cleaning.data, hold_back)
+        if cleaning.rest is not None:
+            tracker.absorb(cleaning.rest)
+        return tracker
+
+    @staticmethod
+    def _with_trees(seasonal: Tracker, data: Observed, hold_back: int) -> Tracker:
+        """The average of both families; or the seasonal family alone, if the trees would get no weight."""
         linear = linear_models(data, hold_back, min(hold_back - 1, SEARCH.max_order))
         stationary = linear.probability_of_levels()
 

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.bases.variance.scoring import cholesky_solve
-from bctx_fast.distributions.special import t_log_density
 from bctx_fast.seasons.tuning import TUNING
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
@@ -98,11 +97,6 @@ class Season(NamedTuple):
         slots = np.zeros((rows, 0), np.int64)
         return cls(empty, empty, empty, slots, slots, np.zeros((rows, 0)))
 
-    def of_rows(self) -> Floats:
-        """The summed index of each row."""
-        interpolated = (1 - self.shares) * self.indices[self.below] + self.shares * self.indices[self.above]
-        return interpolated.sum(axis=1)
-
 
 class Trace(NamedTuple):
     """What `walk` writes. Each is (rows, members), and all but `log_density` are known before the row's value."""
@@ -144,7 +138,7 @@ def advance(state: Floats, rate: float, gap: float, exog: Floats, t: int) -> Non
 
 
 @jit(inline=True)
-def _clip(value: float, low: float, high: float) -> float:
+def clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
@@ -176,9 +170,9 @@ def solve(bank: Bank, member: int, factor: Floats, coefficients: Floats) -> tupl
 
     # An AR(2) is stationary inside the triangle |b2| < 1, |b1| < 1 - b2.
     limit = settings.max_lag_sum
-    coefficients[LAG_2] = _clip(coefficients[LAG_2], -limit, limit)
+    coefficients[LAG_2] = clip(coefficients[LAG_2], -limit, limit)
     room = limit - coefficients[LAG_2]
-    coefficients[LAG_1] = _clip(coefficients[LAG_1], -room, room)
+    coefficients[LAG_1] = clip(coefficients[LAG_1], -room, room)
 
     df = settings.prior_df + stats[0, 0]
     variance = (settings.prior_squares + max(residual_squares, 0.0)) / df
@@ -196,145 +190,3 @@ def season_at(season: Season, t: int) -> tuple[float, float]:
         index += (1 - share) * season.indices[below] + share * season.indices[above]
         variance += season.variances[below]
     return index, variance
-
-
-@jit(inline=True)
-def _leverage(factor: Floats, row: Floats, work: Floats) -> float:
-    """x' (L L')^-1 x for the Cholesky factor L, by forward substitution."""
-    total = 0.0
-    for a in range(len(work)):
-        work[a] = row[a]
-        for b in range(a):
-            work[a] -= factor[a, b] * work[b]
-        work[a] /= factor[a, a]
-        total += work[a] ** 2
-    return total
-
-
-@jit(inline=True)
-def _update_indices(season: Season, t: int, trace: Trace, value: float) -> float:
-    """A Kalman step for the nearest slot of each cycle. Returns the summed change of those indices.
-
-    With e the residual and R the squared scale, each averaged over the members, and V the index's variance:
-
-        gain = V / (V + R),   index += gain * e,   V = V (1 - gain) + step variance
-    """
-    residual = noise = 0.0
-    for member in range(trace.loc.shape[1]):
-        weight = math.exp(trace.log_weight[t, member])
-        residual += weight * (value - trace.loc[t, member])
-        noise += weight * trace.scale[t, member] ** 2
-    change = 0.0
-    for cycle in range(season.below.shape[1]):
-        slot = season.below[t, cycle] if season.shares[t, cycle] < 0.5 else season.above[t, cycle]
-        gain = season.variances[slot] / (noise + season.variances[slot])
-        season.indices[slot] += gain * residual
-        season.variances[slot] = season.variances[slot] * (1 - gain) + season.step_variances[slot]
-        change += gain * residual
-    return change
-
-
-@jit(inline=True)
-def _excess(residual: float, limit: float) -> float:
-    """What Huber clipping takes off a residual."""
-    return residual - _clip(residual, -limit, limit)
-
-
-@jit(inline=True)
-def _add_discounted(stats: Floats, row: Floats, forgetting: float) -> None:
-    """S = forgetting * S + row row', in the lower triangle."""
-    for a in range(len(row)):
-        for b in range(a + 1):
-            stats[a, b] = forgetting * stats[a, b] + row[a] * row[b]
-
-
-@jit(inline=True)
-def _normalise(log_weights: Floats) -> None:
-    largest = -math.inf
-    for member in range(len(log_weights)):
-        largest = max(largest, log_weights[member])
-    total = 0.0
-    for member in range(len(log_weights)):
-        total += math.exp(log_weights[member] - largest)
-    for member in range(len(log_weights)):
-        log_weights[member] -= largest + math.log(total)
-
-
-@jit(heap=True, scalar=True)
-def walk(
-    bank: Bank, season: Season, state: Floats, floor: float, values: Floats, exog: Floats, learn: bool, trace: Trace
-) -> float:
-    """Forecast each of `values` (rows,) one step ahead into `trace`, and move `state` past it. Returns the next floor.
-
-    A member's predictive is Student's t, with b, the variance and df from `solve`:
-
-        loc     = max(level + x' b + index, floor)
-        scale^2 = variance * (1 + x' (Sxx + P)^-1 x) + the variance of the index
-
-    The residual y - loc is clipped at `huber` scales before the gap moves the level, and at `statistics_clip` times
-    that before it enters the statistics. A missing value (NaN) moves the state by the expected gap, and teaches
-    nothing. A negative value removes the floor.
-
-    With `learn`, the statistics, the weights (by Bayes' rule) and the season are updated in place.
-    """
-    settings = bank.settings
-    members, k = bank.precisions.shape
-    factor = np.empty((k, k))
-    coefficients = np.empty(k)
-    work = np.empty(k)
-    # For each member: its regressors, and then its gap.
-    rows = np.empty((members, k + 1))
-    has_season = season.below.shape[1] > 0
-
-    for t in range(len(values)):
-        value = values[t]
-        observed = not math.isnan(value)
-        index, index_variance = season_at(season, t)
-
-        for member in range(members):
-            variance, df = solve(bank, member, factor, coefficients)
-            row = rows[member]
-            fill_regressors(state[member], exog, t, row)
-            expected_gap = 0.0
-            for a in range(k):
-                expected_gap += coefficients[a] * row[a]
-            level = state[member, LEVEL]
-            loc = max(level + expected_gap + index, floor)
-            scale = math.sqrt(variance * (1 + _leverage(factor, row, work)) + index_variance)
-            if observed:
-                row[k] = value - index - level
-                log_density = t_log_density((value - loc) / scale, df) - math.log(scale)
-            else:
-                row[k] = expected_gap
-                log_density = 0.0
-            trace.log_weight[t, member] = bank.log_weights[member]
-            trace.loc[t, member] = loc
-            trace.scale[t, member] = scale
-            trace.df[t, member] = df
-            trace.log_density[t, member] = log_density
-            trace.level[t, member] = level
-
-        if value < 0:
-            floor = -math.inf
-        # What the indices take of the residual, the levels must not take again.
-        index_change = 0.0
-        if learn and observed and has_season:
-            index_change = _update_indices(season, t, trace, value)
-
-        for member in range(members):
-            row = rows[member]
-            gap = row[k]
-            if observed:
-                residual = value - trace.loc[t, member]
-                limit = settings.huber * trace.scale[t, member]
-                # The member of rate 1 is not clipped, so that one member follows a true shift at once.
-                if bank.rates[member] < 1:
-                    gap -= _excess(residual, limit)
-                if learn:
-                    row[k] -= _excess(residual, settings.statistics_clip * limit)
-                    _add_discounted(bank.stats[member], row, settings.forgetting)
-                    bank.log_weights[member] += trace.log_density[t, member]
-            advance(state[member], bank.rates[member], gap - index_change, exog, t)
-        if learn:
-            _normalise(bank.log_weights)
-    return floor

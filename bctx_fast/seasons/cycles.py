@@ -42,7 +42,8 @@ def _rows_a_year(calendar: Calendar, labels: Any) -> float | None:
     if calendar.unit == "day":
         return round(_DAYS_A_YEAR / step, 2)
     if calendar.form == "yyyy":
-        return 1.0
+        # Whole numbers that look like years may as well be row numbers.
+        return None
     if calendar.unit in ("count", "month"):
         return 12 / step
     return None

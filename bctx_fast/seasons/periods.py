@@ -18,6 +18,32 @@ _NEAR = 0.05
 _EXACT_YEARS = {52: WEEKS_A_YEAR, 365: 365.25}
 # The test of a season allows for this many lags, if each has this many values.
 _MAX_LAGS, _VALUES_PER_LAG = 4, 12
+# A median over fewer cycles than this would follow an outlier. A longer period must be this much steadier to be chosen.
+_CYCLES_FOR_A_MEDIAN = 4
+_STEADIER = 0.85
+
+
+def rough_season(values: Floats, periods: list[float]) -> tuple[int, Floats] | None:
+    """The whole period over which the changes repeat best, and for each row a season that no single break can move.
+
+    It is the running sum of each slot's median change. None if the changes repeat over no period.
+    """
+    changes = np.diff(values)
+    best = None
+    least_error = np.abs(changes - changes.mean()).sum() / len(changes)
+    for period in periods:
+        lag = int(period)
+        if lag == period and lag >= 2 and _CYCLES_FOR_A_MEDIAN * lag <= len(values):
+            error = np.abs(changes[lag:] - changes[:-lag]).sum() / (len(changes) - lag)
+            if error < least_error:
+                best = lag
+                least_error = _STEADIER * error
+    if best is None:
+        return None
+    table = np.sort(changes[: len(changes) // best * best].reshape(-1, best), axis=0)
+    medians = (table[len(table) // 2] + table[(len(table) - 1) // 2]) / 2
+    cycle = np.append(0.0, (medians - medians.mean())[:-1].cumsum())
+    return best, np.resize(cycle - cycle.mean(), len(values))
 
 
 def likely_periods(values: Floats) -> list[float]:

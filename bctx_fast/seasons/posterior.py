@@ -6,7 +6,7 @@ and a bend of 0 is the series' own scale. The density of y is that of w over the
 
 import copy
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,22 +23,38 @@ from bctx_fast.features.parts import Future
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import batches, run
-from bctx_fast.seasons.bank import LEVEL, Bank, Season, Settings, Trace, walk
+from bctx_fast.seasons.bank import EXOG, LEVEL, Bank, Season, Settings, Trace
+from bctx_fast.seasons.dormant import first_move, held_still, wake
 from bctx_fast.seasons.estimates import MemberEstimates
+from bctx_fast.seasons.gaps import STATE_SIZE
+from bctx_fast.seasons.memory import EXTRA_VARIANCE, OFFSET, first_memory
 from bctx_fast.seasons.paths import seasonal_stepper
+from bctx_fast.seasons.screen import Screen
+from bctx_fast.seasons.surprises import HELD, Watch
+from bctx_fast.seasons.trend import centred_level
+from bctx_fast.seasons.walking import walk
 from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.types import Floats, Ints, State
 
 _FAMILY = SqrtT()
 # `absorb` keeps no forecasts, so it takes more rows at once than a backtest does.
-_ABSORBED_AT_ONCE = 65_536
+ABSORBED_AT_ONCE = 65_536
 # `summary()` reports a trend that is this many standard errors from 0.
 _CLEAR_TREND = 1.5
 
 
 def exog_or_empty(exog: Floats | None, rows: int) -> Floats:
     return np.zeros((rows, 0)) if exog is None else exog
+
+
+class Filtered(NamedTuple):
+    """What the filter found in some rows, and the cursor after them."""
+
+    # Its `loc` includes the effect of exog, and its `level` does not.
+    trace: Trace
+    screen: Screen
+    cursor: Cursor
 
 
 class Seasonal(Posterior):
@@ -48,6 +64,9 @@ class Seasonal(Posterior):
     chances: for each cycle, the posterior probability that it has a season.
     season: (3, slots): each slot's index, its variance, and the variance of its steps.
     first_row: the level and the exog of the first training row, from which the series can be replayed.
+    first_offset: the first training value less its cleaned value, which differ if the level has shifted since.
+
+    Its cursor's memory is the members' state. The two parts hold the watch's memory, and the state's covariances.
     """
 
     kind = "seasonal"
@@ -66,6 +85,7 @@ class Seasonal(Posterior):
         first_row: Floats,
         nobs: int,
         log_evidence: float,
+        first_offset: float = 0.0,
     ) -> None:
         self.bank = bank
         self.bend = bend
@@ -74,6 +94,7 @@ class Seasonal(Posterior):
         self.chances = chances
         self.season = season
         self.first_row = first_row
+        self.first_offset = first_offset
         self.nobs = nobs
         self._log_evidence = log_evidence
 
@@ -83,6 +104,7 @@ class Seasonal(Posterior):
             "bend": self.bend,
             "slopes": self.slopes,
             "start": self.first_row,
+            "first_offset": self.first_offset,
             "cycles": [tuple(cycle) for cycle in self.cycles],
             "chances": self.chances,
             "season": self.season,
@@ -107,7 +129,17 @@ class Seasonal(Posterior):
 
     def start(self) -> Cursor:
         state = self.bank.first_state(self.first_row[0], self.first_row[1:])
-        return Cursor(state, floor=0.0 if self.bend else -math.inf)
+        watch = first_memory()
+        watch[OFFSET] = self.first_offset
+        covariances = np.zeros((len(state), STATE_SIZE, STATE_SIZE))
+        return Cursor(state, floor=0.0 if self.bend else -math.inf, parts=(Cursor(watch), Cursor(covariances)))
+
+    def _whole(self, cursor: Cursor) -> Cursor:
+        """A cursor from a file of format 2 has no parts. It is given those of a series with no surprise and no gap."""
+        return cursor if cursor.parts else cursor._replace(parts=self.start().parts)
+
+    def accepts(self, cursor: Cursor) -> bool:
+        return super().accepts(self._whole(cursor))
 
     @property
     def log_evidence(self) -> float:
@@ -177,22 +209,61 @@ class Seasonal(Posterior):
         indices, variances, step_variances = self.season
         return Season(indices, variances, step_variances, below, above, places - whole)
 
-    def _filter(self, cursor: Cursor, data: Observed, learn: bool) -> tuple[Trace, Cursor]:
-        """Move past these rows. The trace's `loc` includes the effect of exog, and its `level` does not."""
+    def _filter(self, cursor: Cursor, data: Observed, learn: bool) -> Filtered:
+        """Move past these rows. Learning stops at each row where a dormant regressor first moves, to wake it."""
+        cursor = self._whole(cursor)
+        row = first_move(self.bank, cursor.memory, data) if learn else None
+        if row is None:
+            return self._filter_at_once(cursor, data, learn)
+        parts = []
+        if row > 0:
+            parts.append(self._filter_at_once(cursor, data.part(0, row), learn))
+            cursor = parts[-1].cursor
+        parts.append(self._filter_first_move(cursor, data.part(row, row + 1)))
+        if row + 1 < len(data.values):
+            parts.append(self._filter(parts[-1].cursor, data.part(row + 1), learn))
+        traces, screens, cursors = zip(*parts, strict=True)
+        trace = Trace(*map(np.concatenate, zip(*traces, strict=True)))
+        return Filtered(trace, Screen.chain(screens), cursors[-1])
+
+    def _filter_first_move(self, cursor: Cursor, row: Observed) -> Filtered:
+        """Forecast one row without the regressors that first move in it, and then learn from it with them."""
+        assert row.exog is not None
+        trace, screen, _ = self._filter_at_once(cursor, row, learn=False)
+        weights = np.exp(trace.log_weight[0])
+        residual = to_sqrt_scale(row.values, self.bend)[0] - weights @ trace.loc[0]
+        self.bank, slopes = wake(self.bank, cursor.memory, row.exog[0], residual, weights @ trace.scale[0])
+        self.slopes = self.slopes + slopes
+
+        # The levels hold the effect of the regressors' constant values, which the new slopes would count again.
+        counted_twice = slopes @ cursor.memory[0, EXOG:]
+        state = cursor.memory.copy()
+        state[:, LEVEL] -= counted_twice
+        self.first_row = np.append(self.first_row[0] - counted_twice, self.first_row[1:])
+        after = self._filter_at_once(cursor._replace(memory=state), row, learn=True).cursor
+        return Filtered(trace, screen._replace(verdicts=np.full(1, HELD)), after)
+
+    def _filter_at_once(self, cursor: Cursor, data: Observed, learn: bool) -> Filtered:
         rows = len(data.values)
         # The kernel works on copies: a journal may hold the present arrays, and unpickled ones may be read-only.
         twin = self.copy()
-        exog = exog_or_empty(data.exog, rows)
+        state = cursor.memory.copy()
+        memory, covariances = (part.memory.copy() for part in cursor.parts)
+
+        exog = held_still(self.bank, state, exog_or_empty(data.exog, rows))
         exog_effects = exog @ self.slopes
         values = to_sqrt_scale(data.unfilled(), self.bend) - exog_effects
         season = twin._season(cursor, rows, data.clock)
-        state = cursor.memory.copy()
+        watch = Watch.of(memory, rows, self.bend)
         trace = Trace.empty(rows, len(self.bank.rates))
-        floor = walk(twin.bank, season, state, cursor.floor, values, exog, learn, trace)
+        floor = walk(twin.bank, season, state, covariances, watch, cursor.floor, values, exog, learn, trace)
         if learn:
             self.bank, self.season = twin.bank, twin.season
         trace.loc[:] += exog_effects[:, None]
-        return trace, Cursor(state, position=cursor.position + rows, floor=floor)
+        watch.locs[:] += exog_effects
+        screen = Screen.of(watch, data)
+        parts = (Cursor(memory), Cursor(covariances))
+        return Filtered(trace, screen, Cursor(state, position=cursor.position + rows, floor=floor, parts=parts))
 
     def _mixture(self, trace: Trace) -> Mixture:
         parameters = {
@@ -216,43 +287,59 @@ class Seasonal(Posterior):
         self._log_evidence = float(evidence[-1])
         return evidence[:-1]
 
-    def _steps(self, cursor: Cursor, data: Observed, learn: bool, use_map: bool) -> tuple[Steps, Cursor]:
-        trace, cursor = self._filter(cursor, data, learn)
+    def steps(self, cursor: Cursor, data: Observed, learn: bool, use_map: bool) -> tuple[Steps, Screen, Cursor]:
+        """One-step forecasts of these rows, and the verdicts on them."""
+        trace, screen, cursor = self._filter(cursor, data, learn)
         log_density = self._log_density(trace, data)
         # The evidence is that of all members, whichever of them forecast.
         evidence = self._add_evidence(log_density, data) if learn else np.full(len(log_density), self._log_evidence)
         if use_map:
             trace = _most_probable(trace)
             log_density = self._log_density(trace, data)
-        return Steps.of(self._mixture(trace), log_density, evidence), cursor
+        return Steps.of(self._mixture(trace), log_density, evidence), screen, cursor
+
+    def learn(self, cursor: Cursor, data: Observed) -> tuple[Screen, Cursor]:
+        """Learn from these rows, and return the verdicts on them."""
+        trace, screen, cursor = self._filter(cursor, data, learn=True)
+        self._add_evidence(self._log_density(trace, data), data)
+        return screen, cursor
 
     def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
         if journal is not None:
             journal.keep(self)
-        for chunk in data.chunks(_ABSORBED_AT_ONCE):
-            trace, cursor = self._filter(cursor, chunk, learn=True)
-            self._add_evidence(self._log_density(trace, chunk), chunk)
+        for chunk in data.chunks(ABSORBED_AT_ONCE):
+            _, cursor = self.learn(cursor, chunk)
         return cursor
 
     def foresee(self, cursor: Cursor, data: Observed, use_map: bool) -> tuple[Steps, Cursor]:
-        return self._steps(cursor, data, learn=False, use_map=use_map)
+        steps, _, cursor = self.steps(cursor, data, learn=False, use_map=use_map)
+        return steps, cursor
 
     def walk(
         self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
     ) -> tuple[Steps, Cursor]:
         if block > 1:
             return super().walk(cursor, data, block, use_map)
-        return self._steps(cursor, data, learn=True, use_map=use_map)
+        steps, _, cursor = self.steps(cursor, data, learn=True, use_map=use_map)
+        return steps, cursor
 
     def next_step(self, cursor: Cursor, request: Request) -> Mixture:
-        trace, _ = self._filter(cursor, request.future.first_row(math.nan), learn=False)
+        trace = self._filter(cursor, request.future.first_row(math.nan), learn=False).trace
         return self._mixture(_most_probable(trace) if request.use_map else trace)
+
+    def next_screen(self, cursor: Cursor, future: Future) -> Screen | None:
+        """The screen of the next row; None if shifts and surprises have no bearing on it."""
+        memory = self._whole(cursor).parts[0].memory
+        if not memory[OFFSET] and not memory[EXTRA_VARIANCE]:
+            return None
+        return self._filter(cursor, future.first_row(math.nan), learn=False).screen
 
     def next_context(self, cursor: Cursor, future: Future, member: int) -> tuple[int, ...]:
         return ()
 
     def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
-        exog = exog_or_empty(request.future.exog, request.horizon)
+        cursor = self._whole(cursor)
+        exog = held_still(self.bank, cursor.memory, exog_or_empty(request.future.exog, request.horizon))
         season = self._season(cursor, request.horizon, request.future.clock)
         stepper = seasonal_stepper(self.bank, season, cursor, exog, self.slopes, self.bend, request.use_map)
         for scores, keys in batches(request, noise):
@@ -260,37 +347,35 @@ class Seasonal(Posterior):
             constants = {"df": np.full((1, 1), stepper.df), "bend": np.full((1, 1), self.bend)}
             store.add(Paths(scores, {"loc": loc, "scale": scale} | constants))
 
-    def _replay(self, series: Observed) -> Trace:
+    def replay(self, series: Observed) -> Filtered:
         """The whole series again, with the present estimates. A series that has been negative has no floor at all."""
         cursor = self.start()
         if (series.unfilled() < 0).any():
             cursor = cursor._replace(floor=-math.inf)
-        trace, _ = self._filter(cursor, series, learn=False)
-        return trace
+        return self._filter(cursor, series, learn=False)
 
     def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
         """The series replayed with the present estimates, averaged over the members."""
         rows = len(series.values)
-        trace = self._replay(series)
+        trace = self.replay(series).trace
         return np.full(rows - hold_back, ROOT), self._mixture(trace).only(np.arange(rows) >= hold_back)
 
     def components(self, series: Observed) -> dict[str, Floats]:
         """The trend, season and remainder in the series' units, by a replay with the present estimates.
 
-        The trend is the members' average level after each row, plus the effect of exog.
+        The trend is the members' average level, freed of its delay, plus the effect of exog.
         """
-        trace = self._replay(series)
-        last_levels = trace.level[-1]
-        if series.exog is None:
-            last_residuals = to_sqrt_scale(series.values[-1], self.bend) - trace.loc[-1]
-            last_levels = last_levels + self.bank.rates * last_residuals
-        levels = np.vstack((trace.level[1:], last_levels))
-        level = (np.exp(trace.log_weight) * levels).sum(axis=1)
+        trace, screen, cursor = self.replay(series)
+        levels = np.vstack((trace.level[1:], cursor.memory[:, LEVEL]))
+        shifted = screen.shifts_so_far()
+        level = shifted.copy()
+        for member, weight in enumerate(np.exp(self.bank.log_weights)):
+            growth, _ = self._estimates(member).growth()
+            level += weight * centred_level(levels[:, member] - shifted, self.bank.rates[member], growth)
         if series.exog is not None:
             level += series.exog @ self.slopes
-        indices = self._season(self.start(), len(series.values), series.clock).of_rows()
         trend = from_sqrt_scale(level, self.bend)
-        fitted = from_sqrt_scale(level + indices, self.bend)
+        fitted = from_sqrt_scale(level + screen.seasons, self.bend)
         return {"trend": trend, "season": fitted - trend, "remainder": series.unfilled() - fitted}
 
 

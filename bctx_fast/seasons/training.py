@@ -7,27 +7,37 @@ import numpy as np
 
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.sqrt_t import to_sqrt_scale
-from bctx_fast.seasons.bank import DRIFT, EXOG, LAG_1, LAG_2, Bank, Season, Settings, Trace, walk
+from bctx_fast.seasons.bank import DRIFT, EXOG, LAG_1, LAG_2, Bank, Season, Settings, Trace
+from bctx_fast.seasons.gaps import STATE_SIZE
+from bctx_fast.seasons.memory import first_memory
 from bctx_fast.seasons.posterior import exog_or_empty
-from bctx_fast.seasons.tuning import TUNING
+from bctx_fast.seasons.surprises import Watch
+from bctx_fast.seasons.tuning import SCREENING, TUNING
+from bctx_fast.seasons.walking import walk
 from bctx_fast.utils.types import Floats
 
 # Keeps the shared slopes defined when columns of exog are collinear.
 _RIDGE = 0.01
+# The training values have been cleaned already, so none of them is a surprise.
+_NO_GATE = SCREENING.watch._replace(gate=math.inf)
 
 
 class Trained(NamedTuple):
     bank: Bank
-    # The series' state after the last row.
+    # The series' state after the last row, its covariances, and its watch's memory.
     state: Floats
+    covariances: Floats
+    watch: Floats
     # (rows - 1, members): the one-step log density of each row but the first.
     log_densities: Floats
 
 
 class TrainingSeries:
-    """The training rows, on the scale that `bend` gives."""
+    """The training rows, on the scale that `bend` gives. The noise variance is taken to be at least `least_noise`."""
 
-    def __init__(self, data: Observed, bend: float) -> None:
+    def __init__(self, data: Observed, bend: float, least_noise: float = 0.0) -> None:
+        self.bend = bend
+        self.least_noise = least_noise
         self.values = to_sqrt_scale(data.values, bend)
         self.clock = data.clock
         self.scored = np.ones(len(self.values), bool) if data.scored is None else data.scored
@@ -55,13 +65,15 @@ class TrainingSeries:
         state = bank.first_state(adjusted[0], exog[0])
         later = np.where(self.scored[first + 1 :], adjusted[1:], np.nan)
         trace = Trace.empty(len(later), len(bank.rates))
-        walk(bank, Season.none(len(later)), state, -math.inf, later, exog[1:], True, trace)
-        return Trained(bank, state, trace.log_density)
+        covariances = np.zeros((len(bank.rates), STATE_SIZE, STATE_SIZE))
+        watch = Watch.of(first_memory(), len(later), rules=_NO_GATE)
+        walk(bank, Season.none(len(later)), state, covariances, watch, -math.inf, later, exog[1:], True, trace)
+        return Trained(bank, state, covariances, watch.memory, trace.log_density)
 
     def _noise_guess(self, adjusted: Floats) -> float:
         """The variance of the changes, kept above 0 for an exact line and for an exact season."""
         changes = np.diff(adjusted)
-        return float(max(changes.var(), 1e-12 * np.mean(changes**2), 1e-24 * self.values.var()))
+        return float(max(changes.var(), 1e-12 * np.mean(changes**2), 1e-24 * self.values.var(), self.least_noise))
 
 
 def _prior_bank(noise: float, exog: Floats, has_season: bool) -> Bank:
@@ -85,4 +97,5 @@ def _prior_bank(noise: float, exog: Floats, has_season: bool) -> Bank:
         damping=TUNING.damping,
         doubling_df=TUNING.doubling_df,
     )
-    return Bank(rates, precisions, np.zeros((len(rates), k + 1, k + 1)), np.zeros(len(rates)), settings)
+    log_weights = np.full(len(rates), -math.log(len(rates)))
+    return Bank(rates, precisions, np.zeros((len(rates), k + 1, k + 1)), log_weights, settings)

@@ -82,3 +82,54 @@ class Tuning(NamedTuple):
 
 
 TUNING = Tuning()
+
+
+class WatchRules(NamedTuple):
+    """How a new value is judged. `surprises.judge` has the formulas."""
+
+    # A residual of more scales than this is a surprise.
+    gate: float = 6.0
+    # It must also exceed this multiple of the largest ordinary residual, as some states are far noisier than others.
+    over_largest: float = 2.0
+    # That largest residual is multiplied by this at each row.
+    largest_decay: float = 0.997
+    # Two surprises are the same shift if they differ by less than this share of the larger.
+    agreement: float = 0.4
+    # After this many surprises in a row that disagree, the next is followed all the same.
+    most_held: int = 2
+    # The rate of the EWMA of squared residuals. Each surprise about doubles it.
+    rate: float = 0.02
+    # A surprise adds a deviation of at most this many scales, whose variance is multiplied by `decay` at each row.
+    most_extra: float = 10.0
+    decay: float = 0.6
+
+
+class Screening(NamedTuple):
+    """What counts as an outlier or a level shift. The gates were checked on M3 and Tourism, and on simulated faults."""
+
+    watch: WatchRules = WatchRules()
+
+    # In training, a change is suspect at this multiple of the others' root mean square.
+    training_gate: float = 6.0
+    # With n changes the multiple grows by the share (this / n)^2, as a short series has not shown what it can do.
+    doubling_changes: float = 24.0
+    # At most this share of the changes are suspect, or this many if that is more. An outlier makes two.
+    outlying_share: float = 0.02
+    few_changes: int = 8
+    # The local scale is that of this many changes on either side.
+    neighbours: int = 6
+    # A run of more rows than this at another level is two shifts.
+    longest_excursion: int = 12
+    # A series with more shifts than this moves by jumps, and they are left in it.
+    most_shifts: int = 4
+    # A change of this share of another is of like size. An outlier's echo in a season is at most half of it.
+    similar_size: float = 0.55
+    # A change below this share of the range of the season and exog may be an error in their estimates.
+    pattern_error: float = 0.01
+    # The season is estimated again after cleaning, at most this many times.
+    rounds: int = 3
+    # A break among this many last rows is judged as in an update, so that it still widens the forecast.
+    late_rows: int = 8
+
+
+SCREENING = Screening()

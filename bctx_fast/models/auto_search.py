@@ -26,6 +26,7 @@ from bctx_fast.features.transform import Transform
 from bctx_fast.posterior.average import normalised
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
+from bctx_fast.seasons.training import TrainingSeries
 from bctx_fast.utils.types import Floats
 
 # A set of thresholds, as increasing positions in a grid.
@@ -131,7 +132,17 @@ class View:
         of_intercept = [variance * SEARCH.intercept_share] if self.intercept else []
         of_lags = [variance / lag**shrinkage.decay for lag in range(1, order + 1)]
         of_exog = [variance] * self.exog.shape[1]
-        return replace(self.units, tau=shrinkage.tau, lam=shrinkage.lam, cov=(*of_intercept, *of_lags, *of_exog))
+        prior = replace(self.units, tau=shrinkage.tau, lam=shrinkage.lam, cov=(*of_intercept, *of_lags, *of_exog))
+        if self.differenced or not of_exog:
+            return prior
+        zeros = [0.0] * (len(of_intercept) + order)
+        return replace(prior, mean=(*zeros, *self._exog_means))
+
+    @cached_property
+    def _exog_means(self) -> list[float]:
+        """The whole series' slopes, in the prior's units. A state that never saw a rare event then still expects it."""
+        slopes = TrainingSeries(self.data, 0.0).slopes(self.y)
+        return (slopes * self.units.exog_scale / self.units.scale).tolist()
 
     def sweep(self, priors: list[NormalInverseGamma], orders: list[int], depth: int, grid: Floats) -> Sweep:
         """A sweep with a column for each prior and order. The priors are for the last order, which is the largest."""

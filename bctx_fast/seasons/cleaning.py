@@ -52,6 +52,12 @@ class Cleaning:
         return was_observed & np.isnan(self.data.unfilled())
 
     @property
+    def was_negative(self) -> bool:
+        """Whether any training value but an outlier is below 0, at its own level or at the present one."""
+        as_given = self.original.values[: len(self.data.values)]
+        return bool(self.data.present(np.minimum(as_given, self.data.values)).min() < 0)
+
+    @property
     def last_shift(self) -> float:
         """The size of the latest shift, or 0."""
         return max(self._shifts).size if self._shifts else 0.0
@@ -91,7 +97,7 @@ class Cleaning:
         rows = np.flatnonzero(observed)
         edges = np.searchsorted(rows, [each.start for each in shifts])
         kept = _levelled(data.values[rows], pattern[rows], edges[(edges > 0) & (edges < len(rows))])
-        if self.original.values.min() >= 0:
+        if self.original.values[rows].min() >= 0:
             kept = kept.clip(0)
 
         smallest = min((abs(each.size) for each in breaks), default=0.0)

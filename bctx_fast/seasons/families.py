@@ -49,6 +49,12 @@ class Families(Average):
     def _trees(self) -> Posterior:
         return self.posteriors[_TREES]
 
+    def accepts(self, cursor: Cursor) -> bool:
+        """Each family judges its own part, as the seasonal one also takes the shape that format 2 saved."""
+        if len(cursor.parts) != len(self.posteriors):
+            return False
+        return all(member.accepts(own) for member, own in self._with_cursors(cursor))
+
     # Describing
 
     def _candidates(self) -> list[_Candidate]:

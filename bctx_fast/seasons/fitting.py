@@ -55,7 +55,7 @@ def _scale_and_cycles(
         return TrainingSeries(cleaning.data, 0.0, cleaning.least_noise), []
     _clean_under_rough_season(cleaning, cycles)
     for rounds_left in range(SCREENING.rounds, -1, -1):
-        series = TrainingSeries(cleaning.data, _bend(cleaning.data), cleaning.least_noise)
+        series = TrainingSeries(cleaning.data, _bend(cleaning), cleaning.least_noise)
         kept = choose_cycles(series, cycles, given)
         if not kept or not rounds_left:
             break
@@ -93,6 +93,7 @@ def fit_seasonal(cleaning: Cleaning, hold_back: int, cycles: list[Cycle] | None,
         nobs=int(np.count_nonzero((series.scored | cleaning.outliers)[hold_back:])),
         log_evidence=_log_evidence(series, bend, kept, hold_back),
         first_offset=cleaning.first_value - float(cleaning.data.values[0]),
+        screens=True,
     )
     level = from_sqrt_scale(adjusted[-1:], bend)
     trained.watch[LAST_SHIFT] = (adjusted[-1] - to_sqrt_scale(level - cleaning.last_shift, bend))[0]
@@ -102,13 +103,14 @@ def fit_seasonal(cleaning: Cleaning, hold_back: int, cycles: list[Cycle] | None,
     return Tracker(family, cursor, len(adjusted) - hold_back)
 
 
-def _bend(data: Observed) -> float:
+def _bend(cleaning: Cleaning) -> float:
     """The square-root scale for a series with no negative value and no exog, and otherwise 0.
 
     Solving y = w + bend w^2 makes w linear in sqrt(y + shift), where shift = 1 / (4 bend).
     """
+    data = cleaning.data
     values = data.present(data.values)
-    if data.exog is not None or values.min() < 0 or not values.any():
+    if data.exog is not None or cleaning.was_negative or not values.any():
         return 0.0
     return 1 / (4 * TUNING.root_shift * float(values.mean()))
 

@@ -32,6 +32,7 @@ from bctx_fast.seasons.paths import seasonal_stepper
 from bctx_fast.seasons.screen import Screen
 from bctx_fast.seasons.surprises import HELD, Watch
 from bctx_fast.seasons.trend import centred_level
+from bctx_fast.seasons.tuning import SCREENING, WatchRules
 from bctx_fast.seasons.walking import walk
 from bctx_fast.utils import checks
 from bctx_fast.utils.journal import Journal
@@ -42,6 +43,7 @@ _FAMILY = SqrtT()
 ABSORBED_AT_ONCE = 65_536
 # `summary()` reports a trend that is this many standard errors from 0.
 _CLEAR_TREND = 1.5
+_NO_SCREENING = WatchRules(gate=math.inf, rate=0.0)
 
 
 def exog_or_empty(exog: Floats | None, rows: int) -> Floats:
@@ -65,6 +67,7 @@ class Seasonal(Posterior):
     season: (3, slots): each slot's index, its variance, and the variance of its steps.
     first_row: the level and the exog of the first training row, from which the series can be replayed.
     first_offset: the first training value less its cleaned value, which differ if the level has shifted since.
+    screens: whether new values are judged. A fit from a file of format 2 has no record of what is usual to judge by.
 
     Its cursor's memory is the members' state. The two parts hold the watch's memory, and the state's covariances.
     """
@@ -86,6 +89,7 @@ class Seasonal(Posterior):
         nobs: int,
         log_evidence: float,
         first_offset: float = 0.0,
+        screens: bool = False,
     ) -> None:
         self.bank = bank
         self.bend = bend
@@ -95,6 +99,7 @@ class Seasonal(Posterior):
         self.season = season
         self.first_row = first_row
         self.first_offset = first_offset
+        self.screens = screens
         self.nobs = nobs
         self._log_evidence = log_evidence
 
@@ -105,6 +110,7 @@ class Seasonal(Posterior):
             "slopes": self.slopes,
             "start": self.first_row,
             "first_offset": self.first_offset,
+            "screens": self.screens,
             "cycles": [tuple(cycle) for cycle in self.cycles],
             "chances": self.chances,
             "season": self.season,
@@ -254,7 +260,7 @@ class Seasonal(Posterior):
         exog_effects = exog @ self.slopes
         values = to_sqrt_scale(data.unfilled(), self.bend) - exog_effects
         season = twin._season(cursor, rows, data.clock)
-        watch = Watch.of(memory, rows, self.bend)
+        watch = Watch.of(memory, rows, self.bend, SCREENING.watch if self.screens else _NO_SCREENING)
         trace = Trace.empty(rows, len(self.bank.rates))
         floor = walk(twin.bank, season, state, covariances, watch, cursor.floor, values, exog, learn, trace)
         if learn:

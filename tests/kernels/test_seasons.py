@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bctx_fast.seasons.bank import Bank, Season, Settings, Trace
+from bctx_fast.seasons.indices import Smoothed, smooth
 from bctx_fast.seasons.memory import first_memory
 from bctx_fast.seasons.surprises import HELD, ORDINARY, REVERSAL, SHIFT, Watch, judge
 from bctx_fast.seasons.tuning import WatchRules
 from bctx_fast.seasons.walking import walk
-from bctx_fast.seasons.indices import Smoothed, smooth
 
 RATES = np.array([1.0, 0.5, 0.1])
 # The bounds are tight, so that short series reach them.

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.features import program as ops
+from bctx_fast.features import wild
 from bctx_fast.features.cycles import DAY_SECONDS, Cycle
 from bctx_fast.features.ewma import decay_of
 from bctx_fast.features.program import Code, Program
@@ -52,7 +53,7 @@ class Term(NamedTuple):
     register: int
     # Whether it is known before the value of its row.
     ahead: bool
-    # The flags of what it depends on: READS_VALUE and READS_CONTEXT.
+    # The flags of what it depends on: READS_VALUE, READS_IMPUTED and READS_CONTEXT.
     reads: int = 0
 
 
@@ -85,6 +86,16 @@ class _Operation(NamedTuple):
         return [self.code, out, self.first.register, self.second.register, out + 1, self.length, self.result.reads]
 
 
+def _flags_of(code: int, operands: int) -> int:
+    """What an operation depends on, given the flags of its operands."""
+    if code == ops.IMPUTE:
+        return operands & ~ops.READS_VALUE | ops.READS_IMPUTED
+    # The size of a forecast is no forecast of the size.
+    if code == ops.SIZE and operands & ops.READS_IMPUTED:
+        return operands | ops.READS_VALUE
+    return operands
+
+
 class TermBuilder:
     """Writes terms, and then the program that computes some of them. Asking twice for one term gives one register.
 
@@ -103,6 +114,8 @@ class TermBuilder:
         self._memory = [0.0] * (first_context + len(context_names))
         # By the register that each writes.
         self._operations: dict[int, _Operation] = {}
+        # For a term that shows part of an operation's state, that operation's register.
+        self._owners: dict[int, int] = {}
         self._known: dict[Hashable, Term] = {}
         self._places: defaultdict[str, list[slice]] = defaultdict(list)
         # The value of each parameter in use.
@@ -140,8 +153,8 @@ class TermBuilder:
         key = (code, a, b, constant, length, state)
         if key in self._known:
             return self._known[key]
-        reads_only_earlier_rows = code >= ops.LAG
-        term = Term(len(self._memory), reads_only_earlier_rows or (a.ahead and b.ahead), a.reads | b.reads)
+        is_ahead = code in ops.LOOKING_BACK or (a.ahead and b.ahead)
+        term = Term(len(self._memory), is_ahead, _flags_of(code, a.reads | b.reads))
         self._memory.append(0.0)
         if code == ops.LAG:
             # The place of the oldest value.
@@ -219,9 +232,41 @@ class TermBuilder:
             term = self._write(ops.FILL, a)
             self._known[key] = term
             # The expectation reads the term's own past, so it can only be written after the term.
-            expectation = expected(term)
-            self._operations[term.register] = self._operations[term.register]._replace(second=expectation)
+            self.expect(term, expected(term))
         return self._known[key]
+
+    def imputed(self, a: Term, reach: Number) -> Term:
+        """a, or where the value is unknown a forecast within `reach` of it. Until `expect` gives one, that is a."""
+        return self._write(ops.IMPUTE, a, a, state=(reach,))
+
+    def expect(self, term: Term, expectation: Term) -> None:
+        """Set what a term of `filled` or `imputed` takes where it is unknown."""
+        self._operations[term.register] = self._operations[term.register]._replace(second=expectation)
+
+    def capped(self, a: Term, bound: Number, start: Number | None = None) -> Term:
+        """a, clipped at an adaptive bound of at least `bound`. With a `start`, its steps are clipped instead."""
+        if start is None:
+            return self._write(ops.CAP, a, state=(bound, 0.0, 0.0))
+        return self._write(ops.CAP, a, constant=1.0, state=(bound, 0.0, start))
+
+    def guarded(self, a: Term, bound: Number, start: Number, rate: float, allowance: Term) -> tuple[Term, Term]:
+        """a less its level shifts, and their sum before the row: see `wild.guard`.
+
+        Terms that are written later take the value for unknown in a row where it is suspect.
+        """
+        term = self._write(ops.GUARD, a, allowance, rate, state=(bound, 0.0, start, *wild.GUARD_AT_REST))
+        return term, self._state_of(term, wild.SHIFT)
+
+    def paused(self, a: Term, zeros: int) -> tuple[Term, Term]:
+        """a, and a flag that is 0 after this many zeros in a row. Later terms take further zeros for unknown."""
+        term = self._write(ops.PAUSE, a, constant=float(zeros), state=(1.0, 0.0))
+        return term, self._state_of(term, 0)
+
+    def _state_of(self, term: Term, place: int) -> Term:
+        """One number of an operation's state. It changes with the value, so only terms that are ahead may read it."""
+        register = term.register + 1 + place
+        self._owners[register] = term.register
+        return Term(register, True)
 
     @property
     def time(self) -> Term:
@@ -253,6 +298,7 @@ class TermBuilder:
         waiting = [column.term.register for column in columns]
         while waiting:
             register = waiting.pop()
+            register = self._owners.get(register, register)
             if register in self._operations and register not in needed:
                 needed.add(register)
                 operation = self._operations[register]
@@ -265,7 +311,7 @@ class TermBuilder:
         needed = self._needed_by(columns)
         before = [operation for operation in needed if operation.result.ahead]
         after = [operation for operation in needed if not operation.result.ahead]
-        with_state = [operation for operation in needed if operation.code >= ops.SIZE]
+        with_state = [operation for operation in needed if operation.code in ops.REMEMBERING]
         ordered = before + after + with_state
         code = Code(
             operations=np.array([operation.row() for operation in ordered], np.int32).reshape(-1, ops.READS + 1),

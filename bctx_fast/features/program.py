@@ -22,6 +22,13 @@ With a and b the operands' registers and c the operation's constant:
     PROFILE    the same, over the earlier rows of slot b           state: that pair for each of `length` slots
     LAST_SIGN  the sign of the last a that was not 0               state: that sign
 
+These come after the value, and update their state as they run:
+
+    CAP        a, with wild steps clipped                          see `wild.cap`, where `follows` is c
+    GUARD      a less its level shifts; unknown if it is suspect   see `wild.guard`, with the allowance b and the rate c
+    IMPUTE     a, or where the value is unknown b                  state: how far b may be from a
+    PAUSE      a; unknown if it is 0 after c or more zeros         state: 0 after that many and else 1, and their number
+
 A floor or a bound b + c is in the register b, with c = 0. Programs of format 2 have it in c, with b = 0.
 """
 
@@ -33,17 +40,25 @@ import numpy as np
 from bctx_fast.data.series import Observed, read_only
 from bctx_fast.features.ewma import next_average, next_weight
 from bctx_fast.features.parts import Future, Regressors, fill_row, push
+from bctx_fast.features.wild import cap, guard
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats, Ints, State
+from bctx_fast.utils.types import Bools, Floats, Ints, State
 
 # The first registers. Those of exog and then of the context follow.
 VALUE, TIME, ROW, COLUMNS = range(4)
-# These numbers are saved in files. From SIZE on an operation has a state, and from LAG on it reads only earlier rows.
+# These numbers are saved in files.
 ADD, TIMES, OVER, LOG, EQUALS, SLOT, MONTH, CLIP, FILL, SIZE, LAG, SMOOTH, PROFILE, LAST_SIGN = range(14)
+CAP, GUARD, IMPUTE, PAUSE = range(14, 18)
+# The operations whose state takes in a row after all others have run, and those of them that read only earlier rows.
+REMEMBERING = (SIZE, LAG, SMOOTH, PROFILE, LAST_SIGN)
+LOOKING_BACK = (LAG, SMOOTH, PROFILE, LAST_SIGN)
 # Columns of an operation: its code, its register, two operands, where its state starts, a length, what it depends on.
 CODE, OUT, FIRST, SECOND, STATE, LENGTH, READS = range(7)
 # Flags, for what an operation depends on and for what is unknown in a row.
 READS_VALUE, READS_CONTEXT = 1, 2
+# In place of READS_VALUE after IMPUTE. Averages take such a term in even where the value is unknown.
+READS_IMPUTED = 4
+READS_SERIES = READS_VALUE | READS_IMPUTED
 
 # The rate of the EWMA that is imputed for an unknown absolute value.
 _SIZE_RATE = 0.03
@@ -120,6 +135,11 @@ class Program(Regressors):
     def width(self) -> int:
         return len(self.code.outputs)
 
+    def reads_series(self) -> Bools:
+        """For each column, whether it depends on the series' own values."""
+        operations = self.code.operations
+        return np.isin(self.code.outputs, operations[operations[:, READS] & READS_SERIES > 0, OUT])
+
     def start(self) -> Floats:
         return self.blank.copy()
 
@@ -157,11 +177,21 @@ def _month(seconds: float) -> float:
     return (months_since_march + 2) % 12 + 1
 
 
+@jit(inline=True)
+def _is_paused(memory: Floats, at: int, value: float, least_zeros: float) -> bool:
+    """Whether this value is one more 0 after at least `least_zeros` of them."""
+    zeros = memory[at + 1] + 1.0 if value == 0 else 0.0
+    memory[at] = 1.0 if zeros < least_zeros else 0.0
+    memory[at + 1] = zeros
+    return zeros > least_zeros
+
+
 @jit()
-def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknown: int, memory: Floats) -> None:
+def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknown: int, memory: Floats) -> int:
     """Write the registers of operations `first` to `last`, by the table at the top of this file.
 
-    `unknown` has the flags of what this row lacks. Indices are unsigned, which spares Numba's test for negative ones.
+    `unknown` has the flags of what this row lacks. They are returned, with any that an operation has added.
+    Indices are unsigned, which spares Numba's test for negative ones.
     """
     for i in range(np.uint64(first), np.uint64(last)):
         code = operations[i, CODE]
@@ -194,16 +224,30 @@ def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknow
             value = 1.0 if a == b + c else 0.0
         elif code == SLOT:
             value = math.floor(a / c) % operations[i, LENGTH]
-        else:
+        elif code == MONTH:
             value = _month(a)
+        elif code == CAP:
+            value = cap(memory, state, a, c, unknown & operations[i, READS] != 0)
+        elif code == GUARD:
+            value, is_suspect = guard(memory, state, a, b, c, unknown & READS_VALUE != 0)
+            if is_suspect:
+                unknown |= READS_SERIES
+        elif code == IMPUTE:
+            value = min(max(b, a - memory[state]), a + memory[state]) if unknown & READS_VALUE else a
+        else:
+            value = a
+            if not unknown & READS_VALUE and _is_paused(memory, state, a, c):
+                unknown |= READS_SERIES
         memory[np.uint32(operations[i, OUT])] = value
+    return unknown
 
 
 @jit()
 def _remember(operations: Ints, constants: Floats, first: int, unknown: int, memory: Floats) -> None:
     """Take the row into the state of each operation from `first` on.
 
-    A lag takes an imputed value as it is. Averages pass over it, so that a gap never looks calm.
+    A lag takes an imputed value as it is. Averages pass over it, so that a gap never looks calm, unless it comes
+    from IMPUTE.
     """
     for i in range(np.uint64(first), np.uint64(len(operations))):
         code = operations[i, CODE]
@@ -249,13 +293,13 @@ def take_value(part: Running, memory: Floats, t: int, value: float, missing: boo
     code = part.code
     context = part.companions.context
     memory[VALUE] = value
-    unknown = READS_VALUE if missing else 0
+    unknown = READS_SERIES if missing else 0
     if t < len(context):
         for j in range(context.shape[1]):
             memory[COLUMNS + code.exog_width + j] = context[t, j]
     else:
         unknown |= READS_CONTEXT
-    _evaluate(code.operations, code.constants, code.before, code.after, unknown, memory)
+    unknown = _evaluate(code.operations, code.constants, code.before, code.after, unknown, memory)
     _remember(code.operations, code.constants, code.after, unknown, memory)
     memory[ROW] += 1
 

@@ -39,15 +39,17 @@ class _Source(NamedTuple):
 
 def filled_context(terms: Terms, name: str) -> tuple[Term, Parameter]:
     """A column of the context, which follows its EWMA where future rows are not given, and its first value."""
-    first = first_value(f"context {name}", terms.context_values(name))
-    return terms.filled(terms.context[name], lambda own: terms.smooth(own, IMPUTING_HALFLIFE, first)), first
+    values = terms.context_values(name)
+    first = first_value(f"context {name}", values)
+    capped = terms.capped_steps(terms.context[name], f"context {name}", values)
+    return terms.filled(capped, lambda own: terms.smooth(own, IMPUTING_HALFLIFE, first)), first
 
 
 def _source(terms: Terms, of: str) -> _Source:
     """What `of` names. The series answers to "y", and to its own name unless a column has that too."""
     is_column = of in terms.context or of in terms.exog
     if of == "y" or (of == terms.data.name and not is_column):
-        return _Source(terms.value, terms.series_name, first_value("y", terms.data.values))
+        return _Source(terms.cleaned, terms.series_name, first_value("y", terms.data.values))
     if not is_column:
         raise InputError(
             f"A signal is of {of!r}, which is no column. Choose among {['y', *terms.context, *terms.exog]}."
@@ -206,12 +208,12 @@ class Profile(Signal):
 
     def _column(self, terms: Terms) -> Column:
         start = mean_value(terms.data.values)
-        profile = terms.profile(terms.value, self._slots(terms), _PROFILE_HALFLIFE, start)
+        profile = terms.profile(terms.cleaned, self._slots(terms), _PROFILE_HALFLIFE, start)
         return Column(profile, self._name(terms.series_name))
 
     def _column_for_scale(self, terms: Terms) -> Column:
         start = mean_absolute_value(terms.data.values)
-        profile = terms.profile(terms.size(terms.value), self._slots(terms), _PROFILE_HALFLIFE, start)
+        profile = terms.profile(terms.size(terms.cleaned), self._slots(terms), _PROFILE_HALFLIFE, start)
         return Column(profile, self._name(f"absolute {terms.series_name}"), "size")
 
     def _slots(self, terms: Terms) -> Slots:

@@ -1,5 +1,6 @@
 """A builder of terms together with the training series that features are chosen for."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from bctx_fast.data.series import Observed
 from bctx_fast.features.builder import Column, Parameter, Term, TermBuilder
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.program import Program
+from bctx_fast.features.wild import starting_value, wild_bound, winsorised, without_wild
 from bctx_fast.utils.types import Floats
 
 __all__ = ["Column", "Features", "Parameter", "Term", "Terms", "first_value", "mean_absolute_value", "mean_value"]
@@ -32,6 +34,14 @@ class Terms(TermBuilder):
         super().__init__(data.exog_names, data.context_names, first_time)
         self.data = data
         self.calendar = calendar
+        # What features of the series are made from. Default features put a filter of wild values here.
+        self.cleaned = self.value
+        # The sum of the level shifts that this filter has taken out, before the row.
+        self.shift = self.zero
+        # The range of the training values, without what this filter takes out.
+        self.extent = math.inf
+        # 0 in a row that follows a run of zeros too long to be chance, and otherwise 1.
+        self.is_active = self.shifted(self.zero, 1.0)
 
     @property
     def series_name(self) -> str:
@@ -47,6 +57,11 @@ class Terms(TermBuilder):
         assert self.data.exog is not None
         return self.data.exog[:, self.data.exog_names.index(name)]
 
+    def capped_steps(self, term: Term, source: str, values: Floats) -> Term:
+        """A term with these training values, with its wild steps clipped. `source` is as in `first_value`."""
+        bound = step_bound(source, values)
+        return self.capped(term, bound, first_value(source, values, bound.value))
+
     def table(self, columns: Sequence[Column], first: int) -> Floats:
         """These columns on the training rows, from `first` on. Shape (rows, columns)."""
         table, _ = self.run(self.program(columns), first)
@@ -61,14 +76,22 @@ class Terms(TermBuilder):
         return features
 
 
-def first_value(source: str, values: Floats) -> Parameter:
-    """The start of a lag or an EWMA. `source` is "y", or as in "context volume" and "exog price"."""
-    return Parameter(f"first value of {source}", float(values[0]))
+def step_bound(source: str, values: Floats) -> Parameter:
+    return Parameter(f"least wild step of {source}", wild_bound(np.diff(values)))
+
+
+def first_value(source: str, values: Floats, bound: float | None = None) -> Parameter:
+    """The start of a lag or an EWMA. `source` is "y", or as in "context volume" and "exog price".
+
+    It is never wild. `bound` is that of the steps, if it is at hand.
+    """
+    bound = step_bound(source, values).value if bound is None else bound
+    return Parameter(f"first value of {source}", starting_value(values, bound))
 
 
 def mean_value(values: Floats) -> Parameter:
-    return Parameter("mean of y", float(values.mean()))
+    return Parameter("mean of y", float(without_wild(values).mean()))
 
 
 def mean_absolute_value(values: Floats) -> Parameter:
-    return Parameter("mean absolute y", float(np.abs(values).mean()))
+    return Parameter("mean absolute y", float(np.abs(winsorised(values)).mean()))

@@ -7,7 +7,7 @@ import numpy as np
 
 from bctx_fast.features.questions import Question, Questions
 from bctx_fast.forest import kernels
-from bctx_fast.forest.kernels import DEPTH, FIRST_NODE, REGRESSORS, Frozen, Trees
+from bctx_fast.forest.kernels import CENTER, DEPTH, FIRST_NODE, REGRESSORS, UNIT, Frozen, Trees
 from bctx_fast.forest.likelihood import Likelihood
 from bctx_fast.forest.nodes import MIXING_ROWS, NODE, blank_nodes, collapse
 from bctx_fast.utils import simd
@@ -50,6 +50,10 @@ class Booster(Part):
         self.gains = np.zeros((0, 0))
         # The lowest and the highest training forecast.
         self.span = (0.0, 0.0)
+        # The largest absolute value of each standardised regressor in training. Files of format 2 have none.
+        self.extents: Floats | None = None
+        # For the mean of a series that keeps to one range: the lowest and the highest target so far.
+        self.bounds: Floats | None = None
 
     def to_state(self) -> State:
         return {
@@ -61,6 +65,8 @@ class Booster(Part):
             **self.trees._asdict(),
             "gains": self.gains,
             "span": self.span,
+            "extents": self.extents,
+            "bounds": self.bounds,
         }
 
     @classmethod
@@ -69,6 +75,8 @@ class Booster(Part):
         booster.trees = Trees(*(state[name] for name in Trees._fields))
         booster.gains = state["gains"]
         booster.span = state["span"]
+        booster.extents = state.get("extents")
+        booster.bounds = state.get("bounds")
         booster._check_indices()
         # The copy's nodes are aligned for SIMD.
         return booster.copy()
@@ -92,8 +100,11 @@ class Booster(Part):
         """Forecast each row, and then learn from its target unless that is NaN. `with_root`: the root learns too."""
         if journal is not None:
             changing = kernels.nodes_met(self.trees, table) if len(table) <= _FEW_ROWS else None
+            journal.keep(self)
             journal.keep_rows(self.root, None)
             journal.keep_rows(self.trees.nodes, changing)
+        if self.bounds is not None:
+            self.bounds = kernels.stretched(self.bounds, targets)
         address = self.likelihood.address
         nuisance = self.likelihood.nuisance
         root_targets = targets if with_root else _UNKNOWN.repeat(len(table))
@@ -119,6 +130,11 @@ class Booster(Part):
     def forget(self) -> None:
         """Put the nodes back to their priors. The root and the questions stay."""
         self.trees = self.trees._replace(nodes=blank_nodes(len(self.trees.nodes)))
+
+    def standardised(self, rows: Floats) -> Floats:
+        """The root's regressors in a row or a table, less their centres and in their units."""
+        size = len(self.limits)
+        return (rows[..., REGRESSORS : REGRESSORS + size - 1] - self.root[CENTER, 1:size]) * self.root[UNIT, 1:size]
 
     def questions(self, tree: int) -> Questions:
         questions = []

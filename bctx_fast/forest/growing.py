@@ -59,6 +59,8 @@ def grow_booster(
     if recipe.has_trees:
         (grower or Grower)(booster, table, layout, recipe).grow(targets, forecasts)
     booster.span = (float(forecasts.min()), float(forecasts.max()))
+    ends = np.array([table.min(axis=0), table.max(axis=0)])
+    booster.extents = np.abs(booster.standardised(ends)).max(axis=0)
     return booster, forecasts
 
 

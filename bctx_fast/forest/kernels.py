@@ -4,6 +4,7 @@ A table's first column is the offset and its second the row's precision. The roo
 A likelihood comes as the address of its kernel and its nuisance parameters.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,19 @@ OFFSET, PRECISION, REGRESSORS = range(3)
 FIRST_NODE, DEPTH, NEW_STAGE = range(3)
 # Rows of a root: each regressor's centre and unit, the weights, how fast they drift, then their covariance.
 CENTER, UNIT, WEIGHTS, DRIFT, COVARIANCE = range(5)
+# The constant has no centre or unit. Their places hold the EWMA of the standardised responses, and the size of it that
+# signals a level shift, or 0 for none.
+LEAN, ALARM = (CENTER, 0), (UNIT, 0)
+# The responses are clipped at 1, so by chance that EWMA has a deviation of at most 0.15, and of 0.1 if they are normal.
+_LEAN_RATE = 1 / 24
+SHIFT_ALARM = 0.5
+# A regressor that was constant has moved once it differs from its centre by this share of it.
+_LEAST_MOVE = 1e-9
+# Its weight's prior variance is the squared response less this many variances of noise, and at least this many.
+_EXPLAINED_BY_NOISE = 4.0
+_LEAST_PRIOR = 0.1
+# At this share of a row's precision, no response is clipped.
+_NO_PRECISION = 1e-30
 
 
 class Trees(NamedTuple):
@@ -57,6 +71,36 @@ def root_forecast(root: Floats, row: Floats, x: Floats, limits: Floats) -> float
     return forecast
 
 
+@jit()
+def _wake(root: Floats, row: Floats, x: Floats, count: int, variance: float) -> None:
+    """Give each regressor that moves for the first time that move as its unit, and this variance to its weight."""
+    for j in range(1, count):
+        move = row[REGRESSORS + j - 1] - root[CENTER, j]
+        if root[UNIT, j] == 0 and abs(move) > _LEAST_MOVE * abs(root[CENTER, j]):
+            root[UNIT, j] = 1 / abs(move)
+            root[COVARIANCE + j, j] = variance
+            x[j] = math.copysign(1.0, move)
+
+
+@jit()
+def _has_late_regressor(root: Floats, x: Floats, count: int) -> bool:
+    """Whether a regressor that was constant in training is off its centre. Only those have no drift."""
+    found = False
+    for j in range(1, count):
+        found |= root[DRIFT, j] == 0 and x[j] != 0
+    return found
+
+
+@jit(inline=True)
+def _watch_for_shift(root: Floats, response: float, weight: float) -> None:
+    """If the responses have leant one way for too long, make the constant as uncertain as one row is."""
+    standardised = min(max(response * math.sqrt(weight), -1.0), 1.0)
+    root[LEAN] += _LEAN_RATE * (standardised - root[LEAN])
+    if abs(root[LEAN]) > root[ALARM]:
+        root[LEAN] = 0.0
+        root[COVARIANCE, 0] += 1 / weight
+
+
 @jit(heap=True)
 def walk_root(
     address: int, nuisance: Floats, root: Floats, limits: Floats, table: Floats, targets: Floats, out: Floats
@@ -66,15 +110,27 @@ def walk_root(
     With the working response r, the information I, the covariance P and the leverage h = x'Px:
 
         g = I / (1 + I h) / max(1, I h),    w += g r Px,    P += diag(drift) - g (Px)(Px)'
+
+    A regressor that was constant in training gets a wide prior when it first moves. Its rows are spared the last
+    factor of g, and their responses are clipped by the predictive's deviation and not by that of the noise.
     """
     size = root.shape[1]
     x = np.zeros(size)
     direction = np.zeros(size)  # Px
+    has_constants = False
+    for j in range(1, len(limits)):
+        has_constants |= root[UNIT, j] == 0
     for t in range(len(table)):
         out[t] = root_forecast(root, table[t], x, limits)
-        response, weight, _ = fisher_terms(address, nuisance, targets[t], out[t], table[t, OFFSET], table[t, PRECISION])
+        offset = table[t, OFFSET]
+        precision = table[t, PRECISION]
+        response, weight, _ = fisher_terms(address, nuisance, targets[t], out[t], offset, precision)
         if weight == 0:
             continue
+        if has_constants:
+            whole, _, _ = fisher_terms(address, nuisance, targets[t], out[t], offset, _NO_PRECISION * precision)
+            prior = max(whole**2 - _EXPLAINED_BY_NOISE / weight, _LEAST_PRIOR / weight)
+            _wake(root, table[t], x, len(limits), prior)
         leverage = 0.0
         for at in range(0, size, WIDTH):
             part = simd.spread(0.0)
@@ -82,14 +138,34 @@ def walk_root(
                 part += x[j] * simd.load(root, (COVARIANCE + j) * size + at)
             simd.store(direction, at, part)
             leverage += simd.total(part * simd.load(x, at))
-        # Without the last factor, a row far from all others would set the weights by itself.
-        gain = weight / (1 + weight * leverage) / max(1.0, weight * leverage)
+        widening = 1 + weight * leverage
+        gain = weight / widening
+        if weight * leverage > 1:
+            if _has_late_regressor(root, x, len(limits)):
+                response, _, _ = fisher_terms(address, nuisance, targets[t], out[t], offset, precision / widening)
+            else:
+                # A row far from all others would set the weights by itself.
+                gain /= weight * leverage
         for j in range(len(limits)):
             root[WEIGHTS, j] += gain * direction[j] * response
             for at in range(0, size, WIDTH):
                 place = (COVARIANCE + j) * size + at
                 simd.store(root, place, simd.load(root, place) - gain * (direction[j] * simd.load(direction, at)))
             root[COVARIANCE + j, j] += root[DRIFT, j]
+        if root[ALARM] > 0:
+            _watch_for_shift(root, response, weight)
+
+
+@jit(heap=True)
+def stretched(bounds: Floats, targets: Floats) -> Floats:
+    """The lowest and the highest of the bounds and the targets that are not NaN."""
+    out = bounds.copy()
+    for target in targets:
+        if target < out[0]:
+            out[0] = target
+        if target > out[1]:
+            out[1] = target
+    return out
 
 
 @jit(inline=True)

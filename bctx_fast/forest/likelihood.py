@@ -53,6 +53,8 @@ class Likelihood(Part):
     scoring_steps: ClassVar[int] = 7
     # Whether a row's information depends on its forecast. If not, the root's X'WX is computed once and rescaled.
     information_varies: ClassVar[bool] = True
+    # Whether the root's constant starts afresh when its errors lean one way: see `walk_root`.
+    follows_shifts: ClassVar[bool] = False
     # How far below and above the range of the training forecasts a simulated path may go.
     path_margins: ClassVar[tuple[float, float]] = (math.inf, math.inf)
 
@@ -91,11 +93,24 @@ class Likelihood(Part):
         """Before each scoring step: a likelihood with new nuisance parameters, and the shift of f that goes with it."""
         return self, 0.0
 
+    @property
+    def deviation(self) -> float | None:
+        """Where f is in the series' own units, as a mean is: the deviation of a row whose precision is 1."""
+        return None
+
+    def step_weights(self, targets: Floats, forecasts: Floats, responses: Floats) -> Floats | None:
+        """Where the kernel clips responses: the share of each that it kept, by which a scoring step weighs its row."""
+        return None
+
     # Building a table from a series.
 
     @abstractmethod
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
         """The offset, regressors and signals of a forest with no settings."""
+
+    def shift(self, terms: Terms) -> Term:
+        """What is added to the offset for the level shifts that the features leave out."""
+        return terms.zero
 
     def signal_columns(self, signals: Sequence[Signal], terms: Terms) -> list[Column]:
         """The user's own signals."""
@@ -116,7 +131,7 @@ class Likelihood(Part):
     def refine(
         self, terms: Terms, offset: Term, linear: Term, targets: Floats, forecasts: Floats, recipe: Recipe
     ) -> Refinement | None:
-        """Columns made from a first root, whose `forecasts` are offset + linear. With any, the root is refitted."""
+        """Columns made from a first root, whose `forecasts` are shift + offset + linear. With any, it is refitted."""
         return None
 
     # Describing a fit.

@@ -6,14 +6,16 @@ import numpy as np
 
 from bctx_fast.features.program import COLUMNS, Program, Running, take_value, write_row
 from bctx_fast.forest.booster import Booster
-from bctx_fast.forest.kernels import CENTER, REGRESSORS, UNIT, Frozen, frozen_forecast
+from bctx_fast.forest.kernels import REGRESSORS, UNIT, WEIGHTS, Frozen, frozen_forecast
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.posterior.simulation import copy_into
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats
 
-# A path's regressors stay within this many training deviations of their centres, or as far out as they start.
+# A path's regressors stay within this many training deviations of the furthest that they are known to go.
 _REACH = 6.0
+# The mean of a series that keeps to one range may leave it by this share of it.
+_RANGE_MARGIN = 0.25
 
 
 class Stepped(NamedTuple):
@@ -36,18 +38,46 @@ def stepped(booster: Booster, program: Program, memory: Floats, request: Request
     part = Stepped(frozen, program.compiled(request.future), memory, memory.copy(), np.empty(program.width))
     first_forecast = forecast_step(part, 0)
 
-    size = len(booster.limits)
-    regressors = slice(REGRESSORS, REGRESSORS + size - 1)
-    standardised = (part.row[regressors] - booster.root[CENTER, 1:size]) * booster.root[UNIT, 1:size]
-    # Given exog may be anywhere, and cannot feed back.
-    is_exog = program.code.outputs[regressors] < COLUMNS + program.code.exog_width
-    reach = np.where(is_exog, np.inf, np.maximum(np.abs(standardised), _REACH))
+    reach = _reach(booster, program, part)
     limits = np.minimum(booster.limits, np.append(1.0, reach))
 
     below, above = booster.likelihood.path_margins
-    lowest = min(booster.span[0], first_forecast) - below
-    highest = max(booster.span[1], first_forecast) + above
+    lowest, highest = booster.span
+    if booster.bounds is not None:
+        lowest, highest = booster.bounds.tolist()
+        below = above = _RANGE_MARGIN * (highest - lowest)
+    lowest = min(lowest, first_forecast) - below
+    highest = max(highest, first_forecast) + above
     return part._replace(booster=frozen._replace(limits=limits), lowest=lowest, highest=highest)
+
+
+def _reach(booster: Booster, program: Program, part: Stepped) -> Floats:
+    """How far each standardised regressor may go. Those that do not read the series cannot feed back, and are free."""
+    size = len(booster.limits)
+    regressors = slice(REGRESSORS, REGRESSORS + size - 1)
+    at_start = np.abs(booster.standardised(part.row))
+    if booster.extents is None:
+        # A fit of format 2 gives the forecasts that it gave.
+        is_exog = program.code.outputs[regressors] < COLUMNS + program.code.exog_width
+        return np.where(is_exog, np.inf, np.maximum(at_start, _REACH))
+
+    feeds_back = program.reads_series()[regressors]
+    reach = np.maximum(at_start, booster.extents) + _REACH
+    if program.code.exog_width:
+        # The series' own regressors must have room for all that the given exog does to it.
+        table = np.empty((len(part.program.companions.exog), program.width))
+        _write_idle_rows(part.program, part.start.copy(), table)
+        effects = booster.standardised(table)[:, ~feeds_back] @ booster.root[WEIGHTS, 1:size][~feeds_back]
+        reach += np.abs(effects).sum() * booster.root[UNIT, 1:size]
+    return np.where(feeds_back, reach, np.inf)
+
+
+@jit()
+def _write_idle_rows(program: Running, memory: Floats, table: Floats) -> None:
+    """The future rows if the series' values are all missing. Columns that do not read the series are exact."""
+    for t in range(len(table)):
+        write_row(program, memory, t, table[t])
+        take_value(program, memory, t, 0.0, True)
 
 
 @jit(inline=True)

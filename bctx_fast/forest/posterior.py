@@ -20,6 +20,8 @@ from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
 from bctx_fast.features.program import Program
 from bctx_fast.forest.booster import Booster
+from bctx_fast.forest.gaps import GapModel, narrowed, widened
+from bctx_fast.forest.kernels import PRECISION
 from bctx_fast.forest.likelihood import Likelihood
 from bctx_fast.forest.paths import PathBatch, Stepped, stepped
 from bctx_fast.forest.recipe import Recipe
@@ -62,6 +64,8 @@ class _Ranked(NamedTuple):
 class Forest(Posterior):
     """Boosters, and for each the program that makes its tables. A cursor has a part with each program's memory.
 
+    With a `GapModel`, the cursor's own memory is that model's state.
+
     A base sets `name`, `kind` and `family`, and writes `quantities` and `parameters`. The other methods under the
     heading below have defaults. `forest.likelihoods.register` makes it known.
     """
@@ -73,6 +77,8 @@ class Forest(Posterior):
     least_df_of_returns: ClassVar[float | None] = None
     # The simulated series that `bctx compile` fits it to: see `Sample` in models/registry.py.
     warm_up_samples: ClassVar[tuple[str, ...]] = ("regimes",)
+    # Whether its boosters are a mean and the log scale of its errors, so that a `GapModel` applies.
+    widens_after_gaps: ClassVar[bool] = False
     walks = True
     is_one_distribution = True
     steps_per_chunk = CHUNK
@@ -83,11 +89,13 @@ class Forest(Posterior):
         programs: Sequence[Program] = (),
         log_evidence: float = 0.0,
         nobs: int = 0,
+        gaps: tuple[Floats, float] | None = None,
     ) -> None:
         self.boosters = list(boosters)
         self.programs = list(programs)
         self._log_evidence = log_evidence
         self.nobs = nobs
+        self.gaps = None if gaps is None else GapModel(*gaps)
 
     # What a base defines.
 
@@ -149,6 +157,7 @@ class Forest(Posterior):
             "programs": self.programs,
             "log_evidence": self._log_evidence,
             "nobs": self.nobs,
+            "gaps": None if self.gaps is None else tuple(self.gaps),
         }
 
     @classmethod
@@ -167,7 +176,12 @@ class Forest(Posterior):
     # Moving along a series.
 
     def start(self) -> Cursor:
-        return Cursor(parts=tuple(Cursor(program.start()) for program in self.programs))
+        parts = tuple(Cursor(program.start()) for program in self.programs)
+        return Cursor(np.zeros(0 if self.gaps is None else 1), parts=parts)
+
+    def widening(self, cursor: Cursor, data: Observed) -> tuple[Floats | None, Floats]:
+        """The factor that missing values put on each row's scale, or None, and the cursor's memory after the rows."""
+        return (None, cursor.memory) if self.gaps is None else self.gaps.widening(cursor.memory, data)
 
     def stepped(self, cursor: Cursor, request: Request) -> list[Stepped]:
         """Each booster, ready to be stepped along paths from this cursor."""
@@ -182,14 +196,19 @@ class Forest(Posterior):
         """The predictive of each row, and the cursor after them. `forecaster` decides whether the boosters learn."""
         forecasts: list[Floats] = []
         moved = []
+        widening, gap_state = self.widening(cursor, data)
         for number, booster in enumerate(self.boosters):
             series = self.series_for(number, data, forecasts)
+            if number > 0:
+                series = narrowed(series, widening)
             table, _, memory = self.programs[number].advance(cursor.parts[number].memory, series)
+            if number == 0 and widening is not None:
+                table[:, PRECISION] /= widening**2
             # A read-only array would compile the kernels again.
             targets = np.array(self.targets(number, series), np.float64)
             forecasts.append(forecaster(booster, table, targets))
             moved.append(Cursor(memory))
-        return self.mixture(forecasts), Cursor(parts=tuple(moved))
+        return self.mixture(widened(forecasts, widening)), Cursor(gap_state, parts=tuple(moved))
 
     def _learn(self, cursor: Cursor, data: Observed, journal: Journal | None) -> tuple[Mixture, Floats, Cursor]:
         """Forecast each row and then learn from it. Returns the predictives, their log densities, and the cursor."""

@@ -20,6 +20,9 @@ _CONSTANT_RIDGE = 1e-9
 _CENTER_ROWS = 20_000
 # A regressor whose deviation is below this share of its mean varies only by rounding.
 _ROUNDING = 1e-13
+# While responses are clipped, scoring goes on for up to this many steps, until no forecast moves by this many deviations.
+_MOST_EXTRA_STEPS = 8
+_LEAST_CHANGE = 0.5
 
 
 class Root(NamedTuple):
@@ -56,7 +59,13 @@ def _standardise(raw: Floats, limit: float) -> tuple[Floats, Floats, Floats]:
     return design, centers, units
 
 
-def _ridge(information: Floats, score: Floats, weights: Floats) -> Floats:
+def _gram(design: Floats, weights: Floats) -> Floats:
+    """X'WX."""
+    weighted = design * np.sqrt(weights)[:, None]
+    return weighted.T @ weighted
+
+
+def _ridge(information: Floats, score: Floats, weights: Floats, least: float) -> Floats:
     """The penalty of each weight that has the greatest evidence, for a quadratic likelihood about `weights`.
 
     The constant is free, and is profiled out. With the eigenvalues d of the information that remains, and the
@@ -70,21 +79,27 @@ def _ridge(information: Floats, score: Floats, weights: Floats) -> Floats:
     eigenvalues = np.maximum(eigenvalues, 0.0)
     moments = score + information @ weights
     projections = eigenvectors.T @ (moments[1:] - means * moments[0])
-    ridges = _RIDGES[:, None] * total
+    ridges = np.maximum(_RIDGES, least)[:, None] * total
     evidence = (projections**2 / (eigenvalues + ridges) - np.log1p(eigenvalues / ridges)).sum(axis=1)
     penalties = np.full(len(weights), ridges[evidence.argmax(), 0])
     penalties[0] = _CONSTANT_RIDGE * total
     return penalties
 
 
-def fit_root(likelihood: Likelihood, table: Floats, size: int, targets: Floats, memory: float) -> Root:
+def fit_root(
+    likelihood: Likelihood, table: Floats, size: int, targets: Floats, memory: float, least_ridge: float = 0.0
+) -> Root:
     """A ridge regression on the table's first `size` regressors, by Fisher scoring. A target of NaN is left out.
 
     With the information W of the rows, their working responses r, and the penalties K, each step is
 
         w += (X'WX + K)^-1 (X'Wr - Kw)
 
+    In X'WX a row whose response was clipped has a lower weight, as in iteratively reweighted least squares. Otherwise
+    the large effect of a rare event would be approached by only one clipped response a step.
+
     The weights are given a drift, so that later rows halve the weight of these after about `memory` rows.
+    The penalty is at least `least_ridge` times the rows' total information.
     """
     design, centers, units = _standardise(table[:, REGRESSORS : REGRESSORS + size], likelihood.regressor_limit)
     offsets = table[:, OFFSET].copy()
@@ -92,21 +107,29 @@ def fit_root(likelihood: Likelihood, table: Floats, size: int, targets: Floats, 
     weights[0] = likelihood.intercept(targets, offsets)
     forecasts = offsets + weights[0]
     working = np.empty((SEEN + 1, len(table)))
-    for step in range(likelihood.scoring_steps):
+    for step in range(likelihood.scoring_steps + _MOST_EXTRA_STEPS):
         checkpoint()
         likelihood, shift = likelihood.refit(step, targets, forecasts, table[:, PRECISION])
         forecasts += shift
         weights[0] += shift
         kernels.responses(likelihood.address, likelihood.nuisance, targets, forecasts, table, working)
         if step == 0 or likelihood.information_varies:
-            weighted = design * np.sqrt(working[WEIGHT])[:, None]
-            information = weighted.T @ weighted
-        information *= working[WEIGHT].sum() / information[0, 0]
+            whole = _gram(design, working[WEIGHT])
+        whole *= working[WEIGHT].sum() / whole[0, 0]
+        information = whole
+        kept = likelihood.step_weights(targets, forecasts, working[RESPONSE])
+        if kept is not None:
+            clipped = np.flatnonzero(kept < 1)
+            information = whole - _gram(design[clipped], working[WEIGHT, clipped] * (1 - kept[clipped]))
         score = (working[RESPONSE] * working[WEIGHT]) @ design
-        penalties = _ridge(information, score, weights)
+        penalties = _ridge(information, score, weights, least_ridge)
         covariance = np.linalg.inv(information + np.diag(penalties))
         weights += covariance @ (score - penalties * weights)
-        forecasts = offsets + design @ weights
+        change = offsets + design @ weights - forecasts
+        forecasts += change
+        has_converged = np.max(change**2 * working[WEIGHT]) < _LEAST_CHANGE**2
+        if step + 1 >= likelihood.scoring_steps and (kept is None or has_converged):
+            break
 
     state = np.zeros((COVARIANCE + size + 1, simd.padded(size + 1)))
     used = state[:, : size + 1]

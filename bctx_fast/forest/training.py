@@ -17,7 +17,10 @@ from bctx_fast.features.program import READS_CONTEXT, Program
 from bctx_fast.features.signals import Signal
 from bctx_fast.features.terms import Column, Term, Terms
 from bctx_fast.forest.booster import Booster
+from bctx_fast.forest.gaps import GapModel, narrowed, widened
 from bctx_fast.forest.growing import Layout, grow_booster
+from bctx_fast.forest.impulse import impulse_response, is_explosive
+from bctx_fast.forest.kernels import ALARM, SHIFT_ALARM
 from bctx_fast.forest.likelihood import Likelihood
 from bctx_fast.forest.posterior import CHUNK, Forest, Quantity
 from bctx_fast.forest.recipe import Recipe
@@ -40,6 +43,10 @@ _SCREENING_QUANTILES = [0.1, 0.3, 0.5, 0.7, 0.9]
 # To bound time and memory, screening tabulates this many columns at once, and finds quantiles on every so many rows.
 _SCREENED_TOGETHER = 64
 _QUANTILE_STRIDE = 7
+# Each third of a series that keeps to one range covers this share of it, which a random walk's seldom do.
+_COVERED_SHARE = 0.75
+# While a root is explosive it is fitted again with each of these least penalties, as shares of the information.
+_CALMING_RIDGES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 
 
 class Given(NamedTuple):
@@ -74,6 +81,8 @@ class Design(NamedTuple):
     # The program's memory after the last row.
     memory: Floats
     root: Root
+    # The root's impulse response, if it is that of a mean.
+    response: Floats | None
 
 
 def train_forest(
@@ -85,8 +94,10 @@ def train_forest(
     is_held_back = np.arange(len(data.values)) < hold_back
     forecasts: list[Floats] = []
     cursors = []
+    widening = None
+    gap_state = forest.start().memory
     for number, quantity in enumerate(forest.quantities()):
-        series = forest.series_for(number, data, forecasts)
+        series = narrowed(forest.series_for(number, data, forecasts), widening)
         targets = np.where(is_held_back, np.nan, forest.targets(number, series))
         first = max(len(targets) - MOST_ROWS, 0)
         own, recipe = settings_for(quantity, given, len(targets))
@@ -94,13 +105,26 @@ def train_forest(
         booster, forecast = grow_booster(design.root, design.table, targets[first:], design.layout, recipe)
         if first > 0:
             forecast = _relearn(booster, design.program, series, targets)
+        if quantity.likelihood.follows_shifts:
+            booster.root[ALARM] = SHIFT_ALARM
+        if design.response is not None and not series.has_covariates:
+            booster.bounds = _lasting_range(series.values)
         forest.boosters.append(booster)
         forest.programs.append(design.program)
         forecasts.append(forecast)
         cursors.append(Cursor(design.memory))
-    mixture = forest.mixture([forecast[hold_back:] for forecast in forecasts])
+        if design.response is not None and forest.widens_after_gaps:
+            forest.gaps = GapModel.of(design.response)
+            widening, gap_state = forest.widening(forest.start(), data)
+    mixture = forest.mixture([forecast[hold_back:] for forecast in widened(forecasts, widening)])
     forest.count(scored, mixture.log_density(scored.values))
-    return Tracker(forest, Cursor(parts=tuple(cursors)), len(scored.values))
+    return Tracker(forest, Cursor(gap_state, parts=tuple(cursors)), len(scored.values))
+
+
+def _lasting_range(values: Floats) -> Floats | None:
+    """The lowest and the highest value, if each third of the series covers most of that range."""
+    least_covered = min(np.ptp(third) for third in np.array_split(values, 3))
+    return np.array([values.min(), values.max()]) if least_covered >= _COVERED_SHARE * np.ptp(values) else None
 
 
 def settings_for(quantity: Quantity, given: Given, n: int) -> tuple[Given, Recipe]:
@@ -140,10 +164,13 @@ def design_booster(
     offset, regressors, signals = _starting_features(terms, alphabet, likelihood, targets, first, given)
     has_offset = offset != terms.zero
     targets = targets[first:]
-    offset_column = Column(offset, "offset", "level" if has_offset else "value")
-    precision = Column(terms.shifted(terms.zero, 1.0), "precision")
-    table = terms.table([offset_column, precision, *regressors], first)
-    root = fit_root(likelihood, table, len(regressors), targets, recipe.root_memory)
+    shift = likelihood.shift(terms)
+    whole_offset = offset if shift == terms.zero else terms.plus(offset, shift)
+    offset_column = Column(whole_offset, "offset", "level" if has_offset else "value")
+    precision = Column(terms.is_active, "precision")
+    program = terms.program([offset_column, precision, *regressors])
+    table, memory = terms.run(program, first)
+    root, response = _stable_root(terms, likelihood, program, table, memory, len(regressors), targets, recipe)
     linear = Column(_linear_term(terms, root, regressors), likelihood.forecast_name(has_offset), "forecast")
 
     refinement = root.likelihood.refine(terms, offset, linear.term, targets, root.forecasts, recipe)
@@ -162,7 +189,7 @@ def design_booster(
     program = terms.program(columns)
     table, memory = terms.run(program, first)
     if refinement is not None:
-        root = fit_root(likelihood, table, len(regressors), targets, recipe.root_memory)
+        root, response = _stable_root(terms, likelihood, program, table, memory, len(regressors), targets, recipe)
     layout = Layout(
         program.names,
         program.forms,
@@ -170,7 +197,32 @@ def design_booster(
         inputs=[columns.index(column) for column in dict.fromkeys(inputs) if "level" not in column.form],
         signals=[columns.index(column) for column in dict.fromkeys(asked)],
     )
-    return Design(program, layout, table, memory, root)
+    return Design(program, layout, table, memory, root, response)
+
+
+def _stable_root(
+    terms: Terms,
+    likelihood: Likelihood,
+    program: Program,
+    table: Floats,
+    memory: Floats,
+    size: int,
+    targets: Floats,
+    recipe: Recipe,
+) -> tuple[Root, Floats | None]:
+    """The root on the table's first `size` regressors, and for a mean its impulse response.
+
+    A series with no noise leaves some combinations of its lags unseen, and the best fit may be explosive in those.
+    """
+    for least_ridge in _CALMING_RIDGES:
+        root = fit_root(likelihood, table, size, targets, recipe.root_memory, least_ridge)
+        deviation = root.likelihood.deviation
+        if deviation is None:
+            return root, None
+        response = impulse_response(root, program, memory, terms.data, deviation)
+        if not is_explosive(response, deviation, terms.extent):
+            break
+    return root, response
 
 
 def _starting_features(

@@ -80,8 +80,7 @@ class BCTForest(Model):
             self._set("trees", checks.whole("trees", self.trees, 1, _MOST_TREES))
         if self.depth is not None:
             self._set("depth", checks.whole("depth", self.depth, 0, _MOST_DEPTH))
-        nodes = (self.trees or _TYPICAL_TREES) * (2 << (self.depth or _TYPICAL_DEPTH))
-        checks.whole("trees times 2^(depth + 1)", nodes, 0, _MOST_NODES)
+        checks.whole("trees times 2^(depth + 1)", self._nodes_per_booster, 0, _MOST_NODES)
         self._set("seed", checks.whole("seed", self.seed, 0))
         self._set("signals", checked_signals("signals", self.signals))
         self._set("regressors", checked_signals("regressors", self.regressors))
@@ -95,6 +94,21 @@ class BCTForest(Model):
                 checks.one_of("base, if it is no BaseModel or tree model,", self.base, tuple(BASES))
         if self._tree_model is not None and self.regressors is not None:
             raise InputError("A tree model as the base has its own regressors. Leave out regressors, or give exog.")
+
+    @property
+    def _nodes_per_booster(self) -> int:
+        depth = _TYPICAL_DEPTH if self.depth is None else self.depth
+        return (self.trees or _TYPICAL_TREES) * (2 << depth)
+
+    def _check_size(self, alphabet: Alphabet) -> None:
+        """Each symbol but one has its own trees."""
+        symbols = len(alphabet.labels)
+        nodes = (symbols - 1) * self._nodes_per_booster
+        if nodes > _MOST_NODES:
+            raise InputError(
+                f"A forest of {symbols} symbols has trees for {symbols - 1} of them, which makes {nodes:,} nodes, "
+                f"and the limit is {_MOST_NODES:,}. Use fewer trees, a smaller depth or fewer symbols."
+            )
 
     @property
     def _named_base(self) -> type[Forest] | None:
@@ -148,12 +162,15 @@ class BCTForest(Model):
         data = data._replace(labels=None)
         n = len(data.values)
         if n < FEWEST_FOR_QUESTIONS and self.depth != 0:
+            fallback = "its base model alone" if self._named_base is None else "its linear root"
             warn(
                 f"Questions need {FEWEST_FOR_QUESTIONS} values and there are {n}, "
-                "so this forest falls back to its linear root."
+                f"so this forest falls back to {fallback}."
             )
         given = Given(self.regressors, self.signals, self.trees, self.depth, self.seed)
         if self._named_base is not None:
+            if alphabet is not None:
+                self._check_size(alphabet)
             return train_forest(self._named_base, data, hold_back, alphabet, calendar, given)
         terms = Terms(data, calendar)
         if self._tree_model is None:

@@ -12,6 +12,7 @@ from bctx_fast.features.cycles import Cycle
 from bctx_fast.features.names import ewma_name, lag_name, profile_name
 from bctx_fast.features.signals import IMPUTING_HALFLIFE, filled_context
 from bctx_fast.features.terms import Features, Terms
+from bctx_fast.features.wild import without_wild
 from bctx_fast.utils.types import Floats
 
 # Half-lives, in rows.
@@ -61,14 +62,17 @@ def _mean_absolute_deviation(values: Floats) -> float:
 def _context_regressors(terms: Terms, name: str, cycle: Cycle | None, log_volatility: Term | None) -> list[Column]:
     """Lags and EWMAs of one column's anomaly, in logs if the column is positive and skewed."""
     term = terms.context[name]
-    values = terms.context_values(name)
+    raw = terms.context_values(name)
+    values = without_wild(raw)
     label = name
     in_logs = _needs_logs(values)
     if in_logs:
         floor = Parameter(f"mean of context {name}", float(values.mean())).times(_FLOOR_SHARE)
         term = terms.log(term, floor)
-        values = np.log(values + floor.value)
+        raw = np.log(raw.clip(0) + floor.value)
+        values = without_wild(raw)
         label = f"log {name}"
+    term = terms.capped_steps(term, f"context {label}", raw)
     start = Parameter(f"starting level of context {name}", float(values[:_STARTING_ROWS].mean()))
     deviation = Parameter(f"mean absolute deviation of context {name}", _mean_absolute_deviation(values))
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from bctx_fast.features.automatic.clock import profile_over, rows_per_slot, seen_cycles
+from bctx_fast.features.automatic.cleaning import clean_level, steady_values
 from bctx_fast.features.automatic.context import Features, companion_features
 from bctx_fast.features.builder import Column, Parameter, Term
 from bctx_fast.features.cycles import Cycle
 from bctx_fast.features.names import ewma_name, lag_name, profile_name
-from bctx_fast.features.terms import Terms, first_value, mean_value
+from bctx_fast.features.terms import Terms, first_value, mean_value, step_bound
 from bctx_fast.utils.types import Floats
 
 _LAGS = 4
@@ -45,14 +46,17 @@ def for_mean(terms: Terms) -> Features:
     """Lags, EWMAs and seasonal profiles of the series, and the features of its companions.
 
     Where the series is persistent the offset is its last value, and levels are measured from that, so that they never
-    leave their range.
+    leave their range. All are of `terms.cleaned`, which has no wild values and no large level shifts.
     """
-    values = terms.data.values
+    bound = step_bound("y", terms.data.values)
+    first = first_value("y", terms.data.values, bound.value)
+    values = steady_values(terms.data.values, bound, first)
     cycles = seen_cycles(terms)
     persistent = is_persistent(values)
-    start = first_value("y", values) if persistent else mean_value(values)
-    last = terms.lag(terms.value, 1, start)
-    change = terms.minus(terms.value, last)
+    start = first if persistent else mean_value(values)
+    clean_level(terms, values, bound, start, persistent)
+    last = terms.lag(terms.cleaned, 1, start)
+    change = terms.minus(terms.cleaned, last)
     offset = last if persistent else terms.zero
     companions = companion_features(terms, cycles)
 
@@ -65,7 +69,7 @@ def for_mean(terms: Terms) -> Features:
         regressors += _profiles(terms, cycle, is_main, change, start)
         regressors += _seasonal_lags(terms, cycle, is_main, change, start)
 
-    move = change if persistent else terms.value
+    move = change if persistent else terms.cleaned
     move_name = "change" if persistent else terms.series_name
     if np.mean(np.diff(values) == 0) > _MANY_TIES:
         regressors.append(Column(terms.last_sign(move), f"sign of the last nonzero {move_name}"))
@@ -78,7 +82,7 @@ def for_mean(terms: Terms) -> Features:
 
 def _levels(terms: Terms, start: Parameter) -> list[Column]:
     """The lags after the first, and the EWMAs."""
-    y, name = terms.value, terms.series_name
+    y, name = terms.cleaned, terms.series_name
     lags = [Column(terms.lag(y, k, start), lag_name(name, k)) for k in range(2, _LAGS + 1)]
     averages = [Column(terms.smooth(y, halflife, start), ewma_name(name, halflife)) for halflife in _LEVEL_HALFLIVES]
     return lags + averages
@@ -100,8 +104,8 @@ def _profile_halflives(cycle: Cycle, is_main: bool) -> tuple[int, ...]:
 
 def _profiles(terms: Terms, cycle: Cycle, is_main: bool, change: Term, start: Parameter) -> list[Column]:
     """Profiles over one cycle of the change and of the detrended series, and the EWMA of what the latter leaves."""
-    trend = terms.smooth(terms.value, max(cycle.rows / 2, _LEAST_TREND_HALFLIFE), start)
-    detrended = terms.minus(terms.value, trend)
+    trend = terms.smooth(terms.cleaned, max(cycle.rows / 2, _LEAST_TREND_HALFLIFE), start)
+    detrended = terms.minus(terms.cleaned, trend)
     columns = []
     for halflife in _profile_halflives(cycle, is_main):
         profile = profile_over(terms, detrended, cycle, halflife)
@@ -121,12 +125,12 @@ def _seasonal_lags(terms: Terms, cycle: Cycle, is_main: bool, change: Term, star
     if rows_per_slot(terms, cycle) > 1 or cycle.name == "hour" or not terms.calendar.is_regular:
         return []
     slots = terms.slots_of(cycle)
-    earlier_value = terms.profile(terms.value, slots, 0, start)
+    earlier_value = terms.profile(terms.cleaned, slots, 0, start)
     earlier_change = terms.profile(change, slots, 0)
     difference = f"{cycle.name}-on-{cycle.name} difference"
     columns = [
         Column(earlier_change, f"change a {cycle.name} ago"),
-        Column(terms.lag(terms.minus(terms.value, earlier_value)), f"last {difference} of {terms.series_name}"),
+        Column(terms.lag(terms.minus(terms.cleaned, earlier_value)), f"last {difference} of {terms.series_name}"),
         Column(terms.lag(terms.minus(change, earlier_change)), f"last {difference} of the change"),
     ]
     is_full = cycle.rows > _FULL_CYCLE * slots.size
@@ -135,11 +139,12 @@ def _seasonal_lags(terms: Terms, cycle: Cycle, is_main: bool, change: Term, star
     return columns
 
 
-def of_residuals(terms: Terms, residual: Term, spread: float) -> tuple[Features, Term]:
+def of_residuals(terms: Terms, residual: Term, spread: float, bound: float) -> tuple[Features, Term]:
     """Features of the linear fit's recent residuals, and a forecast of its next absolute residual.
 
-    `spread` is the mean absolute residual on the training rows.
+    `spread` is the mean absolute residual on the training rows, and `bound` the least that is wild.
     """
+    residual = terms.capped(residual, Parameter("least wild residual", bound))
     start = Parameter("mean absolute residual", spread)
     absolute = terms.size(residual)
     averages = {halflife: terms.smooth(absolute, halflife, start, 1) for halflife in (_LATEST, _FAST, _SLOW)}

@@ -1,11 +1,17 @@
 """Default features for a model of volatility. A volatility here is an EWMA of absolute values."""
 
+import math
+
+import numpy as np
+
 from bctx_fast.features.automatic.clock import profile_over, seen_cycles
 from bctx_fast.features.automatic.context import REFERENCE_HALFLIFE, Features, companion_features
 from bctx_fast.features.builder import Column, Parameter, Term
 from bctx_fast.features.cycles import Cycle
 from bctx_fast.features.names import counted, ewma_name, lag_name, profile_name
 from bctx_fast.features.terms import Terms, mean_absolute_value
+from bctx_fast.features.wild import wild_bound
+from bctx_fast.utils.types import Floats
 
 # Half-lives, in rows.
 _VOLATILITY_HALFLIVES = (1, 4, 64, 256, 1024)
@@ -31,6 +37,11 @@ _MOST_VOLATILITIES = 6
 _LEAST_STEADY_HALFLIFE = 4
 # so it gets this share of the reference added.
 _REFERENCE_SHARE = 0.15
+# Values are capped no lower than this many mean absolute values, so that a crash counts in full.
+_LEAST_CAP = 20
+# A run of zeros is a halt once its probability by chance is below this, and it has at least this many.
+_HALT_PROBABILITY = 1e-3
+_FEWEST_ZEROS = 2
 
 
 def for_scale(terms: Terms) -> Features:
@@ -43,13 +54,14 @@ def for_scale(terms: Terms) -> Features:
     cycles = seen_cycles(terms)
     start = mean_absolute_value(terms.data.values)
     floor = start.times(_VOLATILITY_FLOOR)
+    _clean(terms, start)
     regressors, adjusted = _profiles(terms, cycles, start, floor)
 
     absolute = terms.size(adjusted)
     reference = terms.smooth(absolute, REFERENCE_HALFLIFE, start, _VOLATILITY_WEIGHT)
     offset = terms.log(reference, floor)
     companions = companion_features(terms, cycles, offset)
-    adjusted_name = name if adjusted == terms.value else f"seasonally adjusted {name}"
+    adjusted_name = name if adjusted == terms.cleaned else f"seasonally adjusted {name}"
     regressors.append(Column(offset, ewma_name(f"absolute {adjusted_name}", REFERENCE_HALFLIFE), "log level"))
     for halflife in _VOLATILITY_HALFLIVES:
         volatility = terms.smooth(absolute, halflife, start, _VOLATILITY_WEIGHT)
@@ -61,19 +73,34 @@ def for_scale(terms: Terms) -> Features:
     standardised = terms.clipped(terms.over(adjusted, reference, floor), _MOST_VOLATILITIES)
     regressors += _drifts(terms, standardised)
 
-    signals = [Column(terms.lag(terms.value), lag_name(name, 1)), *companions.signals]
+    signals = [Column(terms.lag(terms.cleaned), lag_name(name, 1)), *companions.signals]
     for halflife in _SIGNAL_HALFLIVES:
-        volatility = terms.smooth(terms.size(terms.value), halflife, start, 1)
+        volatility = terms.smooth(terms.size(terms.cleaned), halflife, start, 1)
         signals.append(Column(volatility, ewma_name(f"absolute {name}", halflife), "size"))
     return Features(offset, regressors + companions.regressors, signals)
 
 
+def _clean(terms: Terms, start: Parameter) -> None:
+    """Let features pass over a halt as over missing values, and cap wild values."""
+    values = terms.data.values
+    moving, terms.is_active = terms.paused(terms.value, _zeros_in_a_halt(values))
+    bound = Parameter("least wild absolute y", max(wild_bound(values), _LEAST_CAP * start.value))
+    terms.cleaned = terms.capped(moving, bound)
+
+
+def _zeros_in_a_halt(values: Floats) -> int:
+    """The chance of a zero is taken from the rows after a move, since halts would inflate the share of all rows."""
+    after_a_move = values[1:][values[:-1] != 0]
+    chance = (np.count_nonzero(after_a_move == 0) + 1) / (len(after_a_move) + 2)
+    return max(math.ceil(math.log(_HALT_PROBABILITY) / math.log(chance)), _FEWEST_ZEROS)
+
+
 def _profiles(terms: Terms, cycles: list[Cycle], start: Parameter, floor: Parameter) -> tuple[list[Column], Term]:
     """The log profile of relative volatility over each cycle, and the series divided by its time-of-day profile."""
-    adjusted = terms.value
+    adjusted = terms.cleaned
     if not cycles:
         return [], adjusted
-    absolute = terms.size(terms.value)
+    absolute = terms.size(terms.cleaned)
     volatility = terms.smooth(absolute, max(cycles[0].rows, _LEAST_CYCLE_HALFLIFE), start, _CYCLE_VOLATILITY_WEIGHT)
     relative = terms.clipped(terms.over(absolute, volatility, floor), _MOST_VOLATILITIES)
     columns = []
@@ -83,7 +110,7 @@ def _profiles(terms: Terms, cycles: list[Cycle], start: Parameter, floor: Parame
         log_profile = terms.log(profile, _PROFILE_FLOOR)
         columns.append(Column(log_profile, profile_name("volatility", cycle.name, halflife), "log"))
         if cycle.name == "day":
-            adjusted = terms.over(terms.value, profile, _PROFILE_FLOOR)
+            adjusted = terms.over(terms.cleaned, profile, _PROFILE_FLOOR)
             for recent in _RECENT_PROFILE_HALFLIVES:
                 name = ewma_name("the time-of-day profile of volatility", recent)
                 columns.append(Column(terms.smooth(log_profile, recent), name, "log"))

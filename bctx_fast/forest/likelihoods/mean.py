@@ -1,7 +1,7 @@
 """The mean of a normal, and the base "ar"."""
 
 import math
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.builder import Parameter
 from bctx_fast.features.terms import Term, Terms
+from bctx_fast.features.wild import wild_bound, winsorised
 from bctx_fast.forest.likelihood import Likelihood, Outcomes, Refinement
 from bctx_fast.forest.likelihoods.scale import LogScale
 from bctx_fast.forest.likelihoods.student import StudentForest
@@ -21,8 +22,12 @@ from bctx_fast.utils.types import Floats
 
 # A residual counts as at most this many deviations, so that no single one takes over a node.
 _HUBER = 6.0
-# Where the root fits exactly, the residuals' deviation is held at this share of the last one, to keep weights finite.
+# Where the root fits exactly, the residuals' deviation is held at this share of a step, to keep weights finite.
 _LEAST_DEVIATION = 1e-6
+# An error is at least this share of that deviation, since its log is modelled.
+_LEAST_ERROR = 1e-6
+# A clipped row keeps this much of its weight in a scoring step, so that X'WX stays positive through rounding.
+_LEAST_STEP_WEIGHT = 1e-9
 _ERRORS_RECIPE = Recipe(4, 4)
 
 
@@ -35,6 +40,7 @@ class Mean(Likelihood):
     regressor_limit = math.inf
     scoring_steps = 3
     information_varies = False
+    follows_shifts = True
 
     def __init__(self, factor: float = 1.0) -> None:
         super().__init__(factor)
@@ -53,19 +59,36 @@ class Mean(Likelihood):
     def factor(self) -> float:
         return self.nuisance.item()
 
+    @property
+    def deviation(self) -> float:
+        return 1 / math.sqrt(self.factor)
+
     def intercept(self, targets: Floats, offsets: Floats) -> float:
-        return float(np.nanmean(targets - offsets))
+        residuals = targets - offsets
+        median = np.nanmedian(residuals)
+        return float(median + np.nanmean(winsorised(residuals - median)))
 
     def refit(self, step: int, targets: Floats, forecasts: Floats, precisions: Floats) -> tuple[Self, float]:
-        variance = float(np.nanmean((targets - forecasts) ** 2 * precisions))
-        if step > 0:
-            variance = max(variance, _LEAST_DEVIATION**2 / self.factor)
-        elif variance == 0:
-            variance = _LEAST_DEVIATION**2 * float(np.nanvar(targets))
-        return type(self)(1 / variance), 0.0
+        variance = float(np.nanmean(winsorised((targets - forecasts) * np.sqrt(precisions)) ** 2))
+        known = targets[~np.isnan(targets)]
+        # Any step will do where the latest values are all the same.
+        mean_step = float(np.abs(winsorised(np.diff(known))).mean()) or abs(known[0]) or 1.0
+        return type(self)(1 / max(variance, (_LEAST_DEVIATION * mean_step) ** 2)), 0.0
+
+    def step_weights(self, targets: Floats, forecasts: Floats, responses: Floats) -> Floats | None:
+        residuals = targets - forecasts
+        is_clipped = np.abs(residuals) > np.abs(responses)
+        if not is_clipped.any():
+            return None
+        kept = np.ones(len(targets))
+        kept[is_clipped] = np.maximum(responses[is_clipped] / residuals[is_clipped], _LEAST_STEP_WEIGHT)
+        return kept
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
         return automatic.for_mean(terms)
+
+    def shift(self, terms: Terms) -> Term:
+        return terms.shift
 
     def screening_targets(self, targets: Floats, has_offset: bool) -> Floats:
         return np.diff(targets, prepend=np.nan) if has_offset else targets
@@ -78,11 +101,15 @@ class Mean(Likelihood):
     ) -> Refinement:
         """Features of the root's residuals, and a precision that follows their expected absolute value.
 
-        With the weighting w, that is 1 / (1 - w + w * expected / usual)^2.
+        With the weighting w, that is 1 / (1 - w + w * expected / usual)^2. From here on, the root's forecast also
+        takes the place of a missing or suspect value.
         """
-        usual = max(float(np.nanmean(np.abs(targets - forecasts))), _LEAST_DEVIATION / math.sqrt(self.factor))
-        residual = terms.minus(terms.minus(terms.value, offset), linear)
-        features, expected = automatic.of_residuals(terms, residual, usual)
+        bound = wild_bound(targets - forecasts)
+        sizes = np.minimum(np.abs(targets - forecasts), bound)
+        usual = max(float(np.nanmean(sizes)), _LEAST_ERROR * self.deviation)
+        forecast = terms.plus(offset, linear)
+        terms.expect(terms.cleaned, forecast)
+        features, expected = automatic.of_residuals(terms, terms.minus(terms.cleaned, forecast), usual, bound)
         weight = Parameter("weighting over the mean absolute residual", recipe.weighting / usual)
         relative = terms.times(expected, terms.number(weight))
         deviation = terms.shifted(relative, 1 - recipe.weighting)
@@ -103,6 +130,7 @@ class MeanForest(StudentForest):
 
     name = "ar"
     kind = "student forest"
+    widens_after_gaps = True
 
     def quantities(self) -> list[Quantity]:
         return [Quantity("mean", Mean()), Quantity("scale of the errors", LogScale(), auxiliary=_ERRORS_RECIPE)]
@@ -110,4 +138,6 @@ class MeanForest(StudentForest):
     def series_for(self, number: int, data: Observed, earlier: list[Floats]) -> Observed:
         if number == 0:
             return data
-        return data._replace(values=data.values - earlier[0], name="errors")
+        errors = data.values - earlier[0]
+        least = _LEAST_ERROR * cast(Mean, self.boosters[0].likelihood).deviation
+        return data._replace(values=np.where(np.abs(errors) < least, least, errors), name="errors")

@@ -13,6 +13,7 @@ from bctx_fast.features.automatic import Features
 from bctx_fast.features.builder import Parameter
 from bctx_fast.features.signals import Signal, columns_of
 from bctx_fast.features.terms import Column, Terms
+from bctx_fast.features.wild import winsorised
 from bctx_fast.forest.likelihood import Likelihood, Outcomes
 from bctx_fast.forest.likelihoods.student import StudentForest
 from bctx_fast.forest.posterior import Quantity
@@ -51,7 +52,12 @@ class LogScale(Likelihood):
     def kernel(
         nuisance: Floats, target: float, forecast: float, offset: float, precision: float
     ) -> tuple[float, float, float]:
-        """The score is (df + 1) e^2 / (df + e^2) - 1, and the information 2 df / (df + 3)."""
+        """The score is (df + 1) e^2 / (df + e^2) - 1, and the information 2 df / (df + 3).
+
+        A precision of 0 marks a halt, in which a 0 has no information.
+        """
+        if precision == 0 and target == 0:
+            return 0.0, 0.0, 0.0
         df = nuisance[0]
         square = min((target * math.exp(-forecast)) ** 2, 1e100)
         score = (df + 1) * square / (df + square) - 1
@@ -59,12 +65,13 @@ class LogScale(Likelihood):
         return score / information, information, abs(target)
 
     def intercept(self, targets: Floats, offsets: Floats) -> float:
-        return math.log(np.nanmean(np.abs(targets) * np.exp(-offsets)))
+        return math.log(np.nanmean(winsorised(np.abs(targets) * np.exp(-offsets))))
 
     def refit(self, step: int, targets: Floats, forecasts: Floats, precisions: Floats) -> tuple[Self, float]:
         if step != _DF_STEP:
             return self, 0.0
-        df, shift = fitted_df(targets, forecasts)
+        is_halted = (precisions == 0) & (targets == 0)
+        df, shift = fitted_df(np.where(is_halted, np.nan, targets), forecasts)
         return type(self)(df), shift
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
@@ -98,7 +105,7 @@ def fitted_df(errors: Floats, log_scales: Floats) -> tuple[float, float]:
     is_known = ~np.isnan(errors)
     standardised = errors[is_known] * np.exp(-log_scales[is_known])
     stride = 1 + len(standardised) // _DF_ROWS
-    squares = standardised[::stride] ** 2
+    squares = winsorised(standardised[::stride]) ** 2
     variance = 1.0
     fits = [(-math.inf, _STARTING_DF, 0.0)]
     for df in _DF_GRID:

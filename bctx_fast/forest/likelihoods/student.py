@@ -39,7 +39,8 @@ class StudentForest(Forest):
     def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
         parts = self.stepped(cursor, request)
         df = self._df.item()
-        stepper = StudentStepper(self._has_mean, parts[0], parts[-1], error_table(df))
+        excess, theta = (0.0, 0.0) if self.gaps is None else (float(cursor.memory[0]), self.gaps.theta)
+        stepper = StudentStepper(self._has_mean, parts[0], parts[-1], error_table(df), excess, theta, np.zeros(1))
         for values, keys in batches(request, noise):
             loc, scale = run(stepper, values, keys)
             store.add(Paths(values, {"loc": loc, "scale": scale, "df": np.full((1, 1), df)}))
@@ -51,6 +52,11 @@ class StudentStepper(NamedTuple):
     log_scale: Stepped
     # The t's quantiles, by normal score.
     errors: Floats
+    # After missing values: the first step's excess variance, and theta, as in `GapModel`.
+    excess: float
+    theta: float
+    # One value: what the path's forecast still lacks of the values that were not seen.
+    unseen: Floats
 
 
 @rewind.register(StudentStepper)
@@ -66,6 +72,15 @@ def _step(stepper: StudentStepper, t: int, key: np.uint64, score: float) -> tupl
     scale = math.exp(forecast_step(stepper.log_scale, t))
     error = scale * error_at(stepper.errors, score)
     take_step(stepper.log_scale, t, error)
+    if stepper.excess > 0:
+        if t == 0:
+            widening = math.sqrt(1 + stepper.excess)
+            scale *= widening
+            error *= widening
+            stepper.unseen[0] = error * stepper.excess / (1 + stepper.excess)
+        else:
+            stepper.unseen[0] *= stepper.theta
+            loc += stepper.unseen[0]
     if stepper.has_mean:
         take_step(stepper.mean, t, loc + error)
     return loc + error, loc, scale

@@ -40,7 +40,7 @@ def _written(kind, index, scale, seed):
         features = automatic.for_symbols(terms, Alphabet((0, 1, 2)))
     else:
         features = automatic.for_scale(terms) if kind == "scale" else automatic.for_mean(terms)
-    residuals, expected = automatic.of_residuals(terms, terms.minus(terms.value, features.offset), scale)
+    residuals, expected = automatic.of_residuals(terms, terms.minus(terms.value, features.offset), scale, 9 * scale)
     columns = [*features.regressors, *features.signals, *residuals.regressors, *residuals.signals]
     columns += [Column(expected, "expected"), *columns_of(SIGNALS, terms, kind == "scale")]
     return terms, terms.program(columns)

@@ -2,21 +2,40 @@
 
 The kernels that walk roots and trees are the slowest to compile. They take the address as an ordinary integer, so one
 compiled version serves every likelihood, and a new likelihood compiles only its own few lines.
+
+On the tested releases of Numba the address is the kernel's own, which takes private API. On others it is that of a
+`cfunc` around the kernel, which is compiled again in each process.
 """
 
 from functools import cache
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bctx_fast.utils.jit import Kernel, jit
+from bctx_fast.utils.jit import Kernel, _numba_is_tested, jit
 from bctx_fast.utils.types import Floats
 
 # (nuisance, target, forecast, offset, precision) -> (response, information, outcome)
 _ARGUMENTS = (types.float64[::1], types.float64, types.float64, types.float64, types.float64)
 _RESULT = types.UniTuple(types.float64, 3)
+# The `cfunc` takes the nuisance parameters and their number, the other four arguments, and room for the result.
+_POINTER = types.CPointer(types.float64)
+_C_SIGNATURE = types.void(_POINTER, types.intp, *_ARGUMENTS[1:], _POINTER)
+
+
+@cache
+def _c_function(kernel: Kernel) -> Any:
+    """The cache keeps it alive, and so keeps its address valid."""
+
+    def wrapper(
+        nuisance: Any, count: int, target: float, forecast: float, offset: float, precision: float, out: Any
+    ) -> None:
+        out[0], out[1], out[2] = kernel(numba.carray(nuisance, count), target, forecast, offset, precision)
+
+    return numba.cfunc(_C_SIGNATURE, error_model="numpy")(wrapper)
 
 
 @cache
@@ -24,6 +43,8 @@ def address_of(kernel: Any) -> int:
     """Compile a likelihood's kernel, or load it from the cache. The address holds only in this process."""
     if numba.config.DISABLE_JIT:
         return kernel
+    if not _numba_is_tested():
+        return _c_function(kernel).address
     kernel.compile(_RESULT(*_ARGUMENTS))
     compiled = kernel.overloads[_ARGUMENTS]
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
@@ -41,11 +62,32 @@ def _call_compiled(typing: Any, address: Any, arguments: Any) -> Any:
     return _RESULT(types.intp, types.Tuple(_ARGUMENTS)), generate
 
 
+@intrinsic
+def _call_c(typing: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        nuisance, *numbers = (builder.extract_value(values[1], place) for place in range(len(_ARGUMENTS)))
+        array = context.make_array(_ARGUMENTS[0])(context, builder, nuisance)
+        with builder.goto_entry_block():
+            result = builder.alloca(context.get_value_type(_RESULT))
+        passed = [array.data, array.nitems, *numbers, builder.bitcast(result, array.data.type)]
+        function_type = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
+        builder.call(builder.inttoptr(values[0], function_type.as_pointer()), passed)
+        return builder.load(result)
+
+    return _RESULT(types.intp, types.Tuple(_ARGUMENTS)), generate
+
+
 def _call_interpreted(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
     return kernel(*arguments)
 
 
-_call: Any = _call_interpreted if numba.config.DISABLE_JIT else _call_compiled
+_call: Any
+if numba.config.DISABLE_JIT:
+    _call = _call_interpreted
+elif _numba_is_tested():
+    _call = _call_compiled
+else:
+    _call = _call_c
 
 
 @jit(inline=True)

@@ -158,17 +158,20 @@ class Families(Average):
     def _reweighed(self, parts: list[Steps], log_joint: Floats, screen: Screen, data: Observed) -> list[Steps]:
         """Set the weights after rows with surprises, and return the steps with evidences that give each row's weights.
 
-        `log_joint` is as it was before the rows. Each family gains its log density of an ordinary value. For a
-        surprise, both gain the log density of their average.
+        `log_joint` is as it was before the rows. Each family gains its own evidence of an ordinary value, or its log
+        density where the forecast was widened. For a surprise, both gain the log density of their average.
         """
         densities = np.array([part.log_density for part in parts])
         densities[:, np.isnan(data.unfilled())] = 0.0
-        own_gains = np.where(screen.surprises, 0.0, densities)
+        final_evidences = np.array([member.log_evidence for member in self.posteriors])
+        evidence_gains = np.diff([part.log_evidence for part in parts], append=final_evidences[:, None])
+        own_gains = np.where(screen.extra_variances > 0, densities, evidence_gains)
+        own_gains[:, screen.surprises] = 0.0
         log_joints = np.column_stack((log_joint, own_gains)).cumsum(axis=1)
         averaged = np.logaddexp.reduce(normalised(log_joints[:, :-1]) + densities, axis=0)
         log_joints[:, 1:] += np.where(screen.surprises, averaged, 0.0).cumsum()
 
-        self.log_priors = log_joints[:, -1] - [member.log_evidence for member in self.posteriors]
+        self.log_priors = log_joints[:, -1] - final_evidences
         evidences = log_joints[:, :-1] - self.log_priors[:, None]
         return [part._replace(log_evidence=evidence) for part, evidence in zip(parts, evidences, strict=True)]
 

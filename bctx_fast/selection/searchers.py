@@ -138,7 +138,8 @@ class SweepSearcher(Searcher):
             sweep, first_column = sweeps[position.prior]
             is_shallower = space.depths[position.depth] < series.depth
             is_whitened = max(len(sweep.basis), len(base.system.basis)) > MIXING
-            if is_shallower or is_whitened:
+            # A sweep does not hold what missing values leave in a fit.
+            if is_shallower or is_whitened or not self.data.is_complete:
                 yield self._fit(position)
             else:
                 yield self._read_off(sweep, first_column + position.order, copy.copy(base), position)

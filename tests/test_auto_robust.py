@@ -51,7 +51,7 @@ def width(forecast):
 
 
 @pytest.mark.parametrize("name", SERIES)
-@pytest.mark.parametrize("size", [9999, -9999, 25])
+@pytest.mark.parametrize("size", [1e30, -9999, 25])
 @pytest.mark.parametrize(
     ("rows", "updates"), [([0], 0), ([0, 1], 0), ([60], 0), ([60, 61], 0), ([-1], 0), ([-20], 30), ([-20, -19], 30)]
 )
@@ -135,7 +135,6 @@ def test_updates_equal_a_backtest_through_every_kind_of_event(eventful, method, 
     run = bx.backtest(AUTO, y, 120, exog=x, refit_every=block, **options)
     fit = AUTO.fit(y[:120], x[:120])
     assert fit.candidates()["base"].str.contains("AR").any()
-    before = fit.log_evidence
     for t in range(120, 220, block):
         ahead = fit.forecast(exog=x[t : t + 1], **options)
         assert (ahead.mean[0], ahead.variance[0]) == pytest.approx((run.mean[t - 120], run.variance[t - 120]))
@@ -146,8 +145,14 @@ def test_updates_equal_a_backtest_through_every_kind_of_event(eventful, method, 
     at_once = AUTO.fit(y[:120], x[:120]).update(y[120:], x[120:])
     assert at_once.log_evidence == pytest.approx(fit.log_evidence)
     assert_allclose(at_once.forecast(5, exog=x[:5]).mean, fit.forecast(5, exog=x[:5]).mean)
-    if block == 1 and not options:
-        assert fit.log_evidence - before == pytest.approx(run.log_score)
+
+
+def test_the_evidence_of_surprises_is_their_log_score():
+    y = 50 + ar(200) + 30 * (np.arange(200) >= 165)
+    y[[130, 145, 146]] += 999
+    fit = AUTO.fit(y[:120])
+    before = fit.log_evidence
+    assert fit.update(y[120:]).log_evidence - before == pytest.approx(bx.backtest(AUTO, y, 120).log_score)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])

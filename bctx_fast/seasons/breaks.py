@@ -11,7 +11,7 @@ from bctx_fast.utils.types import Floats, Ints
 # With fewer changes than this, none can be called unusual.
 _FEWEST_CHANGES = 5
 # A change below this share of the largest value is rounding.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 # An outlier makes two large changes, and two in a row make three. They are left out of the local scale.
 _OWN_CHANGES = 3
 # At either end of the series, more values than this at another level are a shift, and not outliers.
@@ -44,7 +44,7 @@ def find_breaks(values: Floats, rows: Ints, periods: Sequence[float], least_size
     middle = len(slopes) // 2
     drift = np.partition(slopes, middle)[middle]
     changes = slopes - drift
-    suspects = _outlying(np.abs(changes), max(least_size, _ROUNDING * np.abs(values).max()))
+    suspects = _outlying(np.abs(changes), max(least_size, ROUNDING * np.abs(values).max()))
     if not suspects:
         return []
 

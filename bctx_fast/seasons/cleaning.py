@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bctx_fast.data.series import Observed, as_vector
-from bctx_fast.seasons.breaks import Break, find_breaks
+from bctx_fast.seasons.breaks import ROUNDING, Break, find_breaks
 from bctx_fast.seasons.tuning import SCREENING
 from bctx_fast.utils.types import Bools, Floats, Ints
 
@@ -100,12 +100,10 @@ class Cleaning:
         if self.original.values[rows].min() >= 0:
             kept = kept.clip(0)
 
-        smallest = min((abs(each.size) for each in breaks), default=0.0)
-        least_deviation = _NOISE_OF_A_CONSTANT * smallest
-        if np.ptp(kept) < 1e-9 * least_deviation:
+        if breaks and np.ptp(kept) <= ROUNDING * np.abs(data.values[rows]).max():
             if len(breaks) > _MOST_IN_A_CONSTANT:
                 return False
-            self.least_noise = least_deviation**2
+            self.least_noise = (_NOISE_OF_A_CONSTANT * min(abs(each.size) for each in breaks)) ** 2
 
         first_shift = self.first_value - self.data.values[0] + data.values[rows[0]] - kept[0]
         self.data = _filled(data, pattern, rows, kept)

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench floors
+.PHONY: demo test lint docs bench floors
 
 demo: .venv/product
 	$(BIN)/bctx demo
@@ -14,6 +14,10 @@ lint: .venv/tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Runs the manual's examples, and writes their output and pictures into it. PAGES=docs/forest.md picks pages.
+docs: .venv/tools
+	$(BIN)/python docs/build.py $(PAGES)
 
 bench: .venv/tools
 	cd asv_benchmarks && ../$(BIN)/asv machine --yes >/dev/null

@@ -2,50 +2,42 @@
 
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
 import zipfile
 
-import numpy as np
-import pandas as pd
 import pytest
 
-import bctx_fast as bx
 from bctx_fast.cli import run
+from docs import build
 from tests.conftest import ROOT
-from tests.examples import python_blocks
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-@pytest.fixture
-def readers_folder(tmp_path, monkeypatch):
-    """The files that the docs' examples suppose."""
-    monkeypatch.chdir(tmp_path)
-    close = 100 * np.exp(bx.simulate("arch_b", 700, seed=0).cumsum() / 50)
-    prices = pd.DataFrame(
-        {"Open": close * 1.001, "Close": close}, pd.bdate_range("2022-01-03", periods=700, name="Date")
-    )
-    prices[:690].to_csv("prices.csv")
-    prices[685:].to_csv("new.csv")
-    pd.DataFrame({"series": list("abc"), "ours": [3.5, 2, 4], "theirs": [1, 2.5, 3]}).to_csv("scores.csv", index=False)
+PAGES_WITH_EXAMPLES = [page for page in build.PAGES if build.EXAMPLE.search(page.read_text())]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if "```python" in page.read_text() or "\nbctx " in page.read_text()],
-    ids=lambda page: page.name,
-)
-def test_examples_run(page, readers_folder):
-    exec(python_blocks(page), vars(sys.modules.setdefault("example", type(sys)("example"))))
-    for line in re.findall(r"^bctx (?!reproduce)(.*)$", page.read_text(), re.MULTILINE):
-        assert run(shlex.split(line, comments=True)) == 0, line
+@pytest.mark.parametrize("page", PAGES_WITH_EXAMPLES, ids=lambda page: page.name)
+def test_examples_run_and_draw_the_pictures_of_their_page(page, tmp_path):
+    text = page.read_text()
+    refreshed = build.run_page(text, tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == set(build.PICTURE.findall(text))
+    assert "```text\n```" not in text, "an output block is empty: run `make docs`"
+    assert "```text\n```" not in refreshed, "an example with an output block printed nothing"
+
+
+def test_the_build_replaces_only_the_output_that_directly_follows_an_example(tmp_path):
+    page = "```python\nx = 6\n```\n\nProse.\n\n```text\nkept\n```\n\n"
+    page += "```python\nprint(7 * x)\n```\n\n```text\nstale\n```\n"
+    assert build.run_page(page, tmp_path) == page.replace("stale", "42")
+
+
+def test_the_build_stops_at_a_command_that_fails(tmp_path):
+    with pytest.raises(RuntimeError, match=r"absent\.csv"):
+        build.run_page("```sh\nbctx fit absent.csv\n```\n", tmp_path)
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in (*PAGES, ROOT / "CONTRIBUTING.md"):
+    for page in (*build.PAGES, ROOT / "CONTRIBUTING.md"):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 

@@ -61,11 +61,6 @@ class Observed(NamedTuple):
         return self.exog is not None or self.context is not None
 
     @property
-    def is_plain(self) -> bool:
-        """Whether these are values alone: no labels, exog, context or imputed values."""
-        return self.labels is None and self.exog is None and self.context is None and self.imputed_variance is None
-
-    @property
     def signal(self) -> Floats:
         """What is quantised, unless the regressors make their own signal."""
         return self.values if self.context is None else self.context

@@ -7,7 +7,7 @@ import numpy as np
 
 from bctx_fast.data.labels import time_form
 from bctx_fast.features.cycles import DAY_SECONDS
-from bctx_fast.features.grids import DAY, SECOND, WORKING_DAYS, Grid, daily_grid, even_grid, session_grid
+from bctx_fast.features.grids import DAY, JITTER, SECOND, WORKING_DAYS, Grid, daily_grid, even_grid, schedule_of, session_grid
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.times import frequency_from, frequency_record, is_intraday, show
@@ -36,6 +36,8 @@ _LONG_HOLE = 24
 _HOLIDAYS, _HOLIDAYS_AT_UPDATE = 7, 4
 # The longest gap over midnight that may lie inside one session.
 _NIGHT_GAP = 6 * 3600 * SECOND
+# Daily stamps that are meant for midnight may come this much before it.
+_EARLY_FOR_MIDNIGHT = int(JITTER * DAY)
 
 
 class Gaps(NamedTuple):
@@ -80,9 +82,8 @@ def _are_ticks(instants: Ints) -> bool:
     return bool(np.sum(np.diff(instants) == 0) > explained)
 
 
-def _intraday_grid(labels: Any, times: Ints) -> tuple[str, Grid | None]:
-    """The unit and the grid of labels with these local times: sessions, or even steps in UTC or by the local clock."""
-    instants = _microseconds(labels, utc=True)
+def _intraday_grid(times: Ints, instants: Ints) -> tuple[str, Grid | None]:
+    """The unit and the grid of these local and UTC times: sessions, or even steps in UTC or by the local clock."""
     if _are_ticks(instants):
         return "local", None
     if grid := session_grid(times):
@@ -130,22 +131,24 @@ class Calendar(Part):
 
     Units: "count" (years, months as yyyymm, or periods), "month", "day", and microseconds "utc" or "local".
     `day` is the day of the month. `offset` is the index's own pandas frequency, which may know holidays.
+    A stamp up to `early` microseconds before midnight counts for the next day.
     """
 
     kind = "calendar"
 
     def __init__(
-        self, form: str | None, unit: str = "count", grid: Grid | None = None, day: int = 1, offset: Any = None
+        self, form: str | None, unit: str = "count", grid: Grid | None = None, day: int = 1, offset: Any = None, early: int = 0
     ) -> None:
         self.form = form
         self.unit = unit
         self.grid = grid and Grid(*grid)
         self.day = day
         self.offset = offset
+        self.early = early
 
     def to_state(self) -> State:
         grid = self.grid and tuple(self.grid)
-        return {"form": self.form, "unit": self.unit, "grid": grid, "day": self.day, "offset": self.offset}
+        return {"form": self.form, "unit": self.unit, "grid": grid, "day": self.day, "offset": self.offset, "early": self.early}
 
     @classmethod
     def of(cls, labels: Any) -> "Calendar":
@@ -163,13 +166,38 @@ class Calendar(Part):
             return cls(form, "local", offset=offset)
         day = 1
         if is_intraday(labels):
-            unit, grid = _intraday_grid(labels, times)
+            instants = _microseconds(labels, utc=True)
+            is_exact = offset is not None or np.ptp(np.diff(instants)) == 0
+            jittered = None if is_exact else cls._of_jittered(form, times, instants)
+            if jittered is not None:
+                return jittered
+            unit, grid = _intraday_grid(times, instants)
         else:
             unit, grid, day = _grid_of_dates(times // DAY)
         is_irregular = grid is None and offset is None
         if is_irregular and form == "stamps" and len(labels) >= _LEAST_TO_INFER and labels.is_unique:
             offset = frequency_record(pd.DatetimeIndex(labels[-_MOST_TO_INFER:], freq="infer").freq)
         return cls(form, unit, grid, day, offset)
+
+    @classmethod
+    def _of_jittered(cls, form: str, times: Ints, instants: Ints) -> "Calendar | None":
+        """The calendar of local and UTC times that are a little early or late for a schedule, if they are."""
+        schedule = schedule_of(times)
+        if schedule is None:
+            return None
+        intended = schedule.snapped(times)
+        if schedule.cycle < DAY:
+            # Steps that are even in UTC only seem to miss a local schedule, once the clocks change.
+            if even_grid(instants) is not None and not (np.diff(instants) % schedule.cycle).any():
+                return None
+            unit, grid = _intraday_grid(intended, instants + intended - times)
+            return None if grid is None else cls(form, unit, grid)
+        early = _EARLY_FOR_MIDNIGHT if schedule.slots[0] == 0 else 0
+        days = (times + early) // DAY
+        if np.diff(days).min() < 1:
+            return None
+        unit, grid, day = _grid_of_dates(days)
+        return None if grid is None else cls(form, unit, grid, day, early=early)
 
     @classmethod
     def _of_counts(cls, form: str, labels: Any) -> "Calendar":
@@ -190,8 +218,18 @@ class Calendar(Part):
         times = _microseconds(labels, utc=self.unit == "utc")
         if self.unit in ("utc", "local"):
             return times
-        days = times // DAY
+        days = (times + self.early) // DAY
         return days if self.unit == "day" else _months(days)
+
+    def _intended(self, times: Ints) -> Ints:
+        """Times in the calendar's unit, with those that are a little early or late moved to their slots."""
+        is_in_microseconds = self.unit in ("utc", "local")
+        return self.grid.snapped(times) if self.grid is not None and is_in_microseconds else times
+
+    @property
+    def tolerance(self) -> Any:
+        """How far a stamp may be from the one expected, as a Timedelta."""
+        return pd.Timedelta(seconds=int(JITTER * min(self.seconds or DAY_SECONDS, DAY_SECONDS)))
 
     def _labels(self, times: Ints, like: Any) -> Any:
         """The inverse of `_times`: labels in the form, zone and time of day of `like`."""
@@ -202,7 +240,7 @@ class Calendar(Part):
             return pd.Index(numbers, name=like.name)
         if self.unit in ("day", "month"):
             days = times if self.unit == "day" else _days_in(times, self.day)
-            times_of_day = np.sort(_microseconds(like[-_LABELS_FOR_TIME_OF_DAY:]) % DAY)
+            times_of_day = np.sort((_microseconds(like[-_LABELS_FOR_TIME_OF_DAY:]) + self.early) % DAY) - self.early
             times = days * DAY + times_of_day[len(times_of_day) // 2]
         stamps = pd.DatetimeIndex(times.view("M8[us]"), name=like.name)
         if self.form == "periods":
@@ -229,7 +267,7 @@ class Calendar(Part):
                 )
                 return dates[skip:]
         if self.grid is not None:
-            first = self.grid.after(self._times(recent[-1:])[0]) + skip
+            first = self.grid.after(self._intended(self._times(recent[-1:]))[0]) + skip
             return self._labels(self.grid.times(first + np.arange(n)), recent)
         if self.form == "periods":
             return pd.period_range(recent[-1] + skip + 1, periods=n, name=recent.name)
@@ -254,7 +292,7 @@ class Calendar(Part):
         """Whether the next labels are more than a guess that holidays could spoil."""
         if self.grid is None or self.grid.always_open or self.offset is not None:
             return True
-        times = self._times(recent)
+        times = self._intended(self._times(recent))
         return not self.grid.skipped(times[:-1], times[1:]).any()
 
     def gaps(self, labels: Any, before: Any = None) -> Gaps:
@@ -269,6 +307,13 @@ class Calendar(Part):
         time_before = times[:1] if before is None else self._times(before[-1:])
         earlier = np.concatenate((time_before, times[:-1]))
         counts = grid.skipped(earlier, times)
+        if counts.any() and self.unit in ("utc", "local"):
+            # A stamp that is early or late seems to leave its own slot empty.
+            rows = np.flatnonzero(counts)
+            times = times.copy()
+            times[rows] = grid.snapped(times[rows])
+            earlier[rows] = grid.snapped(earlier[rows])
+            counts[rows] = grid.skipped(earlier[rows], times[rows])
         if not counts.any():
             return Gaps()
 
@@ -307,9 +352,8 @@ class Calendar(Part):
         """
         if self.unit == "day":
             return np.zeros(len(counts), bool)
-        step = np.diff(grid.slots).min()
         same_day = earlier // DAY == later // DAY
-        open_over_midnight = later - earlier <= np.minimum((counts + 1) * step, _NIGHT_GAP)
+        open_over_midnight = later - earlier <= np.minimum((counts + 1) * grid.step, _NIGHT_GAP)
         return same_day | open_over_midnight
 
     @property
@@ -317,16 +361,21 @@ class Calendar(Part):
         return self.form in ("stamps", "periods", "yyyymmdd")
 
     def clock(self, labels: Any) -> Ints:
-        """Local time, in seconds."""
-        return _microseconds(labels) // SECOND
+        """Local time in seconds, at which each label was meant to be."""
+        local = _microseconds(labels)
+        if self.early:
+            return (local + self.early) // DAY * DAY_SECONDS
+        if self.grid is not None and self.unit in ("utc", "local"):
+            times = self._times(labels)
+            local = local + self.grid.snapped(times) - times
+        return local // SECOND
 
     @property
     def seconds(self) -> float | None:
         """The length of a step, where that is in days or less."""
         if self.grid is None or self.unit in ("count", "month"):
             return None
-        step = self.grid.cycle if self.grid.always_open else np.diff(self.grid.slots).min()
-        return float(step) * (DAY_SECONDS if self.unit == "day" else 1e-6)
+        return float(self.grid.step) * (DAY_SECONDS if self.unit == "day" else 1e-6)
 
 
 ROWS = Calendar(None)

@@ -27,6 +27,18 @@ _MOST_UNEVEN_BARS = 8
 # A weekday that is seen this often gets its own hours: from the first to the last bar that this share of its days have.
 _LEAST_DAYS_FOR_OWN_HOURS = 3
 _OPEN_ON_A_WEEKDAY = 0.25
+# The steps at which machines are set to record: seconds, minutes and hours that divide the next unit.
+_PARTS_OF_60 = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30)
+_ROUND_STEPS = SECOND * np.array(
+    [*_PARTS_OF_60, *(60 * part for part in _PARTS_OF_60), *(3600 * hours for hours in (1, 2, 3, 4, 6, 8, 12, 24))]
+)
+# A stamp may be off its slot by this share of a step.
+JITTER = 1 / 3
+# A schedule is judged from at least and at most this many stamps.
+_LEAST_JITTERED, _SCHEDULE_SAMPLE = 8, 1000
+# Stamps keep a schedule if the first share of them lie within the second share of a step of their mean.
+_ON_SCHEDULE = 0.95
+_MOST_SPREAD = 0.2
 
 
 class Grid(NamedTuple):
@@ -54,6 +66,17 @@ class Grid(NamedTuple):
         cycles, places = np.divmod(numbers, len(self.slots))
         return cycles * self.cycle + self.slots[places]
 
+    @property
+    def step(self) -> int:
+        """The least time between two slots."""
+        return self.cycle if self.always_open else int(np.diff(self.slots).min())
+
+    def snapped(self, times: Ints) -> Ints:
+        """The times, each moved to the slot that it is a little early or late for, if there is one."""
+        tolerance = int(JITTER * self.step)
+        slots = self.times(self.at_or_after(times - tolerance))
+        return np.where(slots - times <= tolerance, slots, times)
+
     def skipped(self, earlier: Ints, later: Ints) -> Ints:
         """How many slots lie empty between each pair."""
         return np.maximum(self.at_or_after(later - self.slack) - self.after(earlier), 0)
@@ -69,6 +92,33 @@ def _mode(values: Ints) -> tuple[int, float]:
 
 def _mostly_fills(times: Ints, grid: Grid) -> bool:
     return bool(np.mean(grid.skipped(times[:-1], times[1:]) == 0) >= _REGULAR)
+
+
+def schedule_of(times: Ints) -> Grid | None:
+    """The round step and time that these stamps, in microseconds, are a little early or late for.
+
+    It is None if they are all on time, or keep no schedule. A step of a day stands for any longer one too.
+    """
+    if len(times) < _LEAST_JITTERED:
+        return None
+    usual_step = max(np.median(np.diff(times[-_SCHEDULE_SAMPLE:])), 1)
+    step = int(_ROUND_STEPS[np.abs(np.log(_ROUND_STEPS / usual_step)).argmin()])
+    stride = 1 + len(times) // _SCHEDULE_SAMPLE
+    offsets = times[::stride] % step
+    if (offsets == offsets[0]).all():
+        return None
+    # The mean on a circle, since a stamp just before the hour is near one just after.
+    centre = np.angle(np.exp(2j * np.pi * offsets / step).sum()) / (2 * np.pi) * step
+    misses = np.abs((offsets - centre + step / 2) % step - step / 2)
+    spread = np.quantile(misses, _ON_SCHEDULE)
+    if spread > _MOST_SPREAD * step:
+        return None
+    # The intended time is the roundest one near the stamps.
+    reach = min(max(2 * spread, SECOND), JITTER * step - spread)
+    units = _ROUND_STEPS[step % _ROUND_STEPS == 0]
+    candidates = np.append(centre, np.round(centre / units) * units)
+    intended = candidates[np.abs(candidates - centre) <= reach][-1]
+    return Grid(step, np.array([int(intended) % step]))
 
 
 def even_grid(times: Ints, slack: int = 0) -> Grid | None:

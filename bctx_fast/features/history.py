@@ -203,19 +203,22 @@ class History(Part):
 
     def admit_one(self, value: float) -> Admitted:
         """`admit`, quickly, for an ordinary number with no label, exog or context."""
-        data = Observed(np.array([value]))
+        values = np.array([value])
         transform = self.transform
         needs_nothing = transform is None and not self.reads_clock
         if needs_nothing and abs(value - self.recent.item(-1)) < self._safe_step:
-            return Admitted(data)
+            return Admitted(Observed(values))
 
         self._safe_step = self._safe_step or safe_step(self.recent)
+        raw = None
         if transform is not None and self.takes_raw and value > 0:
-            data = Observed(transform.forward(data.values), raw=data.values)
+            raw = values
+            values = transform.forward(raw)
             transform = Transform(transform.name, value)
-        transform_is_current = transform is None or data.raw is not None
-        if transform_is_current and abs(data.values[0] - self.recent[-1]) < self._safe_step:
-            return Admitted(data._replace(clock=self.next_clocks(1)), transform)
+        transform_is_current = transform is None or raw is not None
+        if transform_is_current and abs(values[0] - self.recent[-1]) < self._safe_step:
+            clock = self.next_clocks(1) if self.reads_clock else None
+            return Admitted(Observed(values, clock=clock, raw=raw), transform)
 
         self._safe_step = 0.0
         return self.admit(Observed(np.array([value])), self.takes_raw)
@@ -231,7 +234,8 @@ class History(Part):
             return labels
         if labels.dtype.kind not in "iu":
             return None
-        same_times = self.calendar.form is not None and time_form(labels) == self.calendar.form
+        # Only the first tells, since numbers that were taken for years may run past the last year.
+        same_times = self.calendar.form is not None and time_form(labels[:1]) == self.calendar.form
         return labels if same_times or labels[0] > own[-1] else None
 
     def _may_overlap(self, labels: Any) -> bool:
@@ -330,10 +334,15 @@ class History(Part):
         if admitted.transform is not None and self.complete:
             self._append_raw(data)
         self.transform = admitted.transform
-        is_first = not len(self.recent)
-        if len(data.values) == 1 and data.is_plain and self.complete and not is_first:
-            self._append_one(data.values.copy())
+        # A live loop's single value takes the shortest way, with no call to spare.
+        is_bare = data.labels is None and data.exog is None and data.context is None and data.imputed_variance is None
+        if is_bare and self.complete and self.record is not None and data.values.size == 1:
+            calendar, labels, unlabelled = self.frontier
+            self.frontier = Frontier(calendar, labels, unlabelled + 1)
+            self.recent = np.concatenate((self.recent[1 - WINDOW :], data.values))
+            self.record = self.record.appended(data.values[None].copy(), (), True)
             return
+        is_first = not len(self.recent)
         labels = data.labels
         if is_first:
             self.skipped = data.skipped
@@ -380,13 +389,6 @@ class History(Part):
         levels[len(earlier) + 1 :] = kept[1:]
         is_lost = np.isnan(levels[1:]) & ~np.isnan(values)
         return levels, is_lost
-
-    def _append_one(self, values: Floats) -> None:
-        """`append`, quickly, for one observed value with nothing beside it."""
-        calendar, labels, unlabelled = self.frontier
-        self.frontier = Frontier(calendar, labels, unlabelled + 1)
-        self.recent = np.concatenate((self.recent[1 - WINDOW :], values))
-        self.record = self.record and self.record.appended(values[None], (), True)
 
     def _are_ticks(self, labels: Any, is_first: bool) -> bool:
         """Whether these new times repeat, or are irregular times of day, which may repeat later."""

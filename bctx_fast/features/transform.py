@@ -102,7 +102,7 @@ class Transform(NamedTuple):
         return np.append(backwards[::-1], self.last)
 
     def rough_levels_before(self, values: Floats) -> Floats:
-        """As `levels_before`, but through gaps, where the levels are NaN. They are exact unless `bridged` cut a change."""
+        """As `levels_before`, but through gaps, where they are NaN. They are exact unless `bridged` cut a change."""
         return np.where(np.isnan(values), math.nan, self.levels_before(np.nan_to_num(values)))
 
     def changes(self, before: Floats, levels: Floats) -> tuple[Floats, Floats]:

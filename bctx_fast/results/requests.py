@@ -156,6 +156,16 @@ def _rows_after_the_series(history: History, dates: "pd.Index", most: int) -> In
     return order[first:][:most]
 
 
+def _rows_at(history: History, dates: "pd.Index", wanted: "pd.Index") -> Ints:
+    """The position among `dates` of each wanted label, or -1. A stamp may be a little early or late."""
+    rows = dates.get_indexer(wanted)
+    if history.calendar.form != "stamps" or history.calendar.grid is None or (rows >= 0).all():
+        return rows
+    order = dates.argsort()
+    nearest = dates[order].get_indexer(wanted, method="nearest", tolerance=history.calendar.tolerance)
+    return np.where(nearest >= 0, order[nearest], -1)
+
+
 def _future_rows(
     history: History, given: Any, what: str, least: int, most: int, labels: "pd.Index | None"
 ) -> "tuple[Any, pd.Index | None]":
@@ -178,7 +188,7 @@ def _future_rows(
         if len(rows) >= least and not starts_late:
             return given.iloc[rows], dates[rows] if len(rows) == most else None
     elif dates.is_unique:
-        rows = dates.get_indexer(wanted)
+        rows = _rows_at(history, dates, wanted)
         if (rows[:least] >= 0).all():
             return given.iloc[rows[rows >= 0]], labels
 

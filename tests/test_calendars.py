@@ -1,5 +1,7 @@
 """Calendars label forecasts and find gaps, and rows are matched by their times."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ from numpy.testing import assert_array_equal
 
 import bctx_fast as bx
 from bctx_fast.cli import run
+from bctx_fast.features.calendar import Calendar
+from bctx_fast.report.text import figure
 
 MODEL = bx.BCTAR(1, 2, 0.0)
 
@@ -65,6 +69,68 @@ def test_an_absent_row_is_a_missing_value(name):
         marked = MODEL.fit(y.mask(y.index == y.index[40]))
     assert len(caught) == 1 and absent.log_evidence == marked.log_evidence and absent.nobs == len(y) - 3
     assert absent.residuals().equals(marked.residuals().dropna())
+
+
+@pytest.mark.parametrize("sides", ["late", "both"])
+@pytest.mark.parametrize(("freq", "seconds"), [("min", 3), ("h", 4), ("h", 500), ("D", 600), ("B", 900), ("MS", 60)])
+def test_stamps_that_miss_their_time_keep_its_calendar(freq, seconds, sides, rng, tmp_path):
+    grid = pd.date_range("2021-01-01", periods=200, freq=freq)
+    earliest = 0 if sides == "late" else -seconds
+    y = on(grid + pd.to_timedelta(rng.uniform(earliest, seconds, 200).round(3), "s"))
+    x = on(y.index, 1).rename("x")
+    MODEL.fit(y[:150], x[:150]).save(tmp_path / "fit.bctx")
+    fit = bx.load(tmp_path / "fit.bctx")
+    with warnings.catch_warnings(action="error"):
+        ahead = fit.update(y[140:190], x).forecast(3, exog=x)
+    assert fit.nobs == 188
+    assert np.abs(ahead.index - grid[190:193]).max() <= pd.Timedelta(seconds=seconds)
+    assert_array_equal(ahead.mean, fit.forecast(3, exog=x[190:193].to_numpy()).mean)
+    if freq != "B":
+        with pytest.warns(UserWarning, match="1 value is missing"):
+            fit.update(y[191:], x)
+
+
+@pytest.mark.parametrize("name", ["a lunch break", "bars over a clock change", "hours over a clock change"])
+def test_jitter_changes_neither_the_clock_nor_the_gaps(name, rng):
+    exact = CALENDARS[name]
+    jittered = exact + pd.to_timedelta(rng.integers(-20, 20, len(exact)), "s")
+    for calendar in (Calendar.of(exact), Calendar.of(jittered)):
+        assert_array_equal(calendar.clock(jittered), calendar.clock(exact))
+        assert calendar.gaps(jittered).counts is None
+        assert list(calendar.following(jittered[:-5], 5)) == list(exact[-5:])
+
+
+def test_ticks_keep_no_schedule(rng):
+    ticks = pd.Timestamp("2024-01-02") + pd.to_timedelta(rng.exponential(60, 500).cumsum(), "s")
+    assert Calendar.of(ticks).grid is None
+
+
+@pytest.mark.parametrize("start", ["2021-08-31", "2021-03-30"])
+@pytest.mark.parametrize("hours", [1, 24])
+def test_a_day_whose_clocks_change_at_midnight_can_be_named(start, hours):
+    stamps = pd.date_range(start, periods=24 * 40, freq="h", tz="America/Santiago")
+    index = stamps if hours == 1 else stamps[~stamps.tz_localize(None).normalize().duplicated()]
+    y = on(index)
+    y.iloc[5 * 24 // hours + 5 // hours] = np.nan
+    with pytest.warns(UserWarning, match="1 value is missing, at 2021-0[49]-0[45]"):
+        assert MODEL.fit(y).nobs == len(y) - 3
+    assert [figure(label)[:10] for label in index] == [str(label.date()) for label in index]
+
+
+@pytest.mark.parametrize("dtype", ["timestamp[us][pyarrow]", "date32[pyarrow]"])
+def test_arrow_times_are_times(dtype, tmp_path):
+    y = on(WEEKDAYS.astype("timestamp[us][pyarrow]").astype(dtype))
+    x = on(y.index, 1).rename("x")
+    MODEL.fit(y[:100], x).save(tmp_path / "fit.bctx")
+    fit = bx.load(tmp_path / "fit.bctx").update(y[90:120], x)
+    assert fit.nobs == 118 and list(fit.forecast(2, exog=x).index) == list(WEEKDAYS[120:122])
+    with pytest.raises(bx.InputError, match="out of order"):
+        MODEL.fit(y[::-1])
+
+
+def test_numbers_taken_for_years_count_once_past_the_last_year():
+    y = on(pd.RangeIndex(2100, 2220))
+    assert MODEL.fit(y.iloc[:95]).update(y.iloc[85:]).nobs == 118
 
 
 def test_dates_held_as_text_are_dates():

@@ -7,7 +7,17 @@ import numpy as np
 
 from bctx_fast.data.labels import time_form
 from bctx_fast.features.cycles import DAY_SECONDS
-from bctx_fast.features.grids import DAY, JITTER, SECOND, WORKING_DAYS, Grid, daily_grid, even_grid, schedule_of, session_grid
+from bctx_fast.features.grids import (
+    DAY,
+    JITTER,
+    SECOND,
+    WORKING_DAYS,
+    Grid,
+    daily_grid,
+    even_grid,
+    schedule_of,
+    session_grid,
+)
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.times import frequency_from, frequency_record, is_intraday, show
@@ -137,7 +147,13 @@ class Calendar(Part):
     kind = "calendar"
 
     def __init__(
-        self, form: str | None, unit: str = "count", grid: Grid | None = None, day: int = 1, offset: Any = None, early: int = 0
+        self,
+        form: str | None,
+        unit: str = "count",
+        grid: Grid | None = None,
+        day: int = 1,
+        offset: Any = None,
+        early: int = 0,
     ) -> None:
         self.form = form
         self.unit = unit
@@ -148,7 +164,14 @@ class Calendar(Part):
 
     def to_state(self) -> State:
         grid = self.grid and tuple(self.grid)
-        return {"form": self.form, "unit": self.unit, "grid": grid, "day": self.day, "offset": self.offset, "early": self.early}
+        return {
+            "form": self.form,
+            "unit": self.unit,
+            "grid": grid,
+            "day": self.day,
+            "offset": self.offset,
+            "early": self.early,
+        }
 
     @classmethod
     def of(cls, labels: Any) -> "Calendar":

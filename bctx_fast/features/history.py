@@ -115,7 +115,7 @@ class History(Part):
             "context_names": self.columns.context,
             "alphabet": self.alphabet and self.alphabet.labels,
             "calendar": self.calendar,
-            "transform": self.transform and tuple(self.transform),
+            "transform": self.transform and (self.transform.name, self.transform.last, self.transform.stale),
             "takes_raw": self.takes_raw,
             "complete": self.complete,
             "rows": record and record.block,

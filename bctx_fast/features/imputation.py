@@ -68,6 +68,17 @@ def bridged(recent: Floats, changes: Floats, ends_gap: Bools) -> Floats:
     return series[len(recent) :]
 
 
+def next_bridge(recent: Floats) -> tuple[float, float]:
+    """The inverse of `bridged` for the change after `recent`, which ends in a gap: whole = offset + stretch * bridged.
+
+    Returns the offset and the stretch.
+    """
+    blanks = int(np.isnan(recent[::-1]).argmin())
+    stretch = math.sqrt(blanks + 1) if blanks > _LONGEST_HOLIDAY else 1.0
+    bridged_zero = bridged(recent, np.zeros(1), np.ones(1, bool)).item()
+    return -stretch * bridged_zero, stretch
+
+
 def latest(recent: Floats, values: Floats) -> Floats:
     """The window that ends at the last observed value, and any missing ones since."""
     if not math.isnan(values[-1]):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bctx_fast.data.series import Observed
 from bctx_fast.features.calendar import Calendar
-from bctx_fast.features.imputation import bridged, with_absent_rows
+from bctx_fast.features.imputation import bridged, next_bridge, with_absent_rows
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
@@ -30,6 +30,8 @@ class Transform(NamedTuple):
     last: float = math.nan
     # Whether values have gone missing since `last`, so that the next change would span several steps.
     stale: bool = False
+    # The factor by which `levels` stretches its first change. Only `resumed` sets it, and it is not saved.
+    stretch: float = 1.0
 
     @property
     def gives_returns(self) -> bool:
@@ -83,15 +85,31 @@ class Transform(NamedTuple):
         known = raw[~np.isnan(raw)]
         return Transform(self.name, float(known[-1]) if len(known) else self.last, stale=True)
 
+    def resumed(self, recent: Floats) -> "Transform":
+        """The transform whose `levels` follow `recent`. After a gap, their first change spans it, as in `bridged`."""
+        if not self.stale or not self.takes_differences:
+            return self
+        offset, stretch = next_bridge(np.log1p(recent) if self.name == "return" else recent)
+        start = self.last + offset if self.name == "diff" else self.last * math.exp(offset)
+        return Transform(self.name, start, stretch=stretch)
+
     def levels(self, values: Floats) -> Floats:
         """The raw values that would give these, with time along the first axis."""
         with np.errstate(over="ignore", invalid="ignore"):
             if self.name == "log":
                 return np.exp(values)
+            if self.stretch != 1:
+                values = np.concatenate((self._stretched(values[:1], self.stretch), values[1:]))
             if self.name == "return":
                 return self.last * np.cumprod(1 + values, axis=0)
             sums = np.cumsum(values, axis=0)
             return self.last + sums if self.name == "diff" else self.last * np.exp(sums)
+
+    def _stretched(self, changes: Floats, factor: float) -> Floats:
+        """The changes over `factor` times as long. Returns compound."""
+        if self.name == "return":
+            return np.maximum(1 + changes, 0) ** factor - 1
+        return factor * changes
 
     def levels_before(self, values: Floats) -> Floats:
         """The raw values behind these, the last of which is `last`. Those before a NaN cannot be told."""
@@ -113,6 +131,18 @@ class Transform(NamedTuple):
             if self.name == "return":
                 return levels / before - 1, -np.log(np.abs(before))
             return np.log(levels if self.name == "log" else levels / before), -np.log(levels)
+
+    def first_changes(self, levels: Floats) -> tuple[Floats, Floats]:
+        """`changes` for the step from `last`, which may be stretched."""
+        whole, log_slope = self.changes(np.array([self.last]), levels)
+        if self.stretch == 1:
+            return whole, log_slope
+        changes = self._stretched(whole, 1 / self.stretch)
+        log_slope = log_slope - math.log(self.stretch)
+        if self.name == "return":
+            with np.errstate(all="ignore"):
+                log_slope = np.where(whole > -1, log_slope + np.log1p(changes) - np.log1p(whole), -np.inf)
+        return changes, log_slope
 
 
 def checked_transform(name: Any) -> Transform | None:

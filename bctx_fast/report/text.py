@@ -1,5 +1,6 @@
 """Figures and tables as text, for a terminal."""
 
+import datetime
 import math
 import re
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -27,7 +28,7 @@ def figure(value: Any) -> str:
     if isinstance(value, tuple | list):
         return ", ".join(map(figure, value))
     is_timestamp = hasattr(value, "normalize") and hasattr(value, "date")
-    if is_timestamp and value == value.normalize():
+    if is_timestamp and value.time() == datetime.time():
         return str(value.date())
     if type(value) is int and abs(value) > _LARGEST_YEAR:
         return f"{value:,}"

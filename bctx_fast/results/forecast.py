@@ -127,6 +127,8 @@ class Forecast(Predictions):
         if not self._is_linear:
             return self._simulated.moments.variance
         _, variance = self._first.moments()
+        if self._view is not None:
+            variance = variance * self._view.stretch**2
         return self._with_later_steps(variance, lambda paths: paths.moments.variance)
 
     @property
@@ -232,7 +234,7 @@ class Forecast(Predictions):
     def _first_log_density(self, points: Floats) -> Floats:
         log_jacobian = np.zeros(1)
         if self._view is not None:
-            points, log_jacobian = self._view.changes(np.array([self._view.last]), points)
+            points, log_jacobian = self._view.first_changes(points)
         log_density = Mixture.chain([self._first] * len(points)).log_density(np.nan_to_num(points)) + log_jacobian
         # No finite change reaches some levels, such as a negative price.
         return np.where(np.isfinite(points) | self._is_linear, log_density, -np.inf)
@@ -271,9 +273,9 @@ class Forecast(Predictions):
         transform = self._origin.past.transform
         if transform is None:
             return self
-        if transform.name != "log" and math.isnan(transform.last):
+        if transform.takes_differences and math.isnan(transform.last):
             raise InputError("This fit does not know its last raw value. Fit the raw series again, with transform=.")
-        return Forecast(self._first, self._paths, self._origin, transform)
+        return Forecast(self._first, self._paths, self._origin, transform.resumed(self._origin.past.recent))
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """The forecast as a table.
@@ -324,7 +326,9 @@ class Forecast(Predictions):
             return Line(data.name, data.values, data.labels)
         if history is False or self._view == _SUMS:
             return Line(past.name, past.recent[:0], None)
-        values = past.recent if self._view is None else self._view.rough_levels_before(past.recent)
+        values = past.recent
+        if self._view is not None and past.transform is not None:
+            values = past.transform.rough_levels_before(values)
         return Line(past.name, values, past.labels())
 
     def _title(self) -> str:

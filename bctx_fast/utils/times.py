@@ -1,5 +1,6 @@
 """Tests on an index of dates, and the saved form of its frequency."""
 
+import datetime
 from typing import Any
 
 from bctx_fast.utils.lazy import pd
@@ -29,7 +30,7 @@ def is_intraday(index: Any) -> bool:
 
 def show(label: Any) -> str:
     """A row's label for a message: a time at midnight is shown as its date."""
-    midnight = isinstance(label, pd.Timestamp) and label == label.normalize()
+    midnight = isinstance(label, pd.Timestamp) and label.time() == datetime.time()
     return str(label.date() if midnight else label)
 
 

@@ -15,7 +15,8 @@ import pytest
 
 import bctx_fast as bx
 from bctx_fast.data import streams
-from bctx_fast.panel.frames import Item
+from bctx_fast.panel.items import Item
+from bctx_fast.panel.seeds import series_seed
 from bctx_fast.panel.short_fits import fit_short_series
 
 MODEL = bx.BCTAR(depth=4)
@@ -46,7 +47,9 @@ def test_every_layout_gives_the_same_fits(wide):
 
 @pytest.mark.parametrize("job", [bx.fit_many, bx.backtest, bx.select])
 def test_a_bad_series_is_reported_by_name_and_the_others_finish(wide, job):
-    wide["flat"], wide["words"], wide["huge"] = 1.0, "x", wide["a"].mask(np.arange(200) == 50, np.inf)
+    wide["flat"] = 1.0
+    wide["words"] = "x"
+    wide["huge"] = wide["a"].mask(np.arange(200) == 50, np.inf)
     with pytest.warns(UserWarning, match="3 of 6 series failed"):
         many = job(MODEL, wide)
     assert list(many) == list(many.to_frame()["unique_id"].unique()) == ["a", "b", "c"]
@@ -70,7 +73,7 @@ def test_fits_update_and_forecast_together(wide):
     with pytest.warns(UserWarning, match="revised"):
         forecasts = many.update(new).forecast(4)
     assert [fit.nobs for fit in many.fits.values()] == [196, 146, 191]
-    expected = MODEL.fit(wide["a"][:150]).update(wide["a"][150:]).forecast(4)
+    expected = MODEL.fit(wide["a"][:150]).update(wide["a"][150:]).forecast(4, seed=series_seed(0, "a"))
     frame = forecasts.to_frame().set_index(["unique_id", "ds"])
     assert frame.loc["a"].to_numpy() == pytest.approx(expected.to_frame().to_numpy())
     assert forecasts["a"].quantile(0.2) == pytest.approx(expected.quantile(0.2))
@@ -238,7 +241,7 @@ def test_workers_read_their_own_shards_of_a_file_or_a_dask_array(tmp_path, monke
 @pytest.mark.parametrize("model", [MODEL, bx.BCTAR(1, 3, (-0.2, 0.2), intercept=False, ties="lower")])
 def test_short_series_trained_together_equal_separate_fits(wide, model):
     series = [wide["a"], wide["b"][:150], wide["c"].mask(np.arange(200) == 50)]
-    together = fit_short_series(model, [Item(y, None, None) for y in series], None, True)
+    together = fit_short_series(model, [Item(y) for y in series], None, True)
     assert list(together) == [0, 1]
     for position, fit in together.items():
         alone = model.fit(series[position])

@@ -4,7 +4,8 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, TypeVar
 
-from bctx_fast.panel.frames import Item, is_many, series_items, stack
+from bctx_fast.panel.frames import is_many, series_items, stack
+from bctx_fast.panel.items import Item
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.runtime import checkpoint, collect_warnings, warn
@@ -102,8 +103,7 @@ def warn_of_failures(outcomes: Mapping[Any, Outcome]) -> None:
 
 
 def lengths_of(items: Mapping[Hashable, Item]) -> list[int]:
-    """The length of each series, or 1 if it has none."""
-    return [len(item.y) if hasattr(item.y, "__len__") else 1 for item in items.values()]
+    return [item.size for item in items.values()]
 
 
 def _group(items: Sequence[Any], sizes: Sequence[int]) -> list[list[Any]]:
@@ -150,12 +150,24 @@ def run_each(
     options: Mapping[str, Any],
     n_jobs: int,
     executor: Executor | None,
+    own_options: Callable[[Hashable], Mapping[str, Any]] | None = None,
 ) -> dict[Any, Outcome]:
-    """Call `job(model, y, exog=..., context=..., n_jobs=1, **options)` for each series y of `data`."""
+    """Call `job(model, y, exog=..., context=..., n_jobs=1, **options)` for each series y of `data`.
+
+    `own_options` gives, for a series' name, the options that differ by series, such as its `series_seed`.
+    """
     items = series_items(data, exog, context)
-    return run_batches(_run_batch, items, lengths_of(items), (job, model, options), "Series", n_jobs, executor)
+    tasks = {name: (item, own_options(name) if own_options else {}) for name, item in items.items()}
+    return run_batches(_run_batch, tasks, lengths_of(items), (job, model, options), "Series", n_jobs, executor)
 
 
-def _run_batch(shared: tuple[Callable[..., Any], Any, Mapping[str, Any]], items: list[Item]) -> list[Outcome]:
+def _run_batch(
+    shared: tuple[Callable[..., Any], Any, Mapping[str, Any]], tasks: list[tuple[Item, Mapping[str, Any]]]
+) -> list[Outcome]:
     job, model, options = shared
-    return [attempt(job, model, y, exog=exog, context=context, n_jobs=1, **options) for y, exog, context in items]
+
+    def run(item: Item, own_options: Mapping[str, Any]) -> Any:
+        y, exog, context = item.read()
+        return job(model, y, exog=exog, context=context, n_jobs=1, **{**options, **own_options})
+
+    return [attempt(run, *task) for task in tasks]

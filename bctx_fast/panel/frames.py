@@ -1,27 +1,30 @@
 """Between the user's frames of many series and dicts of series by name."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from bctx_fast.data.labels import as_times, is_panel, series_first
 from bctx_fast.data.series import is_pandas, is_single_series
+from bctx_fast.panel.items import ABSENT, TIME, Covariate, Item, Series, in_frame_order
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
-from bctx_fast.utils.times import is_dated
+from bctx_fast.utils.times import is_dated, is_intraday
+from bctx_fast.utils.types import Ints
 
 # A long frame names the series, the time and the value of each row in these columns.
-LONG_COLUMNS = ("unique_id", "ds", "y")
+LONG_COLUMNS = ("unique_id", TIME, "y")
 _KEY_COLUMNS = LONG_COLUMNS[:2]
-# NumPy's kinds of dtype for dates and numbers.
-_ORDERED_KINDS = "Miuf"
 
 
-class Item(NamedTuple):
-    """One series with its covariates, as the user gave them."""
+class _LongFrame(NamedTuple):
+    """A long or stacked frame, taken apart. Its rows stay in the user's order."""
 
-    y: Any
-    exog: Any
-    context: Any
+    # The columns other than unique_id, indexed by ds.
+    table: "pd.DataFrame"
+    # The index that the user's frame had.
+    row_labels: "pd.Index"
+    # The positions of each series' rows, by name, in order of first appearance.
+    rows: dict[Hashable, Ints]
 
 
 def _has_panel_index(data: Any) -> bool:
@@ -39,97 +42,168 @@ def is_many(data: Any) -> bool:
     return hasattr(data, "columns") and not is_single_series(data)
 
 
-def named_series(data: Any) -> dict[Hashable, Any]:
-    """A dict, a wide frame, a long frame or a stacked series, as a dict of series."""
-    data = series_first(data)
+def is_long(data: Any) -> bool:
+    """Whether each row names its series, in the column unique_id or in the index."""
+    has_names = hasattr(type(data), "columns") and "unique_id" in data.columns
+    return has_names or _has_panel_index(series_first(data))
+
+
+def series_items(data: Any, exog: Any, context: Any) -> dict[Hashable, Item]:
+    """Each series of a dict, a wide frame, a long frame or a stacked series, with its covariates, by name.
+
+    Only a fault of the whole panel is raised here. Those of one series come from its `Item.read`.
+    """
+    long = None
+    row_labels = {}
     if isinstance(data, Mapping):
         series = dict(data)
-    elif _has_panel_index(data):
-        series = _split_frame(_as_long(data))
+    elif is_long(data):
+        long = _long_frame(data, "A long frame")
+        values = _values_of(long.table, is_stacked="unique_id" not in getattr(data, "columns", ()))
+        series = {name: values.iloc[rows].rename(name) for name, rows in long.rows.items()}
+        row_labels = {name: long.row_labels[rows] for name, rows in long.rows.items()}
     elif hasattr(data, "columns"):
-        series = _split_frame(data if is_pandas(data, "DataFrame") else data.to_pandas())
+        series = _split_wide(_as_frame(data))
     else:
         raise InputError("Give many series as a dict, a wide DataFrame, or a long one with unique_id, ds and y.")
     if not series:
         raise InputError("There are no series here. Give at least one.")
-    return series
+    exogs = covariates_by_name(exog, series, "exog", long)
+    contexts = covariates_by_name(context, series, "context", long)
+    return {name: Item(y, exogs[name], contexts[name], row_labels.get(name)) for name, y in series.items()}
 
 
-def _as_long(data: "pd.Series | pd.DataFrame") -> "pd.DataFrame":
-    """A series or a frame with an index of (series, time), as a long frame."""
-    if data.ndim == 1:
-        values = data
-    elif "y" in data.columns:
-        values = data["y"]
-    elif data.shape[1] == 1:
-        values = data.iloc[:, 0]
-    else:
-        raise InputError(f"This frame has the columns {list(data.columns)}. Choose one, or name the values y.")
-    return values.rename("y").rename_axis(_KEY_COLUMNS).reset_index()
-
-
-def _split_frame(frame: "pd.DataFrame") -> dict[Hashable, "pd.Series"]:
+def _as_frame(data: Any) -> "pd.DataFrame":
+    """A pandas or polars frame as a pandas one, with no two columns alike."""
+    frame = data if is_pandas(data, "DataFrame") else data.to_pandas()
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"Two columns are named {repeated!r}. Rename one.")
-    return _split_long(frame) if "unique_id" in frame.columns else _split_wide(frame)
+    return frame
+
+
+def _indexed_by_time(frame: "pd.DataFrame", times: "pd.Series | pd.Index") -> "pd.DataFrame":
+    """The columns that are no keys, indexed by these times."""
+    # Series share their times, so each distinct one is parsed once.
+    codes, distinct = pd.factorize(times, use_na_sentinel=False)
+    distinct = pd.Index(distinct)
+    if isinstance(distinct, pd.CategoricalIndex):
+        distinct = pd.Index(distinct.to_numpy())
+    index = as_times(distinct)[codes].rename(TIME)
+    return frame[[name for name in frame.columns if name not in _KEY_COLUMNS]].set_axis(index)
+
+
+def _long_frame(data: Any, what: str) -> _LongFrame:
+    """Take apart something that `is_long`. `what` names it in errors."""
+    frame = data.to_frame(data.name or "y") if is_pandas(data, "Series") else _as_frame(data)
+    if "unique_id" in frame.columns:
+        has_times_in_index = frame.index.name == TIME or is_dated(frame.index)
+        if TIME not in frame.columns and not has_times_in_index:
+            raise InputError(f"{what} needs the columns unique_id and ds, and this one has no ds.")
+        names = frame["unique_id"]
+        times = frame.get(TIME, frame.index)
+    else:
+        keys = series_first(frame).index
+        names = keys.get_level_values(0).to_series()
+        times = keys.get_level_values(1)
+    names = names.reset_index(drop=True)
+    is_unnamed = names.isna()
+    if is_unnamed.any():
+        raise InputError(f"unique_id is missing in row {is_unnamed.argmax()}. Name that row's series.")
+    codes, distinct = pd.factorize(names)
+    positions = names.groupby(codes).indices
+    rows = {name: positions[code] for code, name in enumerate(distinct.tolist())}
+    return _LongFrame(_indexed_by_time(frame, times), frame.index, rows)
+
+
+def _values_of(table: "pd.DataFrame", is_stacked: bool) -> "pd.Series":
+    if "y" in table.columns:
+        return table["y"]
+    if not is_stacked:
+        raise InputError("A long frame needs the columns unique_id, ds and y, and this one has no y.")
+    if table.shape[1] != 1:
+        raise InputError(f"This frame has the columns {list(table.columns)}. Choose one, or name the values y.")
+    return table.iloc[:, 0]
 
 
 def _split_wide(frame: "pd.DataFrame") -> dict[Hashable, "pd.Series"]:
-    """Each column is a series, except a lone column of dates, which labels the rows."""
-    date_columns = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
-    if len(date_columns) == 1:
-        frame = frame.set_index(date_columns[0])
+    """Each column is a series, except ds or a lone column of dates, which labels the rows."""
+    time_columns = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    if TIME in frame.columns:
+        time_columns = [TIME]
+    if len(time_columns) == 1:
+        frame = frame.set_index(time_columns[0])
+    if frame.index.name == TIME and not frame.index.is_unique and not is_intraday(as_times(frame.index)):
+        raise InputError(
+            "This frame has several rows for one ds, and no column unique_id. "
+            "Give that name to the column that tells the series apart, or keep one row for each time."
+        )
     return dict(frame.items())
 
 
-def _split_long(frame: "pd.DataFrame") -> dict[Hashable, "pd.Series"]:
-    """The series in order of first appearance, each sorted by time. The rows may come in any order."""
-    for name in LONG_COLUMNS:
-        if name not in frame.columns:
-            raise InputError(f"A long frame needs the columns unique_id, ds and y, and this one has no {name}.")
-    is_unnamed = frame["unique_id"].isna()
-    if is_unnamed.any():
-        raise InputError(f"unique_id is missing in row {is_unnamed.argmax()}. Name that row's series.")
-    names = frame["unique_id"].unique().tolist()
+def covariates_by_name(
+    given: Any, names: Iterable[Hashable], what: str, long: _LongFrame | None = None
+) -> dict[Hashable, Covariate]:
+    """Each series' exog or context, which `what` names.
 
-    if frame["ds"].dtype.kind not in _ORDERED_KINDS:
-        # Series share their times, so each distinct one is parsed once.
-        codes, distinct = pd.factorize(frame["ds"], use_na_sentinel=False)
-        frame = frame.assign(ds=as_times(pd.Index(distinct))[codes])
-    if frame["ds"].dtype.kind in _ORDERED_KINDS or is_dated(pd.Index(frame["ds"])):
-        frame = frame.sort_values("ds", kind="stable")
-
-    values = frame.set_index("ds")["y"]
-    rows = frame.groupby("unique_id", sort=False, observed=True).indices
-    return {name: values.iloc[rows[name]].rename(name) for name in names}
-
-
-def covariates_by_name(given: Any, names: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
-    """Each series' exog or context: its entry of a dict, its rows of a stacked frame, or the one that all share."""
-    given = series_first(given)
-    if _has_panel_index(given):
-        present = given.index.levels[0]
-        return {name: given.xs(name) if name in present else None for name in names}
+    That is its entry of a dict, its rows of a long frame, its rows of a table that goes row for row with the `long`
+    frame of the series, or else the one table that all share.
+    """
+    if given is None:
+        return dict.fromkeys(names, ABSENT)
     if isinstance(given, Mapping):
-        return {name: given.get(name) for name in names}
-    return dict.fromkeys(names, given)
+        return {name: Covariate(_own_table(given.get(name), what)) for name in names}
+    if is_long(given):
+        own = _long_frame(given.rename(given.name or what) if is_pandas(given, "Series") else given, f"A long {what}")
+        return _split_covariate(_covariate_columns(own.table, what), own.rows, names)
+    table = _own_table(given, what)
+    if long is not None and _goes_row_for_row(table, long):
+        table = in_frame_order(table, what, long.row_labels).set_axis(long.table.index)
+        return _split_covariate(table, long.rows, names)
+    return dict.fromkeys(names, Covariate(table, is_shared=True))
 
 
-def series_items(data: Any, exog: Any, context: Any) -> dict[Hashable, Item]:
-    """Each series with its covariates, by name."""
-    series = named_series(data)
-    exogs = covariates_by_name(exog, series)
-    contexts = covariates_by_name(context, series)
-    return {name: Item(y, exogs[name], contexts[name]) for name, y in series.items()}
+def _own_table(given: Any, what: str) -> Any:
+    """A table that has ds, as a column or as its index, is indexed by those times. Anything else stays as it is."""
+    if is_pandas(given, "Series", "DataFrame") and given.index.name == TIME:
+        return given.set_axis(as_times(given.index))
+    if not hasattr(type(given), "columns") or TIME not in given.columns:
+        return given
+    frame = _as_frame(given)
+    return _covariate_columns(_indexed_by_time(frame, frame[TIME]), what)
+
+
+def _covariate_columns(table: "pd.DataFrame", what: str) -> "pd.DataFrame | pd.Series":
+    """Beside other columns, y is the series itself and no covariate. A context of one column is a Series."""
+    if table.shape[1] > 1:
+        table = table.drop(columns="y", errors="ignore")
+    if table.shape[1] == 0:
+        raise InputError(f"{what} has no columns besides unique_id and ds. Add its values, or leave it out.")
+    return table.iloc[:, 0] if what == "context" and table.shape[1] == 1 else table
+
+
+def _goes_row_for_row(table: Any, long: _LongFrame) -> bool:
+    """Whether the table has a row for each row of the long frame, and not one for each time."""
+    if not hasattr(table, "__len__") or isinstance(table, str) or len(table) != len(long.row_labels):
+        return False
+    if not is_pandas(table, "Series", "DataFrame"):
+        return True
+    if table.index.equals(long.row_labels) or table.index.equals(long.table.index):
+        return True
+    has_times = table.index.name == TIME or is_dated(table.index) or table.index.isin(long.table.index).all()
+    return not has_times
+
+
+def _split_covariate(table: Any, rows: Mapping[Hashable, Ints], names: Iterable[Hashable]) -> dict[Hashable, Covariate]:
+    return {name: Covariate(table.iloc[rows[name]] if name in rows else None) for name in names}
 
 
 def is_wide(data: Any) -> bool:
     """Whether this is a frame with a column for each series."""
-    return hasattr(data, "columns") and "unique_id" not in data.columns and not _has_panel_index(series_first(data))
+    return hasattr(data, "columns") and not is_long(data)
 
 
-def without_padding(item: Item) -> Item:
+def without_padding(item: Series) -> Series:
     """Drop the rows before the first and after the last value of a wide frame's column."""
     present = item.y.notna().to_numpy().nonzero()[0]
     rows = slice(present[0], present[-1] + 1) if len(present) else slice(0, 0)
@@ -137,7 +211,7 @@ def without_padding(item: Item) -> Item:
     def trimmed(part: Any) -> Any:
         return None if part is None else getattr(part, "iloc", part)[rows]
 
-    return Item(trimmed(item.y), trimmed(item.exog), trimmed(item.context))
+    return Series(trimmed(item.y), trimmed(item.exog), trimmed(item.context))
 
 
 def stack(frames: Mapping[Any, "pd.DataFrame"]) -> "pd.DataFrame":

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, Self
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model, checked_model
 from bctx_fast.panel.batch import Outcome, Results, attempt, lengths_of, run_batches, warn_of_failures
-from bctx_fast.panel.frames import Item, covariates_by_name, is_wide, series_items, stack, without_padding
+from bctx_fast.panel.frames import covariates_by_name, is_wide, series_items, stack, without_padding
+from bctx_fast.panel.items import Covariate, Item
+from bctx_fast.panel.seeds import series_seed
 from bctx_fast.panel.short_fits import fit_short_series
 from bctx_fast.persistence.archive import write_archive
 from bctx_fast.results.fit import Fit
@@ -24,14 +26,18 @@ _SIMULATED_PER_FITTED = 10
 
 
 class _Origin(NamedTuple):
-    """A fit to forecast from, with its future covariates."""
+    """A fit to forecast from, with its future covariates and its own seed."""
 
     fit: Fit[Model]
-    exog: Any
-    context: Any
+    exog: Covariate
+    context: Covariate
+    seed: int
 
     def forecast(self, request: dict[str, Any]) -> Forecast:
-        return self.fit.forecast(**request, exog=self.exog, context=self.context)
+        last_labels = self.fit._history.frontier.labels
+        exog = self.exog.ahead("exog", last_labels, request["horizon"])
+        context = self.context.ahead("context", last_labels, request["horizon"])
+        return self.fit.forecast(**request, seed=self.seed, exog=exog, context=context)
 
 
 class ManyFits(Results[Fit[Model]]):
@@ -61,8 +67,8 @@ class ManyFits(Results[Fit[Model]]):
         ----------
         data : dict or DataFrame
             The new values, in any layout that `fit_many` takes. A wide frame may pad a series with NaN at either end.
-        exog, context : array-like or dict, optional
-            The covariates of the new rows: one for all series, or a dict by name.
+        exog, context : array-like, dict or DataFrame, optional
+            The covariates of the new rows, in any layout that `fit_many` takes.
 
         Returns
         -------
@@ -70,9 +76,8 @@ class ManyFits(Results[Fit[Model]]):
             This object.
         """
         items = series_items(data, exog, context)
-        if is_wide(data):
-            items = {name: without_padding(item) for name, item in items.items()}
-        outcomes = {name: attempt(self._update_one, name, item) for name, item in items.items()}
+        is_padded = is_wide(data)
+        outcomes = {name: attempt(self._update_one, name, item, is_padded) for name, item in items.items()}
         for name, outcome in outcomes.items():
             # The reason why a series has no fit says more than the failure to update it.
             was_never_fitted = name in self.errors and name not in self.fits
@@ -85,10 +90,14 @@ class ManyFits(Results[Fit[Model]]):
         warn_of_failures(outcomes)
         return self
 
-    def _update_one(self, name: Any, item: Item) -> None:
+    def _update_one(self, name: Any, item: Item, is_padded: bool) -> None:
         if name not in self.fits:
             raise InputError(f"There is no fit named {name!r} to update. Fit it first, with fit_many.")
-        self.fits[name].update(item.y, item.exog, item.context)
+        fit = self.fits[name]
+        new = item.read(fit._history.ticks)
+        if is_padded:
+            new = without_padding(new)
+        fit.update(*new)
 
     def forecast(
         self,
@@ -115,9 +124,9 @@ class ManyFits(Results[Fit[Model]]):
         paths : int, default 10_000
             The number of simulated paths for each series.
         seed : int, default 0
-            The seed of those paths. Every series uses the same one.
-        exog, context : array-like or dict, optional
-            Future covariates: one for all series, or a dict by name.
+            The seed of those paths. Each series draws its own, which depend on this seed and on its name alone.
+        exog, context : array-like, dict or DataFrame, optional
+            Future covariates: one for all series, a dict by name, or a long frame with unique_id and ds.
         level : float, default 0.95
             The probability of the intervals in `ManyForecasts.to_frame`.
         calibrate : bool, default False
@@ -135,11 +144,13 @@ class ManyFits(Results[Fit[Model]]):
         checks.simulation_size(paths, horizon)
         seed = checks.whole("seed", seed, 0)
         level = checks.probability("level", level)
-        request = {"horizon": horizon, "method": method, "paths": paths, "seed": seed, "calibrate": calibrate}
+        request = {"horizon": horizon, "method": method, "paths": paths, "calibrate": calibrate}
 
-        exogs = covariates_by_name(exog, self.fits)
-        contexts = covariates_by_name(context, self.fits)
-        origins = {name: _Origin(fit, exogs[name], contexts[name]) for name, fit in self.fits.items()}
+        exogs = covariates_by_name(exog, self.fits, "exog")
+        contexts = covariates_by_name(context, self.fits, "context")
+        origins = {
+            name: _Origin(fit, exogs[name], contexts[name], series_seed(seed, name)) for name, fit in self.fits.items()
+        }
         sizes = [paths * horizon // _SIMULATED_PER_FITTED] * len(origins)
         outcomes = run_batches(_forecast_batch, origins, sizes, (request, level), "Forecasting", n_jobs, executor)
         return ManyForecasts(outcomes, origins, request)
@@ -246,13 +257,15 @@ def fit_many(
         Such as `BCTAR()`. Defaults that depend on the data are fixed for each series.
     data : dict, DataFrame or Series
         A dict of series, a wide frame with a column for each, a long frame with the columns unique_id, ds and y,
-        or a pandas object whose index has the series and the time. Frames may be pandas or polars.
+        or a pandas object whose index has the series and the time. Frames may be pandas or polars. The rows of a long
+        frame may come in any order, and one that is a copy of another counts once.
     n_jobs : int, default -1
         The number of threads; -1 is one for each core. Results do not depend on it.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the work in place of threads.
-    exog, context : array-like or dict, optional
-        As for `Model.fit`: one for all series, or a dict by name.
+    exog, context : array-like, dict or DataFrame, optional
+        As for `Model.fit`: one for all series, a dict by name, or a long frame with unique_id, ds and a column for
+        each covariate. With a long `data`, they may also have a row for each of its rows, and are sorted with it.
     hold_back, keep_data, transform
         As for `Model.fit`.
 
@@ -276,12 +289,16 @@ def fit_many(
 def _fit_batch(shared: tuple[Model, int | None, bool, str | None], items: list[Item]) -> list[Outcome]:
     model, hold_back, keep_data, transform = shared
     fitted_together = {} if transform else fit_short_series(model, items, hold_back, keep_data)
+
+    def fit_alone(item: Item) -> Fit[Model]:
+        return model.fit(*item.read(), hold_back, keep_data, transform=transform, n_jobs=1)
+
     outcomes = []
     for position, item in enumerate(items):
         if position in fitted_together:
             outcomes.append(Outcome(fitted_together[position], None, []))
         else:
-            outcomes.append(attempt(model.fit, *item, hold_back, keep_data, transform=transform, n_jobs=1))
+            outcomes.append(attempt(fit_alone, item))
     return outcomes
 
 

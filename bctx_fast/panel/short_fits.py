@@ -9,7 +9,7 @@ from bctx_fast.data.series import Observed, Shape, gather
 from bctx_fast.features.calendar import ROWS, Calendar
 from bctx_fast.features.history import Admitted, Columns, History
 from bctx_fast.models.base import Model
-from bctx_fast.panel.frames import Item
+from bctx_fast.panel.items import Item
 from bctx_fast.results.fit import Fit
 from bctx_fast.utils.runtime import collect_warnings
 
@@ -57,11 +57,12 @@ def _plain_series(items: Sequence[Item], shortest: int) -> dict[int, tuple[Obser
     """The short series that have no covariates, no gaps and nothing to warn of, by position."""
     series = {}
     with collect_warnings() as warnings:
-        for position, (y, exog, context) in enumerate(items):
-            if exog is not None or context is not None:
+        for position, item in enumerate(items):
+            if item.exog.rows is not None or item.context.rows is not None:
                 continue
             warnings.clear()
             try:
+                y = item.read().y
                 found = _without_gaps(y) if shortest <= len(y) <= _LONGEST else None
             except (ValueError, TypeError):
                 continue

@@ -73,6 +73,11 @@ def series_items(data: Any, exog: Any, context: Any) -> dict[Hashable, Item]:
     return {name: Item(y, exogs[name], contexts[name], row_labels.get(name)) for name, y in series.items()}
 
 
+def named_series(data: Any) -> dict[Hashable, Any]:
+    """The values of each series, by name. Those of a long frame are still in the frame's order."""
+    return {name: item.y for name, item in series_items(data, None, None).items()}
+
+
 def _as_frame(data: Any) -> "pd.DataFrame":
     """A pandas or polars frame as a pandas one, with no two columns alike."""
     frame = data if is_pandas(data, "DataFrame") else data.to_pandas()

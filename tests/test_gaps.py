@@ -163,3 +163,21 @@ def test_a_lasting_rise_in_volatility_is_followed(model):
     y = garch(1500) * np.where(np.arange(1500) < 1000, 1, 100)
     run = bx.backtest(model, y, 1000, refit_every=50)
     assert np.mean((run.actual < -run.value_at_risk(0.05))[100:]) < 0.12
+
+
+@pytest.mark.parametrize("model", [bx.BCTAR(), bx.BCTAR(5), bx.BCTAR(5, 3, intercept=False)], ids=repr)
+@pytest.mark.parametrize(("level", "period", "n"), [(0, 7, 600), (100, 24, 600), (100, 24, 1900)])
+def test_paths_of_a_sawtooth_do_not_explode(model, level, period, n):
+    y = level + np.arange(n) % period
+    ahead = model.fit(y).forecast(100, paths=200)
+    assert np.abs(np.array(ahead.interval(0.9)) - y.mean()).max() < 10 * period
+
+
+def test_growth_that_the_whole_series_shows_is_kept():
+    y = 1.03 ** np.arange(300) + 0.01 * ar(300, 0.0)
+    assert bx.BCTAR().fit(y).forecast(100, paths=200).median[-1] == pytest.approx(1.03**399, rel=0.05)
+
+
+def test_too_many_nodes_of_many_symbols_are_refused():
+    with pytest.raises(bx.InputError, match="limit of 2,762,036 nodes"):
+        bx.BCT(10, 256).fit(np.random.default_rng(0).integers(0, 256, 400_000))

@@ -1,7 +1,9 @@
 """One step of a simulated AR path.
 
 The first step is drawn exactly. After it, a thin state borrows the parameters of its nearest well-filled ancestor,
-and explosive lag coefficients are shrunk to stability, unless many values show the growth.
+and explosive lag coefficients are shrunk to stability, unless many values show the growth. A state may be explosive
+within the range of the data, as in a threshold model, so once a path is far outside that range it leaves such a state's
+draws to the root.
 """
 
 import math
@@ -9,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bctx_fast.engine.routing import ROOT
 from bctx_fast.bases.ar.kernels import ANCHOR, LAM, MIXING, OFFSET, SCALE, TAU, UNIT, VARIANCE, System, factor_of
 from bctx_fast.bases.ar.system import NO_EXOG
 from bctx_fast.bases.base import Drawing, Visit, draw_value, well_filled
@@ -25,6 +28,8 @@ VALUES_PER_COEFFICIENT = 4
 _ENOUGH_FOR_GROWTH = 30
 # Paths may grow by this much a step, which leaves unit roots alone.
 _MOST_GROWTH = 1.01
+# A path is far outside the data from this many standard deviations from their mean.
+_FAR = 4.0
 # One round of damping multiplies lag j's coefficient by _DAMPING^j, and so every root by _DAMPING.
 _DAMPING = 0.97
 _MOST_DAMPING_ROUNDS = 200
@@ -43,6 +48,9 @@ class ARSampler(NamedTuple):
     exog: Floats
     plug_in: bool
     tame: bool
+    # The data's mean, and the distance from it beyond which a path is far outside the data.
+    center: float
+    reach: float
     # For recent keys: the parameters as drawn, then as tamed.
     drawn: Floats
     keys: Ints
@@ -53,6 +61,7 @@ class ARSampler(NamedTuple):
     @classmethod
     def of(cls, stats: Floats, system: System, parent: Ints, drawing: Drawing) -> "ARSampler":
         k = system.basis.shape[1]
+        center, deviation = _mean_and_deviation(stats[ROOT], system)
         return cls(
             stats=stats,
             system=system,
@@ -60,11 +69,34 @@ class ARSampler(NamedTuple):
             exog=NO_EXOG if drawing.exog is None else drawing.exog,
             plug_in=drawing.plug_in,
             tame=drawing.tame,
+            center=center,
+            reach=_FAR * deviation,
             drawn=np.empty((_SLOTS, 2, k)),
             keys=np.zeros(_SLOTS, np.uint64),
             factor=np.empty(k * k + k),
             spare=np.empty((2, k)),
         )
+
+
+def _mean_and_deviation(packed: Floats, system: System) -> tuple[float, float]:
+    """Those of a node's values, in the data's units, from its statistics."""
+    basis = system.basis
+    k = basis.shape[1]
+    # The last row of the triangle has the sums of y times each column, of which the first is the constant.
+    total = packed[-k]
+    squares = packed[-1]
+    if len(basis) > MIXING:
+        lower = np.zeros((k, k))
+        lower[np.tril_indices(k)] = packed
+        mixing = basis[MIXING:].copy()
+        mixing[1:, 0] = basis[OFFSET, 1:]
+        unmixed = np.linalg.inv(mixing)[-1]
+        total = unmixed @ lower[:, 0]
+        squares = unmixed @ (lower + np.tril(lower, -1).T) @ unmixed
+    n = max(packed[0], 1.0)
+    variance = max(squares / n - (total / n) ** 2, 0.0)
+    unit = system.noise[SCALE]
+    return float(basis[ANCHOR, -1] + unit * total / n), float(unit * math.sqrt(variance))
 
 
 @jit()
@@ -167,6 +199,17 @@ def _draw_parameters(sampler: ARSampler, node: int, key: np.uint64, row: Floats,
         _tame(sampler, count, row, out[1])
 
 
+@jit(inline=True)
+def _slot_of(sampler: ARSampler, node: int, visit: Visit, row: Floats) -> np.uint64:
+    """Where this path's parameters for the node are in `sampler.drawn`. They are drawn if they are not there."""
+    key = scramble(visit.path_key, node + _NODE_SALT) if node else visit.key
+    slot = key % np.uint64(_SLOTS)
+    if sampler.keys[slot] != key:
+        _draw_parameters(sampler, node, key, row, sampler.drawn[slot])
+        sampler.keys[slot] = key
+    return slot
+
+
 @draw_value.register(ARSampler)
 def _draw_value(sampler: ARSampler, visit: Visit, row: Floats, score: float) -> tuple[float, float, float]:
     """A normal draw about the state's regression. A path that returns to a state meets the same parameters."""
@@ -174,21 +217,20 @@ def _draw_value(sampler: ARSampler, visit: Visit, row: Floats, score: float) -> 
     unit = sampler.system.noise[SCALE]
     exog = sampler.exog
     k = basis.shape[1]
+    anchor = basis[ANCHOR, k - 1]
     node = visit.node
-    key = visit.key
     is_tamed = sampler.tame and visit.step > 0
     least_count = VALUES_PER_COEFFICIENT * (k - 1.0)
     if is_tamed and sampler.stats[node, 0] < least_count:
         node = well_filled(sampler.parent, sampler.stats[:, 0], visit.seen, least_count)
-    if node:
-        key = scramble(visit.path_key, node + _NODE_SALT)
-    slot = key % np.uint64(_SLOTS)
-    if sampler.keys[slot] != key:
-        _draw_parameters(sampler, node, key, row, sampler.drawn[slot])
-        sampler.keys[slot] = key
+    drawn = sampler.drawn[_slot_of(sampler, node, visit, row), int(is_tamed)]
 
-    drawn = sampler.drawn[slot, int(is_tamed)]
-    anchor = basis[ANCHOR, k - 1]
+    farthest = 0.0
+    for lag in range(len(row)):
+        farthest = max(farthest, abs(row[lag] - sampler.center))
+    is_far = is_tamed and farthest > sampler.reach
+    if is_far and not is_stable(drawn[1 + exog.shape[1] : k - 1], _MOST_GROWTH, sampler.spare[1]):
+        drawn = sampler.drawn[_slot_of(sampler, np.int64(ROOT), visit, row), 1]
     mean = drawn[0]
     for j in range(1, exog.shape[1] + 1):
         mean += drawn[j] * (exog[visit.step, j - 1] - basis[ANCHOR, j]) * basis[UNIT, j]

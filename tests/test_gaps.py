@@ -90,7 +90,7 @@ def test_a_gap_is_like_a_longer_horizon(model, method, weights):
 @pytest.mark.parametrize("share", [0.1, 0.6])
 def test_forecasts_after_gaps_do_not_depend_on_the_batches(share, tmp_path):
     y = scattered(ar(260, 0.9), share)
-    y[199] = 0.3  # A fit drops missing values at its end.
+    y[[199, -1]] = 0.3  # Fits and backtests drop missing values at the end.
     run = bx.backtest(FIXED, y, 200)
     fit = FIXED.fit(y[:200])
     for step, value in enumerate(y[200:]):

@@ -34,7 +34,7 @@ class Gaps(NamedTuple):
             return None
         depth = tree.trie.depth
         guessed = np.array([cursor.unknown - depth - 1])
-        if has_missing and data.context is None:
+        if data.imputed_variance is not None and data.context is None:
             guessed = np.append(guessed, np.flatnonzero(data.imputed_variance))
         has_lags = len(cursor.memory) > 0 or tree.pipeline.differenced
         trail = Trail.of(cursor, data, tree.pipeline.differenced) if has_lags and tree.base.has_bridge else None

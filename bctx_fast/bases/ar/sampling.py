@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.engine.routing import ROOT
 from bctx_fast.bases.ar.kernels import ANCHOR, LAM, MIXING, OFFSET, SCALE, TAU, UNIT, VARIANCE, System, factor_of
 from bctx_fast.bases.ar.system import NO_EXOG
 from bctx_fast.bases.base import Drawing, Visit, draw_value, well_filled
 from bctx_fast.distributions.paths import CEILING
 from bctx_fast.engine.draws import gamma, normal, scramble
+from bctx_fast.engine.routing import ROOT
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
 

@@ -2,18 +2,28 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.baselines.base import Baseline, Span, quietly, student_steps
+from bctx_fast.baselines.base import (
+    Baseline,
+    Span,
+    corrected_draws,
+    quietly,
+    standardised,
+    student_steps,
+    typical_change,
+)
 from bctx_fast.bases.variance.errors import Errors
+from bctx_fast.distributions.calibration import corrected_levels
 from bctx_fast.distributions.families import StudentT
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.paths import Ahead
 from bctx_fast.utils import checks
+from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats, Ints
 
 # Origins that `arch` simulates in one call.
@@ -21,11 +31,17 @@ _ORIGINS_PER_CALL = 32
 # `arch` starts the variance from the first 75 values, and a forecast must not see past its origin.
 _FEWEST_FOR_ARCH = 80
 _HIGHEST_ORDER = 50
+# A forecast's standard deviation is at least this share of the training values', as a flat stretch takes it to 0.
+_LEAST_DEVIATION = 0.01
+# With calibration, errors are drawn by interpolating their quantiles between these normal scores.
+_SCORE_GRID = np.linspace(-5, 5, 201)
 
 
 @dataclass(frozen=True)
 class HistoricalSimulation(Baseline):
     """Forecast by the empirical distribution of the latest values. It has no density, and so no log score.
+
+    Missing values are left out, and a window whose values are all equal is doubled until they are not.
 
     Parameters
     ----------
@@ -42,8 +58,14 @@ class HistoricalSimulation(Baseline):
         checks.whole("window", self.window, 2)
 
     def _forecasts(self, span: Span) -> tuple[None, Iterator[Ahead]]:
+        observed = span.y[~span.missing]
+        observed_before = np.append(0, np.cumsum(~span.missing))
+
         def paths(origin: int) -> Ahead:
-            past = span.y[max(origin - self.window, 0) : origin]
+            past = self._latest(observed[: observed_before[origin]])
+            ranked = span.ranked(origin)
+            if ranked is not None:
+                past = corrected_draws(ranked, past)
             copies = 1 if span.horizon == 1 else math.ceil(span.paths / len(past))
             # Each step has every past value equally often, in an order of its own.
             table = np.tile(past, (span.horizon, copies))
@@ -51,18 +73,29 @@ class HistoricalSimulation(Baseline):
 
         return None, map(paths, span.origins.tolist())
 
+    def _latest(self, past: Floats) -> Floats:
+        length = self.window
+        while length < len(past) and not np.ptp(past[-length:]):
+            length *= 2
+        return past[-length:]
+
 
 class _Estimates(NamedTuple):
-    """A model that `arch` has estimated, on the series divided by `unit`."""
+    """A model that `arch` has estimated, on the series less `centre` and over `unit`."""
 
     parameters: Floats
+    centre: float
     unit: float
     errors: Errors
 
+    def scaled(self, y: Floats) -> Floats:
+        """The series in the units of `arch`."""
+        return (y - self.centre) / self.unit
+
     def loc_and_scale(self, mean: Floats, deviation: Floats) -> tuple[Floats, Floats]:
         """Those of a `StudentT` in the series' units, from a mean and a standard deviation in the units of `arch`."""
-        scale = self.unit / math.sqrt(self.errors.variance) * deviation
-        return self.unit * mean - self.errors.mean * scale, scale
+        scale = self.unit / math.sqrt(self.errors.variance) * np.maximum(deviation, _LEAST_DEVIATION)
+        return self.centre + self.unit * mean - self.errors.mean * scale, scale
 
 
 class _FromArch(Baseline):
@@ -76,26 +109,34 @@ class _FromArch(Baseline):
     def _build(self, x: Floats) -> Any:
         """The model of `arch`, on these values."""
 
+    def _centre_and_unit(self, y: Floats) -> tuple[float, float]:
+        """What brings the residuals' variance near 1, where the optimiser of `arch` works best. Here the mean is 0."""
+        return 0.0, math.sqrt(np.mean(y**2)) or 1.0
+
     def _forecasts(self, span: Span) -> tuple[Mixture, Iterator[Ahead]]:
-        estimates = self._estimate(span.y[: span.origins[0]])
+        estimates = self._estimate(span.training)
         return self._first_steps(span, estimates), self._paths(span, estimates)
 
     def _estimate(self, y: Floats) -> _Estimates:
-        # The optimiser of `arch` works best where the variance is near 1.
-        unit = float(y.std()) or 1.0
+        centre, unit = self._centre_and_unit(y)
         with quietly():
-            model = self._build(y / unit)
-            parameters = model.fit(disp="off", show_warning=False).params.to_numpy()
+            model = self._build(standardised(y, centre, unit))
+            fit = model.fit(disp="off", show_warning=False)
+        parameters = fit.params.to_numpy()
+        # The log likelihood of normal residuals with a constant variance of 1, which any sound estimate reaches.
+        constant_variance = -fit.nobs * math.log(2 * math.pi * math.e) / 2
+        if fit.convergence_flag and not fit.loglikelihood >= constant_variance:
+            raise InputError(f"The estimation of {self!r} did not converge. Choose other settings, or more values.")
         # The error distribution's come last: none for the normal, df for the t, and df and skew for the skewed t.
         shape = parameters[len(parameters) - model.distribution.num_params :].tolist()
         df = shape[0] if shape else math.inf
         skew = shape[1] if len(shape) > 1 else 0.0
-        return _Estimates(parameters, unit, Errors(df, skew))
+        return _Estimates(parameters, centre, unit, Errors(df, skew))
 
     def _first_steps(self, span: Span, estimates: _Estimates) -> Mixture:
         """The exact one-step distribution at each origin."""
         # The value at the last origin is only a placeholder: its mean and variance depend on earlier ones.
-        x = np.append(span.y[: span.origins[-1]] / estimates.unit, 0.0)
+        x = np.append(estimates.scaled(span.y), 0.0)
         with quietly():
             filtered = self._build(x).fix(estimates.parameters)
         means = x - np.asarray(filtered.resid)
@@ -108,24 +149,43 @@ class _FromArch(Baseline):
         shape = {"df": np.full((1, 1), estimates.errors.df)}
         if estimates.errors.skew:
             shape["skew"] = np.full((1, 1), estimates.errors.skew)
-        batch_starts = np.flatnonzero(np.diff(span.origins // _ORIGINS_PER_CALL)) + 1
+        # With calibration, each origin has errors of its own.
+        per_call = _ORIGINS_PER_CALL if span.sorted_pits_at is None else 1
+        batch_starts = np.flatnonzero(np.diff(span.origins // per_call)) + 1
         for origins in np.split(span.origins, batch_starts):
             drawn = self._simulate(span, estimates, origins)
             for row in origins - origins[0]:
                 values = drawn.values[row].T
                 means = values - drawn.residuals[row].T
                 loc, scale = estimates.loc_and_scale(means, np.sqrt(drawn.residual_variances[row].T))
-                yield Ahead(estimates.unit * values, None, StudentT(), {"loc": loc, "scale": scale, **shape})
+                samples = estimates.centre + estimates.unit * values
+                yield Ahead(samples, None, StudentT(), {"loc": loc, "scale": scale, **shape})
 
     def _simulate(self, span: Span, estimates: _Estimates, origins: Ints) -> Any:
         """What `arch` simulates, shape (times, paths, horizon), for each time from the first origin to the last."""
         with quietly():
-            fixed = self._build(span.y[: origins[-1]] / estimates.unit).fix(estimates.parameters)
+            fixed = self._build(estimates.scaled(span.y[: origins[-1]])).fix(estimates.parameters)
             fixed.model.distribution = type(fixed.model.distribution)(seed=span.rng)
+            ranked = span.ranked(int(origins[0]))
             forecast = fixed.forecast(
-                horizon=span.horizon, start=origins[0] - 1, method="simulation", simulations=span.paths, reindex=False
+                horizon=span.horizon,
+                start=origins[0] - 1,
+                method="simulation",
+                simulations=span.paths,
+                rng=None if ranked is None else _calibrated_errors(fixed, ranked, span.rng),
+                reindex=False,
             )
         return forecast.simulations
+
+
+def _calibrated_errors(fixed: Any, ranked: Floats, rng: np.random.Generator) -> Callable[[Any], Floats]:
+    """A function that draws standardised errors of a given shape, at levels that the PIT values have corrected."""
+    from scipy.special import ndtr
+
+    distribution = fixed.model.distribution
+    shape = fixed.params.to_numpy()[len(fixed.params) - distribution.num_params :]
+    quantiles = distribution.ppf(corrected_levels(ranked, ndtr(_SCORE_GRID)), shape)
+    return lambda size: np.interp(rng.standard_normal(size), _SCORE_GRID, quantiles)
 
 
 @dataclass(frozen=True)
@@ -168,6 +228,16 @@ class GARCH(_FromArch):
         checks.one_of("dist", self.dist, ("normal", "t", "skewt"))
         checks.one_of("mean", self.mean, ("zero", "constant", "ar"))
         checks.one_of("vol", self.vol, ("GARCH", "EGARCH"))
+
+    def _centre_and_unit(self, y: Floats) -> tuple[float, float]:
+        if self.mean == "zero":
+            return super()._centre_and_unit(y)
+        centre = float(y.mean())
+        residuals = y - centre
+        if self.mean == "ar":
+            lag = residuals[:-1, None]
+            residuals = residuals[1:] - lag @ np.linalg.lstsq(lag, residuals[1:])[0]
+        return centre, float(residuals.std()) or typical_change(y)
 
     def _build(self, x: Floats) -> Any:
         from arch import arch_model

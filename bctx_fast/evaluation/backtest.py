@@ -1,6 +1,6 @@
 """Walk-forward evaluation: forecast from each origin with the earlier values alone."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict
 from datetime import date
@@ -12,12 +12,15 @@ from numpy.typing import ArrayLike, NDArray
 from bctx_fast.data.series import Shape, observe
 from bctx_fast.data.streams import join
 from bctx_fast.evaluation.external import is_external
+from bctx_fast.evaluation.forecasters import name_of, takes_exog
 from bctx_fast.evaluation.pages.backtest import BacktestPage
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.rolling import Job, run_job
 from bctx_fast.evaluation.run import Backtest
+from bctx_fast.evaluation.start import Position
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import Results, is_many, run_each
+from bctx_fast.panel.seeds import series_seed
 from bctx_fast.results.requests import METHODS
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -163,13 +166,16 @@ def backtest(
     y : array-like, Series, DataFrame or dict
         One series, or many as in `fit_many`.
     test_start : int or date, optional
-        The first value to forecast: a position (from the end if negative) or a date. By default, the middle.
+        The first value to forecast: a position (from the end if negative) or a date. By default, the middle. A number
+        past the series' end may be a year. Text that could be either of two dates in the series is refused.
     method : {"average", "map"}
         As in `Fit.forecast`.
     refit_every : int
-        The nodes learn from new values after every so many. Contexts and lags advance at every step.
+        The nodes learn from new values after every so many. Contexts and lags advance at every step. An sktime
+        forecaster is fitted afresh at every origin, whatever this is.
     exog, context, hold_back, transform : optional
-        As in `Model.fit`. The first two cover the test values too.
+        As in `Model.fit`. The first two cover the test values too. `baselines.ARIMA` takes exog, and so does an sktime
+        forecaster that can use it.
     horizon : int
         The number of steps from each origin. Origins stop where the series no longer holds all of them.
     every : int
@@ -178,10 +184,13 @@ def backtest(
         Thresholds, priors and candidates are chosen afresh after every so many values. By default, only at the start.
     window : int, optional
         Train on only this many of the latest values. Without `retrain_every`, that is done at every origin.
+        A window that cannot be fitted, such as a flat one, is doubled until it can, with a warning.
     calibrate : bool
         Correct the quantiles and the expected shortfall by the PIT values of the last 1,000 one-step forecasts.
+        The rule is the same for every model that has a distribution.
     paths, seed : int
-        The number of simulated paths from each origin, for the steps past the first, and their seed.
+        The number of simulated paths from each origin, for the steps past the first, and their seed. Each of many
+        series gets its own random numbers, from the seed and its name.
     n_jobs : int
         The number of threads. -1 is one for each core. Results do not depend on it.
     executor : concurrent.futures.Executor, optional
@@ -222,8 +231,10 @@ def check_model(model: object, plan: Plan, exog: object, context: object) -> Non
         raise InputError(
             f"The first argument must be a model such as BCTAR(), a baseline or a function, not {model!r:.60}."
         )
-    elif plan.calibrate or exog is not None or context is not None:
-        raise InputError("calibrate, exog and context are for this package's own models. Leave them out.")
+    elif context is not None:
+        raise InputError("context is for this package's own models. Leave it out.")
+    elif exog is not None and not takes_exog(model):
+        raise InputError(f"{name_of(model)} takes no exog. Leave it out, or use baselines.ARIMA or one of our models.")
 
 
 def one_series(
@@ -232,7 +243,7 @@ def one_series(
     exog: Any,
     context: Any,
     plan: Plan,
-    test_start: TestStart,
+    test_start: TestStart | Position,
     n_jobs: int,
     executor: Executor | None = None,
 ) -> Backtest:
@@ -240,14 +251,17 @@ def one_series(
     if isinstance(model, Model):
         data, alphabet = model._observe(y, exog, context)
     else:
-        data = observe(y, None, None, Shape())
+        data = observe(y, exog, None, Shape())
         alphabet = None
+    rows = None if plan.stop is None else plan.stop - data.skipped
+    if rows is not None:
+        data = data.part(0, rows)
     plan = plan.placed(test_start, data)
     if alphabet is not None:
         # An alphabet, like any default, may come from the training values alone.
         training = data.values[: plan.start]
         alphabet = model._alphabet([alphabet.decode(training[~np.isnan(training)])])
-        data = observe(y, exog, context, Shape(alphabet, None, model._wide_context))
+        data = observe(y, exog, context, Shape(alphabet, None, model._wide_context)).part(0, rows)
     job = Job(model, join([data]), alphabet, plan)
     run = run_job(job, n_jobs, executor)
     run._page = BacktestPage(job)
@@ -263,7 +277,11 @@ def many_series(
     test_start: TestStart,
     n_jobs: int,
     executor: Executor | None = None,
+    job: Callable[..., Backtest] = one_series,
 ) -> Backtests:
-    """`one_series` for each of them. A series that fails does not stop the others."""
-    options = {"plan": plan, "test_start": test_start}
-    return Backtests(run_each(one_series, model, y, exog, context, options, n_jobs, executor))
+    """`job` for each of them. A series that fails does not stop the others."""
+
+    def own_plan(name: Hashable) -> dict[str, Plan]:
+        return {"plan": plan._replace(seed=series_seed(plan.seed, name))}
+
+    return Backtests(run_each(job, model, y, exog, context, {"test_start": test_start}, n_jobs, executor, own_plan))

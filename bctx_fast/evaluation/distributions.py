@@ -122,6 +122,25 @@ class Mixtures(Distributions):
         return self.evaluate(Mixture.crps, actual)
 
 
+class SegmentPits(NamedTuple):
+    """The PIT values that calibrate a segment."""
+
+    # Those from the end of the training rows, and then those of the segment's own rows.
+    values: Floats
+    # How many of them come before each of the segment's own rows.
+    before: Ints
+
+    @classmethod
+    def of(cls, earlier: Floats, own: Floats, scored: Bools) -> "SegmentPits":
+        """`scored` says which of the segment's own rows have a PIT value."""
+        return cls(np.concatenate((earlier, own)), len(earlier) + np.append(0, np.cumsum(scored)))
+
+    def sorted_at(self, origin: int) -> Floats:
+        """The latest of those that are known at this one of the segment's own rows."""
+        stop = self.before[origin]
+        return np.sort(self.values[max(stop - WINDOW, 0) : stop])
+
+
 class Calibrated(Distributions):
     """Distributions corrected by earlier PIT values.
 

@@ -1,142 +1,114 @@
 """One segment of a backtest, for an external forecaster: a baseline, a function or an sktime forecaster."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from itertools import chain
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.baselines.base import Baseline, Span, quietly
-from bctx_fast.data.series import as_floats
+from bctx_fast.baselines.base import Baseline
 from bctx_fast.distributions.mixture import Mixture
-from bctx_fast.distributions.paths import Ahead
+from bctx_fast.evaluation.distributions import SegmentPits
+from bctx_fast.evaluation.forecasters import Task, ask, is_function, is_sktime
 from bctx_fast.evaluation.plan import Plan, Prepared
-from bctx_fast.evaluation.samples import summarise_paths
-from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.lazy import pd
+from bctx_fast.evaluation.quantiles import Quantiles, summarise_quantiles
+from bctx_fast.evaluation.samples import PIT, summarise_paths
+from bctx_fast.results.pits import first_pit_row
 from bctx_fast.utils.runtime import Progress
-from bctx_fast.utils.times import is_dated
 from bctx_fast.utils.types import Floats, Ints
 
-# The quantiles of an sktime forecaster at these evenly spaced levels stand for draws from it.
-_SKTIME_LEVELS = (np.arange(200) + 0.5) / 200
-_SKTIME_METHODS = ("clone", "fit", "predict", "update", "get_tag")
 
+class External(NamedTuple):
+    """An external forecaster's forecasts from a segment's origins."""
 
-def is_sktime(model: object) -> bool:
-    return not isinstance(model, type) and all(hasattr(model, name) for name in _SKTIME_METHODS)
+    # The exact first steps, if it has them.
+    first: Mixture | None
+    # By origin and step, if more than those is needed.
+    summaries: Floats | None
+    # Why each estimation that failed did so.
+    failures: list[str]
+    pits: SegmentPits | None = None
 
 
 def is_external(model: object) -> bool:
-    is_function = callable(model) and not isinstance(model, type)
-    return isinstance(model, Baseline) or is_sktime(model) or is_function
+    return isinstance(model, Baseline) or is_sktime(model) or is_function(model)
 
 
-def name_of(model: object) -> str:
-    """The name of a function, or of an object's class."""
-    return getattr(model, "__name__", type(model).__name__)
+def external_forecasts(model: Any, prepared: Prepared, plan: Plan, name: Hashable) -> External:
+    """Forecast from a segment's origins. The first step is not calibrated here, but comes with its PIT values."""
+    task = _task(prepared, plan, name)
+    if not plan.calibrate:
+        return _forecasts(model, task)
 
+    # As for our own models, the PIT values start in the training rows, with a fit that has not seen them.
+    trained = task.trained
+    first_row = max(first_pit_row(trained), getattr(model, "_fewest", 0))
+    earlier = _pits(model, task, first_row, trained) if first_row < trained else np.zeros(0)
+    if earlier is None:
+        return _forecasts(model, task)
 
-def external_forecasts(
-    model: Any, prepared: Prepared, plan: Plan, name: Hashable
-) -> tuple[Mixture | None, Floats | None]:
-    """Forecast from a segment's origins.
-
-    Returns the exact first steps, if the model has them, and the summaries by origin and step, if more is needed.
-    """
-    training, test = prepared.training.data, prepared.test
-    values = np.concatenate((training.values, test.values))
-    origins = len(training.values) + prepared.origins
-    series = values
-    if test.labels is not None:
-        series = pd.Series(values, training.labels.append(test.labels), name=name)
-
-    first = None
-    if isinstance(model, Baseline):
-        rng = np.random.default_rng([plan.seed, test.skipped])
-        first, forecasts = _from_baseline(model, values, origins, plan, rng)
-    elif is_sktime(model):
-        forecasts = _from_sktime(model, series, origins, plan)
+    plain = _forecasts(model, task._replace(horizon=1))
+    if len(task.origins) == prepared.own_rows:
+        own = _first_step_pits(plain, task, task.origins)
     else:
-        forecasts = _from_function(model, series, origins, plan.horizon)
-    if first is not None and plan.horizon == 1:
-        return first, None
+        own = _pits(model, task, trained, trained + prepared.own_rows)
+    if own is None:
+        return _forecasts(model, task)
+    pits = SegmentPits.of(earlier, own, ~task.missing[trained : trained + prepared.own_rows])
+    if plan.horizon == 1:
+        return plain._replace(pits=pits)
 
-    actual = test.unfilled()
-    with Progress("Forecasting", len(origins)) as progress:
-        pairs = progress.track(zip(forecasts, prepared.origins.tolist(), strict=True))
-        summaries = [summarise_paths(ahead, actual[origin : origin + plan.horizon]) for ahead, origin in pairs]
-    return first, np.array(summaries)
-
-
-def _from_baseline(
-    model: Baseline, values: Floats, origins: Ints, plan: Plan, rng: np.random.Generator
-) -> tuple[Mixture | None, Iterable[Ahead]]:
-    """A baseline is estimated once for each span of origins."""
-    with Progress("Estimating", None) as progress:
-        spans = [
-            model._forecasts(Span(values[: own[-1]], own, plan.horizon, plan.paths, rng))
-            for own in progress.track(model._spans(origins))
-        ]
-    firsts = [first for first, _ in spans if first is not None]
-    forecasts = chain.from_iterable(paths for _, paths in spans)
-    return Mixture.chain(firsts) if firsts else None, forecasts
+    corrected = _forecasts(model, task._replace(sorted_pits_at=lambda origin: pits.sorted_at(origin - trained)))
+    if corrected.summaries is not None and plain.summaries is not None:
+        corrected.summaries[:, 0] = plain.summaries[:, 0]
+    return corrected._replace(pits=pits)
 
 
-def _from_function(
-    function: Callable[[Any, int], object], series: "pd.Series | Floats", origins: Ints, horizon: int
-) -> Iterable[Ahead]:
-    """The function gets a copy of the history, so that it can neither change the series nor see past the origin."""
-    by_position = getattr(series, "iloc", series)
-    for origin in origins:
-        yield _checked(function, function(by_position[:origin].copy(), horizon), horizon)
+def _task(prepared: Prepared, plan: Plan, name: Hashable) -> Task:
+    training = prepared.training.data
+    test = prepared.test
+    return Task(
+        values=np.concatenate((training.values, test.values)),
+        missing=np.isnan(np.concatenate((training.unfilled(), test.unfilled()))),
+        labels=None if test.labels is None else training.labels.append(test.labels),
+        name=name,
+        exog=None if training.exog is None or test.exog is None else np.vstack((training.exog, test.exog)),
+        trained=len(training.values),
+        origins=len(training.values) + prepared.origins,
+        horizon=plan.horizon,
+        paths=plan.paths,
+        seed=[plan.seed, test.skipped],
+    )
 
 
-def _checked(model: object, returned: object, horizon: int) -> Ahead:
-    """What a forecaster returned: point forecasts, or draws of shape (paths, horizon)."""
-    name = name_of(model)
-    values = np.atleast_1d(as_floats(returned, f"What {name} returned"))
-    if not np.isfinite(values).all():
-        raise InputError(f"{name} returned NaN or infinity. A forecast must be finite.")
-    if values.shape in ((horizon,), (1, horizon)):
-        return Ahead(mean=values.ravel())
-    steps = values.shape[1] if values.ndim == 2 else 1
-    if values.ndim > 2 or not values.size or steps != horizon:
-        raise InputError(
-            f"{name} returned shape {values.shape}. Give {horizon} point forecasts, or paths by {horizon} steps."
-        )
-    return Ahead(values.reshape(-1, horizon).T)
+def _forecasts(model: Any, task: Task) -> External:
+    first, forecasts, failures = ask(model, task)
+    if first is not None and task.horizon == 1:
+        return External(first, None, failures)
 
-
-def _for_sktime(series: "pd.Series | Floats") -> "pd.Series":
-    """sktime gets dates only where they have a frequency, as it cannot step along others."""
-    index = getattr(series, "index", None)
-    if isinstance(index, pd.DatetimeIndex):
-        index = pd.DatetimeIndex(index, freq="infer")
-    has_frequency = is_dated(index) and getattr(index, "freq", None)
-    return pd.Series(np.asarray(series), index if has_frequency else None)
-
-
-def _from_sktime(model: Any, series: "pd.Series | Floats", origins: Ints, plan: Plan) -> Iterator[Ahead]:
-    """Fit a clone at the first origin, and update it at the others. Parameters are estimated every `refit_every`."""
-    y = _for_sktime(series)
-    forecaster = model.clone()
-    steps = np.arange(1, plan.horizon + 1)
-    seen = estimated = 0
-    for origin in origins.tolist():
-        with quietly():
-            is_due = not seen or origin - estimated >= plan.refit_every
-            if seen:
-                forecaster.update(y.iloc[seen:origin], update_params=is_due)
+    actual = np.where(task.missing, np.nan, task.values)
+    summaries = []
+    with Progress("Forecasting", len(task.origins)) as progress:
+        for forecast, origin in progress.track(zip(forecasts, task.origins.tolist(), strict=True)):
+            targets = actual[origin : origin + task.horizon]
+            if isinstance(forecast, Quantiles):
+                ranked = None if task.sorted_pits_at is None else task.sorted_pits_at(origin)
+                summaries.append(summarise_quantiles(forecast, targets, ranked))
             else:
-                forecaster.fit(y.iloc[:origin], fh=steps)
-            seen = origin
-            if is_due:
-                estimated = origin
+                summaries.append(summarise_paths(forecast, targets, calibrated=task.sorted_pits_at is not None))
+    return External(first, np.array(summaries), failures)
 
-            ahead = _checked(model, forecaster.predict(steps), plan.horizon)
-            if forecaster.get_tag("capability:pred_int", False, raise_error=False):
-                quantiles = forecaster.predict_quantiles(steps, alpha=_SKTIME_LEVELS.tolist()).to_numpy(float)
-                if np.isfinite(quantiles).all():
-                    ahead = ahead._replace(samples=quantiles, joint=False)
-        yield ahead
+
+def _pits(model: Any, task: Task, start: int, stop: int) -> Floats | None:
+    """The one-step PIT values of the observed rows in [start, stop), from a forecaster trained on those before."""
+    rows = np.arange(start, stop)
+    return _first_step_pits(_forecasts(model, task._replace(trained=start, origins=rows, horizon=1)), task, rows)
+
+
+def _first_step_pits(forecasts: External, task: Task, rows: Ints) -> Floats | None:
+    """None if the forecasts have no distribution."""
+    if forecasts.first is not None:
+        pits = forecasts.first.cdf(task.values[rows])
+    else:
+        assert forecasts.summaries is not None
+        pits = forecasts.summaries[:, 0, PIT]
+    return None if np.isnan(pits).any() else pits[~task.missing[rows]]

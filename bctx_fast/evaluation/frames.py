@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast.data.series import as_floats
-from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.types import Floats
@@ -45,10 +44,10 @@ def frame_losses(frame: Any, loss: str, step: Step) -> OriginLosses:
         rows["sum"] = np.flatnonzero(np.isnan(numbers))
     if not steps or len({len(own) for own in rows.values()}) > 1:
         raise InputError("A backtest's table must have the same origins at every step. Give it whole.")
-    if step is not None:
-        checks.one_of("step", step, tuple(rows))
+    if step is not None and step not in rows:
+        raise InputError(f"A backtest's table has no step {step!r}. Choose from {steps[0]} to {steps[-1]}, or 'sum'.")
     chosen = [rows[number] for number in steps] if step is None else [rows[step]]
-    last_step = step if step in steps else steps[-1]
+    last_step = steps[-1] if step is None or step == "sum" else step
     every = _distance_between_origins(actual[[rows[number] for number in steps]])
     return OriginLosses(actual[chosen], losses[chosen].mean(axis=0), (int(last_step) - 1) // every)
 

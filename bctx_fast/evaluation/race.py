@@ -3,18 +3,20 @@
 import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.data.series import Shape, complete_span, gather
 from bctx_fast.evaluation.backtest import Backtests, TestStart, check_model, many_series, one_series
 from bctx_fast.evaluation.compare import Comparison, compare
+from bctx_fast.evaluation.forecasters import takes_exog
 from bctx_fast.evaluation.frames import Step
 from bctx_fast.evaluation.pages.race import many_series_page, one_series_page
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.standings import Losses, score_table, usual_loss
+from bctx_fast.evaluation.start import Position
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import is_many
 from bctx_fast.report.html import facts_html, table_html
@@ -224,9 +226,9 @@ def race(
     y, test_start, horizon, every, refit_every, retrain_every, window, transform, paths, seed, n_jobs, executor
         As in `backtest`.
     calibrate : bool
-        As in `backtest`, for this package's own models alone.
+        As in `backtest`, for every model that has a distribution.
     exog, context : optional
-        As in `backtest`. `exog` goes to those of this package's models that take it, and `context` to forests.
+        As in `backtest`. `exog` goes to every model that takes it, and `context` to forests.
 
     Returns
     -------
@@ -253,14 +255,16 @@ def race(
     if context is not None and not any(model._wide_context for model in ours):
         raise InputError("In a race the context goes to forests, and there is none. Add a BCTForest, or leave it out.")
     if not is_many(y):
-        test_start = _common_start(ours, y, exog, plan, test_start)
+        # A fault in the series or in the sizes is raised here, as it is no model's.
+        with collect_warnings():
+            _common_rows(ours, y, exog, plan, test_start)
 
     runs = {}
     errors = {}
     with collect_warnings() as notes:
         for name, model in models.items():
             try:
-                runs[name] = _run(model, y, exog, context, plan, test_start, n_jobs, executor)
+                runs[name] = _run(ours, model, y, exog, context, plan, test_start, n_jobs, executor)
             except InputError as error:
                 errors[name] = str(error)
             except Exception as error:
@@ -276,15 +280,35 @@ def race(
     return Race(runs, errors)
 
 
-def _common_start(ours: list[Model], y: Any, exog: Any, plan: Plan, test_start: TestStart) -> int:
-    """The position of `test_start`, counted over the rows that all models can use.
-
-    A fault in the series or in the sizes is raised here, as it is no model's.
-    """
+def _common_rows(ours: list[Model], y: Any, exog: Any, plan: Plan, test_start: TestStart) -> tuple[int, int]:
+    """The positions at which the test starts and stops, among the rows that all models can use."""
     alphabets = (model._alphabet([y]) for model in ours)
     data = gather(y, exog, None, Shape(next(filter(None, alphabets), None)))
     first, stop = complete_span(data)
-    return first + plan.placed(test_start, data.part(first, stop)).start
+    return first + plan.placed(test_start, data.part(first, stop)).start, stop
+
+
+def _on_common_rows(
+    ours: list[Model],
+    model: object,
+    y: Any,
+    exog: Any,
+    context: Any,
+    plan: Plan,
+    test_start: TestStart,
+    n_jobs: int,
+    executor: Executor | None = None,
+) -> Backtest:
+    """One model's backtest of one series, from the origins that it shares with the race's other models."""
+    start, stop = _common_rows(ours, y, exog, plan, test_start)
+    exog, context = _inputs_taken(model, exog, context)
+    return one_series(model, y, exog, context, plan._replace(stop=stop), Position(start), n_jobs, executor)
+
+
+def _inputs_taken(model: object, exog: Any, context: Any) -> tuple[Any, Any]:
+    """The race's exog and context, with None for what this model does not take."""
+    takes_context = isinstance(model, Model) and model._wide_context
+    return exog if takes_exog(model) else None, context if takes_context else None
 
 
 def _runs_foreign_code(model: object) -> bool:
@@ -293,6 +317,7 @@ def _runs_foreign_code(model: object) -> bool:
 
 
 def _run(
+    ours: list[Model],
     model: object,
     y: Any,
     exog: Any,
@@ -303,18 +328,14 @@ def _run(
     executor: Executor | None,
 ) -> Backtest | Backtests:
     """One model's backtest, with those of the race's options that it can take."""
-    if isinstance(model, Model):
-        exog = exog if model._takes_exog else None
-        context = context if model._wide_context else None
-    else:
-        exog = context = None
-        plan = plan._replace(calibrate=False)
+    if not isinstance(model, Model):
         # A user's function need not be safe in threads.
         n_jobs = 1
-    check_model(model, plan, exog, context)
+    check_model(model, plan, *_inputs_taken(model, exog, context))
+    job = partial(_on_common_rows, ours)
     if not is_many(y):
-        return one_series(model, y, exog, context, plan, test_start, n_jobs, executor)
-    runs = many_series(model, y, exog, context, plan, test_start, n_jobs, executor)
+        return job(model, y, exog, context, plan, test_start, n_jobs, executor)
+    runs = many_series(model, y, exog, context, plan, test_start, n_jobs, executor, job)
     if not runs:
         raise InputError(f"It failed on every series. The first: {next(iter(runs.errors.values()))}")
     return runs

@@ -1,7 +1,9 @@
 """A backtest from its plan: train each segment, forecast from its origins, and join the pieces."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -9,15 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
-from bctx_fast.data.series import Observed
-from bctx_fast.evaluation.distributions import Calibrated, Distributions, Mixtures, Stretch
+from bctx_fast.data.series import Observed, check_varies
+from bctx_fast.evaluation.distributions import Calibrated, Distributions, Mixtures, SegmentPits, Stretch
 from bctx_fast.evaluation.external import external_forecasts
+from bctx_fast.evaluation.fallback import failure_note, is_flat, substitutes
+from bctx_fast.evaluation.forecasters import ESTIMATION_ERRORS, is_function
 from bctx_fast.evaluation.plan import Plan, Prepared, Segment, naive_error, prepare
 from bctx_fast.evaluation.records import Forecasts, Targets
 from bctx_fast.evaluation.run import Backtest
-from bctx_fast.evaluation.samples import forecasts_of
+from bctx_fast.evaluation.samples import VARIANCE, forecasts_of
 from bctx_fast.evaluation.symbol_run import SymbolBacktest
 from bctx_fast.evaluation.walks import Simulation, Walked, one_step, simulate_origins
+from bctx_fast.features.doubts import Doubt, doubt_of
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model
@@ -34,6 +39,8 @@ _ORIGINS_PER_TASK = 256
 # Many segments are shared among about this many tasks, with at most so many in each.
 _SEGMENT_TASKS = 32
 _MOST_SEGMENTS_PER_TASK = 64
+# The return after a holiday of up to this many blanks is the whole move. After more, it is scaled to one step's.
+_MOST_BLANKS_IN_SUM = 7
 
 
 class Job(NamedTuple):
@@ -43,15 +50,6 @@ class Job(NamedTuple):
     data: Observed
     alphabet: Alphabet | None
     plan: Plan
-
-
-class SegmentPits(NamedTuple):
-    """The PIT values that calibrate a segment."""
-
-    # Those from the end of the training rows, and then those of the segment's own rows.
-    values: Floats
-    # How many of them come before each of the segment's own rows.
-    before: Ints
 
 
 class Piece(NamedTuple):
@@ -69,6 +67,8 @@ class Piece(NamedTuple):
     # For each origin, whether its medians are floored at 0.
     never_negative: Bools
     pits: SegmentPits | None = None
+    # Why each estimation that failed did so.
+    failures: tuple[str, ...] = ()
 
 
 def _begin(job: Job, rows: Observed) -> tuple[History, Admitted]:
@@ -107,8 +107,8 @@ def _segment_pits(model: Model, prepared: Prepared, walked: Walked) -> SegmentPi
     earlier = training_pits(lambda rows: model._train_on(prepared.history, rows, None), prepared.training.data)
     rows = prepared.test.part(0, prepared.own_rows)
     own = rows.present(Mixtures([walked.stretch], False).evaluate(next_pits, rows.values))
-    scored = np.ones(prepared.own_rows, int) if rows.scored is None else rows.scored
-    return SegmentPits(np.concatenate((earlier, own)), len(earlier) + np.append(0, np.cumsum(scored)))
+    scored = np.ones(prepared.own_rows, bool) if rows.scored is None else rows.scored
+    return SegmentPits.of(earlier, own, scored)
 
 
 def _at_origins(walked: Walked, prepared: Prepared) -> Walked:
@@ -126,8 +126,7 @@ def _simulation(tracker: Tracker, prepared: Prepared, plan: Plan, pits: SegmentP
     clock_before = None
     if test.clock is not None and training_clock is not None and not prepared.history.calendar.is_regular:
         clock_before = np.append(training_clock[-1], test.clock)
-    shared = Simulation(tracker, test._replace(labels=None, absent=None), plan, clock_before)
-    return shared if pits is None else shared._replace(pits=pits.values, pits_before=pits.before)
+    return Simulation(tracker, test._replace(labels=None, absent=None), plan, clock_before, pits)
 
 
 def _our_segment(job: Job, segment: Segment, n_jobs: int = 1, executor: Executor | None = None) -> Piece:
@@ -156,18 +155,38 @@ def _our_segment(job: Job, segment: Segment, n_jobs: int = 1, executor: Executor
 
 def _external_segment(job: Job, segment: Segment) -> Piece:
     prepared = prepare(partial(_begin, job), job.data, segment, job.plan.horizon)
-    first, summaries = external_forecasts(job.model, prepared, job.plan, job.data.name)
+    if segment.first > 0 and not is_function(job.model):
+        # As our own models do, so that the window grows until it shows how much the series varies.
+        check_varies(prepared.training.data.values)
+    first, summaries, failures, pits = external_forecasts(job.model, prepared, job.plan, job.data.name)
     walked = None
     if first is not None:
         log_density = first.log_density(prepared.test.values[prepared.origins])
         walked = Walked(np.array([*first.moments(), log_density]), Stretch([first]), False)
-    return _piece(job, prepared, walked, summaries)
+    return _piece(job, prepared, walked, summaries)._replace(pits=pits, failures=tuple(failures))
+
+
+def _segment_or_substitute(run: Callable[[Job, Segment], Piece], job: Job, segment: Segment) -> Piece:
+    """Run a segment, on other training rows if its own cannot be fitted.
+
+    A failure of the first training is raised unless its window is flat, as the settings are then the likely cause.
+    """
+    try:
+        return run(job, segment)
+    except ESTIMATION_ERRORS as error:
+        is_refit = segment.begin > job.plan.start
+        if is_refit or is_flat(job.data.values[segment.first : segment.begin]):
+            for substitute in substitutes(segment, job.plan.start):
+                with suppress(*ESTIMATION_ERRORS):
+                    piece = run(job, substitute)
+                    return piece._replace(failures=(str(error), *piece.failures[1:]))
+        raise
 
 
 def _run_segments(job: Job, segments: list[Segment]) -> list[Piece]:
     run = _our_segment if isinstance(job.model, Model) else _external_segment
     with collect_warnings(), Progress("Backtesting", len(segments)) as progress:
-        return [run(job, segment) for segment in progress.track(segments)]
+        return [_segment_or_substitute(run, job, segment) for segment in progress.track(segments)]
 
 
 def _pieces(job: Job, n_jobs: int, executor: Executor | None) -> list[Piece]:
@@ -175,7 +194,8 @@ def _pieces(job: Job, n_jobs: int, executor: Executor | None) -> list[Piece]:
     segments = job.plan.segments(len(job.data.values))
     is_ours = isinstance(job.model, Model)
     if len(segments) == 1 and is_ours:
-        return [_our_segment(job, segments[0], n_jobs, executor)]
+        run = partial(_our_segment, n_jobs=n_jobs, executor=executor)
+        return [_segment_or_substitute(run, job, segments[0])]
     size = min(math.ceil(len(segments) / _SEGMENT_TASKS), _MOST_SEGMENTS_PER_TASK)
     tasks = [segments[start : start + size] for start in range(0, len(segments), size)]
     # A user's function need not be safe in threads.
@@ -206,25 +226,27 @@ def _calibrated(distributions: Distributions, pieces: list[Piece]) -> Calibrated
     return Calibrated(distributions, np.concatenate(values), np.vstack(spans))
 
 
-def _exact_first_step(pieces: list[Piece], calibrate: bool) -> Forecasts | None:
+def _exact_first_step(pieces: list[Piece]) -> Forecasts | None:
     walks = [piece.first for piece in pieces if piece.first is not None]
     if not walks:
         return None
     mean, variance, log_density = walks[0].figures if len(walks) == 1 else np.hstack([walk.figures for walk in walks])
-    distributions: Distributions = Mixtures([walk.stretch for walk in walks], walks[0].discrete)
-    if calibrate:
-        distributions = _calibrated(distributions, pieces)
-    return Forecasts(mean, variance, log_density, distributions)
+    return Forecasts(mean, variance, log_density, Mixtures([walk.stretch for walk in walks], walks[0].discrete))
 
 
 def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
     """Those of each step, and with several steps those of their sum."""
-    first = _exact_first_step(pieces, plan.calibrate)
+    first = _exact_first_step(pieces)
     forecasts = [] if first is None else [first]
     if pieces[0].summaries is not None:
         discrete = pieces[0].first is not None and pieces[0].first.discrete
         summaries = np.concatenate([piece.summaries for piece in pieces if piece.summaries is not None])
         forecasts += [forecasts_of(summaries[:, row], discrete) for row in range(len(forecasts), summaries.shape[1])]
+        lacking = np.isnan(summaries[:, 0, VARIANCE])
+        if lacking.any() and not lacking.all():
+            warn(f"{lacking.sum():,} of {len(lacking):,} forecasts have no distribution, so only means are scored.")
+    if plan.calibrate and forecasts[0].distributions is not None and all(piece.pits for piece in pieces):
+        forecasts[0] = forecasts[0]._replace(distributions=_calibrated(forecasts[0].distributions, pieces))
 
     never_negative = np.concatenate([piece.never_negative for piece in pieces])
     if never_negative.any():
@@ -234,12 +256,30 @@ def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
     return forecasts
 
 
+def _sums(actual: Floats, plan: Plan) -> Floats:
+    """Each origin's sum over the steps. It is missing if a step is, unless a later return holds that step's move."""
+    transform = checked_transform(plan.transform)
+    if transform is None or not transform.gives_returns:
+        return actual.sum(axis=1)
+    missing = np.isnan(actual)
+    is_known = ~missing[:, -1] & (missing.sum(axis=1) <= _MOST_BLANKS_IN_SUM)
+    return np.where(is_known, np.nansum(actual, axis=1), np.nan)
+
+
 def run_job(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
     """Run a backtest. The result is that of the first step, and holds those of the later steps and of their sum."""
     plan = job.plan
     pieces = _pieces(job, n_jobs, executor)
     for note in dict.fromkeys(pieces[0].notes + pieces[-1].notes):
-        warn(note)
+        if not isinstance(note, Doubt):
+            warn(note)
+    # One warning names the doubtful values of the whole series, in place of those of each training.
+    doubt = doubt_of(job.data) if job.alphabet is None else None
+    if doubt is not None:
+        warn(doubt)
+    failures = [failure for piece in pieces for failure in piece.failures]
+    if failures:
+        warn(failure_note(failures))
     actual = np.concatenate([piece.actual for piece in pieces])
     forecasts = _all_forecasts(pieces, plan)
     scale = pieces[0].naive_error
@@ -254,6 +294,6 @@ def run_job(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
         run = SymbolBacktest(job.model, targets[0]._replace(alphabet=job.alphabet), forecasts[0])
     run._later = [Backtest(job.model, targets[step], forecasts[step]) for step in range(1, plan.horizon)]
     if plan.horizon > 1:
-        sums = targets[-1]._replace(actual=actual.sum(axis=1), naive_error=scale * plan.horizon, span=plan.horizon)
+        sums = targets[-1]._replace(actual=_sums(actual, plan), naive_error=scale * plan.horizon, span=plan.horizon)
         run._sums = Backtest(job.model, sums, forecasts[-1])
     return run

@@ -7,12 +7,12 @@ import numpy as np
 
 from bctx_fast.data.series import Observed
 from bctx_fast.data.streams import join
-from bctx_fast.distributions.calibration import WINDOW, corrected_scores
+from bctx_fast.distributions.calibration import corrected_scores
 from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Ahead, PathStore
-from bctx_fast.evaluation.distributions import Replay, Stretch
+from bctx_fast.evaluation.distributions import Replay, SegmentPits, Stretch
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.samples import WIDTH, summarise_paths
 from bctx_fast.features.parts import Future
@@ -108,9 +108,7 @@ class Simulation(NamedTuple):
     plan: Plan
     # Off a calendar's grid, future times are not known, and all stay at that of the row before the origin.
     clock_before: Ints | None
-    # With calibration: the PIT values in order of time, and how many of them come before each test row.
-    pits: Floats | None = None
-    pits_before: Ints | None = None
+    pits: SegmentPits | None = None
 
     def request_at(self, origin: int) -> Request:
         plan, test = self.plan, self.test
@@ -124,10 +122,7 @@ class Simulation(NamedTuple):
         return Request(plan.horizon, plan.paths, plan.use_map, 0, Future(exog, None, clock))
 
     def sorted_pits_at(self, origin: int) -> Floats | None:
-        if self.pits is None or self.pits_before is None:
-            return None
-        stop = self.pits_before[origin]
-        return np.sort(self.pits[max(stop - WINDOW, 0) : stop])
+        return None if self.pits is None else self.pits.sorted_at(origin)
 
 
 def _noise_at(shared: Simulation, origin: int, turn: int, reused: dict[int, _ReusedNoise]) -> Noise:

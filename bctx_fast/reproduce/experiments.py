@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bctx_fast.baselines.linear import ARIMA, ETS
+from bctx_fast.baselines.state_space import ARIMA, ETS
 from bctx_fast.evaluation.backtest import backtest
 from bctx_fast.evaluation.compare import compare
 from bctx_fast.evaluation.race import race

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from bctx_fast import baselines
-from bctx_fast.evaluation.external import name_of
+from bctx_fast.evaluation.forecasters import name_of
 from bctx_fast.evaluation.pages.chapters import (
     calibration_chapters,
     scores_chapter,
@@ -82,7 +82,7 @@ def _baselines(job: Job, run: Backtest) -> dict[str, object]:
 
 def _baseline_runs(job: Job, run: Backtest) -> dict[str, Backtest]:
     values_alone = job.data._replace(exog=None, context=None, exog_names=(), context_names=())
-    plan = job.plan._replace(calibrate=False, hold_back=None)
+    plan = job.plan._replace(hold_back=None)
     runs = {}
     for name, model in _baselines(job, run).items():
         with suppress(InputError):  # A series too short for a baseline still gets its report.

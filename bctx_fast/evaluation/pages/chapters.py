@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from bctx_fast import __version__
-from bctx_fast.evaluation.external import is_sktime, name_of
+from bctx_fast.evaluation.forecasters import is_sktime, name_of
 from bctx_fast.evaluation.pages.wording import LOSS_NAMES, SCORE_NAMES, SCORES_NOTE, p_cell, p_phrase, png, subject_of
 from bctx_fast.evaluation.rolling import Job
 from bctx_fast.evaluation.run import Backtest

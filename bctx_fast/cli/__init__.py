@@ -5,7 +5,7 @@ import os
 import sys
 import traceback
 from contextlib import suppress
-from typing import Annotated
+from typing import Annotated, TextIO
 
 import typer
 
@@ -33,7 +33,9 @@ _COMMANDS: dict[str, Command] = {
 _BAD_INPUT = 2
 _OUR_FAULT = 3
 _INTERRUPTED = 130
-_OUTPUT_ERRORS = (errno.EPIPE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# What a shell reports of any program whose reader stopped early: 128 + SIGPIPE.
+_CLOSED_PIPE = 141
+_OUTPUT_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def _top(version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
@@ -64,7 +66,8 @@ app = build_app()
 def run(arguments: list[str]) -> int:
     """Run a command line, print its warnings, and return the exit status.
 
-    That is 0 for success, 1 if some of many series failed, 2 for bad input, 3 for a bug here, and 130 for Ctrl-C.
+    That is 0 for success, 1 if some of many series failed, 2 for bad input, 3 for a bug here, 130 for Ctrl-C,
+    and 141 if the reader of the output stopped early.
     """
     with collect_warnings() as notes:
         try:
@@ -72,10 +75,16 @@ def run(arguments: list[str]) -> int:
             sys.stdout.flush()
         except (KeyboardInterrupt, typer.Abort):
             return _INTERRUPTED
+        except BrokenPipeError:
+            _discard(sys.stdout)
+            status = _CLOSED_PIPE
         except Exception as error:
             return _report(error)
-    for note in dict.fromkeys(notes):
-        print(f"bctx: note: {printable(note)}", file=sys.stderr)
+    try:
+        for note in dict.fromkeys(notes):
+            print(f"bctx: note: {printable(note)}", file=sys.stderr)
+    except BrokenPipeError:
+        _discard(sys.stderr)
     return status or 0
 
 
@@ -112,16 +121,15 @@ def _input_error_message(error: Exception) -> str | None:
     if isinstance(error, MemoryError):
         return "There is not enough memory. Use a smaller depth, fewer paths or a shorter series."
     if isinstance(error, OSError) and error.errno in _OUTPUT_ERRORS:
-        _discard_output()
-        remedy = "Its reader stopped early." if error.errno == errno.EPIPE else "Free some space, or write elsewhere."
-        return f"Cannot write the output: {error.strerror}. {remedy}"
+        _discard(sys.stdout)
+        return f"Cannot write the output: {error.strerror}. Free some space, or write elsewhere."
     return str(error) if isinstance(error, InputError) else None
 
 
-def _discard_output() -> None:
-    """Otherwise Python would try to flush standard output again at exit, and print a traceback."""
+def _discard(stream: TextIO) -> None:
+    """Otherwise Python would try to flush the stream again at exit, and print a traceback."""
     with suppress(OSError, ValueError):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def main() -> None:

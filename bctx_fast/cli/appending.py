@@ -5,21 +5,19 @@ series has no dates, the length and digest of each file read. A dated series ski
 """
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bctx_fast.cli.inputs import InputOptions, Loaded, Source, context_for
 from bctx_fast.data.series import gather
+from bctx_fast.features.doubts import Doubt
 from bctx_fast.features.history import History
 from bctx_fast.features.transform import Transform
 from bctx_fast.panel.many import ManyFits
 from bctx_fast.results.fit import Fit
 from bctx_fast.results.requests import check_companions
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.runtime import collect_warnings, warn
 from bctx_fast.utils.times import is_dated
 
 if TYPE_CHECKING:
@@ -30,8 +28,13 @@ _REMEMBERED_FILES = 1000
 # A file with fewer values may repeat an old one by chance, so it is compared only with the latest.
 _FEWEST_DISTINCTIVE = 3
 _INTEGER_DATE_FORMATS = {"yyyy": "%Y", "yyyymm": "%Y%m", "yyyymmdd": "%Y%m%d"}
-# Keeps a lock's name within the limit of file systems.
-_LONGEST_LOCK_STEM = 100
+
+
+class Changes(NamedTuple):
+    """How many of a fit's values a file corrected, and how many it added."""
+
+    corrected: int
+    added: int
 
 
 def remember(fit: Fit[Any], raw: "pd.Series", source: Source) -> None:
@@ -45,26 +48,17 @@ def remember(fit: Fit[Any], raw: "pd.Series", source: Source) -> None:
     fit._history.takes_raw = False
 
 
-@contextmanager
-def locked(path: str) -> Iterator[None]:
-    """Jobs that append to one file take turns, from reading it to saving it."""
-    from filelock import FileLock
+def append_file(
+    saved: Fit[Any] | ManyFits, path: str | None, reading: InputOptions, strict: bool, revise: bool
+) -> tuple[Loaded, set[str]]:
+    """Update saved fits from a file, if one is given. Returns what was read, and the series that it changed.
 
-    target = Path(path).expanduser().resolve()
-    with ExitStack() as stack:
-        # Where no lock can be made, no file can be saved either, and that is reported.
-        with suppress(OSError):
-            if target.is_file():
-                stack.enter_context(FileLock(target.with_name(f".{target.name[:_LONGEST_LOCK_STEM]}.lock")))
-        yield
-
-
-def append_file(saved: Fit[Any] | ManyFits, path: str | None, reading: InputOptions) -> tuple[Loaded, int]:
-    """Update saved fits from a file, if one is given. Returns what was read, and how many values were new."""
+    With `strict`, a doubtful value in any series is an error. With `revise`, the file may correct held values.
+    """
     many = isinstance(saved, ManyFits)
     fits = list(saved.values()) if isinstance(saved, ManyFits) else [saved]
     if path is None or not fits:
-        return Loaded(many), 0
+        return Loaded(many), set()
     first = fits[0]
     source = first._source or {"flags": {}, "usual": {}}
     transform_is_settled = first._source or first.transform
@@ -77,16 +71,32 @@ def append_file(saved: Fit[Any] | ManyFits, path: str | None, reading: InputOpti
         raise InputError("The saved file holds one fit. Choose its series with a single --column.")
     loaded.many = many
 
-    def append_one(name: str) -> int:
+    def append_one(name: str) -> Changes:
         fit = saved.fits.get(name) if isinstance(saved, ManyFits) else saved
         if fit is None:
             raise InputError("The saved file has no fit of this name. Fit it first.")
         context = context_for(fit.model, loaded.contexts.get(name))
-        return _append(fit, loaded.raw[name], fit._source or source, reading.transform, context)
+        return _append(fit, loaded.raw[name], fit._source or source, reading.transform, context, revise)
 
-    added = sum(loaded.each(append_one).values())
+    with collect_warnings() as notes:
+        changes = loaded.each(append_one)
+    doubts = [note for note in notes if isinstance(note, Doubt)]
+    if strict and doubts:
+        raise InputError(
+            f"Nothing was saved, because of --strict. {' '.join(doubts)} If the data is right, leave --strict out."
+        )
+    for note in notes:
+        warn(note)
+    _report(list(changes.values()), revise)
+    return loaded, {name for name, change in changes.items() if change.corrected or change.added}
+
+
+def _report(changes: list[Changes], revise: bool) -> None:
+    added = sum(change.added for change in changes)
     warn("Added 1 new value." if added == 1 else f"Added {added:,} new values.")
-    return loaded, added
+    if revise:
+        corrected = sum(change.corrected for change in changes)
+        warn("Corrected 1 value." if corrected == 1 else f"Corrected {corrected:,} values.")
 
 
 def _options_as_before(source: Source, reading: InputOptions, many: bool, name: Any) -> InputOptions:
@@ -101,12 +111,15 @@ def _options_as_before(source: Source, reading: InputOptions, many: bool, name: 
     return InputOptions(**flags)
 
 
-def _append(fit: Fit[Any], raw: "pd.Series", source: Source, transform: str | None, context: Any) -> int:
-    """Update the fit with what is new in `raw`, and return how many values that was."""
+def _append(
+    fit: Fit[Any], raw: "pd.Series", source: Source, transform: str | None, context: Any, revise: bool
+) -> Changes:
+    """Update the fit with what is new in `raw` and, with `revise`, with what `raw` corrects."""
     history = fit._history
     _check_dates_agree(history, raw)
     check_companions(history, "--append", None, context, history.columns.has_context)
-    new, context = _unread_rows(history, raw, context, source)
+    # An undated revision is the whole series, so none of it is skipped.
+    new, context = _unread_rows(history, raw, context, [] if revise else source.get("files", []))
 
     # A fit that Python made with a transform goes on taking raw values there.
     takes_raw = history.takes_raw and fit._source is None
@@ -114,13 +127,17 @@ def _append(fit: Fit[Any], raw: "pd.Series", source: Source, transform: str | No
         # Python made this fit from values that were already transformed.
         history.transform = Transform(transform)
         takes_raw = False
-    rows_before = fit._tracker.rows
-    fit._take(history.admit(gather(new, None, context, history.shape), raw=True))
-    added = fit._tracker.rows - rows_before
-    if added:
+    given = gather(new, None, context, history.shape)._replace(name=raw.name)
+    if revise:
+        changes = Changes(*fit._revise(given, raw=True))
+    else:
+        rows_before = fit._tracker.rows
+        fit._take(history.admit(given, raw=True))
+        changes = Changes(0, fit._tracker.rows - rows_before)
+    if changes.corrected or changes.added:
         remember(fit, raw, source)
-    history.takes_raw = takes_raw
-    return added
+    fit._history.takes_raw = takes_raw
+    return changes
 
 
 def _check_dates_agree(history: History, raw: "pd.Series") -> None:
@@ -133,12 +150,12 @@ def _check_dates_agree(history: History, raw: "pd.Series") -> None:
         raise InputError("The new file has no dates, and the saved fit has. Give a file like the first.")
 
 
-def _unread_rows(history: History, raw: "pd.Series", context: Any, source: Source) -> tuple[Any, Any]:
+def _unread_rows(history: History, raw: "pd.Series", context: Any, files: list[list[Any]]) -> tuple[Any, Any]:
     """The values and context to update with. Dated rows all stay, because the fit skips those that it has."""
     if is_dated(raw.index):
         labels = _as_labels(raw.index, history)
         return raw.set_axis(labels), None if context is None else context.set_axis(labels)
-    repeated = _count_repeated(raw, source.get("files", []))
+    repeated = _count_repeated(raw, files)
     if repeated:
         warn(f"Skipped the first {repeated:,} values, which repeat a file that this fit has already read.")
     if context is not None:
@@ -155,7 +172,7 @@ def _as_labels(dates: "pd.DatetimeIndex", history: History) -> "pd.Index":
     if form in _INTEGER_DATE_FORMATS:
         return dates.strftime(_INTEGER_DATE_FORMATS[form]).astype(int)
     if labels.tz is not None and dates.tz is None:
-        return dates.tz_localize(labels.tz, ambiguous="infer")
+        return dates.tz_localize(labels.tz, ambiguous="infer", nonexistent="shift_forward")
     return dates
 
 

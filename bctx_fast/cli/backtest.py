@@ -38,7 +38,7 @@ def command(
         raise InputError("--report shows one series. Choose it with a single --column, or use bctx race.")
 
     with work.workers() as workers:
-        options = rolling.arguments() | loaded.options(description) | workers
+        options = rolling.arguments(loaded.date_order) | loaded.options(description) | workers
         result = loaded.run(lambda y: bx.backtest(description, y, method=method, **options))
     if loaded.many:
         return _show_many(result, loaded, out, alpha)

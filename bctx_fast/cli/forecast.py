@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -14,11 +14,15 @@ from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 from bctx_fast.cli.rolling import Alpha, Calibrate, Method
 from bctx_fast.report.text import printable, table_text
+from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import warn
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+_MOST_NAMED = 10
 
 
 @dataclass
@@ -34,6 +38,13 @@ class ForecastOptions:
 
     def forecast(self, fit: "bx.Fit") -> "bx.Forecast":
         return fit.forecast(self.horizon, self.method, self.paths, self.seed, calibrate=self.calibrate)
+
+    def table_among_many(self, fit: "bx.Fit", name: str) -> "pd.DataFrame":
+        """The table of one of many series, which draws its own random numbers."""
+        from bctx_fast.panel.seeds import series_seed
+
+        seed = series_seed(checks.whole("seed", self.seed, 0), name)
+        return self.table(fit, replace(self, seed=seed).forecast(fit))
 
     def shown(self, forecast: "bx.Forecast") -> "bx.Forecast":
         return forecast.cumulative() if self.cumulative else forecast
@@ -53,7 +64,8 @@ class ForecastOptions:
         return table
 
     def record(self, fit: "bx.Fit", table: "pd.DataFrame") -> dict[str, Any]:
-        return {
+        """What --json prints. After --append, it says once whether the series is stale."""
+        record = {
             "nobs": fit.nobs,
             "log_evidence": fit.log_evidence,
             "level": self.level,
@@ -63,12 +75,17 @@ class ForecastOptions:
             "index": table.index,
             **dict(table.items()),
         }
+        if "stale" in table:
+            record["stale"] = _is_stale(table)
+        return record
 
     def text(self, fit: "bx.Fit", table: "pd.DataFrame") -> str:
         """The table, under a line that says what was forecast if that is not the series itself."""
         from bctx_fast.features.transform import NAMES
 
-        body = table_text(_printed_columns(fit, table))
+        body = table_text(_printed_columns(fit, table).drop(columns="stale", errors="ignore"))
+        if _is_stale(table):
+            body += "\nThis forecast is stale: the file had no new value."
         if fit.transform is None:
             return f"Running sums of the values.\n{body}" if self.cumulative else body
         name = fit._history.columns.name or "the series"
@@ -99,23 +116,33 @@ def command(
     append: Annotated[
         str | None, typer.Option(help="Add this file's new values to the saved fit, and save it.")
     ] = None,
+    strict: Annotated[
+        bool, typer.Option("--strict", help="With --append: if any new value is doubtful, save nothing and exit 2.")
+    ] = False,
+    revise: Annotated[
+        bool, typer.Option("--revise", help="With --append: take corrections of held values, and refit.")
+    ] = False,
     save: Save = None,
 ) -> int:
     """Forecast from a data file or a saved fit."""
-    from bctx_fast.cli.appending import append_file, locked
+    from bctx_fast.cli.appending import append_file
+    from bctx_fast.cli.locking import locked
     from bctx_fast.panel.frames import stack
     from bctx_fast.persistence.archive import is_saved_fit
 
     out.check(file, append or file)
     is_saved = is_saved_fit(file)
     _check_flags(file, is_saved, model, append, save)
+    if (strict or revise) and append is None:
+        raise InputError("--strict and --revise go with --append. Give the file of new values there.")
 
     result: Any
+    changed: set[str] = set()
     with locked(file) if append else nullcontext():
         if is_saved:
             result = bx.load(file)
-            loaded, added = append_file(result, append, reading)
-            if added and not save:
+            loaded, changed = append_file(result, append, reading, strict, revise)
+            if changed and not save:
                 save = file
         else:
             description = model.build()
@@ -124,11 +151,16 @@ def command(
 
         # The fit is saved last, so that a command which fails leaves the file as it was.
         if loaded.many:
-            tables = loaded.each(lambda name: request.table(result[name], request.forecast(result[name])), result)
+            tables = loaded.each(lambda name: request.table_among_many(result[name], name), result)
+            if append:
+                tables = {name: table.assign(stale=name not in changed) for name, table in tables.items()}
+                _warn_of_stale([name for name in tables if name not in changed])
             out.write(lambda: stack(tables), None, index=False)
         else:
             forecast = request.forecast(result)
             table = request.table(result, forecast)
+            if append:
+                table["stale"] = not changed
             out.write(lambda: table, lambda: request.picture(result, forecast))
         if save is not None:
             result.save(save)
@@ -154,6 +186,17 @@ def _check_flags(file: str, is_saved: bool, model: ModelOptions, append: str | N
         check_destination(save, file)
         if append is not None:
             raise InputError("--append goes with a saved fit. Make one first, with bctx fit FILE --save NAME.bctx.")
+
+
+def _is_stale(table: "pd.DataFrame") -> bool:
+    return "stale" in table and bool(table["stale"].any())
+
+
+def _warn_of_stale(names: list[str]) -> None:
+    if names:
+        shown = ", ".join(map(str, names[:_MOST_NAMED]))
+        more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+        warn(f"No new value, so the forecast is stale, for {shown}{more}.")
 
 
 def _has_levels(fit: "bx.Fit") -> bool:

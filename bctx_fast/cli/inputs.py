@@ -10,7 +10,7 @@ import typer
 
 import bctx_fast as bx
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.runtime import collect_warnings, warn
 
 _option = partial(typer.Option, rich_help_panel="Reading", show_default=False)
 _work_option = partial(typer.Option, rich_help_panel="Work")
@@ -43,6 +43,8 @@ class Loaded:
     sources: dict[str, Source] = field(default_factory=dict)
     # Each series' context columns, row for row.
     contexts: dict[str, Any] = field(default_factory=dict)
+    # The order of day, month and year in the file's dates, if it has one.
+    date_order: str | None = None
 
     @property
     def series(self) -> Any:
@@ -67,12 +69,22 @@ class Loaded:
         done = {}
         for name in list(self.raw if names is None else names):
             try:
-                done[name] = action(name)
+                with collect_warnings() as notes:
+                    done[name] = action(name)
             except InputError as error:
                 if not self.many:
                     raise
                 self.errors[name] = str(error)
+            else:
+                self._pass_on(name, notes)
         return done
+
+    def _pass_on(self, name: str, notes: list[str]) -> None:
+        """Give a series' warnings. Among many series, each starts with the name unless it has it already."""
+        for note in notes:
+            needs_name = self.many and repr(name) not in note
+            # A note keeps its class, which tells a doubt from other warnings.
+            warn(type(note)(f"{name}: {note}") if needs_name else note)
 
     def run(self, job: Callable[[Any], Any]) -> Any:
         """The job's result on the only series, or on a dict of them."""
@@ -80,14 +92,14 @@ class Loaded:
             return job(self.series)
         if not self.raw:
             raise InputError(f"No series could be read. The first: {next(iter(self.errors.values()))}")
-        results = job(self.raw)
+        with collect_warnings():  # They sum up the errors and warnings, which are given in full.
+            results = job(self.raw)
         if results._faults:
             name = results._faults[0]
             raise RuntimeError(f"on the series {name}: {results.errors[name]}")
         self.errors |= results.errors
         for name, messages in results.warnings.items():
-            for message in messages:
-                warn(f"{name}: {message}")
+            self._pass_on(name, messages)
         return results
 
 
@@ -143,6 +155,7 @@ class InputOptions:
             return series
 
         loaded.raw = loaded.each(make, makers)
+        loaded.date_order = self.date_order or reader.date_order
         return loaded
 
 

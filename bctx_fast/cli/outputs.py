@@ -1,7 +1,6 @@
 """What a command prints and writes."""
 
 import json
-import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,24 +11,12 @@ from typing import Annotated, Any
 import typer
 
 from bctx_fast.cli.inputs import Loaded
-from bctx_fast.report.text import figure, printable, table_text
+from bctx_fast.cli.tables import table_format, write_table
+from bctx_fast.report.text import json_ready, printable, table_text
 from bctx_fast.utils.errors import InputError
 
 _option = partial(typer.Option, rich_help_panel="Output", show_default=False)
 Save = Annotated[str | None, _option(help="Save the fit to this file.")]
-
-
-def _plain(value: Any) -> Any:
-    """The value in the types that JSON has. Infinity and NaN become null."""
-    if isinstance(value, dict):
-        return {str(key): _plain(part) for key, part in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else figure(value)
 
 
 def check_destination(path: str | None, *inputs: str) -> None:
@@ -53,13 +40,15 @@ class OutputOptions:
     """Tables, pictures and records are passed as functions, so that only those asked for are made."""
 
     as_json: Annotated[bool, _option("--json", help="Print one JSON object.")] = False
-    output: Annotated[str | None, _option(help="Write the full table to this CSV file.")] = None
+    output: Annotated[str | None, _option(help="Write the full table: .csv, .tsv, .json, .xlsx or .parquet.")] = None
     plot: Annotated[str | None, _option(help="Draw a picture to this .png, .svg or .pdf file.")] = None
 
     def check(self, *inputs: str) -> None:
         """Refuse destinations that would fail after the work, or overwrite one of the `inputs`."""
         for path in (self.output, self.plot):
             check_destination(path, *inputs)
+        if self.output is not None:
+            table_format(self.output)
         if self.plot is not None:
             from bctx_fast.report.canvas import picture_format
 
@@ -74,13 +63,11 @@ class OutputOptions:
 
             save_picture(draw(), self.plot)
         if self.output is not None:
-            from bctx_fast.utils.writing import write_csv
-
-            write_csv(table(), self.output, index)
+            write_table(table(), self.output, index)
 
     def show(self, record: Callable[[], dict[str, Any]], text: Callable[[], Any]) -> int:
         """Print the record with --json, and otherwise the text. Returns the exit status."""
-        print(json.dumps(_plain(record()), allow_nan=False) if self.as_json else text())
+        print(json.dumps(json_ready(record()), allow_nan=False) if self.as_json else text())
         return 0
 
     def show_many(self, loaded: Loaded, records: Callable[[], dict[str, Any]], table: Callable[[], Any]) -> int:

@@ -43,7 +43,7 @@ def command(
     loaded = reading.read(file)
 
     with work.workers() as workers:
-        race = bx.race(entrants, loaded.series, **rolling.arguments(), **loaded.options(), **workers)
+        race = bx.race(entrants, loaded.series, **rolling.arguments(loaded.date_order), **loaded.options(), **workers)
     if loaded.many:
         for model, runs in race.runs.items():
             loaded.errors |= {f"{model} on {name}": error for name, error in runs.errors.items()}

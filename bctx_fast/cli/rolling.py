@@ -29,10 +29,14 @@ class RollingOptions:
     seed: Annotated[int, _option(help="For those paths.")] = 0
     report: Report = None
 
-    def arguments(self) -> dict[str, Any]:
-        """The keyword arguments of `backtest` and `race`."""
+    def arguments(self, date_order: str | None) -> dict[str, Any]:
+        """The keyword arguments of `backtest` and `race`. A typed date is read in the file's `date_order`."""
+        from bctx_fast.evaluation.start import in_order
+
         arguments = asdict(self)
         del arguments["report"]
         if self.test_start and self.test_start.removeprefix("-").isdecimal():
             arguments["test_start"] = int(self.test_start)
+        elif self.test_start:
+            arguments["test_start"] = in_order(self.test_start, date_order)
         return arguments

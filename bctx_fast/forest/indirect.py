@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bctx_fast.utils.jit import Kernel, _numba_is_tested, jit
+from bctx_fast.utils.jit import Kernel, jit, numba_is_tested
 from bctx_fast.utils.types import Floats
 
 # (nuisance, target, forecast, offset, precision) -> (response, information, outcome)
@@ -43,7 +43,7 @@ def address_of(kernel: Any) -> int:
     """Compile a likelihood's kernel, or load it from the cache. The address holds only in this process."""
     if numba.config.DISABLE_JIT:
         return kernel
-    if not _numba_is_tested():
+    if not numba_is_tested():
         return _c_function(kernel).address
     kernel.compile(_RESULT(*_ARGUMENTS))
     compiled = kernel.overloads[_ARGUMENTS]
@@ -84,7 +84,7 @@ def _call_interpreted(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
 _call: Any
 if numba.config.DISABLE_JIT:
     _call = _call_interpreted
-elif _numba_is_tested():
+elif numba_is_tested():
     _call = _call_compiled
 else:
     _call = _call_c

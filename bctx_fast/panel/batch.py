@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple, TypeVar
 
+from bctx_fast.features.doubts import Doubt
 from bctx_fast.panel.frames import is_many, series_items, stack
 from bctx_fast.panel.items import Item
 from bctx_fast.utils.errors import InputError
@@ -11,7 +12,17 @@ from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.runtime import checkpoint, collect_warnings, warn
 from bctx_fast.utils.workers import run_tasks
 
-__all__ = ["Outcome", "Results", "attempt", "is_many", "lengths_of", "run_batches", "run_each", "warn_of_failures"]
+__all__ = [
+    "Outcome",
+    "Results",
+    "attempt",
+    "is_many",
+    "lengths_of",
+    "run_batches",
+    "run_each",
+    "warn_of_failures",
+    "warn_of_outcomes",
+]
 
 # A task holds at most about this many values, so that its overhead is small and progress is smooth.
 _TASK_VALUES = 100_000
@@ -102,6 +113,15 @@ def warn_of_failures(outcomes: Mapping[Any, Outcome]) -> None:
         warn(f"{len(failed)} of {len(outcomes)} series failed; see .errors. {first!r}: {outcomes[first].error}")
 
 
+def warn_of_outcomes(outcomes: Mapping[Any, Outcome]) -> None:
+    """Warn once if any series failed, and once if any has doubtful values."""
+    warn_of_failures(outcomes)
+    doubts = {name: note for name, outcome in outcomes.items() for note in outcome.warnings if isinstance(note, Doubt)}
+    if doubts:
+        name, doubt = next(iter(doubts.items()))
+        warn(f"{len(doubts)} of {len(outcomes)} series have doubtful values; see .warnings. {name!r}: {doubt}")
+
+
 def lengths_of(items: Mapping[Hashable, Item]) -> list[int]:
     return [item.size for item in items.values()]
 
@@ -137,7 +157,7 @@ def run_batches(
     finished = run_tasks(function, shared, batches, label, n_jobs, executor)
     in_order = [outcome for batch in finished for outcome in batch]
     outcomes = dict(zip(items, in_order, strict=True))
-    warn_of_failures(outcomes)
+    warn_of_outcomes(outcomes)
     return outcomes
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model, checked_model
-from bctx_fast.panel.batch import Outcome, Results, attempt, lengths_of, run_batches, warn_of_failures
+from bctx_fast.panel.batch import Outcome, Results, attempt, lengths_of, run_batches, warn_of_outcomes
 from bctx_fast.panel.frames import covariates_by_name, is_wide, series_items, stack, without_padding
 from bctx_fast.panel.items import Covariate, Item
 from bctx_fast.panel.seeds import series_seed
@@ -58,7 +58,7 @@ class ManyFits(Results[Fit[Model]]):
         """Each series' fit, by name."""
         return self.results
 
-    def update(self, data: Any, exog: Any = None, context: Any = None) -> Self:
+    def update(self, data: Any, exog: Any = None, context: Any = None, *, revise: bool = False) -> Self:
         """Append new values to each series named in `data`, in place.
 
         A series that fails stays as it was, and is listed in `errors` until an update of it succeeds.
@@ -69,6 +69,8 @@ class ManyFits(Results[Fit[Model]]):
             The new values, in any layout that `fit_many` takes. A wide frame may pad a series with NaN at either end.
         exog, context : array-like, dict or DataFrame, optional
             The covariates of the new rows, in any layout that `fit_many` takes.
+        revise : bool, default False
+            As for `Fit.update`: take corrections of values that the fits hold, and refit those series.
 
         Returns
         -------
@@ -76,8 +78,9 @@ class ManyFits(Results[Fit[Model]]):
             This object.
         """
         items = series_items(data, exog, context)
+        revise = checks.flag("revise", revise)
         is_padded = is_wide(data)
-        outcomes = {name: attempt(self._update_one, name, item, is_padded) for name, item in items.items()}
+        outcomes = {name: attempt(self._update_one, name, item, is_padded, revise) for name, item in items.items()}
         for name, outcome in outcomes.items():
             # The reason why a series has no fit says more than the failure to update it.
             was_never_fitted = name in self.errors and name not in self.fits
@@ -87,17 +90,17 @@ class ManyFits(Results[Fit[Model]]):
                 self.errors[name] = str(outcome.error)
             if outcome.warnings:
                 self.warnings.setdefault(name, []).extend(outcome.warnings)
-        warn_of_failures(outcomes)
+        warn_of_outcomes(outcomes)
         return self
 
-    def _update_one(self, name: Any, item: Item, is_padded: bool) -> None:
+    def _update_one(self, name: Any, item: Item, is_padded: bool, revise: bool) -> None:
         if name not in self.fits:
             raise InputError(f"There is no fit named {name!r} to update. Fit it first, with fit_many.")
         fit = self.fits[name]
         new = item.read(fit._history.ticks)
         if is_padded:
             new = without_padding(new)
-        fit.update(*new)
+        fit.update(*new, revise=revise)
 
     def forecast(
         self,

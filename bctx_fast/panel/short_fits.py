@@ -7,7 +7,9 @@ import numpy as np
 
 from bctx_fast.data.series import Observed, Shape, gather
 from bctx_fast.features.calendar import ROWS, Calendar
+from bctx_fast.features.doubts import doubt_of
 from bctx_fast.features.history import Admitted, Columns, History
+from bctx_fast.features.screening import is_ordinary
 from bctx_fast.models.base import Model
 from bctx_fast.panel.items import Item
 from bctx_fast.results.fit import Fit
@@ -72,8 +74,10 @@ def _plain_series(items: Sequence[Item], shortest: int) -> dict[int, tuple[Obser
 
 
 def _without_gaps(y: Any) -> tuple[Observed, Calendar] | None:
-    """The series and its calendar, or None if its dates skip some rows."""
+    """The series and its calendar, or None if its dates skip some rows or a value is doubtful."""
     data = gather(y, None, None, Shape())
+    if not is_ordinary(data.values) and doubt_of(data):
+        return None
     calendar = ROWS if data.labels is None else Calendar.of(data.labels)
     gaps = calendar.gaps(data.labels)
     is_regular = gaps.counts is None and not gaps.note

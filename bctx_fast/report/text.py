@@ -92,3 +92,16 @@ def table_text(frame: "pd.DataFrame", index: bool = True) -> str:
         ]
         lines.append("  ".join(padded).rstrip())
     return "\n".join(lines)
+
+
+def json_ready(value: Any) -> Any:
+    """The value in the types that JSON has. Infinity and NaN become null."""
+    if isinstance(value, dict):
+        return {str(key): json_ready(part) for key, part in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return list(map(json_ready, value))
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else figure(value)

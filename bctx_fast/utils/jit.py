@@ -44,7 +44,7 @@ def jit(
         if numba.config.DISABLE_JIT:
             return function
         kernel_cache.add_stamp(function)
-        if _numba_is_tested():
+        if numba_is_tested():
             from bctx_fast.utils.compiling import tuned_kernel
 
             kernel = tuned_kernel(function, options, heap=heap, scalar=scalar)
@@ -78,7 +78,7 @@ def dispatched(declaration: Kernel) -> Any:
     vars(call)["register"] = register
 
     options: dict[str, Any] = {"error_model": "numpy", "forceinline": True}
-    if _numba_is_tested():
+    if numba_is_tested():
         from bctx_fast.utils.compiling import OVERLOAD_OPTIONS
 
         options |= OVERLOAD_OPTIONS
@@ -98,7 +98,7 @@ def cache_folder() -> str | None:
     return str(parent if numba.config.CACHE_DIR else parent.parent)
 
 
-def _numba_is_tested() -> bool:
+def numba_is_tested() -> bool:
     major, minor, *_ = numba.__version__.split(".")
     return f"{major}.{minor}" in TESTED_NUMBA
 

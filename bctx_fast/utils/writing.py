@@ -37,6 +37,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             stream.flush()
             os.fsync(stream.fileno())
         draft.replace(target)
+    except BrokenPipeError:  # The reader stopped early, which is no fault of the place.
+        raise
     except OSError as error:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         remedy = "Free some space, or choose another place." if is_full else "Choose another place."
@@ -47,14 +49,20 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def write_csv(frame: "pd.DataFrame", path: str | os.PathLike[str], index: bool = True) -> None:
-    """Write a table as UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    table = frame.reset_index(allow_duplicates=True) if index else frame.copy()
+    """Write a table as UTF-8, `without_formulas`."""
+    table = frame.reset_index(allow_duplicates=True) if index else frame
+    with replacing(path) as stream:
+        without_formulas(table).to_csv(stream, index=False, encoding="utf-8")
+
+
+def without_formulas(frame: "pd.DataFrame") -> "pd.DataFrame":
+    """A copy in which text that a spreadsheet would run as a formula has an apostrophe in front."""
+    table = frame.copy()
     for position, dtype in enumerate(table.dtypes):
         is_number_or_date = dtype.kind in "biufM"
         if not is_number_or_date:
             table.isetitem(position, table.iloc[:, position].map(_escape_formula))
-    with replacing(path) as stream:
-        table.rename(columns=_escape_formula).to_csv(stream, index=False, encoding="utf-8")
+    return table.rename(columns=_escape_formula)
 
 
 def _escape_formula(cell: object) -> object:

@@ -1,7 +1,6 @@
 """The daily job's guards, and what the commands write."""
 
 import json
-import os
 from pathlib import Path
 
 import numpy as np
@@ -98,9 +97,12 @@ def test_a_lock_file_that_cannot_be_written_is_still_taken(tmp_path, monkeypatch
     monkeypatch.setattr("filelock.FileLock", refuse)
     (tmp_path / "job.bctx").touch()
     (tmp_path / ".job.bctx.lock").touch()
-    with locked(os.fspath(tmp_path / "job.bctx")), (tmp_path / ".job.bctx.lock").open() as other:
-        with pytest.raises(BlockingIOError):
-            fcntl.flock(other, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    with (
+        locked(str(tmp_path / "job.bctx")),
+        (tmp_path / ".job.bctx.lock").open() as other,
+        pytest.raises(BlockingIOError),
+    ):
+        fcntl.flock(other, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 READERS = {

@@ -85,15 +85,16 @@ def test_a_damaged_cache_is_compiled_afresh(tmp_path):
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
-def test_a_full_disk_and_a_closed_pipe_each_get_one_line(y, tmp_path):
+def test_a_full_disk_gets_one_line_and_a_closed_pipe_none(y, tmp_path):
     np.savetxt(tmp_path / "y.txt", y)
     reader, writer = os.pipe()
     os.close(reader)
     with open("/dev/full", "wb") as full, open(writer, "wb") as closed:
-        for output in (full, closed):
-            command = [sys.executable, "-m", "bctx_fast", "fit", tmp_path / "y.txt"]
-            done = subprocess.run(command, stdout=output, stderr=subprocess.PIPE, text=True, check=False)
-            assert done.returncode == 2 and re.fullmatch("bctx: error: Cannot write the output.*\n", done.stderr)
+        command = [sys.executable, "-m", "bctx_fast", "fit", tmp_path / "y.txt"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+        assert done.returncode == 2 and re.fullmatch("bctx: error: Cannot write the output.*\n", done.stderr)
+        done = subprocess.run(command, stdout=closed, stderr=subprocess.PIPE, text=True, check=False)
+        assert (done.returncode, done.stderr) == (141, "")
 
 
 def test_a_fault_of_ours_is_not_called_bad_input(y, tmp_path, monkeypatch, capsys):

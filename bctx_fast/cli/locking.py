@@ -41,6 +41,6 @@ def _locked_read_only(lock: Path) -> Iterator[None]:
             fcntl.flock(stack.enter_context(lock.open("rb")), fcntl.LOCK_EX)
         except (ImportError, OSError) as error:
             raise InputError(
-                f"Cannot take the lock {str(lock)!r} ({error}). Let this account read it, or delete it when no job runs."
+                f"Cannot take the lock {str(lock)!r} ({error}). Make it readable, or delete it when no job runs."
             ) from None
         yield

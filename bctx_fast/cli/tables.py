@@ -14,9 +14,13 @@ if TYPE_CHECKING:
 # pandas' name for each kind of compression.
 _COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 # Names that promise a format which is not written. Any other unknown name gets CSV.
-_OTHER_FORMATS = frozenset(
-    [".7z", ".arrow", ".avro", ".bctx", ".db", ".doc", ".docx", ".dta", ".feather", ".h5", ".hdf5", ".htm", ".html", ".ipc", ".jpg", ".jsonl", ".lz4", ".mat", ".md", ".nc", ".ndjson", ".npy", ".npz", ".ods", ".orc", ".pdf", ".pickle", ".pkl", ".png", ".rar", ".rds", ".sav", ".sqlite", ".svg", ".tar", ".tex", ".tgz", ".xls", ".xlsb", ".xlsm", ".xml", ".yaml", ".yml", ".zst"]
-)
+_OTHER_FORMATS = {
+    *(".ods", ".xls", ".xlsb", ".xlsm", ".doc", ".docx", ".htm", ".html", ".md", ".tex"),
+    *(".arrow", ".avro", ".feather", ".h5", ".hdf5", ".ipc", ".nc", ".orc", ".db", ".sqlite"),
+    *(".bctx", ".dta", ".mat", ".npy", ".npz", ".pickle", ".pkl", ".rds", ".sav"),
+    *(".jsonl", ".ndjson", ".xml", ".yaml", ".yml", ".jpg", ".pdf", ".png", ".svg"),
+    *(".7z", ".lz4", ".rar", ".tar", ".tgz", ".zst"),
+}
 _SHEET_ROWS = 1_048_576
 
 

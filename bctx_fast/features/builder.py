@@ -249,12 +249,13 @@ class TermBuilder:
             return self._write(ops.CAP, a, state=(bound, 0.0, 0.0))
         return self._write(ops.CAP, a, constant=1.0, state=(bound, 0.0, start))
 
-    def guarded(self, a: Term, bound: Number, start: Number, rate: float, allowance: Term) -> tuple[Term, Term]:
+    def guarded(self, a: Term, bound: Number, start: Number, rate: float, excuse: Term) -> tuple[Term, Term]:
         """a less its level shifts, and their sum before the row: see `wild.guard`.
 
-        Terms that are written later take the value for unknown in a row where it is suspect.
+        Terms that are written later take the value for unknown in a row where it is suspect. None is where
+        `excuse` is above 1.
         """
-        term = self._write(ops.GUARD, a, allowance, rate, state=(bound, 0.0, start, *wild.GUARD_AT_REST))
+        term = self._write(ops.GUARD, a, excuse, rate, state=(bound, 0.0, start, *wild.GUARD_AT_REST))
         return term, self._state_of(term, wild.SHIFT)
 
     def paused(self, a: Term, zeros: int) -> tuple[Term, Term]:

@@ -25,7 +25,7 @@ With a and b the operands' registers and c the operation's constant:
 These come after the value, and update their state as they run:
 
     CAP        a, with wild steps clipped                          see `wild.cap`, where `follows` is c
-    GUARD      a less its level shifts; unknown if it is suspect   see `wild.guard`, with the allowance b and the rate c
+    GUARD      a less its level shifts; unknown if it is suspect   see `wild.guard`, with the rate c; b > 1 excuses
     IMPUTE     a, or where the value is unknown b                  state: how far b may be from a
     PAUSE      a; unknown if it is 0 after c or more zeros         state: 0 after that many and else 1, and their number
 
@@ -229,7 +229,7 @@ def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknow
         elif code == CAP:
             value = cap(memory, state, a, c, unknown & operations[i, READS] != 0)
         elif code == GUARD:
-            value, is_suspect = guard(memory, state, a, b, c, unknown & READS_VALUE != 0)
+            value, is_suspect = guard(memory, state, a, c, b > 1, unknown & READS_VALUE != 0)
             if is_suspect:
                 unknown |= READS_SERIES
         elif code == IMPUTE:

@@ -86,16 +86,18 @@ def cap(memory: Floats, at: int, value: float, follows: float, is_unknown: bool)
 
 
 @jit()
-def guard(memory: Floats, at: int, value: float, allowance: float, rate: float, is_missing: bool) -> tuple[float, bool]:
+def guard(
+    memory: Floats, at: int, value: float, rate: float, is_excused: bool, is_missing: bool
+) -> tuple[float, bool]:
     """The value less all level shifts so far, and whether it is suspect. A suspect value gives the reference.
 
     The reference is an EWMA of the results at this `rate`, which is 1 for a persistent series. A value is suspect if it
-    is further from that than the bound, which `allowance` and missing rows widen. A second suspect value in a row is a
-    level shift. So is a single one that is back at the level before the last shift.
+    is further from that than the bound, which missing rows widen, and is not excused. A second suspect value in a row
+    is a level shift. So is a single one that is back at the level before the last shift.
     """
     reference = memory[at + REFERENCE]
     usual_bound = _bound(memory, at)
-    bound = usual_bound * max(allowance, 1.0 + memory[at + MISSED])
+    bound = np.inf if is_excused else usual_bound * (1.0 + memory[at + MISSED])
     shift = memory[at + SHIFT]
     step = abs(value - shift - reference)
     if is_missing:

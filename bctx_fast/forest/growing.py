@@ -58,7 +58,8 @@ def grow_booster(
     forecasts = root.forecasts.copy()
     if recipe.has_trees:
         (grower or Grower)(booster, table, layout, recipe).grow(targets, forecasts)
-    booster.span = (float(forecasts.min()), float(forecasts.max()))
+    scored = forecasts[~np.isnan(targets)]
+    booster.span = (float(scored.min(initial=forecasts[-1])), float(scored.max(initial=forecasts[-1])))
     ends = np.array([table.min(axis=0), table.max(axis=0)])
     booster.extents = np.abs(booster.standardised(ends)).max(axis=0)
     return booster, forecasts

@@ -11,6 +11,7 @@ import numpy as np
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed
 from bctx_fast.features.automatic import Features
+from bctx_fast.features.automatic.cleaning import without_wild_exog
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.program import READS_CONTEXT, Program
@@ -89,16 +90,17 @@ def train_forest(
     base: type[Forest], data: Observed, hold_back: int, alphabet: Alphabet | None, calendar: Calendar, given: Given
 ) -> Tracker:
     """Train the boosters of this base in turn. The first `hold_back` rows only warm up the features."""
+    data, has_wild_exog = without_wild_exog(data)
     scored = data.part(hold_back)
     forest = base.untrained(scored, alphabet)
-    is_held_back = np.arange(len(data.values)) < hold_back
+    is_left_out = has_wild_exog | (np.arange(len(data.values)) < hold_back)
     forecasts: list[Floats] = []
     cursors = []
     widening = None
     gap_state = forest.start().memory
     for number, quantity in enumerate(forest.quantities()):
         series = narrowed(forest.series_for(number, data, forecasts), widening)
-        targets = np.where(is_held_back, np.nan, forest.targets(number, series))
+        targets = np.where(is_left_out, np.nan, forest.targets(number, series))
         first = max(len(targets) - MOST_ROWS, 0)
         own, recipe = settings_for(quantity, given, len(targets))
         design = design_booster(Terms(series, calendar), alphabet, quantity.likelihood, targets, first, own, recipe)

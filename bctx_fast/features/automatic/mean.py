@@ -144,9 +144,11 @@ def of_residuals(terms: Terms, residual: Term, spread: float, bound: float) -> t
 
     `spread` is the mean absolute residual on the training rows, and `bound` the least that is wild.
     """
-    residual = terms.capped(residual, Parameter("least wild residual", bound))
+    limit = Parameter("least wild residual", bound)
     start = Parameter("mean absolute residual", spread)
-    absolute = terms.size(residual)
+    absolute = terms.size(terms.capped(residual, limit))
+    # Their size is followed wherever it goes, but their weights were not fitted to residuals of another order.
+    residual = terms.clipped(residual, limit)
     averages = {halflife: terms.smooth(absolute, halflife, start, 1) for halflife in (_LATEST, _FAST, _SLOW)}
     regressors = [Column(terms.lag(residual, k), lag_name("residual", k)) for k in (1, 2)]
     signals = [Column(term, ewma_name("absolute residuals", halflife), "size") for halflife, term in averages.items()]

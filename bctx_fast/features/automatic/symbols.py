@@ -9,6 +9,7 @@ from bctx_fast.features.builder import Column, Parameter, Term
 from bctx_fast.features.cycles import Cycle
 from bctx_fast.features.names import ewma_name, lag_name, profile_name
 from bctx_fast.features.terms import Terms
+from bctx_fast.utils.types import Bools
 
 _LAGS = 4
 # Half-lives, in rows.
@@ -29,6 +30,7 @@ def for_symbols(terms: Terms, alphabet: Alphabet) -> Features:
     for j, (label, value) in enumerate(zip(alphabet.labels, alphabet.support, strict=True)):
         indicator = terms.equals(terms.value, Parameter(f"symbol {j}", float(value)))
         frequency = Parameter(f"frequency of symbol {j}", frequencies[j])
+        indicator = _with_expectation(terms, indicator, terms.data.values == value, frequency)
         regressors += _of_one_symbol(terms, indicator, repr(label), frequency, cycles)
 
     mode = Parameter("modal symbol", float(alphabet.support[int(np.argmax(frequencies))]))
@@ -43,6 +45,18 @@ def for_symbols(terms: Terms, alphabet: Alphabet) -> Features:
         for halflife in _SYMBOL_HALFLIVES
     ]
     return Features(terms.zero, regressors + companions.regressors, companions.signals + averages)
+
+
+def _with_expectation(terms: Terms, indicator: Term, flags: Bools, frequency: Parameter) -> Term:
+    """The indicator, which in a gap decays to its frequency as in a Markov chain of two states."""
+    after_it = flags[1:][flags[:-1]]
+    after_others = flags[1:][~flags[:-1]]
+    persistence = after_it.sum() / max(len(after_it), 1) - after_others.sum() / max(len(after_others), 1)
+    imputed = terms.imputed(indicator, 1.0)
+    excess = terms.minus(terms.lag(imputed), terms.number(frequency))
+    decay = terms.number(Parameter(f"persistence for the {frequency.name}", float(persistence)))
+    terms.expect(imputed, terms.shifted(terms.times(excess, decay), frequency))
+    return imputed
 
 
 def _of_one_symbol(

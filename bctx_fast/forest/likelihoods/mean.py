@@ -24,6 +24,8 @@ from bctx_fast.utils.types import Floats
 _HUBER = 6.0
 # Where the root fits exactly, the residuals' deviation is held at this share of a step, to keep weights finite.
 _LEAST_DEVIATION = 1e-6
+# The mean absolute residual is at least this share of that deviation, or precisions would be far too low once it grows.
+_LEAST_MEAN_RESIDUAL = 0.1
 # An error is at least this share of that deviation, since its log is modelled.
 _LEAST_ERROR = 1e-6
 # A clipped row keeps this much of its weight in a scoring step, so that X'WX stays positive through rounding.
@@ -106,7 +108,7 @@ class Mean(Likelihood):
         """
         bound = wild_bound(targets - forecasts)
         sizes = np.minimum(np.abs(targets - forecasts), bound)
-        usual = max(float(np.nanmean(sizes)), _LEAST_ERROR * self.deviation)
+        usual = max(float(np.nanmean(sizes)), _LEAST_MEAN_RESIDUAL * self.deviation)
         forecast = terms.plus(offset, linear)
         terms.expect(terms.cleaned, forecast)
         features, expected = automatic.of_residuals(terms, terms.minus(terms.cleaned, forecast), usual, bound)

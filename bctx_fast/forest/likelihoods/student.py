@@ -40,6 +40,9 @@ class StudentForest(Forest):
         parts = self.stepped(cursor, request)
         df = self._df.item()
         excess, theta = (0.0, 0.0) if self.gaps is None else (float(cursor.memory[0]), self.gaps.theta)
+        if excess > 0:
+            # The first error is wider by this factor, and so are the regressors that it moves.
+            parts[0].booster.limits[:] *= math.sqrt(1 + excess)
         stepper = StudentStepper(self._has_mean, parts[0], parts[-1], error_table(df), excess, theta, np.zeros(1))
         for values, keys in batches(request, noise):
             loc, scale = run(stepper, values, keys)

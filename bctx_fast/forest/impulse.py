@@ -11,8 +11,6 @@ from bctx_fast.utils.types import Floats
 
 # The response is followed for this many rows, or for half of a shorter series.
 _MOST_ROWS = 128
-# The error is this share of a deviation, so that no filter of wild values takes it out.
-_SHOCK = 0.01
 # A root is explosive if an error grows by more than this factor, and the errors add up to more than the series' range.
 _MOST_GROWTH = 3.0
 
@@ -20,18 +18,18 @@ _MOST_GROWTH = 3.0
 def impulse_response(root: Root, program: Program, memory: Floats, data: Observed, deviation: float) -> Floats:
     """psi_1, psi_2, ...: the difference between two paths from `memory` with no errors but the first.
 
+    That error is a whole deviation, since a regressor such as the last sign jumps at any smaller one too.
     The paths take their exog, context and times from the last rows of `data`.
     """
     n = len(data.values)
     count = min(_MOST_ROWS, n // 2)
     running = Running(program.code, Companions.of(data.part(n - count)))
-    shock = _SHOCK * deviation
     paths = np.empty((2, count))
-    for path, error in zip(paths, (0.0, shock), strict=True):
+    for path, error in zip(paths, (0.0, deviation), strict=True):
         row = np.empty(program.width)
         spare = np.empty(len(root.limits))
         _follow_root(running, memory.copy(), root.state, root.limits, error, row, spare, path)
-    return (paths[1, 1:] - paths[0, 1:]) / shock
+    return (paths[1, 1:] - paths[0, 1:]) / deviation
 
 
 def is_explosive(psi: Floats, deviation: float, extent: float) -> bool:

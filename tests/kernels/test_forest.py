@@ -139,7 +139,7 @@ def normal_terms(nuisance, y, f, precision):
 def scale_terms(nuisance, y, f, precision):
     step = 1e-5
     above, below = (stats.t.logpdf(y, nuisance[0], scale=np.exp(f + shift)) for shift in (step, -step))
-    return (above - below) / (2 * step), np.full(np.shape(y), 2 * nuisance[0] / (nuisance[0] + 3))
+    return np.minimum((above - below) / (2 * step), 11), np.full(np.shape(y), 2 * nuisance[0] / (nuisance[0] + 3))
 
 
 def odds_terms(nuisance, y, f, precision):

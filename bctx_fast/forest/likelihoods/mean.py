@@ -30,7 +30,15 @@ _LEAST_MEAN_RESIDUAL = 0.1
 _LEAST_ERROR = 1e-6
 # A clipped row keeps this much of its weight in a scoring step, so that X'WX stays positive through rounding.
 _LEAST_STEP_WEIGHT = 1e-9
+# Residuals below this share of a step are the fit's own error and no noise. As regressors they would get huge weights.
+_NOISE_FREE = 0.01
 _ERRORS_RECIPE = Recipe(4, 4)
+
+
+def _mean_step(targets: Floats) -> float:
+    """The mean absolute change. Where the targets are all the same, any positive number in their unit will do."""
+    known = targets[~np.isnan(targets)]
+    return float(np.abs(winsorised(np.diff(known))).mean() or abs(known[0]) or 1.0)
 
 
 class Mean(Likelihood):
@@ -72,10 +80,8 @@ class Mean(Likelihood):
 
     def refit(self, step: int, targets: Floats, forecasts: Floats, precisions: Floats) -> tuple[Self, float]:
         variance = float(np.nanmean(winsorised((targets - forecasts) * np.sqrt(precisions)) ** 2))
-        known = targets[~np.isnan(targets)]
-        # Any step will do where the latest values are all the same.
-        mean_step = float(np.abs(winsorised(np.diff(known))).mean()) or abs(known[0]) or 1.0
-        return type(self)(1 / max(variance, (_LEAST_DEVIATION * mean_step) ** 2)), 0.0
+        least = _LEAST_DEVIATION * _mean_step(targets)
+        return type(self)(1 / max(variance, least**2)), 0.0
 
     def step_weights(self, targets: Floats, forecasts: Floats, responses: Floats) -> Floats | None:
         residuals = targets - forecasts
@@ -117,7 +123,8 @@ class Mean(Likelihood):
         deviation = terms.shifted(relative, 1 - recipe.weighting)
         one = terms.shifted(terms.zero, 1.0)
         precision = terms.over(one, terms.times(deviation, deviation), 0.0)
-        return Refinement(features.regressors, features.signals, precision)
+        is_noise_free = self.deviation < _NOISE_FREE * _mean_step(targets)
+        return Refinement([] if is_noise_free else features.regressors, features.signals, precision)
 
     def effect(self, outcomes: Outcomes) -> str:
         noun = "change" if outcomes.has_offset else "value"

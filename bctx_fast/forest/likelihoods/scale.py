@@ -32,6 +32,9 @@ _DF_ROWS = 20_000
 _EM_STEPS = 4
 _EM_POWER = 1.5
 _EM_FLOOR = 0.5
+# A t's score is below df. With nearly normal errors a few wild ones would move the root far, so it stops at that of 3.5
+# deviations.
+_MOST_SCORE = 11.0
 # This share of its mean is added to an absolute value before its log is taken, since it may be 0.
 _LOG_FLOOR = 0.02
 
@@ -54,13 +57,13 @@ class LogScale(Likelihood):
     ) -> tuple[float, float, float]:
         """The score is (df + 1) e^2 / (df + e^2) - 1, and the information 2 df / (df + 3).
 
-        A precision of 0 marks a halt, in which a 0 has no information.
+        The score is clipped. A precision of 0 marks a halt, in which a 0 has no information.
         """
         if precision == 0 and target == 0:
             return 0.0, 0.0, 0.0
         df = nuisance[0]
         square = min((target * math.exp(-forecast)) ** 2, 1e100)
-        score = (df + 1) * square / (df + square) - 1
+        score = min((df + 1) * square / (df + square) - 1, _MOST_SCORE)
         information = 2 * df / (df + 3)
         return score / information, information, abs(target)
 

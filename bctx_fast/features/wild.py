@@ -86,9 +86,7 @@ def cap(memory: Floats, at: int, value: float, follows: float, is_unknown: bool)
 
 
 @jit()
-def guard(
-    memory: Floats, at: int, value: float, rate: float, is_excused: bool, is_missing: bool
-) -> tuple[float, bool]:
+def guard(memory: Floats, at: int, value: float, rate: float, is_excused: bool, is_missing: bool) -> tuple[float, bool]:
     """The value less all level shifts so far, and whether it is suspect. A suspect value gives the reference.
 
     The reference is an EWMA of the results at this `rate`, which is 1 for a persistent series. A value is suspect if it

@@ -9,7 +9,7 @@ import numpy as np
 from bctx_fast.forest import kernels
 from bctx_fast.forest.booster import Booster
 from bctx_fast.forest.histograms import Binned, HistogramScorer
-from bctx_fast.forest.kernels import DEPTH, FIRST_NODE, NEW_STAGE, Trees
+from bctx_fast.forest.kernels import DEPTH, FIRST_NODE, NEW_STAGE, REGRESSORS, Trees
 from bctx_fast.forest.nodes import INPUT_CENTERS, LIMITS, MIXING_ROWS, REACH, SEEN, WEIGHT, blank_nodes
 from bctx_fast.forest.recipe import Recipe
 from bctx_fast.forest.roots import Root
@@ -60,7 +60,8 @@ def grow_booster(
         (grower or Grower)(booster, table, layout, recipe).grow(targets, forecasts)
     scored = forecasts[~np.isnan(targets)]
     booster.span = (float(scored.min(initial=forecasts[-1])), float(scored.max(initial=forecasts[-1])))
-    ends = np.array([table.min(axis=0), table.max(axis=0)])
+    read_by_root = table[:, : REGRESSORS + len(root.limits) - 1]
+    ends = np.array([read_by_root.min(axis=0), read_by_root.max(axis=0)])
     booster.extents = np.abs(booster.standardised(ends)).max(axis=0)
     return booster, forecasts
 

@@ -20,8 +20,9 @@ _CONSTANT_RIDGE = 1e-9
 _CENTER_ROWS = 20_000
 # A regressor whose deviation is below this share of its mean varies only by rounding.
 _ROUNDING = 1e-13
-# While responses are clipped, scoring goes on for up to this many steps, until no forecast moves by this many deviations.
+# While responses are clipped, scoring takes up to this many more steps,
 _MOST_EXTRA_STEPS = 8
+# until no forecast moves by this many deviations.
 _LEAST_CHANGE = 0.5
 
 

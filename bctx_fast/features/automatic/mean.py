@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bctx_fast.features.automatic.clock import profile_over, rows_per_slot, seen_cycles
 from bctx_fast.features.automatic.cleaning import clean_level, steady_values
+from bctx_fast.features.automatic.clock import profile_over, rows_per_slot, seen_cycles
 from bctx_fast.features.automatic.context import Features, companion_features
 from bctx_fast.features.builder import Column, Parameter, Term
 from bctx_fast.features.cycles import Cycle

@@ -54,7 +54,8 @@ def revised(history: History, given: Observed, raw: bool) -> Revision:
     if _tell_rows(held.labels, given.labels):
         given = given._replace(labels=_in_own_terms(held.labels, given.labels))
         data, is_kept = _overlaid(history, held, given)
-        starts_earlier = given.labels[0] < held.labels[0]
+        first = held.labels[0]
+        starts_earlier = given.labels[0] < first or np.sum(given.labels == first) > np.sum(held.labels == first)
     else:
         data, starts_earlier = _as_whole_series(held, given, transform)
         is_kept = np.zeros(len(held.values), bool)

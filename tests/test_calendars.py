@@ -133,6 +133,17 @@ def test_numbers_taken_for_years_count_once_past_the_last_year():
     assert MODEL.fit(y.iloc[:95]).update(y.iloc[85:]).nobs == 118
 
 
+@pytest.mark.parametrize("keep_data", [True, False])
+def test_whole_numbers_in_ds_count_once(keep_data):
+    y = on(pd.RangeIndex(1, 101, name="ds"))
+    assert MODEL.fit(y.iloc[:80], keep_data=keep_data).update(y.iloc[70:90]).update(y).nobs == 98
+
+
+def test_a_stacked_frame_without_times_is_refused(rng):
+    with pytest.raises(bx.InputError, match="fit_many"):
+        MODEL.fit(pd.DataFrame(rng.normal(size=(50, 3))).stack())
+
+
 def test_dates_held_as_text_are_dates():
     assert MODEL.fit(on(MONTHS.strftime("%b %Y"))).forecast().index[0] == pd.Timestamp("2008-07-01")
     with pytest.raises(bx.InputError, match="out of order"):

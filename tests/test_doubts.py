@@ -71,6 +71,12 @@ def test_a_wrong_unit_or_a_split_is_named_once(factor, length, transform, prices
     assert len(doubts(lambda: [fit.update(value) for value in prices[450:]])) == 1
 
 
+def test_a_backtest_names_them_once(prices):
+    prices.iloc[[100, 500]] /= 100
+    (doubt,) = doubts(lambda: bx.backtest(MODEL, prices, 300, transform="logreturn"))
+    assert list(doubt.labels) == list(prices.index[[100, 500]])
+
+
 def test_a_price_of_zero_is_named(prices):
     prices.iloc[77] = 0
     assert doubtful_rows(prices.to_numpy()).tolist() == [77]

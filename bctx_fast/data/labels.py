@@ -110,6 +110,7 @@ def _times_of_one_series(index: pd.MultiIndex) -> pd.Index:
     """The level of times, if it tells the time alone, and otherwise the whole index. Refuses several series."""
     time_level = _time_level(index)
     if time_level is None:
+        _refuse_stacked_frame(index)
         return index
     refining = _refining_levels(index, time_level)
     naming = [number for number in range(index.nlevels) if number != time_level and number not in refining]
@@ -118,6 +119,17 @@ def _times_of_one_series(index: pd.MultiIndex) -> pd.Index:
         choice = "y.loc[name]" if naming == [0] else f"y.xs(name, level={naming[0]})"
         raise InputError(f"The index holds {count:,} series. Use fit_many, or choose one with {choice}.")
     return index if refining else index.get_level_values(time_level)
+
+
+def _refuse_stacked_frame(index: pd.MultiIndex) -> None:
+    """Refuse an index with no times whose levels all repeat, as those of `frame.stack()` do."""
+    names_time = any(names_part_of_time(str(name)) for name in index.names)
+    levels = [index.get_level_values(number) for number in range(index.nlevels)]
+    if not names_time and all(1 < level.nunique() < len(level) for level in levels):
+        raise InputError(
+            "The index has several levels and no times, so it seems to hold several series. Use fit_many on "
+            "y.unstack(), or give y.to_numpy() if the rows are one series in order."
+        )
 
 
 def as_times(index: pd.Index) -> pd.Index:
@@ -211,16 +223,3 @@ def _distinct_readings(index: pd.Index) -> list[pd.DatetimeIndex]:
         if not stamps.hasnans and not any(stamps.equals(other) for other in readings):
             readings.append(stamps)
     return readings
-
-
-def comparable(label: object, index: pd.Index) -> pd.Timestamp | pd.Period:
-    """A date given by the user, in the terms of `index`."""
-    try:
-        if isinstance(index, pd.PeriodIndex):
-            return pd.Period(label, index.freq)
-        stamp = pd.Timestamp(label)
-    except (ValueError, TypeError):
-        raise InputError(f"{label!r} is not a date. Write it as YYYY-MM-DD.") from None
-    if stamp.tz is None or index.tz is None:
-        return stamp.tz_localize(index.tz)
-    return stamp

@@ -30,17 +30,21 @@ _LEAST_STEPS = 8
 _TAIL_POWER = 3
 # A step that changes the level by little, as a tick series' overnight move does, needs this many times the usual gap.
 _SMALL_CHANGE_GAP = 10
-# A code lies outside the other values by more than this many times their range.
+# A code lies outside the other values by more than this many times their range. That leaves out the second share at
+# each end, so that another wild value does not hide a code.
 _CODE_DISTANCE = 2
+_CODE_TRIM = 1e-4
 # A split or a change of unit is this many times the mean absolute log step, and the second times any honest one.
 _TIMES_THE_MEAN = 12
 _TIMES_THE_LARGEST = 1.5
 # A crash comes among other large moves, and a split does not: it is this many times the mean of those on either side.
 _TIMES_THE_NEARBY_MEAN = 20
 _NEARBY = 10
-# The ratios of splits and of units. A step matches one to within this many mean absolute log steps.
+# The ratios of splits and of units. A step matches one to within this many mean absolute log steps,
+# or to within the second share of its log, since the price also moves on the day.
 _LOG_SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100, 1000])
 _SPLIT_TOLERANCE = 3
+_LEAST_SPLIT_TOLERANCE = 0.1
 # A crash can divide a price by any factor up to this, so a smaller one is doubtful only if it matches a split.
 _LEAST_LOG_FACTOR = math.log(5)
 # A series with honest steps past this factor may come near 0, as power prices do, and there ratios mean nothing.
@@ -135,8 +139,9 @@ def _are_codes(values: Floats) -> Bools:
     others = values[~is_code]
     if len(others) < _LEAST_STEPS:
         return np.zeros(len(values), bool)
-    margin = _CODE_DISTANCE * np.ptp(others)
-    is_far = (values < others.min() - margin) | (values > others.max() + margin)
+    low, high = np.quantile(others, [_CODE_TRIM, 1 - _CODE_TRIM], method="nearest")
+    margin = _CODE_DISTANCE * (high - low)
+    is_far = (values < low - margin) | (values > high + margin)
     is_code &= is_far | ((values < 0) & (others.min() >= 0))
 
     lacks_price = (values <= 0) & ~is_code
@@ -193,7 +198,8 @@ def _wild_ratios(values: Floats) -> Bools:
             nearby = slice(max(0, step - _NEARBY), step + _NEARBY + 1)
             neighbours = sizes[nearby][~is_large[nearby]]
             nearby_mean = neighbours.mean() if len(neighbours) else mean
-            matches_a_split = np.abs(sizes[step] - _LOG_SPLITS).min() < _SPLIT_TOLERANCE * max(mean, nearby_mean)
+            tolerances = np.maximum(_SPLIT_TOLERANCE * max(mean, nearby_mean), _LEAST_SPLIT_TOLERANCE * _LOG_SPLITS)
+            matches_a_split = (np.abs(sizes[step] - _LOG_SPLITS) < tolerances).any()
             is_wild[step] = matches_a_split and sizes[step] > _TIMES_THE_NEARBY_MEAN * nearby_mean
         is_wild &= sizes > _TIMES_THE_LARGEST * sizes[~is_wild].max()
     for count in range(honest, len(moves)):
@@ -208,7 +214,7 @@ def _at_events(exog: Floats) -> Bools:
     """Which steps come with a move of a regressor that mostly stands still."""
     moves = np.abs(np.diff(exog, axis=0)) > 0
     is_event_column = moves.mean(axis=0) < 0.5
-    return moves[:, is_event_column].any(axis=1)
+    return np.count_nonzero(moves[:, is_event_column], axis=1) > 0
 
 
 def _rows_of_jumps(values: Floats, jumps: Ints) -> list[int]:

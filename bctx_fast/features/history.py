@@ -176,9 +176,7 @@ class History(Part):
         transform = self.transform if raw else None
         data = data._replace(labels=self._own_labels(data.labels))
         if self._may_overlap(data.labels):
-            data, transform = unseen_rows(
-                self._held(), data, transform, self.first_label[0], self.frontier.labels[-1], self.ticks
-            )
+            data, transform = self._unseen(data, transform)
         if not len(data.values):
             return Admitted(data)
         if transform is not None and transform.takes_differences and math.isnan(transform.last):
@@ -223,6 +221,13 @@ class History(Part):
         self._safe_step = 0.0
         return self.admit(Observed(np.array([value])), self.takes_raw)
 
+    def _unseen(self, data: Observed, transform: Transform | None) -> tuple[Observed, Transform | None]:
+        """The rows that the fit has not seen, and the transform that they start from."""
+        last_label = self.frontier.labels[-1]
+        if self.record is None:
+            return data.part(int(data.labels.searchsorted(last_label, "right"))), transform
+        return unseen_rows(self._held(), data, transform, self.first_label[0], last_label, self.ticks)
+
     def _own_labels(self, labels: Any) -> Any:
         """These labels if they carry on from the fit's, and otherwise None. A fresh 0, 1, 2 does not."""
         own = self.frontier.labels
@@ -236,11 +241,13 @@ class History(Part):
             return None
         # Only the first tells, since numbers that were taken for years may run past the last year.
         same_times = self.calendar.form is not None and time_form(labels[:1]) == self.calendar.form
-        return labels if same_times or labels[0] > own[-1] else None
+        return labels if same_times or _count_time(own, labels) or labels[0] > own[-1] else None
 
     def _may_overlap(self, labels: Any) -> bool:
         """Whether some of these labels may be times that the fit has seen."""
-        if labels is None or self.calendar.form is None:
+        if labels is None:
+            return False
+        if self.calendar.form is None and not _count_time(self.frontier.labels, labels):
             return False
         return bool(self.frontier.unlabelled or labels[0] <= self.frontier.labels[-1])
 
@@ -469,6 +476,14 @@ class Past(NamedTuple):
         n = len(self.recent)
         labels = record.labels[0][-n:].append(self.frontier.filler())[-n:]
         return labels if len(labels) == n else None
+
+
+def _count_time(*indexes: Any) -> bool:
+    """Whether these are all rising whole numbers from the column ds of a long frame, where they stand for times."""
+    return all(
+        index.name == "ds" and index.dtype.kind in "iu" and index.is_monotonic_increasing and index.is_unique
+        for index in indexes
+    )
 
 
 def _still_values(before: Floats, exog: Floats) -> Floats:

@@ -91,6 +91,8 @@ def _tell_rows(own: Any, labels: Any) -> bool:
     """Whether the given labels can be matched with a fit's: both are times, or both are rising whole numbers."""
     if labels is None:
         return False
+    if is_dated(labels) and not time_form(own):
+        raise InputError("The fit has no dates to match these with. Give the whole series as an array to revise it.")
     if is_dated(own) or is_dated(labels):
         return is_dated(labels)
     are_numbers = own.dtype.kind in "iu" and labels.dtype.kind in "iu"

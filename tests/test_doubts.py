@@ -29,7 +29,7 @@ def prices(rng):
 
 
 @pytest.mark.parametrize("relative", [False, True])
-@pytest.mark.parametrize("n", [2, 128, 129, 130, 1000])
+@pytest.mark.parametrize("n", [2, 256, 257, 258, 3000])
 def test_the_largest_steps_are_those_of_a_sort(n, relative, rng):
     values = rng.lognormal(size=n)
     steps = np.abs(np.diff(values))

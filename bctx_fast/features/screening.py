@@ -23,7 +23,7 @@ _FEW_WILD = 4
 _STEPS_PER_WILD = 100
 _MOST_WILD = 40
 # Steps are compared with the smallest of the leaders this many at a time, by SIMD.
-_RUN = 128
+_RUN = 256
 
 
 def most_wild(steps: int) -> int:
@@ -47,16 +47,17 @@ def _excess(before: float, after: float, bound: float, relative: bool) -> float:
     return abs(after - before) - (bound * lower if relative else bound)
 
 
+@jit(reorder=True)
+def _total_excess(before: Floats, after: Floats, bound: float, relative: bool) -> float:
+    """The sum of the steps' positive `_excess`: 0 if none passes `bound`, and NaN if one is NaN."""
+    total = 0.0
+    for t in range(len(before)):
+        excess = _excess(before[t], after[t], bound, relative)
+        total += 0.0 if excess <= 0 else excess
+    return total
+
+
 @jit()
-def _count_beyond(run: Floats, bound: float, relative: bool) -> int:
-    """The number of steps that pass `bound` or are NaN."""
-    count = 0
-    for t in range(len(run) - 1):
-        count += not _excess(run[t], run[t + 1], bound, relative) <= 0
-    return count
-
-
-@jit(scalar=True)
 def _rank_steps(values: Floats, relative: bool, leaders: Floats) -> int:
     """Fill `leaders` with the largest absolute steps in falling order, and return where the largest starts.
 
@@ -68,7 +69,7 @@ def _rank_steps(values: Floats, relative: bool, leaders: Floats) -> int:
         run = values[start : start + _RUN + 1]
         if leaders[-1] == math.inf:
             break
-        if not _count_beyond(run, leaders[-1], relative):
+        if _total_excess(run[:-1], run[1:], leaders[-1], relative) == 0:
             continue
         for t in range(len(run) - 1):
             if _excess(run[t], run[t + 1], leaders[-1], relative) <= 0:
@@ -89,7 +90,7 @@ def _rank_steps(values: Floats, relative: bool, leaders: Floats) -> int:
     return largest_at
 
 
-@jit(heap=True, scalar=True)
+@jit(heap=True)
 def _is_ordinary(values: Floats, wild: int) -> bool:
     """Compare the largest step with the one after the `wild` largest, as differences and then as log ratios."""
     if len(values) < 2:

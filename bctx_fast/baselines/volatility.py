@@ -120,18 +120,25 @@ class _FromArch(Baseline):
     def _estimate(self, y: Floats) -> _Estimates:
         centre, unit = self._centre_and_unit(y)
         with quietly():
-            model = self._build(standardised(y, centre, unit))
-            fit = model.fit(disp="off", show_warning=False)
+            fit = self._converged_fit(standardised(y, centre, unit))
         parameters = fit.params.to_numpy()
-        # The log likelihood of normal residuals with a constant variance of 1, which any sound estimate reaches.
-        constant_variance = -fit.nobs * math.log(2 * math.pi * math.e) / 2
-        if fit.convergence_flag and not fit.loglikelihood >= constant_variance:
-            raise InputError(f"The estimation of {self!r} did not converge. Choose other settings, or more values.")
         # The error distribution's come last: none for the normal, df for the t, and df and skew for the skewed t.
-        shape = parameters[len(parameters) - model.distribution.num_params :].tolist()
+        shape = parameters[len(parameters) - fit.model.distribution.num_params :].tolist()
         df = shape[0] if shape else math.inf
         skew = shape[1] if len(shape) > 1 else 0.0
         return _Estimates(parameters, centre, unit, Errors(df, skew))
+
+    def _converged_fit(self, x: Floats) -> Any:
+        """Start from the values that `arch` suggests and, if that diverges, from the estimates on each half of x."""
+        options = {"disp": "off", "show_warning": False}
+        for half in (None, *np.array_split(x, 2)):
+            start = None if half is None else self._build(half).fit(**options).params.to_numpy()
+            fit = self._build(x).fit(starting_values=start, **options)
+            # The log likelihood of normal residuals with a constant variance of 1, which any sound estimate reaches.
+            constant_variance = -fit.nobs * math.log(2 * math.pi * math.e) / 2
+            if not fit.convergence_flag or fit.loglikelihood >= constant_variance:
+                return fit
+        raise InputError(f"The estimation of {self!r} did not converge. Choose other settings, or more values.")
 
     def _first_steps(self, span: Span, estimates: _Estimates) -> Mixture:
         """The exact one-step distribution at each origin."""

@@ -36,10 +36,21 @@ def test_the_build_stops_at_a_command_that_fails(tmp_path):
         build.run_page("```sh\nbctx fit absent.csv\n```\n", tmp_path)
 
 
+def anchors(page):
+    """The names that GitHub gives to the page's headings."""
+    headings = re.findall(r"^#+ (.*)$", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_between_pages_lead_somewhere():
-    for page in (*build.PAGES, ROOT / "CONTRIBUTING.md"):
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    broken = []
+    for page in (*build.PAGES, ROOT / "CONTRIBUTING.md", ROOT / "profiling" / "README.md"):
+        for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+            file, _, anchor = link.partition("#")
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {link}")
+    assert broken == []
 
 
 def python(code, **options):

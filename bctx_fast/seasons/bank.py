@@ -97,6 +97,12 @@ class Season(NamedTuple):
         slots = np.zeros((rows, 0), np.int64)
         return cls(empty, empty, empty, slots, slots, np.zeros((rows, 0)))
 
+    @classmethod
+    def unplaced(cls, table: Floats, rows: int, cycles: int) -> "Season":
+        """Views of a table (3, slots), with room for the rows' places, which `place` fills."""
+        shape = (rows, cycles)
+        return cls(table[0], table[1], table[2], np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape))
+
 
 class Trace(NamedTuple):
     """What `walk` writes. Each is (rows, members), and all but `log_density` are known before the row's value."""
@@ -177,6 +183,16 @@ def solve(bank: Bank, member: int, factor: Floats, coefficients: Floats) -> tupl
     df = settings.prior_df + stats[0, 0]
     variance = (settings.prior_squares + max(residual_squares, 0.0)) / df
     return variance * (1 + (settings.doubling_df / df) ** 2), df
+
+
+@jit(scalar=True)
+def place(places: Floats, first_slot: int, slots: int, column: int, below: Ints, above: Ints, shares: Floats) -> None:
+    """Fill one cycle's column of a `Season`'s places, from where each row falls in that cycle, in slots."""
+    for t in range(len(places)):
+        whole = math.floor(places[t])
+        below[t, column] = first_slot + whole % slots
+        above[t, column] = first_slot + (whole + 1) % slots
+        shares[t, column] = places[t] - whole
 
 
 @jit(inline=True)

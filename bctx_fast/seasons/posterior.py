@@ -23,7 +23,7 @@ from bctx_fast.features.parts import Future
 from bctx_fast.features.quantizers import Quantised
 from bctx_fast.posterior.protocol import Member, Posterior, Request, Steps, TreeView
 from bctx_fast.posterior.simulation import batches, run
-from bctx_fast.seasons.bank import EXOG, LEVEL, Bank, Season, Settings, Trace
+from bctx_fast.seasons.bank import EXOG, LEVEL, Bank, Season, Settings, Trace, place
 from bctx_fast.seasons.dormant import first_move, held_still, wake
 from bctx_fast.seasons.estimates import MemberEstimates
 from bctx_fast.seasons.gaps import STATE_SIZE
@@ -206,14 +206,13 @@ class Seasonal(Posterior):
         """The indices, as views of `self.season`, with the places of the next rows."""
         if not self.cycles:
             return Season.none(rows)
-        places = np.column_stack([cycle.places(cursor.position, rows, clock) for cycle in self.cycles])
-        slots = np.array([cycle.slots for cycle in self.cycles])
-        offsets = slots.cumsum() - slots
-        whole = np.floor(places).astype(np.int64)
-        below = offsets + whole % slots
-        above = offsets + (whole + 1) % slots
-        indices, variances, step_variances = self.season
-        return Season(indices, variances, step_variances, below, above, places - whole)
+        season = Season.unplaced(self.season, rows, len(self.cycles))
+        first_slot = 0
+        for column, cycle in enumerate(self.cycles):
+            places = cycle.places(cursor.position, rows, clock)
+            place(places, first_slot, cycle.slots, column, season.below, season.above, season.shares)
+            first_slot += cycle.slots
+        return season
 
     def _filter(self, cursor: Cursor, data: Observed, learn: bool) -> Filtered:
         """Move past these rows. Learning stops at each row where a dormant regressor first moves, to wake it."""
@@ -254,7 +253,8 @@ class Seasonal(Posterior):
         # The kernel works on copies: a journal may hold the present arrays, and unpickled ones may be read-only.
         twin = self.copy()
         state = cursor.memory.copy()
-        memory, covariances = (part.memory.copy() for part in cursor.parts)
+        memory = cursor.parts[0].memory.copy()
+        covariances = cursor.parts[1].memory.copy()
 
         exog = held_still(self.bank, state, exog_or_empty(data.exog, rows))
         exog_effects = exog @ self.slopes
@@ -265,8 +265,9 @@ class Seasonal(Posterior):
         floor = walk(twin.bank, season, state, covariances, watch, cursor.floor, values, exog, learn, trace)
         if learn:
             self.bank, self.season = twin.bank, twin.season
-        trace.loc[:] += exog_effects[:, None]
-        watch.locs[:] += exog_effects
+        if data.exog is not None:
+            trace.loc[:] += exog_effects[:, None]
+            watch.locs[:] += exog_effects
         screen = Screen.of(watch, data)
         parts = (Cursor(memory), Cursor(covariances))
         return Filtered(trace, screen, Cursor(state, position=cursor.position + rows, floor=floor, parts=parts))
@@ -288,7 +289,7 @@ class Seasonal(Posterior):
     def _add_evidence(self, log_density: Floats, data: Observed) -> Floats:
         """Count the scored rows. Returns the evidence before each row."""
         gains = log_density if data.scored is None else np.where(data.scored, log_density, 0.0)
-        evidence = np.cumsum(np.append(self._log_evidence, gains))
+        evidence = np.concatenate(([self._log_evidence], gains)).cumsum()
         self.nobs += len(data.present(gains))
         self._log_evidence = float(evidence[-1])
         return evidence[:-1]

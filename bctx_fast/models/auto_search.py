@@ -142,7 +142,7 @@ class View:
     def _exog_means(self) -> list[float]:
         """The whole series' slopes, in the prior's units. A state that never saw a rare event then still expects it."""
         slopes = TrainingSeries(self.data, 0.0).slopes(self.y)
-        return (slopes * self.units.exog_scale / self.units.scale).tolist()
+        return (slopes * np.array(self.units.exog_scale) / cast(float, self.units.scale)).tolist()
 
     def sweep(self, priors: list[NormalInverseGamma], orders: list[int], depth: int, grid: Floats) -> Sweep:
         """A sweep with a column for each prior and order. The priors are for the last order, which is the largest."""

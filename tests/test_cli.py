@@ -135,10 +135,11 @@ def test_the_daily_job_counts_nothing_twice(bctx, prices, transform, with_dates)
     # A file that has grown, one row whose date could be read either way, and one that has only new rows.
     for rows in (slice(391), slice(391, 392), slice(392, None)):
         once, twice = (bctx(f"forecast fit.bctx --append {write('new.csv', rows)} --json") for _ in range(2))
-        assert once == twice
+        assert once["stale"] is False
+        assert twice == once | {"stale": True}
     expected = first.update(whole.to_numpy()[-30:])
     assert (once["nobs"], once["log_evidence"]) == pytest.approx((expected.nobs, expected.log_evidence))
-    assert bctx("forecast fit.bctx --append old.csv --json") == once
+    assert bctx("forecast fit.bctx --append old.csv --json") == twice
 
 
 def test_a_revised_file_is_refused_and_the_saved_fit_stays(bctx, prices, tmp_path):

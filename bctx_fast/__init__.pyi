@@ -25,11 +25,12 @@ from .models.forest import BCTForest as BCTForest
 from .models.processes import simulate as simulate
 from .models.volatility import BCTVolatility as BCTVolatility
 from .panel.many import fit_many as fit_many
+from .pooled.model import Pooled as Pooled
 from .results.fit import Fit as Fit
 from .results.forecast import Forecast as Forecast
 from .results.trees import Tree as Tree
-from .selection.select import Selection as Selection
 from .selection.select import select as select
+from .selection.selection import Selection as Selection
 from .utils.errors import InputError as InputError
 
 __version__: str

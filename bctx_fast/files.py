@@ -1,7 +1,7 @@
 """From files to series and to fits."""
 
 import os
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.features.transform import transformed
@@ -14,6 +14,9 @@ from bctx_fast.results.fit import Fit
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.parts import restore
 from bctx_fast.utils.types import State
+
+if TYPE_CHECKING:
+    from bctx_fast.pooled.fit import PooledFit
 
 
 def read_series(
@@ -85,7 +88,7 @@ def read_series(
     return transformed(reader.series(reader.chosen[0]), transform)
 
 
-def load(path: str | os.PathLike[str], base: BaseModel | None = None) -> Fit[Model] | ManyFits:
+def load(path: str | os.PathLike[str], base: BaseModel | None = None) -> "Fit[Model] | ManyFits | PooledFit":
     """Open the fit, or the many fits, that `save` wrote in this or an earlier release.
 
     No code in a file is ever run.
@@ -108,7 +111,11 @@ def load(path: str | os.PathLike[str], base: BaseModel | None = None) -> Fit[Mod
         If the file cannot be read, is damaged, comes from a newer release, or needs another `base`.
     """
 
-    def build(record: State) -> Fit[Model] | ManyFits:
+    def build(record: State) -> "Fit[Model] | ManyFits | PooledFit":
+        if "pooled" in record:
+            from bctx_fast.pooled.fit import PooledFit
+
+            return PooledFit._from_state(restore(record["pooled"], base))
         if "fit" in record:
             return Fit(**restore(record["fit"], base))
         many = ManyFits({name: Outcome(Fit(**restore(fit, base)), None, []) for name, fit in record["fits"]})

@@ -15,12 +15,14 @@ from bctx_fast.evaluation.external import is_external
 from bctx_fast.evaluation.forecasters import name_of, takes_exog
 from bctx_fast.evaluation.pages.backtest import BacktestPage
 from bctx_fast.evaluation.plan import Plan
+from bctx_fast.evaluation.pooled import pooled_backtests
 from bctx_fast.evaluation.rolling import Job, run_job
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.start import Position
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import Results, is_many, run_each
 from bctx_fast.panel.seeds import series_seed
+from bctx_fast.pooled.model import Pooled
 from bctx_fast.results.requests import METHODS
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -216,12 +218,14 @@ def backtest(
         seed=seed,
     ).checked()
     check_model(model, plan, exog, context)
-    run = many_series if is_many(y) else one_series
+    run = many_series if is_many(y) or isinstance(model, Pooled) else one_series
     return run(model, y, exog, context, plan, test_start, n_jobs, executor)
 
 
 def check_model(model: object, plan: Plan, exog: object, context: object) -> None:
     """Refuse what is no forecaster, and options that this one cannot honour."""
+    if isinstance(model, Pooled):
+        model = model.model
     if isinstance(model, Model):
         if context is not None and plan.horizon > 1 and not model._wide_context:
             raise InputError(
@@ -280,6 +284,8 @@ def many_series(
     job: Callable[..., Backtest] = one_series,
 ) -> Backtests:
     """`job` for each of them. A series that fails does not stop the others."""
+    if isinstance(model, Pooled):
+        return Backtests(pooled_backtests(model, y, exog, context, plan, test_start, n_jobs, executor))
 
     def own_plan(name: Hashable) -> dict[str, Plan]:
         return {"plan": plan._replace(seed=series_seed(plan.seed, name))}

@@ -9,12 +9,13 @@ import numpy as np
 from bctx_fast.data.series import Observed
 from bctx_fast.evaluation.samples import WIDTH
 from bctx_fast.evaluation.start import start_row
+from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.seasons.cycles import calendar_cycles
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.types import Ints
+from bctx_fast.utils.types import Floats, Ints
 
 # Past one step, each origin and step keeps WIDTH floats: 2.4 GB for this many, and twice that while they are joined.
 MOST_FORECASTS = 4_000_000
@@ -146,15 +147,18 @@ def prepare(
 
 
 def naive_error(prepared: Prepared) -> float:
-    """The training values' mean absolute change over a season of their calendar, or over one step. NaN if it is 0."""
     data = prepared.training.data
-    values = data.unfilled()
-    cycles = calendar_cycles(prepared.history.calendar, data.labels)
+    return seasonal_naive_error(data.unfilled(), prepared.history.calendar, data.labels)
+
+
+def seasonal_naive_error(values: Floats, calendar: Calendar, labels: Any) -> float:
+    """The values' mean absolute change over a season of their calendar, or over one step. NaN if it is 0."""
+    cycles = calendar_cycles(calendar, labels)
     period = 1
     if cycles and len(values) >= 2 * cycles[0].rows:
         period = round(cycles[0].rows)
     changes = np.abs(values[period:] - values[:-period])
-    if data.imputed_variance is not None:
+    if np.isnan(changes.sum()):
         changes = changes[~np.isnan(changes)]
     if not len(changes):
         return math.nan

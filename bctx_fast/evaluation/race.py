@@ -14,11 +14,13 @@ from bctx_fast.evaluation.forecasters import takes_exog
 from bctx_fast.evaluation.frames import Step
 from bctx_fast.evaluation.pages.race import many_series_page, one_series_page
 from bctx_fast.evaluation.plan import Plan
+from bctx_fast.evaluation.pooled import panel_start
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.standings import Losses, score_table, usual_loss
 from bctx_fast.evaluation.start import Position
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import is_many
+from bctx_fast.pooled.model import Pooled
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import printable, table_text
 from bctx_fast.results.predictions import checked_alpha
@@ -251,13 +253,15 @@ def race(
         paths=paths,
         seed=seed,
     ).checked()
-    ours = [model for model in models.values() if isinstance(model, Model)]
+    ours = [own for own in map(_own_model, models.values()) if own is not None]
     if context is not None and not any(model._wide_context for model in ours):
         raise InputError("In a race the context goes to forests, and there is none. Add a BCTForest, or leave it out.")
     if not is_many(y):
         # A fault in the series or in the sizes is raised here, as it is no model's.
         with collect_warnings():
             _common_rows(ours, y, exog, plan, test_start)
+    elif pooled := [model for model in models.values() if isinstance(model, Pooled)]:
+        test_start = panel_start(pooled[0], y, plan, test_start)
 
     runs = {}
     errors = {}
@@ -278,6 +282,13 @@ def race(
     for name, reason in errors.items():
         warn(f"The model {name!r} failed; see .errors. {reason}")
     return Race(runs, errors)
+
+
+def _own_model(model: object) -> Model | None:
+    """One of this package's models, pooled or not; None for any other forecaster."""
+    if isinstance(model, Pooled):
+        return model.model
+    return model if isinstance(model, Model) else None
 
 
 def _common_rows(ours: list[Model], y: Any, exog: Any, plan: Plan, test_start: TestStart) -> tuple[int, int]:
@@ -307,13 +318,15 @@ def _on_common_rows(
 
 def _inputs_taken(model: object, exog: Any, context: Any) -> tuple[Any, Any]:
     """The race's exog and context, with None for what this model does not take."""
-    takes_context = isinstance(model, Model) and model._wide_context
-    return exog if takes_exog(model) else None, context if takes_context else None
+    own = _own_model(model)
+    takes_context = own is not None and own._wide_context
+    return exog if takes_exog(own or model) else None, context if takes_context else None
 
 
 def _runs_foreign_code(model: object) -> bool:
     """Whether it may raise anything: an external forecaster may, and so may a user's base model."""
-    return not isinstance(model, Model) or isinstance(getattr(model, "base", None), BaseModel)
+    own = _own_model(model)
+    return own is None or isinstance(getattr(own, "base", None), BaseModel)
 
 
 def _run(
@@ -328,12 +341,14 @@ def _run(
     executor: Executor | None,
 ) -> Backtest | Backtests:
     """One model's backtest, with those of the race's options that it can take."""
-    if not isinstance(model, Model):
+    if _own_model(model) is None:
         # A user's function need not be safe in threads.
         n_jobs = 1
     check_model(model, plan, *_inputs_taken(model, exog, context))
     job = partial(_on_common_rows, ours)
-    if not is_many(y):
+    if isinstance(model, Pooled):
+        exog, context = _inputs_taken(model, exog, context)
+    elif not is_many(y):
         return job(model, y, exog, context, plan, test_start, n_jobs, executor)
     runs = many_series(model, y, exog, context, plan, test_start, n_jobs, executor, job)
     if not runs:

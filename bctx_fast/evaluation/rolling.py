@@ -267,8 +267,6 @@ def _sums(actual: Floats, plan: Plan) -> Floats:
 
 
 def run_job(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
-    """Run a backtest. The result is that of the first step, and holds those of the later steps and of their sum."""
-    plan = job.plan
     pieces = _pieces(job, n_jobs, executor)
     for note in dict.fromkeys(pieces[0].notes + pieces[-1].notes):
         if not isinstance(note, Doubt):
@@ -280,6 +278,12 @@ def run_job(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
     failures = [failure for piece in pieces for failure in piece.failures]
     if failures:
         warn(failure_note(failures))
+    return backtest_of(job, pieces)
+
+
+def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
+    """Join the pieces. The result is that of the first step, and holds those of the later steps and of their sum."""
+    plan = job.plan
     actual = np.concatenate([piece.actual for piece in pieces])
     forecasts = _all_forecasts(pieces, plan)
     scale = pieces[0].naive_error

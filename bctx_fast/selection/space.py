@@ -130,16 +130,20 @@ def _options(model: Any, setting: str, argument: str, given: Any, default: Itera
     return list(dict.fromkeys(checked))
 
 
-def _grid_values(grid: Grid, signal: Floats) -> Floats:
-    """The distinct thresholds to choose from, in increasing order."""
+def grid_levels(grid: Grid) -> Floats | None:
+    """The quantile of each point of a grid, or None if it gives the thresholds themselves."""
     if grid is None:
         grid = _DEFAULT_POINTS
     if isinstance(grid, numbers.Integral):
         count = checks.whole("grid, as a number of points,", grid, 1, checks.MAX_CANDIDATES)
-        levels = np.linspace(10, 90, count) / 100 if count > 1 else [0.5]
+        return np.linspace(10, 90, count) / 100 if count > 1 else np.array([0.5])
+    return np.array(grid.levels) if isinstance(grid, Quantiles) else None
+
+
+def _grid_values(grid: Grid, signal: Floats) -> Floats:
+    """The distinct thresholds to choose from, in increasing order."""
+    if (levels := grid_levels(grid)) is not None:
         return _quantiles(signal, levels)
-    if isinstance(grid, Quantiles):
-        return _quantiles(signal, grid.levels)
     values = np.atleast_1d(as_floats(grid, "grid"))
     if values.ndim > 1 or not len(values) or not np.isfinite(values).all():
         raise InputError("grid must be finite thresholds, a number of points, or Quantiles.")

@@ -1,0 +1,285 @@
+"""The backtest of a pooled model: one walk over the panel's dates, cut into a `Backtest` for each series.
+
+`test_start`, `refit_every`, `retrain_every` and `window` count the panel's dates. `every` and `horizon` count each
+series' own rows, as they do for a model of one series, so that a race has the same origins for both.
+"""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed, read_only
+from bctx_fast.distributions.calibration import WINDOW
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Ahead
+from bctx_fast.evaluation.distributions import Stretch
+from bctx_fast.evaluation.pages.backtest import BacktestPage
+from bctx_fast.evaluation.plan import Plan, Segment, check_size, seasonal_naive_error
+from bctx_fast.evaluation.rolling import Job, Piece, SegmentPits, backtest_of
+from bctx_fast.evaluation.run import Backtest
+from bctx_fast.evaluation.samples import WIDTH, summarise_paths
+from bctx_fast.evaluation.walks import Walked
+from bctx_fast.features.parts import Future
+from bctx_fast.panel.batch import Outcome, warn_of_failures
+from bctx_fast.panel.seeds import series_seed
+from bctx_fast.pooled.ahead import SeriesAhead
+from bctx_fast.pooled.calibration import training_pits
+from bctx_fast.pooled.history import PanelHistory
+from bctx_fast.pooled.learner import Walk
+from bctx_fast.pooled.model import Pooled
+from bctx_fast.pooled.modelled import Marks, read_on
+from bctx_fast.pooled.notes import doubts, warn_by_series
+from bctx_fast.pooled.tracker import Forecasts, PanelTracker, train
+from bctx_fast.posterior.protocol import Request
+from bctx_fast.results.pits import next_pits
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import Progress
+from bctx_fast.utils.times import is_dated
+from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.workers import Spreading, current_workers, run_tasks
+
+_NO_ORIGINS = "It has no value to forecast after test_start, beyond the first few that start it."
+
+
+class _Series(NamedTuple):
+    """One series over the whole panel."""
+
+    # The dates of its rows, from its first value to its last, and the modelled values there.
+    dates: Ints
+    values: Floats
+    # The place among those of the first test row.
+    start: int
+
+    def origins(self, forecast_dates: Ints, plan: Plan) -> Ints:
+        """Of the dates on which it was forecast, the places in `forecast_dates` that are origins."""
+        rows = np.searchsorted(self.dates, forecast_dates)
+        has_room = rows + plan.horizon <= len(self.dates)
+        return np.flatnonzero(has_room & ((rows - self.start) % plan.every == 0))
+
+
+class _Walk(NamedTuple):
+    """One series' one-step forecasts in a segment."""
+
+    dates: Ints
+    values: Floats
+    mixture: Mixture
+    # The places among them of the origins.
+    origins: Ints
+    pits: SegmentPits | None
+
+    def sorted_pits_at(self, origin: int) -> Floats | None:
+        if self.pits is None:
+            return None
+        stop = self.pits.before[origin]
+        return np.sort(self.pits.values[max(stop - WINDOW, 0) : stop])
+
+
+def pooled_backtests(
+    model: Pooled, y: Any, exog: Any, context: Any, plan: Plan, test_start: Any, n_jobs: int, executor: Executor | None
+) -> dict[Any, Outcome]:
+    """Each series' backtest, or why it has none, in the order in which the series were given."""
+    with Spreading(n_jobs, executor):
+        reading, shape = model._read(y, exog, context)
+        labels = reading.panel.labels
+        plan = plan.placed(test_start, Observed(np.zeros(len(labels)), labels=labels))
+        if isinstance(shape.encode, Alphabet):
+            # An alphabet, like any default, may come from the training values alone.
+            training = reading.panel.values[: plan.start]
+            alphabet = model.model._alphabet([shape.encode.decode(training[~np.isnan(training)])])
+            reading, shape = model._read(y, exog, context, alphabet)
+        origins = plan.origin_count(len(labels)) * len(reading.panel.names)
+        check_size(origins, plan)
+        history, faults = model._history(reading, shape, plan.start, plan.transform)
+        every_series = list(_each_series(history, plan.start))
+        pieces: list[list[Piece]] = [[] for _ in every_series]
+        segments = plan.segments(len(labels))
+        with Progress("Backtesting", len(segments)) as progress:
+            for segment in progress.track(segments):
+                for series, piece in _segment_pieces(model, history, every_series, plan, segment).items():
+                    pieces[series].append(piece)
+
+    warnings = {name: [fault] for name, fault in faults.items() if name in history.kept.names}
+    for found in (reading.warnings, doubts(history, 0)):
+        warnings |= {name: warnings.get(name, []) + notes for name, notes in found.items()}
+    outcomes = {name: Outcome(None, InputError(faults.get(name, _NO_ORIGINS)), []) for name in reading.panel.names}
+    outcomes |= {name: Outcome(None, InputError(reason), []) for name, reason in reading.errors.items()}
+    for series, name in enumerate(history.kept.names):
+        if pieces[series]:
+            run = _backtest(model, history, series, every_series[series], plan, pieces[series])
+            outcomes[name] = Outcome(run, None, warnings.get(name, []))
+    warn_of_failures(outcomes)
+    warn_by_series(warnings)
+    return outcomes
+
+
+def panel_start(model: Pooled, y: Any, plan: Plan, test_start: Any) -> Any:
+    """`test_start` as a date of the panel, or a row number, so that models of one series start there too."""
+    labels = model._read(y, None, None)[0].panel.labels
+    start = plan.placed(test_start, Observed(np.zeros(len(labels)), labels=labels)).start
+    return labels[start] if is_dated(labels) else start
+
+
+def _each_series(history: PanelHistory, test_start: int) -> Iterator[_Series]:
+    panel = history.kept
+    modelled = read_on(history, Marks.unread(len(panel.names)), 0, False).values
+    for series in range(len(panel.names)):
+        dates = np.flatnonzero(panel.given[:, series])
+        has_value = np.flatnonzero(~np.isnan(panel.values[dates, series]))
+        dates = dates[has_value[0] : has_value[-1] + 1] if len(has_value) else dates[:0]
+        yield _Series(dates, modelled[dates, series], int(np.searchsorted(dates, test_start)))
+
+
+def _segment_pieces(
+    model: Pooled, whole: PanelHistory, every_series: list[_Series], plan: Plan, segment: Segment
+) -> dict[int, Piece]:
+    """Train on a segment's first dates, and forecast its others. Returns a piece for each series that has origins."""
+    # Its rows keep their numbers in the whole panel.
+    history = whole._replace(kept=whole.kept.dates(segment.first, segment.end), first_row=segment.first)
+    pooling, hold_back = model._pooling(), model._hold_back(plan.hold_back)
+    training = history.until(segment.begin)
+    tracker = train(pooling, training, hold_back)
+    earlier_pits = training_pits(pooling, training, hold_back) if plan.calibrate else None
+    walk = Walk(plan.refit_every, segment.begin, plan.use_map)
+    _, blocks = tracker.advance(history, walk, with_blanks=True)
+
+    walks = {}
+    for series, (dates, values, mixture) in _by_series(blocks):
+        origins = every_series[series].origins(dates, plan)
+        if len(origins):
+            pits = None if earlier_pits is None else _pits(earlier_pits[series], values, mixture)
+            walks[series] = _Walk(dates, values, mixture, origins, pits)
+    summaries = _simulated(tracker, whole, every_series, walks, plan, walk) if plan.horizon > 1 else {}
+    return {
+        series: _piece(whole, every_series[series], own, summaries.get(series), plan, segment)
+        for series, own in walks.items()
+    }
+
+
+def _by_series(blocks: list[Forecasts]) -> Iterator[tuple[int, tuple[Ints, Floats, Mixture]]]:
+    """The dates, values and predictives of each series that was forecast."""
+    if not blocks:
+        return
+    series, dates, values = (np.concatenate([block[field] for block in blocks]) for field in range(3))
+    mixture = Mixture.chain([block.mixture for block in blocks])
+    # Sorting the components once spares a pass over all of them for each series.
+    order = np.argsort(series, kind="stable")
+    places = np.argsort(order)[mixture.steps]
+    components = np.argsort(places, kind="stable")
+    places = places[components]
+    names, firsts, counts = np.unique(series[order], return_index=True, return_counts=True)
+    for name, first, count in zip(names.tolist(), firsts.tolist(), counts.tolist(), strict=True):
+        span = slice(*np.searchsorted(places, [first, first + count]))
+        own = components[span]
+        parameters = {key: column[own] for key, column in mixture.parameters.items()}
+        steps = (places[span] - first).astype(np.int32)
+        rows = order[first : first + count]
+        yield (
+            name,
+            (dates[rows], values[rows], Mixture(mixture.family, count, steps, mixture.log_weights[own], parameters)),
+        )
+
+
+def _pits(earlier: Floats, values: Floats, mixture: Mixture) -> SegmentPits:
+    is_known = ~np.isnan(values)
+    own = next_pits(mixture, np.nan_to_num(values))[is_known]
+    return SegmentPits(np.concatenate((earlier, own)), len(earlier) + np.append(0, np.cumsum(is_known)))
+
+
+class _Origin(NamedTuple):
+    """One series at one origin."""
+
+    series: int
+    request: Request
+    sorted_pits: Floats | None
+    actual: Floats
+
+
+def _simulated(
+    tracker: PanelTracker,
+    whole: PanelHistory,
+    every_series: list[_Series],
+    walks: dict[int, _Walk],
+    plan: Plan,
+    walk: Walk,
+) -> dict[int, Floats]:
+    """For each series, the summaries of its paths: shape (origins, horizon + 1, WIDTH)."""
+    summaries = {series: np.empty((len(own.origins), plan.horizon + 1, WIDTH)) for series, own in walks.items()}
+    by_date: dict[int, list[tuple[int, int]]] = {}
+    for series, own in walks.items():
+        for number, date in enumerate(own.dates[own.origins].tolist()):
+            by_date.setdefault(date, []).append((series, number))
+    family = next((own.mixture.family for own in walks.values()), None)
+    first_row = tracker.history.first_row
+    history = whole._replace(kept=whole.kept.dates(first_row), first_row=first_row)
+
+    with Progress("Simulating", len(by_date)) as progress:
+        for date in progress.track(sorted(by_date)):
+            last_refit = date - (date - walk.first) % walk.every
+            tracker, _ = tracker.advance(history.until(last_refit), walk)
+            at_origin, _ = tracker.advance(history.until(date), walk._replace(learns=False))
+            origins = [
+                _origin(whole, series, every_series[series], walks[series], number, plan)
+                for series, number in by_date[date]
+            ]
+            found = run_tasks(_summarise, (at_origin, family, plan), origins, "Simulating", *current_workers())
+            for (series, number), summary in zip(by_date[date], found, strict=True):
+                summaries[series][number] = summary
+    return summaries
+
+
+def _origin(whole: PanelHistory, series: int, own: _Series, walk: _Walk, number: int, plan: Plan) -> _Origin:
+    """What is known at an origin: the exog of its steps, and their times if the calendar is regular."""
+    panel = whole.kept
+    date = int(walk.dates[walk.origins[number]])
+    first = int(np.searchsorted(own.dates, date))
+    steps = slice(first, first + plan.horizon)
+    known_dates = own.dates[steps] if whole.calendar.is_regular else np.full(plan.horizon, date - 1)
+    exog = None if panel.exog is None else panel.exog[own.dates[steps], series]
+    future = Future(exog, None, whole.clock(panel.labels[known_dates]))
+    seed = [series_seed(plan.seed, panel.names[series]), date]
+    request = Request(plan.horizon, plan.paths, plan.use_map, seed, future)
+    return _Origin(series, request, walk.sorted_pits_at(walk.origins[number]), own.values[steps])
+
+
+def _summarise(shared: tuple[PanelTracker, Any, Plan], origin: _Origin) -> Floats:
+    tracker, family, plan = shared
+    ahead = SeriesAhead(tracker, origin.series)
+    request = origin.request
+    paths = ahead.paths(request, Noise(plan.paths, plan.horizon, request.seed, origin.sorted_pits))
+    drawn = Ahead(paths.samples, None, family, paths.parameters)
+    return summarise_paths(drawn, origin.actual, lambda: ahead.root_variance(request), plan.calibrate)
+
+
+def _piece(
+    whole: PanelHistory, own: _Series, walk: _Walk, summaries: Floats | None, plan: Plan, segment: Segment
+) -> Piece:
+    is_origin = np.zeros(len(walk.dates), bool)
+    is_origin[walk.origins] = True
+    mixture = walk.mixture.only(is_origin)
+    rows = np.searchsorted(own.dates, walk.dates[walk.origins])[:, None] + np.arange(plan.horizon)
+    actual = own.values[rows]
+    labels = [whole.kept.labels[own.dates[step]] for step in rows.T]
+    figures = np.array([*mixture.moments(), mixture.log_density(np.nan_to_num(actual[:, 0]))])
+    first = Walked(figures, Stretch([mixture.compact()]), mixture.family.discrete)
+    is_training = (segment.first <= own.dates) & (own.dates < walk.dates[0])
+    scale = seasonal_naive_error(own.values[is_training], whole.calendar, whole.kept.labels[own.dates[is_training]])
+    return Piece(actual, labels, walk.origins, scale, (), first, summaries, np.zeros(len(actual), bool), walk.pits)
+
+
+def _backtest(
+    model: Pooled, history: PanelHistory, series: int, own: _Series, plan: Plan, pieces: list[Piece]
+) -> Backtest:
+    """One series' backtest, with the job from which its report runs the baselines on the same origins."""
+    panel = history.kept
+    data = Observed(
+        read_only(panel.values[own.dates, series]), labels=panel.labels[own.dates], name=panel.names[series]
+    )
+    start = data.labels.get_loc(pieces[0].labels[0][0])
+    job = Job(model, data, history.alphabet, plan._replace(start=start, window=plan.window and min(plan.window, start)))
+    run = backtest_of(job, pieces)
+    run._page = BacktestPage(job)
+    return run

@@ -1,0 +1,45 @@
+"""A pooled fit in words and tables."""
+
+from typing import Any
+
+import numpy as np
+
+from bctx_fast.features.transform import NAMES
+from bctx_fast.pooled.series import calendar_history
+from bctx_fast.pooled.tracker import PanelTracker
+from bctx_fast.posterior.tracker import Tracker
+from bctx_fast.report.summary import Summary, summarise
+from bctx_fast.results import describing
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.times import show
+
+_FAILURES_NAMED = 5
+
+
+def last_labels(panel: PanelTracker) -> list[Any]:
+    """The label of each series' last value, or None if that date is no longer kept."""
+    history = panel.history
+    rows = panel.marks.last_row - history.first_row
+    return [label if row >= 0 else None for row, label in zip(rows, history.kept.labels[rows.clip(0)], strict=True)]
+
+
+def series_table(panel: PanelTracker, columns: dict[Any, int]) -> "pd.DataFrame":
+    fields = {"last": last_labels(panel), "center": panel.units.center, "scale": panel.units.scale}
+    table = pd.DataFrame(fields | panel.learner.by_series()).iloc[list(columns.values())]
+    table.insert(0, "unique_id", list(columns))
+    return table.reset_index(drop=True)
+
+
+def summary_of(model: object, tracker: Tracker, panel: PanelTracker, errors: dict[Any, str]) -> Summary:
+    """That of one series' fit, with the panel's facts in place of the series'."""
+    history = panel.history
+    own = describing.summary_of(f"Pooled {type(model).__name__}", tracker, calendar_history(history))
+    count = np.count_nonzero(panel.has_started)
+    facts: dict[str, Any] = {"series": f"{count:,}, over {history.n_dates:,} dates to {show(history.kept.labels[-1])}"}
+    if history.transform is not None:
+        facts["modelled as"] = NAMES[history.transform]
+    facts |= own._facts | panel.learner.findings() | {"log evidence": panel.learner.log_evidence}
+    if errors:
+        named = ", ".join(map(str, list(errors)[:_FAILURES_NAMED]))
+        facts["errors"] = f"{len(errors):,} series ({named}); see fit.errors"
+    return summarise(facts, own._tables)

@@ -1,0 +1,150 @@
+"""One forest that learns from every series of a panel."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from bctx_fast.data.series import Observed, read_only
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.features.cursor import Cursor
+from bctx_fast.features.parts import Future
+from bctx_fast.forest.posterior import Forest
+from bctx_fast.pooled import boosting
+from bctx_fast.pooled.learner import Learner, Walk
+from bctx_fast.pooled.market import Market
+from bctx_fast.pooled.rows import PanelRows, step_program
+from bctx_fast.pooled.shape import SKEW, TAIL, Shape, rescaled
+from bctx_fast.pooled.terms import LONGEST_LEARNT_GAP, with_panel_columns
+from bctx_fast.pooled.units import Units
+from bctx_fast.posterior.tracker import Tracker
+from bctx_fast.utils.types import Floats, Parameters, State
+
+
+def booster_rows(forest: Forest, number: int, rows: PanelRows, earlier: list[Floats]) -> tuple[PanelRows, Floats]:
+    """The rows that one booster's features are made from, and its targets: NaN where a row is not learnt from."""
+    series = forest.series_for(number, rows.data, earlier)
+    targets = np.where(rows.learns, forest.targets(number, series), np.nan)
+    return rows._replace(data=series), targets
+
+
+class PooledForest(Learner):
+    """`memories` has a table for each booster, and `states` one for the shape, each with a row for each series."""
+
+    kind = "pooled forest"
+    posterior: Forest
+
+    def __init__(
+        self, posterior: Forest, correlations: list[float], market: Market | None, shape: Shape | None
+    ) -> None:
+        self.posterior = posterior
+        # For each booster, that of the scores of one date's rows.
+        self.correlations = correlations
+        self.market = market
+        self.shape = shape
+        self.memories = [np.zeros((0, len(program.blank))) for program in posterior.programs]
+        self.states = np.zeros((0, 0)) if shape is None else shape.blank_states(0)
+        self.log_jacobian = 0.0
+
+    def to_state(self) -> State:
+        return vars(self) | {"shape": None if self.shape is None else self.shape._asdict()}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        shape = None if state["shape"] is None else Shape(**state["shape"])
+        learner = cls(state["posterior"], state["correlations"], state["market"], shape)
+        widths = [table.shape[1] for table in (*learner.memories, learner.states)]
+        if widths != [table.shape[1] for table in (*state["memories"], state["states"])]:
+            raise TypeError("its series do not suit its forest")
+        vars(learner).update(state, shape=shape)
+        return learner
+
+    def widened(self, count: int) -> Self:
+        new = count - len(self.memories[0])
+        twin = copy.copy(self)
+        twin.posterior = self.posterior.copy()
+        twin.memories = [
+            np.vstack((memories, np.tile(program.blank, (new, 1))))
+            for memories, program in zip(self.memories, self.posterior.programs, strict=True)
+        ]
+        if self.market is not None:
+            twin.market = self.market.widened(count)
+        if self.shape is not None:
+            twin.states = np.vstack((self.states, self.shape.blank_states(new)))
+        return twin
+
+    def walk(self, rows: PanelRows, stop: int, units: Units, walk: Walk | None) -> Mixture | None:
+        # The market of the training dates is on record already, as the questions were chosen with it.
+        if self.market is not None and walk is not None:
+            self.market.absorb(rows, stop)
+        if not len(rows.series):
+            return None
+        rows = with_panel_columns(rows, self.market)
+        forest = self.posterior
+        # The series move on by the averaged forecasts, whichever are shown.
+        averaged: list[Floats] = []
+        shown = []
+        for number in range(len(forest.boosters)):
+            forecasts = self._walk_booster(number, *booster_rows(forest, number, rows, averaged), walk)
+            averaged.append(forecasts[0])
+            shown.append(forecasts[-1])
+        if self.shape is None:
+            parameters = forest.parameters(averaged)
+        else:
+            parameters, _ = self.shape.walk(self.states, rows, averaged[0])
+        self._count(rows, parameters)
+        if walk is None:
+            return None
+        if walk.use_map:
+            parameters = (
+                forest.parameters(shown) if self.shape is None else rescaled(parameters, shown[0] - averaged[0])
+            )
+        return Mixture.of(forest.family, np.zeros((len(rows.series), 1)), parameters)
+
+    def _walk_booster(self, number: int, rows: PanelRows, targets: Floats, walk: Walk | None) -> tuple[Floats, ...]:
+        """The forecasts averaged over all subtrees, and then, if the walk asks for them, those of the MAP ones."""
+        booster = self.posterior.boosters[number]
+        table = step_program(self.posterior.programs[number], self.memories[number], rows)
+        weights = boosting.row_weights(self.correlations[number], rows.dates, targets)
+        if walk is None:
+            return (boosting.walk_booster(booster, table, targets, weights, None),)
+        if not (walk.learns and rows.learns.any()):
+            averaged = booster.foresee(table)
+            return (averaged, booster.foresee(table, use_map=True)) if walk.use_map else (averaged,)
+        edges = rows.edges(walk.every, walk.first)
+        if walk.use_map:
+            return boosting.walk_by_map(booster, table, targets, weights, edges)
+        return (boosting.walk_booster(booster, table, targets, weights, edges),)
+
+    def _count(self, rows: PanelRows, parameters: Parameters) -> None:
+        """Add the rows that were learnt from to the evidence."""
+        learnt = read_only(rows.data.values[rows.learns])
+        if len(learnt):
+            own = {name: values[rows.learns] for name, values in parameters.items()}
+            self.posterior.count(Observed(learnt), self.posterior.family.log_density(learnt, own))
+            self.log_jacobian -= float(np.log(rows.units[rows.learns]).sum())
+
+    def tracker(self, series: int, units: Units) -> Tracker:
+        cursor = Cursor(parts=tuple(Cursor(memories[series]) for memories in self.memories))
+        return Tracker(self.posterior, cursor if self.shape is None else cursor._replace(memory=self.states[series]))
+
+    def future(self, given: Future, gap: float, horizon: int) -> Future:
+        """The market's features follow their expected path, and its move is its expected one, 0."""
+        gaps = np.zeros((horizon, 1))
+        gaps[0] = min(gap, LONGEST_LEARNT_GAP)
+        exog = [gaps] if given.exog is None else [given.exog, gaps]
+        context = given.context
+        if self.market is not None:
+            exog.append(self.market.expected_path(horizon))
+            context = None if context is None else np.column_stack((context, np.zeros(len(context))))
+        return Future(np.hstack(exog), context, given.clock)
+
+    def findings(self) -> dict[str, Any]:
+        count = 0 if self.market is None else self.market.program.width
+        return {
+            "market features": count or "none",
+            "correlation within a date": f"{self.correlations[0]:.2f}, of the scores of two series",
+        }
+
+    def by_series(self) -> dict[str, Floats]:
+        return {} if self.shape is None else {"df": 1 / self.states[:, TAIL], "skew": self.states[:, SKEW]}

@@ -1,0 +1,118 @@
+"""From the modelled values of a panel to the rows that a learner takes."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.data.series import Observed, read_only
+from bctx_fast.features.calendar import Calendar
+from bctx_fast.pooled.history import PanelHistory
+from bctx_fast.pooled.modelled import Modelled, spans_gaps
+from bctx_fast.pooled.rows import PanelRows
+from bctx_fast.pooled.units import Units
+from bctx_fast.utils.runtime import checkpoint
+from bctx_fast.utils.types import Bools, Floats, Ints
+
+# A block has about this many rows, and at least this many dates, as each series' memory is read once for a block.
+_BLOCK_ROWS = 1 << 16
+_FEWEST_BLOCK_DATES = 64
+# A forecast widens with a gap up to this many dates, about a year of trading.
+_LONGEST_GAP = 250
+
+
+def steps_spanned(gaps: Ints | Floats, spacing: Floats) -> Floats:
+    """How many of a series' usual steps lie between its last value and one that follows this gap; at least 1."""
+    return np.maximum((1 + np.minimum(gaps, _LONGEST_GAP)) / spacing, 1.0)
+
+
+class RowReader(NamedTuple):
+    """Makes the rows of some dates, in standard units."""
+
+    history: PanelHistory
+    modelled: Modelled
+    units: Units
+    # For each series, the first row that may be learnt from.
+    starts: Ints
+    # Whether a change over a gap of several steps is divided by the root of their number.
+    scales_spans: bool
+    # What the market averages: "return", "change" or "deviation".
+    kind_of_move: str
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.history.calendar
+
+    @property
+    def alphabet(self) -> Alphabet | None:
+        return self.history.alphabet
+
+    @property
+    def context_names(self) -> tuple[str, ...]:
+        return self.history.kept.context_names
+
+    @property
+    def n_dates(self) -> int:
+        return self.history.n_dates
+
+    @property
+    def first_date(self) -> int:
+        return self.modelled.start
+
+    @property
+    def counts(self) -> Ints:
+        """The number of values that each series has to learn from."""
+        dates = np.arange(self.modelled.start, self.n_dates)[:, None]
+        return np.count_nonzero(~np.isnan(self.modelled.values) & (dates >= self.starts), axis=0)
+
+    def rows(self, series: Ints | None = None) -> PanelRows:
+        """The rows of these series or of all, at once."""
+        return self.between(self.modelled.start, self.n_dates, series)
+
+    def blocks(self) -> Iterator[tuple[PanelRows, int]]:
+        """The rows, some dates at a time, each block with the date at which it stops."""
+        for start, stop in self.spans(self.modelled.start, 1):
+            yield self.between(start, stop), stop
+
+    def spans(self, first: int, every: int) -> Iterator[tuple[int, int]]:
+        """The dates of each block. Those from `first` on are cut only at multiples of `every` dates after it."""
+        dates = max(_BLOCK_ROWS // len(self.starts), _FEWEST_BLOCK_DATES)
+        size = every * max(dates // every, 1)
+        for low, high, step in ((self.modelled.start, first, dates), (first, self.n_dates, size)):
+            for start in range(low, high, step):
+                checkpoint()
+                yield start, min(start + step, high)
+
+    def between(self, start: int, stop: int, series: Ints | None = None, with_blanks: bool = False) -> PanelRows:
+        """The rows of the series that have started. `with_blanks` adds those whose value is missing, to be forecast."""
+        own = slice(start - self.modelled.start, stop - self.modelled.start)
+        kept = slice(start - self.history.first_row, stop - self.history.first_row)
+        is_wanted: Bools = ~np.isnan(self.modelled.values[own])
+        if with_blanks:
+            is_wanted |= self.history.kept.given[kept] & (np.arange(start, stop)[:, None] >= self.starts)
+        is_wanted &= ~np.isnan(self.units.scale)
+        if series is not None:
+            is_wanted &= np.isin(np.arange(len(self.starts)), series)
+        cells = np.nonzero(is_wanted)
+        dates, columns = start + cells[0], np.ascontiguousarray(cells[1])
+
+        values = self.modelled.values[own][cells]
+        gaps = self.modelled.gaps[own][cells]
+        moves = ~np.isnan(values) & ~self.modelled.is_halted[own][cells]
+        centers = self.units.center[columns]
+        units = self.units.scale[columns]
+        if self.scales_spans and spans_gaps(self.history.transform):
+            units = units * np.sqrt(steps_spanned(gaps, self.units.spacing[columns]))
+        panel = self.history.kept
+        clock = self.history.clock(panel.labels[kept])
+        data = Observed(
+            read_only(np.nan_to_num((values - centers) / units)),
+            exog=None if panel.exog is None else panel.exog[kept][cells] / self.units.exog[columns],
+            context=None if panel.context is None else panel.context[kept][cells] / self.units.context[columns],
+            exog_names=panel.exog_names,
+            context_names=panel.context_names,
+            clock=None if clock is None else clock[cells[0]],
+        )
+        learns = moves & (dates >= self.starts[columns])
+        return PanelRows(columns, dates, data, gaps.astype(float), centers, units, moves, learns)

@@ -1,0 +1,65 @@
+"""The pooled volatility forest as one series sees it: the forest's scale, with that series' mean, skew and tails."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast.distributions.noise import Noise
+from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.distributions.scores import error_at, error_table
+from bctx_fast.features.cursor import Cursor
+from bctx_fast.forest.likelihoods.scale import VolatilityForest
+from bctx_fast.forest.paths import Stepped, forecast_step, rewind_path, take_step
+from bctx_fast.pooled.shape import SKEW, TAIL, mode_and_scale, take_return
+from bctx_fast.posterior.protocol import Request
+from bctx_fast.posterior.simulation import batches, copy_into, rewind, run, step
+from bctx_fast.utils.types import Floats
+
+# Paths draw from a table of quantiles, which takes milliseconds to make. So 1 / df and the skew are rounded to this,
+# which moves a 1% quantile by less than half a per cent.
+_TABLE_STEP = 0.005
+_tabulated = lru_cache(maxsize=1024)(error_table.__wrapped__)
+
+
+class SkewedVolatilityForest(VolatilityForest):
+    """Its cursor's own memory is the series' row of states in `shape.py`."""
+
+    kind = "skewed volatility forest"
+
+    def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
+        (log_scale,) = self.stepped(cursor, request)
+        state = cursor.memory.copy()
+        state[[TAIL, SKEW]] = np.round(state[[TAIL, SKEW]] / _TABLE_STEP) * _TABLE_STEP
+        df, skew = float(1 / state[TAIL]), float(state[SKEW])
+        pooled_tail = 1 / self.boosters[0].likelihood.settings()["df"]
+        stepper = SkewedStepper(log_scale, pooled_tail, state, state.copy(), _tabulated(df, skew))
+        constants = {"df": np.full((1, 1), df), "skew": np.full((1, 1), skew)}
+        for values, keys in batches(request, noise):
+            loc, scale = run(stepper, values, keys)
+            store.add(Paths(values, {"loc": loc, "scale": scale} | constants))
+
+
+class SkewedStepper(NamedTuple):
+    log_scale: Stepped
+    pooled_tail: float
+    # The series' state at its end, and on the path that is being drawn.
+    start: Floats
+    state: Floats
+    # The skewed t's quantiles, by normal score.
+    errors: Floats
+
+
+@rewind.register(SkewedStepper)
+def _rewind(stepper: SkewedStepper) -> None:
+    rewind_path(stepper.log_scale)
+    copy_into(stepper.state, stepper.start)
+
+
+@step.register(SkewedStepper)
+def _step(stepper: SkewedStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
+    mode, scale = mode_and_scale(stepper.pooled_tail, stepper.state, forecast_step(stepper.log_scale, t))
+    value = mode + scale * error_at(stepper.errors, score)
+    take_step(stepper.log_scale, t, value)
+    take_return(stepper.state, value)
+    return value, mode, scale

@@ -1,0 +1,230 @@
+"""A learner that follows a panel. It never changes: taking in rows makes a new one, so a failure loses nothing."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.features.automatic import is_persistent
+from bctx_fast.pooled.history import PanelHistory
+from bctx_fast.pooled.learner import Learner, Pooling, Walk
+from bctx_fast.pooled.modelled import Marks, Modelled, read_on, spans_gaps
+from bctx_fast.pooled.reader import RowReader, steps_spanned
+from bctx_fast.pooled.rows import PanelRows
+from bctx_fast.pooled.units import Units, column_sizes, values_to_start
+from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import Progress, checkpoint
+from bctx_fast.utils.types import Floats, Ints, State
+
+# The start of a series that has not started.
+_NEVER = np.iinfo(np.int64).max
+# Whether the panel is persistent is judged on this many series.
+_SERIES_JUDGED = 101
+# An autocorrelation stays below this, so that the sum of its powers is finite.
+_MOST_PERSISTENCE = 0.9999
+
+
+class Habits(NamedTuple):
+    """What the training panel showed of its series as a whole."""
+
+    # What the market averages: "return", "change" or "deviation".
+    kind_of_move: str
+    # The median autocorrelation at lag 1, by which a forecast widens after a gap.
+    persistence: float
+
+
+class Forecasts(NamedTuple):
+    """One-step forecasts of some rows, in their series' own units. The values are NaN where they are missing."""
+
+    series: Ints
+    dates: Ints
+    values: Floats
+    mixture: Mixture
+
+
+class PanelTracker(NamedTuple):
+    pooling: Pooling
+    learner: Learner
+    history: PanelHistory
+    habits: Habits
+    # How many of a training series' first values only warm up its cursor.
+    hold_back: int
+    marks: Marks
+    units: Units
+    # For each series, the first row that may be learnt from.
+    starts: Ints
+
+    def to_state(self) -> State:
+        """All but the pooling, which the model makes."""
+        records = {name: getattr(self, name)._asdict() for name in ("habits", "marks", "units")}
+        own = {"learner": self.learner, "hold_back": self.hold_back, "starts": self.starts}
+        return own | records | {"history": self.history.to_state()}
+
+    @classmethod
+    def from_state(cls, pooling: Pooling, state: State) -> Self:
+        history = PanelHistory.from_state(state["history"])
+        marks, units = Marks(**state["marks"]), Units(**state["units"])
+        if {len(column) for column in (*marks, *units, state["starts"])} != {len(history.kept.names)}:
+            raise TypeError("its series are inconsistent")
+        habits = Habits(**state["habits"])
+        return cls(pooling, state["learner"], history, habits, state["hold_back"], marks, units, state["starts"])
+
+    @property
+    def has_started(self) -> Any:
+        """For each series, whether it has had enough values to be forecast."""
+        return self.starts != _NEVER
+
+    def advance(self, history: PanelHistory, walk: Walk, with_blanks: bool = False) -> tuple[Self, list[Forecasts]]:
+        """Take in what `history` adds to its own, and forecast each new date's rows before any is learnt from.
+
+        A value on a date that had already passed moves its series' cursor, and is not learnt from.
+        """
+        first_new = self.history.n_dates
+        reader, marks = _read(self, history, first_new, is_training=False)
+        learner = self.learner.widened(len(history.kept.names))
+        tracker = self._replace(
+            learner=learner, history=history.trimmed(), marks=marks, units=reader.units, starts=reader.starts
+        )
+        forecasts = []
+        with Progress("Updating", history.n_dates - reader.modelled.start) as progress:
+            for start, stop in reader.spans(first_new, walk.every):
+                rows = reader.between(start, stop, with_blanks=with_blanks and start >= first_new)
+                if start < first_new:
+                    rows = rows._replace(learns=np.zeros(len(rows.series), bool))
+                mixture = learner.walk(rows, stop, reader.units, walk)
+                if mixture is not None and start >= first_new:
+                    values = reader.modelled.values[rows.dates - reader.modelled.start, rows.series]
+                    is_shown = rows.dates >= reader.starts[rows.series]
+                    mixture = tracker.in_own_units(mixture, rows).only(is_shown)
+                    forecasts.append(Forecasts(rows.series[is_shown], rows.dates[is_shown], values[is_shown], mixture))
+                progress.advance(stop - start)
+        return tracker, forecasts
+
+    def in_own_units(self, mixture: Mixture, rows: PanelRows) -> Mixture:
+        """A predictive of these rows, from standard units to each series' own, and widened after a gap."""
+        if not self.pooling.has_location_and_scale:
+            return mixture
+        units = rows.units[mixture.steps]
+        loc = rows.centers[mixture.steps] + units * mixture.parameters["loc"]
+        scale = units * self.widening(rows.gaps, rows.series)[mixture.steps] * mixture.parameters["scale"]
+        return mixture._replace(parameters=mixture.parameters | {"loc": loc, "scale": scale})
+
+    def widening(self, gaps: Floats, series: Ints) -> Floats:
+        """The deviation of an AR(1) over the steps that each gap spans, over its deviation in one step."""
+        square = self.habits.persistence**2
+        steps = steps_spanned(gaps, self.units.spacing[series])
+        return np.sqrt((1 - square**steps) / (1 - square))
+
+
+def train(pooling: Pooling, history: PanelHistory, hold_back: int) -> PanelTracker:
+    """Fix every setting from this panel, and learn from it."""
+    tracker, reader = untrained(pooling, history, hold_back)
+    learner = pooling.blank_learner(reader).widened(len(history.kept.names))
+    with Progress("Fitting", len(history.kept.labels)) as progress:
+        done = history.first_row
+        for rows, stop in reader.blocks():
+            learner.walk(rows, stop, reader.units, None)
+            progress.advance(stop - done)
+            done = stop
+    return tracker._replace(learner=learner, history=history.trimmed())
+
+
+def untrained(pooling: Pooling, history: PanelHistory, hold_back: int) -> tuple[PanelTracker, RowReader]:
+    """A tracker with its units and habits and no learner yet, and the reader of its training rows."""
+    panel = history.kept
+    widths = len(panel.exog_names), len(panel.context_names)
+    no_learner: Any = None
+    habits = _habits_of(pooling, history)
+    empty = PanelTracker(
+        pooling, no_learner, history, habits, hold_back, Marks.unread(0), Units.unknown(0, *widths), np.zeros(0, int)
+    )
+    reader, marks = _read(empty, history, history.n_dates, is_training=True)
+    if not reader.counts.any():
+        raise InputError(
+            f"No series has enough values that vary: the first {hold_back} of each are context only. "
+            "Give longer series, or lower the depth and order."
+        )
+    return empty._replace(marks=marks, units=reader.units, starts=reader.starts), reader
+
+
+def _habits_of(pooling: Pooling, history: PanelHistory) -> Habits:
+    """Judged by the majority of the first series that vary, so that no single one decides."""
+    if pooling.models_returns:
+        return Habits("return", 0.0)
+    candidates = range(min(len(history.kept.names), _SERIES_JUDGED))
+    sample = history._replace(kept=history.kept.series(candidates))
+    votes = []
+    correlations = []
+    for column in read_on(sample, Marks.unread(len(candidates)), history.first_row, False).values.T:
+        values = column[~np.isnan(column)]
+        if values_to_start(values, 0) is not None:
+            votes.append(is_persistent(values))
+            correlations.append(1 - np.diff(values).var() / (2 * values.var()))
+    persistence = 0.0 if spans_gaps(history.transform) or not votes else float(np.median(correlations))
+    kind_of_move = "change" if 2 * sum(votes) > len(votes) else "deviation"
+    return Habits(kind_of_move, min(max(persistence, 0.0), _MOST_PERSISTENCE))
+
+
+def _read(tracker: PanelTracker, history: PanelHistory, first_new: int, is_training: bool) -> tuple[RowReader, Marks]:
+    """The reader of all values after each series' mark, and the marks after those.
+
+    A series that has enough values starts here. One that has not keeps its mark, and is read again next time.
+    """
+    pooling = tracker.pooling
+    panel = history.kept
+    new = len(panel.names) - len(tracker.starts)
+    marks = Marks(*map(np.concatenate, zip(tracker.marks, Marks.unread(new), strict=True)))
+    unknown = Units.unknown(new, len(panel.exog_names), len(panel.context_names))
+    units = Units(*map(np.concatenate, zip(tracker.units, unknown, strict=True)))
+    starts = np.append(tracker.starts, np.full(new, _NEVER))
+
+    modelled = read_on(history, marks, _first_unread(history, marks, first_new), pooling.models_returns)
+    for series in np.flatnonzero(starts == _NEVER).tolist():
+        checkpoint()
+        starts[series] = _start(tracker, history, modelled, series, units, first_new, is_training)
+    marks = Marks(*(np.where(starts == _NEVER, old, moved) for old, moved in zip(marks, modelled.marks, strict=True)))
+    return RowReader(history, modelled, units, starts, pooling.standardises, tracker.habits.kind_of_move), marks
+
+
+def _first_unread(history: PanelHistory, marks: Marks, first_new: int) -> int:
+    """The first row that has a value after its series' mark, or else the first new one."""
+    low = min(max(int(marks.last_row.min()) + 1, history.first_row), first_new)
+    values = history.kept.values[low - history.first_row : first_new - history.first_row]
+    is_unread = ~np.isnan(values) & (np.arange(low, first_new)[:, None] > marks.last_row)
+    return low + int(np.append(is_unread.any(axis=1), True).argmax())
+
+
+def _start(
+    tracker: PanelTracker,
+    history: PanelHistory,
+    modelled: Modelled,
+    series: int,
+    units: Units,
+    first_new: int,
+    is_training: bool,
+) -> int:
+    """Write one series' units, if it has enough values. Returns the first row that may then be learnt from.
+
+    The units come from all its values before the row `first_new`, and from as few later ones as will do. Those later
+    ones are not forecast, as their own units have seen them.
+    """
+    pooling = tracker.pooling
+    rows = np.flatnonzero(~np.isnan(modelled.values[:, series]))
+    values = modelled.values[rows, series]
+    needed = values_to_start(values, tracker.hold_back) if pooling.standardises else max(tracker.hold_back, 1)
+    if needed is None or needed > len(values):
+        return _NEVER
+    known = max(needed, int(np.searchsorted(rows, first_new - modelled.start)))
+    units.scale[series] = 1.0
+    gaps = modelled.gaps[rows[:known], series]
+    units.spacing[series] = 1 + np.median(gaps)
+    if pooling.standardises:
+        spans = np.sqrt(steps_spanned(gaps, units.spacing[series])) if spans_gaps(history.transform) else 1.0
+        center, scale = pooling.center_and_scale(values[:known] / spans, tracker.habits.kind_of_move)
+        units.center[series], units.scale[series] = center, scale
+        kept_rows = modelled.start - history.first_row + rows[:known]
+        for sizes, table in ((units.exog, history.kept.exog), (units.context, history.kept.context)):
+            if table is not None:
+                sizes[series] = column_sizes(table[kept_rows, series])
+    warm_up = tracker.hold_back if is_training or not pooling.standardises else known
+    return modelled.start + (int(rows[warm_up - 1]) + 1 if warm_up else 0)

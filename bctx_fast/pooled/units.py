@@ -1,0 +1,79 @@
+"""Each series' own units. A pooled model sees (y - center) / scale, so that series of any size look alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast.utils.checks import MAX_MAGNITUDE
+from bctx_fast.utils.types import Floats
+
+# A size counts as at most this many times the median one, so that one wild value cannot set a scale.
+_MOST_MEDIANS = 10.0
+# A move of this many typical ones is no move of a market: it is a wrong unit, a split or a code for a missing value.
+WILD = 30.0
+# A series' units are fixed once it has this many values, of which this many are moves. Fewer would leave its scale,
+# which never changes again, wrong by more than half.
+_FEWEST_VALUES = 12
+_FEWEST_MOVES = 3
+
+
+class Units(NamedTuple):
+    """Every field has a row for each series. A series that has not started has a scale of NaN."""
+
+    center: Floats
+    scale: Floats
+    # The usual number of dates from one value to the next.
+    spacing: Floats
+    # What each column of exog, and of the context, is divided by.
+    exog: Floats
+    context: Floats
+
+    @classmethod
+    def unknown(cls, count: int, exog_width: int, context_width: int) -> "Units":
+        return cls(
+            center=np.zeros(count),
+            scale=np.full(count, np.nan),
+            spacing=np.ones(count),
+            exog=np.ones((count, exog_width)),
+            context=np.ones((count, context_width)),
+        )
+
+    def of_signal(self, values: Floats, series: int) -> Floats:
+        """Values of what a tree quantises, in this series' standard units: of its context, or else of itself."""
+        if self.context.shape[1]:
+            return values / self.context[series, 0]
+        return (values - self.center[series]) / self.scale[series]
+
+    def to_signal(self, values: Floats, series: int) -> Floats:
+        """The inverse of `of_signal`."""
+        if self.context.shape[1]:
+            return values * self.context[series, 0]
+        return self.center[series] + self.scale[series] * values
+
+    def typical(self) -> "Units":
+        """Those of a single series, each the median over the series that have started."""
+        has_started = ~np.isnan(self.scale)
+        return Units(*(np.median(field[has_started], axis=0, keepdims=True) for field in self))
+
+
+def typical_size(values: Floats) -> float:
+    """The winsorised mean of the absolute values that are not 0, or NaN if there are none."""
+    sizes = np.abs(values)
+    sizes = sizes[sizes > 1 / MAX_MAGNITUDE]
+    if not len(sizes):
+        return np.nan
+    return float(np.minimum(sizes, _MOST_MEDIANS * np.median(sizes)).mean())
+
+
+def column_sizes(table: Floats) -> Floats:
+    """The typical size of each column, or 1 for a column of zeros. A column of 0 and 1 thus stays as it is."""
+    return np.nan_to_num([typical_size(column) for column in table.T], nan=1.0)
+
+
+def values_to_start(values: Floats, least: int) -> int | None:
+    """How many of its first values a series needs to fix its units, and at least `least`. None if it has too few."""
+    least = max(least, _FEWEST_VALUES)
+    moves = np.flatnonzero(np.abs(np.diff(values)) > 1 / MAX_MAGNITUDE)
+    if len(values) < least or len(moves) < _FEWEST_MOVES:
+        return None
+    return max(least, int(moves[_FEWEST_MOVES - 1]) + 2)

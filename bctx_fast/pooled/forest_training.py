@@ -33,11 +33,11 @@ FEWEST_SERIES = 24
 # With fewer values than this in all, a forest is refused, as that of one series is.
 _FEWEST_VALUES = 32
 # The root gives half its weight to later rows after about this many dates, or after this many rows if that is more.
-_ROOT_MEMORY_DATES = 800
+_ROOT_MEMORY_DATES = 2000
 _LEAST_ROOT_MEMORY = 20_000
 # Daily returns hold little that trees can find, so there are few, with strong priors. Chosen on the dates before those
 # that docs/pooled.md scores.
-_RETURNS_RECIPE = Recipe(12, 5, per_stage=4, rate=0.6, prior_rows=3000.0, share=0.35, doubles_when_short=False)
+_RETURNS_RECIPE = Recipe(12, 5, per_stage=4, rate=0.6, prior_rows=1000.0, share=0.35, doubles_when_short=False)
 
 
 class ForestPooling(Pooling):

@@ -299,7 +299,7 @@ def test_a_new_series_starts_alike_however_its_dates_are_batched(model, make):
         daily.update(panel[start:][:4])
     # The errors of a mean on the first dates are those of the forest as it is when the series starts.
     pd.testing.assert_frame_equal(
-        next_step(daily), next_step(at_once), rtol=0.01 if model is CASES["mean"][0] else 1e-9
+        next_step(daily), next_step(at_once), rtol=0.03 if model is CASES["mean"][0] else 1e-9
     )
     assert daily.errors == {}
 

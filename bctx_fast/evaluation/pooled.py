@@ -12,16 +12,16 @@ import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, read_only
-from bctx_fast.distributions.calibration import WINDOW
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Ahead
-from bctx_fast.evaluation.distributions import Stretch
+from bctx_fast.evaluation.distributions import SegmentPits, Stretch
 from bctx_fast.evaluation.pages.backtest import BacktestPage
 from bctx_fast.evaluation.plan import Plan, Segment, check_size, seasonal_naive_error
-from bctx_fast.evaluation.rolling import Job, Piece, SegmentPits, backtest_of
+from bctx_fast.evaluation.rolling import Job, Piece, backtest_of
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.samples import WIDTH, summarise_paths
+from bctx_fast.evaluation.start import Position
 from bctx_fast.evaluation.walks import Walked
 from bctx_fast.features.parts import Future
 from bctx_fast.panel.batch import Outcome, warn_of_failures
@@ -32,7 +32,7 @@ from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.pooled.learner import Walk
 from bctx_fast.pooled.model import Pooled
 from bctx_fast.pooled.modelled import Marks, read_on
-from bctx_fast.pooled.notes import doubts, warn_by_series
+from bctx_fast.pooled.notes import doubts, joined, warn_by_series
 from bctx_fast.pooled.tracker import Forecasts, PanelTracker, train
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.results.pits import next_pits
@@ -72,10 +72,7 @@ class _Walk(NamedTuple):
     pits: SegmentPits | None
 
     def sorted_pits_at(self, origin: int) -> Floats | None:
-        if self.pits is None:
-            return None
-        stop = self.pits.before[origin]
-        return np.sort(self.pits.values[max(stop - WINDOW, 0) : stop])
+        return None if self.pits is None else self.pits.sorted_at(origin)
 
 
 def pooled_backtests(
@@ -102,9 +99,8 @@ def pooled_backtests(
                 for series, piece in _segment_pieces(model, history, every_series, plan, segment).items():
                     pieces[series].append(piece)
 
-    warnings = {name: [fault] for name, fault in faults.items() if name in history.kept.names}
-    for found in (reading.warnings, doubts(history, 0)):
-        warnings |= {name: warnings.get(name, []) + notes for name, notes in found.items()}
+    passed_over = {name: [fault] for name, fault in faults.items() if name in history.kept.names}
+    warnings = joined(passed_over, reading.warnings, doubts(history))
     outcomes = {name: Outcome(None, InputError(faults.get(name, _NO_ORIGINS)), []) for name in reading.panel.names}
     outcomes |= {name: Outcome(None, InputError(reason), []) for name, reason in reading.errors.items()}
     for series, name in enumerate(history.kept.names):
@@ -120,7 +116,7 @@ def panel_start(model: Pooled, y: Any, plan: Plan, test_start: Any) -> Any:
     """`test_start` as a date of the panel, or a row number, so that models of one series start there too."""
     labels = model._read(y, None, None)[0].panel.labels
     start = plan.placed(test_start, Observed(np.zeros(len(labels)), labels=labels)).start
-    return labels[start] if is_dated(labels) else start
+    return labels[start] if is_dated(labels) else Position(start)
 
 
 def _each_series(history: PanelHistory, test_start: int) -> Iterator[_Series]:
@@ -186,7 +182,7 @@ def _by_series(blocks: list[Forecasts]) -> Iterator[tuple[int, tuple[Ints, Float
 def _pits(earlier: Floats, values: Floats, mixture: Mixture) -> SegmentPits:
     is_known = ~np.isnan(values)
     own = next_pits(mixture, np.nan_to_num(values))[is_known]
-    return SegmentPits(np.concatenate((earlier, own)), len(earlier) + np.append(0, np.cumsum(is_known)))
+    return SegmentPits.of(earlier, own, is_known)
 
 
 class _Origin(NamedTuple):

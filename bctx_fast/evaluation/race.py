@@ -275,6 +275,7 @@ def race(
                 if not _runs_foreign_code(model):
                     raise
                 errors[name] = f"{type(error).__name__}: {error}"
+        _keep_common_origins(runs)
     if not runs:
         raise InputError("Every model failed. " + " ".join(f"{name!r}: {error}" for name, error in errors.items()))
     for note in dict.fromkeys(notes):
@@ -282,6 +283,19 @@ def race(
     for name, reason in errors.items():
         warn(f"The model {name!r} failed; see .errors. {reason}")
     return Race(runs, errors)
+
+
+def _keep_common_origins(runs: dict[Any, Any]) -> None:
+    """Leave out a series whose origins differ between models, as they may where a pooled one starts it late."""
+    many = [each for each in runs.values() if isinstance(each, Backtests)]
+    for series in list(many[0].results) if many else []:
+        finished = [each for each in many if series in each.results]
+        if len({len(each[series].actual) for each in finished}) > 1:
+            reason = "The models could not all forecast it from the same origins. Start the test later."
+            warn(f"The series {series!r} took no part. {reason}")
+            for each in finished:
+                del each.results[series]
+                each.errors[series] = reason
 
 
 def _own_model(model: object) -> Model | None:

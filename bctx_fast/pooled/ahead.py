@@ -38,18 +38,20 @@ def first_steps(tracker: PanelTracker, series: Ints, futures: Sequence[Future], 
     exog = None
     if panel.exog is not None:
         exog = np.array([future.exog[0] for future in futures if future.exog is not None]) / tracker.units.exog[series]
+    clocks = [future.clock[0] for future in futures if future.clock is not None]
     data = Observed(
         read_only(np.zeros(n)),
         exog,
         None if panel.context is None else np.zeros((n, panel.context.shape[2])),
         exog_names=panel.exog_names,
         context_names=panel.context_names,
-        clock=None if futures[0].clock is None else np.array([future.clock[0] for future in futures]),  # type: ignore[index]
+        clock=np.array(clocks) if clocks else None,
     )
     gaps, units = _gaps_and_units(tracker, series)
     dates = np.full(n, history.n_dates)
     neither = np.zeros(n, bool)
-    rows = PanelRows(series, dates, data, gaps, tracker.units.center[series], units, neither, neither)
+    widenings = tracker.habits.widening(gaps, tracker.units.spacing[series])
+    rows = PanelRows(series, dates, data, gaps, widenings, tracker.units.center[series], units, neither, neither)
     learner = tracker.learner.widened(len(panel.names))
     mixture = learner.walk(rows, history.n_dates, tracker.units, Walk(use_map=use_map))
     assert mixture is not None
@@ -94,7 +96,7 @@ class SeriesAhead(NamedTuple):
         horizon = len(paths.samples)
         units = np.append(first_unit, np.full(horizon - 1, panel.units.scale[self.series]))[:, None]
         samples, loc, scale = paths.samples, paths.parameters["loc"], paths.parameters["scale"]
-        (widening,) = panel.widening(gaps, series)
+        (widening,) = panel.habits.widening(gaps, panel.units.spacing[series])
         if widening > 1:
             gained = (widening - 1) * (samples[0] - loc[0].mean())
             fading = panel.habits.persistence ** np.arange(horizon)[:, None]

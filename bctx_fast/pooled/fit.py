@@ -13,12 +13,13 @@ from bctx_fast.persistence.archive import write_archive
 from bctx_fast.pooled import calibration, describing
 from bctx_fast.pooled.ahead import SeriesAhead
 from bctx_fast.pooled.forecasts import Asked, PooledForecasts
-from bctx_fast.pooled.history import PanelHistory, blanked, unusable_values
+from bctx_fast.pooled.history import blanked, unusable_values
 from bctx_fast.pooled.learner import Walk
-from bctx_fast.pooled.notes import doubts, staleness, waiting, warn_by_series
+from bctx_fast.pooled.notes import doubts, joined, staleness, waiting, warn_by_series
 from bctx_fast.pooled.panel import read_panel
 from bctx_fast.pooled.series import calendar_history
 from bctx_fast.pooled.tracker import PanelTracker, train
+from bctx_fast.posterior.protocol import Request
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.summary import Summary
 from bctx_fast.results.locking import locked
@@ -130,13 +131,12 @@ class PooledFit(TreeQueries):
             Tracker(panel.learner.posterior, panel.learner.posterior.start()), panel.units.typical()
         )
 
-    def _note(self, errors: dict[Any, str], warnings: dict[Any, list[str]], history: PanelHistory, first: int) -> None:
-        """Record what went wrong in the rows of `history` from `first` on, and warn once of each kind."""
+    def _note(self, errors: dict[Any, str], *warnings: dict[Any, list[str]]) -> None:
+        """Record what went wrong in a fit or an update, and warn once of each kind."""
         errors = waiting(self._panel) | errors
-        found = doubts(history, first)
-        names = set(history.kept.names)
+        names = set(self._panel.history.kept.names)
         self.errors = {name: reason for name, reason in self.errors.items() if name not in names} | errors
-        self.warnings = {name: warnings.get(name, []) + found.get(name, []) for name in warnings | found}
+        self.warnings = joined(*warnings)
         outcomes = {name: Outcome(None, None, []) for name in self._order}
         warn_of_failures(outcomes | {name: Outcome(None, InputError(reason), []) for name, reason in errors.items()})
         warn_by_series(self.warnings)
@@ -195,8 +195,8 @@ class PooledFit(TreeQueries):
             self._model, after, self._order + [name for name in new.names if name not in known], trained
         )
         updated.errors = self.errors
-        warnings |= {name: [note] for name, note in lost.items()}
-        updated._note(errors | unusable | ({} if revise else revisions), warnings, history, panel.history.n_dates)
+        errors |= unusable if revise else unusable | revisions
+        updated._note(errors, warnings, {name: [note] for name, note in lost.items()}, doubts(history, panel))
         # One statement, so that Ctrl-C leaves either the old fit or the new.
         vars(self).update(vars(updated), _pits=pits, _source=self._source, _lock=self._lock)
         return self
@@ -252,13 +252,22 @@ class PooledFit(TreeQueries):
     ) -> tuple[dict[Any, Asked], dict[Any, str]]:
         """Each series' request, or why it fails. What the series share is checked once."""
         history = calendar_history(self._panel.history)
-        exogs, contexts = covariates_by_name(exog, columns), covariates_by_name(context, columns)
+        exogs = covariates_by_name(exog, columns, "exog")
+        contexts = covariates_by_name(context, columns, "context")
+        horizon = checks.whole("horizon", settings[0], 1)
+        labels = self._panel.history.kept.labels
+
+        def request_of(name: Any) -> tuple[Request, Any]:
+            own_exog = exogs[name].ahead("exog", labels, horizon)
+            own_context = contexts[name].ahead("context", labels, horizon)
+            return checked_request(history, *settings, own_exog, own_context, index)
+
         checked: dict[tuple[int, int], Outcome] = {}
         outcomes = {}
         for name in columns:
             key = id(exogs[name]), id(contexts[name])
             if key not in checked:
-                checked[key] = attempt(checked_request, history, *settings, exogs[name], contexts[name], index)
+                checked[key] = attempt(request_of, name)
             outcomes[name] = checked[key]
         errors = {name: str(outcome.error) for name, outcome in outcomes.items() if outcome.error is not None}
         if len(errors) == len(outcomes):

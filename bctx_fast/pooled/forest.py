@@ -9,6 +9,8 @@ from bctx_fast.data.series import Observed, read_only
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.parts import Future
+from bctx_fast.forest.gaps import narrowed
+from bctx_fast.forest.kernels import PRECISION
 from bctx_fast.forest.posterior import Forest
 from bctx_fast.pooled import boosting
 from bctx_fast.pooled.learner import Learner, Walk
@@ -24,6 +26,8 @@ from bctx_fast.utils.types import Floats, Parameters, State
 def booster_rows(forest: Forest, number: int, rows: PanelRows, earlier: list[Floats]) -> tuple[PanelRows, Floats]:
     """The rows that one booster's features are made from, and its targets: NaN where a row is not learnt from."""
     series = forest.series_for(number, rows.data, earlier)
+    if number > 0:
+        series = narrowed(series, rows.widenings)
     targets = np.where(rows.learns, forest.targets(number, series), np.nan)
     return rows._replace(data=series), targets
 
@@ -105,6 +109,8 @@ class PooledForest(Learner):
         """The forecasts averaged over all subtrees, and then, if the walk asks for them, those of the MAP ones."""
         booster = self.posterior.boosters[number]
         table = step_program(self.posterior.programs[number], self.memories[number], rows)
+        if number == 0:
+            table[:, PRECISION] /= rows.widenings**2
         weights = boosting.row_weights(self.correlations[number], rows.dates, targets)
         if walk is None:
             return (boosting.walk_booster(booster, table, targets, weights, None),)

@@ -120,7 +120,7 @@ class ForestPooling(Pooling):
 
 
 def _recorded_market(training: RowReader) -> Market:
-    program = market_program(training.kind_of_move, training.context_names)
+    program = market_program(training.habits.kind_of_move, training.context_names)
     market = Market(program, training.first_date).widened(len(training.counts))
     with Progress("Reading the market", training.n_dates - training.first_date) as progress:
         for rows, stop in training.blocks():

@@ -199,13 +199,12 @@ def unusable_values(panel: Panel, transform: str | None) -> tuple[Bools, dict[An
     """The cells that no model can take, and for each series that has any, what is wrong with its first."""
     is_observed = ~np.isnan(panel.values)
     too_large = f"infinite or past the limit of {MAX_MAGNITUDE:g}. Correct it, or make it NaN"
-    faults = {f"is {too_large}": np.abs(panel.values) > MAX_MAGNITUDE}
+    faults: dict[str, Any] = {f"is {too_large}": np.abs(panel.values) > MAX_MAGNITUDE}
     if transform not in (None, "diff"):
         faults[f"is not above 0, as the {transform} transform needs. Correct it, or make it NaN"] = panel.values <= 0
     if panel.exog is not None:
-        faults["has exog that is NaN or infinite. Fill it"] = is_observed & ~(np.abs(panel.exog) <= MAX_MAGNITUDE).all(
-            2
-        )
+        is_bad_exog = ~(np.abs(panel.exog) <= MAX_MAGNITUDE)
+        faults["has exog that is NaN or infinite. Fill it"] = is_observed & is_bad_exog.any(axis=2)
     if panel.context is not None:
         faults[f"has a context that is {too_large}"] = (np.abs(panel.context) > MAX_MAGNITUDE).any(axis=2)
     is_unusable = np.zeros(panel.values.shape, bool)
@@ -223,8 +222,8 @@ def blanked(panel: Panel, is_unusable: Bools) -> Panel:
     """These cells as missing values, with their exog and context."""
     if not is_unusable.any():
         return panel
-    tables = {"values": np.where(is_unusable, np.nan, panel.values)}
+    tables: dict[str, Any] = {"values": np.where(is_unusable, np.nan, panel.values)}
     for field in ("exog", "context"):
         if (table := getattr(panel, field)) is not None:
             tables[field] = np.where(is_unusable[..., None] | np.isinf(table), np.nan, table)
-    return panel._replace(**tables)  # type: ignore[arg-type]
+    return panel._replace(**tables)

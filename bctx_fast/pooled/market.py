@@ -25,6 +25,8 @@ _STARTING_WEIGHT = 2
 _VOLATILITY_FLOOR = 0.02
 _RATIO_FLOOR = 0.1
 _MOST_VOLATILITIES = 6.0
+# In standard units. Clipped here, a wrong entry soon fades from its series' EWMAs, and a crash still counts in full.
+_WILD_MOVE = 50.0
 # The market also averages this many of the first columns of the context.
 _MOST_CONTEXT_COLUMNS = 2
 # A series counts through its holidays, and no longer once it has had no value for more dates than this.
@@ -59,10 +61,9 @@ def _drifts(terms: TermBuilder, move: Term, name: str, halflives: tuple[int, ...
 def market_program(kind_of_move: str, context_names: tuple[str, ...]) -> Program:
     """What each series adds to the market. Its move is its "return", "change", or "deviation" from its level."""
     terms = TermBuilder((), context_names)
-    move = terms.value
-    if kind_of_move == "change":
-        move = terms.minus(move, terms.lag(move))
-    elif kind_of_move == "deviation":
+    move = terms.minus(terms.value, terms.lag(terms.value)) if kind_of_move == "change" else terms.value
+    move = terms.clipped(move, _WILD_MOVE)
+    if kind_of_move == "deviation":
         move = terms.minus(move, terms.smooth(move, _SLOW_HALFLIFE))
 
     columns = _drifts(terms, move, kind_of_move, _DRIFT_HALFLIVES)

@@ -19,6 +19,7 @@ from bctx_fast.pooled.fit import PooledFit
 from bctx_fast.pooled.forest_training import ForestPooling
 from bctx_fast.pooled.history import PanelHistory, blanked, unusable_values
 from bctx_fast.pooled.learner import Pooling
+from bctx_fast.pooled.notes import doubts
 from bctx_fast.pooled.panel import Panel, Reading, read_panel
 from bctx_fast.pooled.tracker import train
 from bctx_fast.pooled.tree_training import CANNOT_POOL, AutoregressionPooling, TreePooling, UserForestPooling
@@ -106,7 +107,7 @@ class Pooled:
         history, errors = self._history(reading, shape, len(reading.panel.labels), transform)
         tracker = train(self._pooling(), history._replace(keeps_all=keep), hold_back)
         fit = PooledFit(self, tracker, [name for name in reading.panel.names if name not in errors])
-        fit._note(reading.errors | errors, reading.warnings, history, 0)
+        fit._note(reading.errors | errors, reading.warnings, doubts(history))
         return fit
 
     @property

@@ -4,9 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast.pooled.history import PanelHistory
+from bctx_fast.data.series import Observed
+from bctx_fast.features.doubts import doubt_of, doubtful_rows
+from bctx_fast.pooled.history import PanelHistory, latest_rows
 from bctx_fast.pooled.tracker import PanelTracker
-from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.runtime import checkpoint, warn
+from bctx_fast.utils.types import Bools, Ints
+
+# An update examines a series only if a new step is this many times the mean of the steps on so many earlier dates.
+# Every kind of doubt needs a far larger one.
+_SUSPECT_STEPS = 5
+_EARLIER_DATES = 20
 
 
 def waiting(panel: PanelTracker) -> dict[Any, str]:
@@ -27,8 +35,50 @@ def staleness(panel: PanelTracker) -> dict[Any, str]:
     return notes
 
 
-def doubts(history: PanelHistory, first: int) -> dict[Any, list[str]]:
-    return {}
+def doubts(history: PanelHistory, earlier: PanelTracker | None = None) -> dict[Any, list[str]]:
+    """A warning for each series with doubtful values among those that `earlier` had not read."""
+    panel = history.kept
+    if history.alphabet is not None:
+        return {}
+    last_read = np.full(len(panel.names), -1)
+    is_examined = np.ones(len(panel.names), bool)
+    if earlier is not None:
+        last_read[: len(earlier.starts)] = earlier.marks.last_row
+        is_examined = (last_read < 0) | _has_large_step(history, earlier.history.n_dates)
+
+    found: dict[Any, list[str]] = {}
+    for series in np.flatnonzero(is_examined).tolist():
+        checkpoint()
+        values = panel.values[:, series]
+        rows: Ints = doubtful_rows(values, None if panel.exog is None else panel.exog[:, series])
+        rows = rows[history.first_row + rows > last_read[series]]
+        if len(rows):
+            doubt = doubt_of(Observed(values, labels=panel.labels, name=panel.names[series]), rows)
+            assert doubt is not None
+            found[panel.names[series]] = [doubt]
+    return found
+
+
+def _has_large_step(history: PanelHistory, first_new: int) -> Bools:
+    """For each series, whether a value from the row `first_new` on may be doubtful."""
+    new = first_new - history.first_row
+    start = max(new - _EARLIER_DATES - 1, 0)
+    values = history.kept.values[start:]
+    filled = np.take_along_axis(values, latest_rows(~np.isnan(values)).clip(0), axis=0)
+    steps = np.abs(np.diff(filled, axis=0))
+    earlier, later = np.split(steps, [new - start - 1])
+    bound = _SUSPECT_STEPS * np.nansum(earlier, axis=0) / _EARLIER_DATES
+    has_no_earlier = np.isnan(filled[new - start - 1])
+    return (later > bound).any(axis=0) | (has_no_earlier & ~np.isnan(filled[-1]))
+
+
+def joined(*warnings: dict[Any, list[str]]) -> dict[Any, list[str]]:
+    """Each series' warnings from all of these."""
+    whole: dict[Any, list[str]] = {}
+    for by_name in warnings:
+        for name, notes in by_name.items():
+            whole.setdefault(name, []).extend(notes)
+    return whole
 
 
 def warn_by_series(warnings: dict[Any, list[str]]) -> None:

@@ -9,7 +9,8 @@ from bctx_fast.data.labels import as_times, is_panel, time_form
 from bctx_fast.data.series import Observed, Shape, gather, is_pandas
 from bctx_fast.features.overlap import in_terms_of
 from bctx_fast.panel.batch import attempt
-from bctx_fast.panel.frames import series_items
+from bctx_fast.panel.frames import is_long, series_items
+from bctx_fast.panel.items import Item
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.times import is_dated, show
@@ -55,7 +56,7 @@ class Panel(NamedTuple):
 
     def widened(self, names: tuple[Any, ...], labels: Any) -> "Panel":
         """A copy with more series and dates, which are empty and come after its own."""
-        tables = {}
+        tables: dict[str, Any] = {}
         for field, table in self._tables().items():
             tables[field] = np.full((len(labels), len(names), *table.shape[2:]), _TABLES[field])
             tables[field][: len(self.labels), : len(self.names)] = table
@@ -90,7 +91,7 @@ def read_panel(data: Any, exog: Any, context: Any, shape: Shape) -> Reading:
     errors = {}
     warnings = {}
     for name, item in items.items():
-        outcome = attempt(_read_series, name, *item, shape)
+        outcome = attempt(_read_item, name, item, shape)
         if outcome.warnings:
             warnings[name] = outcome.warnings
         if outcome.error is not None:
@@ -123,9 +124,7 @@ def _is_plain_wide_frame(data: Any) -> bool:
 
 
 def _is_by_series(companion: Any) -> bool:
-    if is_pandas(companion, "Series", "DataFrame") and is_panel(companion.index):
-        return True
-    return isinstance(companion, Mapping) or "unique_id" in getattr(companion, "columns", ())
+    return isinstance(companion, Mapping) or is_long(companion)
 
 
 def _from_wide_frame(frame: Any, exog: Any, context: Any, shape: Shape) -> Panel:
@@ -139,6 +138,10 @@ def _from_wide_frame(frame: Any, exog: Any, context: Any, shape: Shape) -> Panel
     given = np.ones(values.shape, bool)
     companions = (shared(first.exog), shared(first.context), first.exog_names, first.context_names)
     return Panel(tuple(frame.columns.tolist()), first.labels, values, given, *companions)
+
+
+def _read_item(name: Any, item: Item, shape: Shape) -> Observed:
+    return _read_series(name, *item.read(), shape)
 
 
 def _read_series(name: Any, y: Any, exog: Any, context: Any, shape: Shape) -> Observed:

@@ -27,6 +27,20 @@ def steps_spanned(gaps: Ints | Floats, spacing: Floats) -> Floats:
     return np.maximum((1 + np.minimum(gaps, _LONGEST_GAP)) / spacing, 1.0)
 
 
+class Habits(NamedTuple):
+    """What the training panel showed of its series as a whole."""
+
+    # What the market averages: "return", "change" or "deviation".
+    kind_of_move: str
+    # The median autocorrelation at lag 1, by which a forecast widens after a gap.
+    persistence: float
+
+    def widening(self, gaps: Ints | Floats, spacing: Floats) -> Floats:
+        """The deviation of an AR(1) over the steps that each gap spans, over its deviation in one step."""
+        square = self.persistence**2
+        return np.sqrt((1 - square ** steps_spanned(gaps, spacing)) / (1 - square))
+
+
 class RowReader(NamedTuple):
     """Makes the rows of some dates, in standard units."""
 
@@ -37,8 +51,7 @@ class RowReader(NamedTuple):
     starts: Ints
     # Whether a change over a gap of several steps is divided by the root of their number.
     scales_spans: bool
-    # What the market averages: "return", "change" or "deviation".
-    kind_of_move: str
+    habits: Habits
 
     @property
     def calendar(self) -> Calendar:
@@ -115,4 +128,5 @@ class RowReader(NamedTuple):
             clock=None if clock is None else clock[cells[0]],
         )
         learns = moves & (dates >= self.starts[columns])
-        return PanelRows(columns, dates, data, gaps.astype(float), centers, units, moves, learns)
+        widenings = self.habits.widening(gaps, self.units.spacing[columns])
+        return PanelRows(columns, dates, data, gaps.astype(float), widenings, centers, units, moves, learns)

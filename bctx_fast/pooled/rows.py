@@ -24,6 +24,8 @@ class PanelRows(NamedTuple):
     data: Observed
     # The number of dates just before the row on which its series had no value.
     gaps: Floats
+    # The factor by which that gap widens the row's predictive, beyond any change in its unit.
+    widenings: Floats
     # A value in the series' own units is center + unit * value.
     centers: Floats
     units: Floats

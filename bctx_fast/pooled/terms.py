@@ -92,7 +92,7 @@ class PanelTerms(Terms):
 
     def _apart_from_market(self, market_move: Term) -> list[Column]:
         """The series' beta, and features of its idiosyncratic return: what beta and the market leave of it."""
-        score = standardised(self, self.value)
+        score = standardised(self, self.cleaned)
         market = self.filled(market_move, lambda _: self.zero)
         covariance = self.smooth(self.times(score, market), _BETA_HALFLIFE, _STARTING_MOMENT, _STARTING_WEIGHT)
         variance = self.smooth(self.times(market, market), _BETA_HALFLIFE, _STARTING_MOMENT, _STARTING_WEIGHT)

@@ -9,7 +9,7 @@ from bctx_fast.features.automatic import is_persistent
 from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.pooled.learner import Learner, Pooling, Walk
 from bctx_fast.pooled.modelled import Marks, Modelled, read_on, spans_gaps
-from bctx_fast.pooled.reader import RowReader, steps_spanned
+from bctx_fast.pooled.reader import Habits, RowReader, steps_spanned
 from bctx_fast.pooled.rows import PanelRows
 from bctx_fast.pooled.units import Units, column_sizes, values_to_start
 from bctx_fast.utils.errors import InputError
@@ -22,15 +22,6 @@ _NEVER = np.iinfo(np.int64).max
 _SERIES_JUDGED = 101
 # An autocorrelation stays below this, so that the sum of its powers is finite.
 _MOST_PERSISTENCE = 0.9999
-
-
-class Habits(NamedTuple):
-    """What the training panel showed of its series as a whole."""
-
-    # What the market averages: "return", "change" or "deviation".
-    kind_of_move: str
-    # The median autocorrelation at lag 1, by which a forecast widens after a gap.
-    persistence: float
 
 
 class Forecasts(NamedTuple):
@@ -106,14 +97,8 @@ class PanelTracker(NamedTuple):
             return mixture
         units = rows.units[mixture.steps]
         loc = rows.centers[mixture.steps] + units * mixture.parameters["loc"]
-        scale = units * self.widening(rows.gaps, rows.series)[mixture.steps] * mixture.parameters["scale"]
+        scale = units * rows.widenings[mixture.steps] * mixture.parameters["scale"]
         return mixture._replace(parameters=mixture.parameters | {"loc": loc, "scale": scale})
-
-    def widening(self, gaps: Floats, series: Ints) -> Floats:
-        """The deviation of an AR(1) over the steps that each gap spans, over its deviation in one step."""
-        square = self.habits.persistence**2
-        steps = steps_spanned(gaps, self.units.spacing[series])
-        return np.sqrt((1 - square**steps) / (1 - square))
 
 
 def train(pooling: Pooling, history: PanelHistory, hold_back: int) -> PanelTracker:
@@ -160,7 +145,8 @@ def _habits_of(pooling: Pooling, history: PanelHistory) -> Habits:
         if values_to_start(values, 0) is not None:
             votes.append(is_persistent(values))
             correlations.append(1 - np.diff(values).var() / (2 * values.var()))
-    persistence = 0.0 if spans_gaps(history.transform) or not votes else float(np.median(correlations))
+    widens = pooling.has_location_and_scale and not spans_gaps(history.transform)
+    persistence = float(np.median(correlations)) if widens and votes else 0.0
     kind_of_move = "change" if 2 * sum(votes) > len(votes) else "deviation"
     return Habits(kind_of_move, min(max(persistence, 0.0), _MOST_PERSISTENCE))
 
@@ -183,7 +169,7 @@ def _read(tracker: PanelTracker, history: PanelHistory, first_new: int, is_train
         checkpoint()
         starts[series] = _start(tracker, history, modelled, series, units, first_new, is_training)
     marks = Marks(*(np.where(starts == _NEVER, old, moved) for old, moved in zip(marks, modelled.marks, strict=True)))
-    return RowReader(history, modelled, units, starts, pooling.standardises, tracker.habits.kind_of_move), marks
+    return RowReader(history, modelled, units, starts, pooling.standardises, tracker.habits), marks
 
 
 def _first_unread(history: PanelHistory, marks: Marks, first_new: int) -> int:

@@ -183,7 +183,7 @@ def _series_table(pipeline: Pipeline, cursor: Cursor, rows: PanelRows) -> tuple[
         after = skip(pipeline, cursor, data.part(0, len(moving)))
 
     n = len(data.values)
-    source = np.cumsum(rows.moves) - rows.moves
+    source: Ints = np.cumsum(rows.moves) - rows.moves
     is_window = own.regressors.ndim == 1
     regressors = sliding_window_view(own.regressors, len(own.regressors) - n + 1) if is_window else own.regressors
     depth = len(pipeline.contexts.widths)

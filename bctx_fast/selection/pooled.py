@@ -88,7 +88,8 @@ def select_pooled(
     reading, shape = model._read(panel, exog, context)
     history, _ = model._history(reading, shape, len(reading.panel.labels), transform)
     # The sizes of the candidates do not depend on the grid's values.
-    largest = build_space(model.model, lambda: np.arange(2.0), **axes | {"grid": None, "n_thresholds": 0}).largest()
+    sizes: dict[str, Any] = axes | {"grid": None, "n_thresholds": 0}
+    largest = build_space(model.model, lambda: np.arange(2.0), **sizes).largest()
     hold_back = Pooled(largest)._hold_back(hold_back)
     with Spreading(n_jobs, executor):
         _, reader = untrained(pooling, history, hold_back)

@@ -15,9 +15,12 @@ from tests.conftest import ROOT
 def results():
     """One of each kind of thing that users hold."""
     y = bx.simulate("sim1", 200, seed=0)
-    fit, run, many = bx.BCTAR().fit(y), bx.backtest(bx.BCTAR(), y), bx.fit_many(bx.BCTAR(), {"a": y})
+    fit = bx.BCTAR().fit(y)
+    run = bx.backtest(bx.BCTAR(), y)
+    many = bx.fit_many(bx.BCTAR(), {"a": y})
     return {
         "fit": fit,
+        "pooled fit": bx.Pooled(bx.BCTAR()).fit({"a": y, "b": -y}),
         "tree": fit.map_tree(),
         "draw": fit.sample_params(1, 0)[0],
         "forecast": fit.forecast(2),

@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import pytest
+import typer
 
 import bctx_fast as bx
+from bctx_fast.cli import app
 from tests.conftest import ROOT
 from tests.surface import results, surface
 
@@ -51,19 +53,52 @@ def test_every_public_member_has_a_type_and_a_docstring():
     assert all(getattr(bx, name).__doc__ for name in bx.__all__)
 
 
-def test_the_reference_and_the_package_name_the_same_things():
-    sections = dict(re.findall(r"^##+ (.*)\n((?:(?!^#).*\n)*)", REFERENCE, re.MULTILINE))
-    assert [name for name in bx.__all__ if not re.search(rf"`(bx\.)?{name}\b", REFERENCE)] == []
-    assert [name for name in re.findall(r"\bbx\.(\w+)", REFERENCE) if name not in bx.__all__] == []
+def sections():
+    """Each heading of the reference that names result types, with its text and one result of each type."""
+    texts = dict(re.findall(r"^##+ (.*)\n((?:(?!^#).*\n)*)", REFERENCE, re.MULTILINE))
     holders = {}
     for holder in results().values():
-        holders.setdefault(next(title for title in sections if f"`{type(holder).__name__}`" in title), []).append(
-            holder
-        )
-    for title, own in holders.items():
-        listed = {
-            name
-            for line in re.findall(r"^- (`.*?`):", sections[title], re.MULTILINE)
-            for name in re.findall(r"`(\w+)", re.sub(r"\(.*?\)", "", line))
-        }
-        assert listed == {name for holder in own for name in members(holder)}, title
+        title = next(title for title in texts if f"`{type(holder).__name__}`" in title)
+        holders.setdefault(title, []).append(holder)
+    return [(title, texts[title], own) for title, own in holders.items()]
+
+
+def entries(text):
+    """The members that a section lists, each with the arguments that it shows, or "" if it shows none."""
+    heads = re.findall(r"^- (`.*?`):", text, re.MULTILINE)
+    return dict(re.findall(r"`(\w+)(\(.*?\))?`", " ".join(heads)))
+
+
+def written_signature(function):
+    """A signature as the reference writes it: no annotations, and double quotes."""
+    signature = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
+    return str(inspect.Signature(bare)).replace("'", '"')
+
+
+def test_the_reference_and_the_package_name_the_same_things():
+    assert [name for name in bx.__all__ if not re.search(rf"`(bx\.)?{name}\b", REFERENCE)] == []
+    assert [name for name in re.findall(r"\bbx\.(\w+)", REFERENCE) if name not in bx.__all__] == []
+    for title, text, holders in sections():
+        assert set(entries(text)) == {name for holder in holders for name in members(holder)}, title
+
+
+def test_the_reference_gives_the_true_signatures():
+    for title, text, holders in sections():
+        for name, arguments in entries(text).items():
+            if arguments not in ("", "(...)"):
+                method = next(getattr(holder, name) for holder in holders if hasattr(holder, name))
+                assert arguments == written_signature(method), f"{title}: {name}"
+    on_one_line = " ".join(REFERENCE.split())
+    for name in bx.__all__:
+        if inspect.isfunction(getattr(bx, name)):
+            assert name + written_signature(getattr(bx, name)) in on_one_line
+
+
+def test_the_page_of_commands_names_every_flag():
+    page = (ROOT / "docs" / "commands.md").read_text()
+    named = set(re.findall(r"--[a-z-]+", page))
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            if option.param_type_name == "option":
+                assert named & {*option.opts, *option.secondary_opts}, f"bctx {name} {option.opts[0]}"

@@ -10,6 +10,7 @@ import pandas as pd
 import panels
 
 import bctx_fast as bx
+from bctx_fast.evaluation.backtest import Backtests
 
 # A series needs this many values before the test, so that the peers can be fitted to it.
 LEAST_TRAINING = 500
@@ -25,12 +26,12 @@ def variants(base: str) -> dict[str, bx.Pooled]:
     }
 
 
-def table(runs: bx.Backtests, column: str) -> pd.DataFrame:
+def table(runs: Backtests, column: str) -> pd.DataFrame:
     """One of the backtests' figures, by date and series."""
     return pd.DataFrame({name: pd.Series(getattr(run, column), run.index) for name, run in runs.items()})
 
 
-def backtest(model: object, panel: pd.DataFrame, context: pd.DataFrame | None = None) -> bx.Backtests:
+def backtest(model: object, panel: pd.DataFrame, context: pd.DataFrame | None = None) -> Backtests:
     """A pooled model gets the whole panel. Any other gets each long series alone, without its blank dates."""
     start = panel.index[-panels.TEST]
     if isinstance(model, bx.Pooled):

@@ -11,7 +11,7 @@ import pytest
 import bctx_fast as bx
 from bctx_fast.cli import run
 from bctx_fast.persistence.archive import VERSION
-from tests import saved_models
+from tests import saved_models, saved_panels
 from tests.examples import documented_base
 from tests.saved_fits import FIXTURES, carry_on, make_fits, write_prices
 
@@ -154,6 +154,17 @@ def test_loading_changes_no_later_step_or_path(name, tmp_path):
     assert saved_models.trail(loaded, y, companions) == saved_models.trail(fit, y, companions)
 
 
+@pytest.mark.parametrize(
+    "file", sorted(FIXTURES.glob("panels-*/*.bctx")), ids=lambda file: f"{file.parent.name}/{file.stem}"
+)
+def test_a_saved_pooled_model_carries_on_as_it_did(file, tmp_path):
+    base = getattr(saved_panels.cases()[file.stem][0], "base", None)
+    expected = np.array(json.loads(file.with_suffix(".json").read_text()))
+    bx.load(file, base).save(tmp_path / "again.bctx")
+    for fit in (bx.load(file, base), bx.load(tmp_path / "again.bctx", base)):
+        assert np.array(saved_panels.trail(fit, file.stem)) == pytest.approx(expected, rel=1e-8)
+
+
 def test_the_format_page_names_every_field_that_is_written():
     def fields(record):
         if isinstance(record, dict):
@@ -162,7 +173,7 @@ def test_the_format_page_names_every_field_that_is_written():
         return set().union(*map(fields, record)) if isinstance(record, list) else set()
 
     page, written = (FIXTURES.parents[1] / "docs" / "format.md").read_text(), set()
-    for file in FIXTURES.glob(f"models-{VERSION}/*.bctx"):
+    for file in FIXTURES.glob(f"*-{VERSION}/*.bctx"):
         with zipfile.ZipFile(file) as archive:
             written |= fields(json.loads(archive.read("manifest.json")))
     assert len(written) > 50 and [name for name in written if f"`{name}`" not in page] == []

@@ -41,11 +41,12 @@ class PoissonForest(Forest):
     name = "poisson"
     kind = "a test's Poisson forest"
     family = SciPyFamily(stats.poisson)
+    warm_up_samples = ("counts",)
 
     @classmethod
     def check_values(cls, y):
-        if (y < 0).any():
-            raise InputError("Counts cannot be negative. Use base='ar'.")
+        if (y < 0).any() or (y != y.round()).any():
+            raise InputError("Counts cannot be negative or fractions. Use base='ar'.")
 
     def quantities(self):
         return [Quantity("rate", LogRate())]

@@ -10,6 +10,7 @@ from scipy import stats
 import bctx_fast as bx
 from bctx_fast.cli import run
 from bctx_fast.forest import kernels, likelihoods
+from bctx_fast.forest.posterior import CHUNK
 from bctx_fast.models import registry
 from tests.mean_model import MeanModel
 from tests.poisson_forest import PoissonForest
@@ -73,6 +74,37 @@ def test_a_new_likelihood_learns_what_its_root_cannot(counts):
     assert "times usual" in fit.explain()["effect"][0]
     with pytest.raises(bx.InputError, match="cannot be negative"):
         model.fit(counts - 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*missing")
+@pytest.mark.parametrize("wrong", [-2.0, 2.5])
+def test_a_new_likelihood_refuses_later_values_that_it_cannot_have(wrong, counts):
+    model = bx.BCTForest("poisson")
+    fit = model.fit(counts[:400])
+    for values in (wrong, [3, wrong], np.append(np.resize(counts, CHUNK), wrong)):
+        with pytest.raises(bx.InputError, match="Counts cannot be"):
+            fit.update(values)
+    with pytest.raises(bx.InputError, match="Counts cannot be"):
+        bx.backtest(model, np.append(counts[:400], [wrong, 3]), -20)
+
+    # The refused updates left no trace, and an imputed value need not be a count.
+    later = [4, np.nan, 5]
+    assert fit.update(later).log_evidence == model.fit(counts[:400]).update(later).log_evidence
+
+
+def test_compile_warms_up_the_new_base_and_the_new_likelihood():
+    with pytest.MonkeyPatch.context() as only_new:
+        only_new.setattr(registry, "MODELS", {name: registry.MODELS[name] for name in ("mean", "forest")})
+        only_new.setattr(likelihoods, "BASES", {"poisson": PoissonForest})
+        assert run(["compile"]) == 0
+
+
+def test_a_new_likelihood_cannot_take_the_name_of_another(monkeypatch):
+    likelihoods.register(PoissonForest)
+    monkeypatch.setattr(PoissonForest, "name", "ar")
+    with pytest.raises(bx.InputError, match="Another base"):
+        likelihoods.register(PoissonForest)
+    assert likelihoods.BASES["ar"] is not PoissonForest
 
 
 def test_a_new_likelihood_has_paths_that_feed_back(counts):

@@ -75,7 +75,7 @@ class Forest(Posterior):
     family: Family
     # For a base of returns, the fewest degrees of freedom of its errors. The model then checks that it has returns.
     least_df_of_returns: ClassVar[float | None] = None
-    # The simulated series that `bctx compile` fits it to: see `Sample` in models/registry.py.
+    # The simulated series that `bctx compile` fits it to, which must pass `check_values`. See `registry.Sample`.
     warm_up_samples: ClassVar[tuple[str, ...]] = ("regimes",)
     # Whether its boosters are a mean and the log scale of its errors, so that a `GapModel` applies.
     widens_after_gaps: ClassVar[bool] = False
@@ -106,7 +106,10 @@ class Forest(Posterior):
 
     @classmethod
     def check_values(cls, y: Floats) -> None:
-        """Refuse training values that do not suit this base, with an `InputError`."""
+        """Refuse values that this base cannot have, with an `InputError`.
+
+        It sees the values of training and of every update, but no missing ones, so `y` may be short or empty.
+        """
         return
 
     @classmethod
@@ -212,6 +215,7 @@ class Forest(Posterior):
 
     def _learn(self, cursor: Cursor, data: Observed, journal: Journal | None) -> tuple[Mixture, Floats, Cursor]:
         """Forecast each row and then learn from it. Returns the predictives, their log densities, and the cursor."""
+        self.check_values(data.present(data.values))
         mixture, cursor = self._advance(cursor, data, lambda booster, table, y: booster.walk(table, y, journal))
         return mixture, mixture.family.log_density(data.values, mixture.parameters), cursor
 
@@ -303,6 +307,7 @@ class Forest(Posterior):
         return tuple(reversed(deepest_first.tolist()))
 
     def in_sample(self, series: Observed, hold_back: int, member: int | None = None) -> tuple[Ints, Mixture]:
+        """Replay the series without learning: each row's MAP state in this tree, and the whole forest's predictive."""
         view = self.tree(member)
         shown = self.boosters[self._ranked(member).booster]
         states = []

@@ -52,6 +52,8 @@ def surface():
     for name in bx.__all__:
         if name not in ("Fit", "Forecast", "Backtest", "Selection", "InputError", "baselines"):
             found[name] = parameters(getattr(bx, name))
+    for name in bx.baselines.__all__:
+        found[f"baselines.{name}"] = parameters(getattr(bx.baselines, name))
     holders = results() | {"BaseModel": bx.BaseModel, "model": bx.BCTAR()}
     for label, holder in holders.items():
         for name in dir(holder):

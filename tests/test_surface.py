@@ -12,7 +12,7 @@ import typer
 import bctx_fast as bx
 from bctx_fast.cli import app
 from tests.conftest import ROOT
-from tests.surface import results, surface
+from tests.surface import parameters, results, surface
 
 REFERENCE = (ROOT / "docs" / "reference.md").read_text()
 
@@ -31,6 +31,27 @@ def test_released_signatures_and_flags_still_bind(record):
         assert now[name][: len(positional)] == positional, name
         assert all(parameter in now[name] for parameter in then), name
         assert all(default for p, kind, default in now[name] if [p, kind, default] not in then), name
+
+
+@pytest.mark.parametrize(
+    ("name", "defaults"),
+    [
+        ("Naive", {}),
+        ("SeasonalNaive", {"period": None}),
+        ("HistoricalSimulation", {"window": "250"}),
+        ("EWMA", {"decay": "0.94"}),
+        ("HAR", {"lags": "(1, 5, 22)"}),
+        ("GARCH", {"p": "1", "o": "0", "q": "1", "dist": "'normal'", "mean": "'zero'", "vol": "'GARCH'"}),
+        ("ARIMA", {"order": "None"}),
+        # The default of release 0.2.0 is 1, which leaves ETS without a season in a race against AutoBCTAR.
+        ("ETS", {"period": "None"}),
+    ],
+)
+def test_the_baselines_keep_their_signatures(name, defaults):
+    """The record of release 0.2.0 has no baselines. Defaults are given by their repr, and None means required."""
+    now = parameters(getattr(bx.baselines, name))
+    assert now[: len(defaults)] == [[each, "POSITIONAL_OR_KEYWORD", default] for each, default in defaults.items()]
+    assert ["reestimate_every", "KEYWORD_ONLY", "None"] in now
 
 
 def members(holder):

@@ -92,6 +92,7 @@ class ARIMA(Estimated):
         return _best(_fits([model.ARIMA(y, exog, order, trend=trend) for trend in trends for order in orders]))
 
     def _estimate(self, y: Floats, span: Span) -> Estimates:
+        """Choose and fit the model, and split it into the regression on exog and the ARIMA of its errors."""
         from statsmodels.tsa.arima import model
 
         exog = _standardised_exog(span)
@@ -169,6 +170,7 @@ class ETS(Estimated):
         return sorted({1} | fitting)
 
     def _estimate(self, y: Floats, span: Span) -> Estimates:
+        """Fit each pair of a trend and a period, and keep the one with the least AICc."""
         trends = ((None, False), ("add", False), ("add", True))
         periods = self._periods(span)
         candidates = [

@@ -15,6 +15,9 @@ class RowBase(Base):
     """Keeps each scored row once. Sorted by context, the rows of any node are one slice.
 
     The first `held` columns of `table` are rows: the regressors, then the target. Later ones are spare room.
+
+    A subclass lists in `tables` each of its arrays that has a row for each node, `counts` among them. Its `add` calls
+    `hold`, and its `score` calls `grouped`.
     """
 
     def __init__(self, table: Floats, leaves: Ints, counts: Ints) -> None:

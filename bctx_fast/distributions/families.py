@@ -141,17 +141,17 @@ class StudentT(Family):
 
 def _t_log_mode_densities(df: Floats) -> Floats:
     """`special.t_log_mode_density` of an array. Below the range of the series, each distinct df is computed once."""
-    peaks = t_log_mode_density_series(df)
+    log_densities = t_log_mode_density_series(df)
     is_small = df < T_SERIES_FROM
     if not is_small.any():
-        return peaks
+        return log_densities
     if df.min() == df.max():
-        peaks[is_small] = _python_t_log_mode_density(df.item(0))
+        log_densities[is_small] = _python_t_log_mode_density(df.item(0))
     else:
         distinct, positions = np.unique(df[is_small], return_inverse=True)
-        distinct_peaks = np.array([_python_t_log_mode_density(each) for each in distinct.tolist()])
-        peaks[is_small] = distinct_peaks[positions]
-    return peaks
+        at_distinct = np.array([_python_t_log_mode_density(each) for each in distinct.tolist()])
+        log_densities[is_small] = at_distinct[positions]
+    return log_densities
 
 
 def t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:

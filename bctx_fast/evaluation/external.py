@@ -81,6 +81,7 @@ def _task(prepared: Prepared, plan: Plan, name: Hashable) -> Task:
 
 
 def _forecasts(model: Any, task: Task) -> External:
+    """Ask the model for its forecast from each origin, and summarise those that are paths or quantiles."""
     first, forecasts, failures = ask(model, task)
     if first is not None and task.horizon == 1:
         return External(first, None, failures)

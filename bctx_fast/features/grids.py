@@ -109,8 +109,8 @@ def schedule_of(times: Ints) -> Grid | None:
         return None
     # The mean on a circle, since a stamp just before the hour is near one just after.
     centre = np.angle(np.exp(2j * np.pi * offsets / step).sum()) / (2 * np.pi) * step
-    misses = np.abs((offsets - centre + step / 2) % step - step / 2)
-    spread = np.quantile(misses, _ON_SCHEDULE)
+    distances = np.abs((offsets - centre + step / 2) % step - step / 2)
+    spread = np.quantile(distances, _ON_SCHEDULE)
     if spread > _MOST_SPREAD * step:
         return None
     # The intended time is the roundest one near the stamps.

@@ -31,6 +31,14 @@ class EvidenceScorer(ABC):
         self._binned = binned
 
     def gains(self, signals: Ints, leaves: Ints, level: int) -> Floats:
+        """Each question's gain in log evidence, in shape (signals, cuts). `Scorer.gains` describes the arguments.
+
+        A leaf stops or splits with equal prior probability, so a question gains
+
+            sum over leaves of log(1/2 + 1/2 Pe(left) Pe(right) / Pe(leaf)).
+
+        A leaf whose rows all fall on one side gains nothing.
+        """
         occupied, positions = np.unique(leaves, return_inverse=True)
         log_pe = self._enter(positions, occupied + (1 << level))
         gains = np.full((len(signals), self._binned.cuts.shape[1]), -np.inf)

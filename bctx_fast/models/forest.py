@@ -159,6 +159,7 @@ class BCTForest(Model):
         return self._train(data, self._checked_hold_back(data, hold_back), history.alphabet, history.calendar)
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None, calendar: Calendar = ROWS) -> Tracker:
+        """Boost trees for a named base, or average ordinary trees of a `BaseModel` or of a tree model's base."""
         data = data._replace(labels=None)
         n = len(data.values)
         if n < FEWEST_FOR_QUESTIONS and self.depth != 0:

@@ -96,7 +96,10 @@ def factorise_all(table: Floats, system: System, height: int, work: Floats) -> N
 
 @jit(inline=True)
 def _log_gamma(x: Vector) -> Vector:
-    """log Gamma(x) = log Gamma(x + 8) - log(x (x + 1) ... (x + 7)), with Stirling's series for the first term."""
+    """log Gamma(x) = log Gamma(x + 8) - log(x (x + 1) ... (x + 7)), with Stirling's series for the first term.
+
+    `special.log_gamma` branches for small x, which a vector cannot. Its series starts at 12, and so needs fewer terms.
+    """
     steps = x
     for step in range(1, 8):
         steps *= x + step

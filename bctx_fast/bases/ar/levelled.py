@@ -16,7 +16,7 @@ import numpy as np
 
 from bctx_fast.bases.ar.batched import COLUMNS, entry, factorise_all, scratch, turn_into
 from bctx_fast.bases.ar.kernels import LAM, SCALE, TAU, VARIANCE, System, Window, design
-from bctx_fast.distributions.special import LOG_2PI, t_log_mode_density
+from bctx_fast.distributions.special import LOG_2PI, T_SERIES_FROM, t_log_mode_density, t_log_mode_density_series
 from bctx_fast.engine.levels import weigh_level
 from bctx_fast.engine.passes import BELOW, PE, SPLIT, STOP
 from bctx_fast.engine.trie import Trie
@@ -41,7 +41,7 @@ _WORK_SIZE = 9 * COLUMNS
 # Columns of a node's tallies: the log odds of stopping, and the gain in log Pe.
 _LOG_ODDS, _GAIN = range(2)
 # Below this many degrees of freedom, a t's log density at its mode is looked up. From there on it is a series.
-_TABLED = 40
+_TABLED = int(T_SERIES_FROM)
 # Below this, log(1 + x) needs a correction for the rounding of 1 + x.
 _SMALL_RATIO = 1e-3
 
@@ -144,16 +144,14 @@ def _forecast(system: System, columns: Floats, table: Floats, work: Floats) -> N
             # This is df * scale^2.
             squares = (2 * noise[LAM] + residual_ss) * widening
             ratio = residual * residual / squares
-            # The asymptotic series of a standard t's log density at 0, in r = 1 / df.
-            r = 1.0 / df
-            s = r * r
-            at_mode = -0.5 * LOG_2PI - r * (1 / 4 - s * (1 / 24 - s * (1 / 20 - s * (17 / 112))))
             # What rounding took from the sum is given back, as a million degrees of freedom would magnify it.
             one_plus = 1.0 + ratio
             lost = (ratio - (one_plus - 1.0)) * (1.0 - ratio)
             log1p = simd.log(one_plus) + simd.if_below(ratio, _SMALL_RATIO, lost, 0.0)
-            density = simd.if_below(df, _TABLED, simd.load(work, _AT_MODE + j), at_mode)
-            density -= 0.5 * (simd.log(squares * r) + (df + 1.0) * log1p)
+            at_mode = simd.if_below(df, _TABLED, simd.load(work, _AT_MODE + j), t_log_mode_density_series(df))
+            # The series needs 1 / df too, so the two share one division.
+            scale_squared = squares * (1.0 / df)
+            density = at_mode - 0.5 * (simd.log(scale_squared) + (df + 1.0) * log1p)
             variance = simd.if_below(2.0, df, squares / (df - 2.0), math.inf)
         simd.store(work, _OWN_MEAN + j, fitted)
         simd.store(work, _OWN_VARIANCE + j, variance)

@@ -60,6 +60,7 @@ class ARSampler(NamedTuple):
 
     @classmethod
     def of(cls, stats: Floats, system: System, parent: Ints, drawing: Drawing) -> "ARSampler":
+        """The sampler of a tree with these statistics, of shape (nodes, packed), and nothing drawn yet."""
         k = system.basis.shape[1]
         center, deviation = _mean_and_deviation(stats[ROOT], system)
         return cls(

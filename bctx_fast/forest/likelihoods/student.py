@@ -71,6 +71,12 @@ def _rewind(stepper: StudentStepper) -> None:
 
 @step.register(StudentStepper)
 def _step(stepper: StudentStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
+    """Draw step t of a path from a normal score. Returns the value, and the loc and scale that it was drawn with.
+
+    The value is mean + exp(log scale) * e, where e is the t quantile that matches the score. After missing values,
+    the first error is wider by sqrt(1 + excess). The share excess / (1 + excess) of it is put down to the values that
+    were not seen, and stays in later means, multiplied by theta at each step.
+    """
     loc = forecast_step(stepper.mean, t) if stepper.has_mean else 0.0
     scale = math.exp(forecast_step(stepper.log_scale, t))
     error = scale * error_at(stepper.errors, score)

@@ -144,6 +144,45 @@ def test_a_fall_after_a_blank_is_a_breach(model, options):
     assert sums.actual[3] < -sums.value_at_risk()[3]
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("transform", ["logreturn", "diff"])
+def test_a_sum_over_many_holidays_is_the_whole_change(transform):
+    y = prices().to_numpy(copy=True)
+    y[500:590:7] = y[501:590:7] = np.nan
+    sums = bx.backtest(SMALL, y, 490, transform=transform, horizon=30, paths=50, retrain_every=40).cumulative()
+    levels = pd.Series(np.log(y) if transform == "logreturn" else y)
+    assert_allclose(sums.actual, (levels - levels.ffill().shift(30))[519:])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_sum_that_holds_part_of_a_change_is_missing():
+    def missing_origins(y):
+        sums = bx.backtest(SMALL, y, 490, transform="logreturn", horizon=5, paths=50).cumulative()
+        return (490 + np.flatnonzero(np.isnan(sums.actual))).tolist()
+
+    # The change over a long gap is scaled to one step's.
+    y = prices().to_numpy(copy=True)
+    y[500:520] = np.nan
+    assert missing_origins(y) == list(range(496, 520))
+    # A predictable change loses the part that was imputed.
+    growth = np.exp(np.cumsum(0.1 + NOISE / 1000))
+    growth[500] = np.nan
+    assert missing_origins(growth) == list(range(496, 501))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("negative", "is_floored"), [(-9999, True), (-0.5, False)])
+def test_medians_are_floored_as_the_fit_floors_them(negative, is_floored):
+    y = np.maximum(np.linspace(30, -3, 200) + np.random.default_rng(1).standard_normal(200), 0)
+    y[180] = negative
+    medians = bx.backtest(bx.AutoBCTAR(), y, 150).median
+    fit = bx.AutoBCTAR().fit(y[:150])
+    for value, median in zip(y[150:], medians, strict=True):
+        assert median == pytest.approx(fit.forecast().median[0], abs=1e-6)
+        fit.update(value)
+    assert (medians.min() >= 0) == is_floored
+
+
 @pytest.mark.parametrize("options", [{}, {"window": 100, "every": 50}], ids=str)
 def test_one_warning_names_the_doubtful_values_of_training_and_test(options):
     y = NOISE.copy()

@@ -39,8 +39,6 @@ _ORIGINS_PER_TASK = 256
 # Many segments are shared among about this many tasks, with at most so many in each.
 _SEGMENT_TASKS = 32
 _MOST_SEGMENTS_PER_TASK = 64
-# The return after a holiday of up to this many blanks is the whole move. After more, it is scaled to one step's.
-_MOST_BLANKS_IN_SUM = 7
 
 
 class Job(NamedTuple):
@@ -69,6 +67,8 @@ class Piece(NamedTuple):
     pits: SegmentPits | None = None
     # Why each estimation that failed did so.
     failures: tuple[str, ...] = ()
+    # The places among `origins` of those whose targets hold only part of the change over a gap.
+    incomplete_sums: Ints = np.zeros(0, np.int64)
 
 
 def _begin(job: Job, rows: Observed) -> tuple[History, Admitted]:
@@ -89,18 +89,38 @@ def _targets(test: Observed, origins: Ints, horizon: int) -> tuple[Floats, list[
     return actual, [test.labels[origins + step] for step in range(horizon)]
 
 
+def _incomplete_sums(prepared: Prepared, horizon: int) -> Ints:
+    """The places among the origins of those with a missing target, after which the change was not taken whole."""
+    test = prepared.test
+    transform = prepared.history.transform
+    if transform is None or test.raw is None or test.is_complete:
+        return np.zeros(0, np.int64)
+    is_reduced = np.abs(test.values - transform.whole_changes(test.raw)) > 0
+    # A gap that ends at the first target lies before the origin, and is no part of the sum.
+    later_targets = prepared.origins[:, None] + np.arange(1, horizon)
+    return np.flatnonzero(is_reduced[later_targets].any(axis=1))
+
+
 def _piece(job: Job, prepared: Prepared, first: Walked | None, summaries: Floats | None) -> Piece:
     actual, labels = _targets(prepared.test, prepared.origins, job.plan.horizon)
     unfloored = np.zeros(len(actual), bool)
-    return Piece(actual, labels, prepared.origins, naive_error(prepared), prepared.notes, first, summaries, unfloored)
+    piece = Piece(actual, labels, prepared.origins, naive_error(prepared), prepared.notes, first, summaries, unfloored)
+    return piece._replace(incomplete_sums=_incomplete_sums(prepared, job.plan.horizon))
 
 
 def _never_negative(tracker: Tracker, prepared: Prepared) -> Bools:
-    """`tracker.never_negative` at each origin: it holds from the end of training until a negative value is seen."""
+    """`tracker.never_negative` at each origin: it holds until a negative value is seen that is no outlier."""
     if not tracker.never_negative:
         return np.zeros(len(prepared.origins), bool)
-    negatives_before = np.append(0, np.cumsum(prepared.test.values < 0))
-    return negatives_before[prepared.origins] == 0
+    negative_rows = np.flatnonzero(prepared.test.unfilled() < 0).tolist()
+    follower = tracker.copy() if negative_rows else tracker
+    seen = 0
+    for row in negative_rows:
+        follower.absorb(prepared.test.part(seen, row + 1))
+        seen = row + 1
+        if not follower.never_negative:
+            return prepared.origins <= row
+    return np.ones(len(prepared.origins), bool)
 
 
 def _segment_pits(model: Model, prepared: Prepared, walked: Walked) -> SegmentPits:
@@ -179,6 +199,7 @@ def _segment_or_substitute(run: Callable[[Job, Segment], Piece], job: Job, segme
             for substitute in substitutes(segment, job.plan.start):
                 with suppress(*ESTIMATION_ERRORS):
                     piece = run(job, substitute)
+                    # A baseline that was trained earlier fails again at the first origin, which is counted once.
                     return piece._replace(failures=(str(error), *piece.failures[1:]))
         raise
 
@@ -256,14 +277,15 @@ def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
     return forecasts
 
 
-def _sums(actual: Floats, plan: Plan) -> Floats:
-    """Each origin's sum over the steps. It is missing if a step is, unless a later return holds that step's move."""
+def _sums(piece: Piece, plan: Plan) -> Floats:
+    """Each origin's sum over the steps. It is missing if a step is, unless a later change holds that step's move."""
     transform = checked_transform(plan.transform)
-    if transform is None or not transform.gives_returns:
-        return actual.sum(axis=1)
-    missing = np.isnan(actual)
-    is_known = ~missing[:, -1] & (missing.sum(axis=1) <= _MOST_BLANKS_IN_SUM)
-    return np.where(is_known, np.nansum(actual, axis=1), np.nan)
+    if transform is None or not transform.takes_differences:
+        return piece.actual.sum(axis=1)
+    sums = np.nansum(piece.actual, axis=1)
+    sums[np.isnan(piece.actual[:, -1])] = np.nan
+    sums[piece.incomplete_sums] = np.nan
+    return sums
 
 
 def run_job(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
@@ -298,6 +320,7 @@ def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
         run = SymbolBacktest(job.model, targets[0]._replace(alphabet=job.alphabet), forecasts[0])
     run._later = [Backtest(job.model, targets[step], forecasts[step]) for step in range(1, plan.horizon)]
     if plan.horizon > 1:
-        sums = targets[-1]._replace(actual=_sums(actual, plan), naive_error=scale * plan.horizon, span=plan.horizon)
+        actual_sums = np.concatenate([_sums(piece, plan) for piece in pieces])
+        sums = targets[-1]._replace(actual=actual_sums, naive_error=scale * plan.horizon, span=plan.horizon)
         run._sums = Backtest(job.model, sums, forecasts[-1])
     return run

@@ -59,6 +59,14 @@ class Transform(NamedTuple):
             joined = np.log(joined)
         return joined[1:] - joined[:-1]
 
+    def whole_changes(self, raw: Floats, labels: Any = None) -> Floats:
+        """As `forward`, but the value after missing ones is the whole change from the last known."""
+        is_known = ~np.isnan(raw)
+        known_labels = np.flatnonzero(is_known) if labels is None else labels[is_known]
+        changes = np.full(len(raw), math.nan)
+        changes[is_known] = self.forward(raw[is_known], known_labels)
+        return changes
+
     def across_gaps(self, raw: Floats, labels: Any, recent: Floats) -> Floats:
         """As `forward`, but the value after missing ones is the change from the last known, as `bridged` makes it.
 
@@ -67,9 +75,7 @@ class Transform(NamedTuple):
         is_known = ~np.isnan(raw)
         if not self.takes_differences or (is_known.all() and not self.stale):
             return self.forward(raw, labels)
-        changes = np.full(len(raw), math.nan)
-        known_labels = np.flatnonzero(is_known) if labels is None else labels[is_known]
-        changes[is_known] = self.forward(raw[is_known], known_labels)
+        changes = self.whole_changes(raw, labels)
         ends_gap = is_known & np.append(self.stale, ~is_known[:-1])
         if self.name != "return":
             return bridged(recent, changes, ends_gap)

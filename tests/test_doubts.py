@@ -10,6 +10,7 @@ import bctx_fast as bx
 from bctx_fast.data.series import read_only
 from bctx_fast.features.doubts import Doubt, doubtful_rows
 from bctx_fast.features.screening import _rank_steps
+from bctx_fast.utils import workers
 from bctx_fast.utils.runtime import collect_warnings
 
 MODEL = bx.BCTAR(1, 2)
@@ -75,6 +76,12 @@ def test_a_backtest_names_them_once(prices):
     prices.iloc[[100, 500]] /= 100
     (doubt,) = doubts(lambda: bx.backtest(MODEL, prices, 300, transform="logreturn"))
     assert list(doubt.labels) == list(prices.index[[100, 500]])
+
+
+def test_a_split_between_two_blocks_is_found(prices, monkeypatch):
+    monkeypatch.setattr(workers, "_BLOCK", 300)
+    prices.iloc[300:] /= 2
+    assert doubtful_rows(prices.to_numpy()).tolist() == [300]
 
 
 def test_a_price_of_zero_is_named(prices):

@@ -21,11 +21,10 @@ from bctx_fast.features.screening import (
     is_ordinary,
     most_wild,
 )
+from bctx_fast.features.wild import LEAST_STEPS, is_mostly_still, moves_of
 from bctx_fast.utils.times import show
 from bctx_fast.utils.types import Bools, Floats, Ints
 
-# Fewer honest steps than this say too little.
-_LEAST_STEPS = 8
 # With a Pareto tail, the largest value passes the next by (99th / 90th percentile) ** 3 in one sample of 1,000.
 _TAIL_POWER = 3
 # A step that changes the level by little, as a tick series' overnight move does, needs this many times the usual gap.
@@ -110,7 +109,7 @@ def doubtful_rows(values: Floats, exog: Floats | None = None) -> Ints:
     """
     rows = np.flatnonzero(np.isfinite(values))
     known = read_only(values[rows].astype(float, copy=False))
-    if len(known) <= _LEAST_STEPS or is_ordinary(known):
+    if len(known) <= LEAST_STEPS or is_ordinary(known):
         return rows[:0]
     is_code = _are_codes(known)
     codes = rows[is_code]
@@ -137,7 +136,7 @@ def _are_codes(values: Floats) -> Bools:
     """Which values are codes far outside the others, or are not positive among prices."""
     is_code = np.isin(np.abs(values), CODES)
     others = values[~is_code]
-    if len(others) < _LEAST_STEPS:
+    if len(others) < LEAST_STEPS:
         return np.zeros(len(values), bool)
     low, high = np.quantile(others, [_CODE_TRIM, 1 - _CODE_TRIM], method="nearest")
     margin = _CODE_DISTANCE * (high - low)
@@ -148,7 +147,7 @@ def _are_codes(values: Floats) -> Bools:
     if 0 < 2 * lacks_price.sum() <= most_wild(len(values) - 1):
         prices = values[~(is_code | lacks_price)]
         sizes = np.abs(np.diff(np.log(prices)))
-        if len(sizes) >= _LEAST_STEPS and sizes.max() < LEAST_LOG_RATIO and _moves_like_a_price(sizes):
+        if len(sizes) >= LEAST_STEPS and sizes.max() < LEAST_LOG_RATIO and _moves_like_a_price(sizes):
             is_code |= lacks_price
     return is_code
 
@@ -156,7 +155,7 @@ def _are_codes(values: Floats) -> Bools:
 def _sorted_moves(sizes: Floats) -> tuple[Floats, int]:
     """The sizes above 0 in rising order, and how many of them are too ordinary to be wild."""
     moves = np.sort(sizes[sizes > 0])
-    return moves, max(len(moves) - most_wild(len(sizes)), _LEAST_STEPS)
+    return moves, max(len(moves) - most_wild(len(sizes)), LEAST_STEPS)
 
 
 def _moves_like_a_price(sizes: Floats) -> bool:
@@ -212,9 +211,8 @@ def _wild_ratios(values: Floats) -> Bools:
 
 def _at_events(exog: Floats) -> Bools:
     """Which steps come with a move of a regressor that mostly stands still."""
-    moves = np.abs(np.diff(exog, axis=0)) > 0
-    is_event_column = moves.mean(axis=0) < 0.5
-    return np.count_nonzero(moves[:, is_event_column], axis=1) > 0
+    event_columns = [column for column in range(exog.shape[1]) if is_mostly_still(exog[:, column])]
+    return np.count_nonzero(moves_of(exog[:, event_columns]), axis=1) > 0
 
 
 def _rows_of_jumps(values: Floats, jumps: Ints) -> list[int]:

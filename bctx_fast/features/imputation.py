@@ -11,6 +11,7 @@ import numpy as np
 
 from bctx_fast.data.series import Observed, as_vector
 from bctx_fast.features.ewma import next_average, next_weight
+from bctx_fast.features.wild import LEAST_STEPS
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Bools, Floats, Ints
 
@@ -30,11 +31,9 @@ _LEAST_UNIT_ROOT = 0.7
 # The decay of the EWMA of squared residuals that is an imputed value's variance.
 _DECAY = 0.93
 # A variance of 0 marks an observed value, so an imputed one has at least this.
-_LEAST_VARIANCE = 1e-300
+LEAST_VARIANCE = 1e-300
 # A missing symbol takes the commonest of this many last ones.
 _MODE_CANDIDATES = 16
-# Fewer steps than this say nothing of a series' usual step.
-_LEAST_STEPS = 8
 # A step is wild from this many times the mean absolute step, which leaves out those over the second multiple of itself.
 _WILD_STEP = 40
 _TRIMMED_FROM = 4
@@ -209,7 +208,7 @@ def _wild_step(window: Floats) -> float:
                 total += step
                 count += 1
                 largest = max(largest, step)
-        if count < _LEAST_STEPS:
+        if count < LEAST_STEPS:
             return math.inf
         mean = total / count
         bound = _TRIMMED_FROM * mean
@@ -284,7 +283,7 @@ def _impute(series: Floats, discrete: bool, imputed: Floats, variances: Floats, 
             continue
         if last_observed < 0:
             imputed[t - offset] = 0.0
-            variances[t - offset] = _LEAST_VARIANCE
+            variances[t - offset] = LEAST_VARIANCE
             continue
         if fitted_at != last_observed:
             fitted_at = last_observed
@@ -299,7 +298,7 @@ def _impute(series: Floats, discrete: bool, imputed: Floats, variances: Floats, 
             else:
                 period, drift = _best_period(window, error)
         imputed[t - offset] = _forecast(window, t - last_observed, mean, slope, period, drift)
-        variances[t - offset] = max(variance, _LEAST_VARIANCE)
+        variances[t - offset] = max(variance, LEAST_VARIANCE)
 
 
 @jit()
@@ -322,7 +321,7 @@ def _bridge(series: Floats, ends: Ints, scratch: Floats) -> None:
             continue
 
         expected_in_gap = expected_last = 0.0
-        if count >= _LEAST_STEPS:
+        if count >= LEAST_STEPS:
             mean, slope, error, _ = _fit_ar1(window)
             period, drift = _best_period(window, error)
             if period or error < _CLEAR_GAIN * squares / count:

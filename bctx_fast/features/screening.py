@@ -37,7 +37,8 @@ def is_ordinary(values: Floats) -> bool:
     `values` is contiguous and read-only.
     """
     wild = most_wild(len(values) - 1)
-    return all(by_blocks(lambda rows: _is_ordinary(values[rows], wild), len(values)))
+    # Each block takes the next one's first value too, so that the step between them is seen.
+    return all(by_blocks(lambda rows: _is_ordinary(values[rows.start : rows.stop + 1], wild), len(values)))
 
 
 @jit(inline=True)

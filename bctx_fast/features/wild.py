@@ -7,8 +7,12 @@ import numpy as np
 
 from bctx_fast.features.ewma import next_average
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.types import Bools, Floats
 
+# Fewer steps than this say nothing of a series' usual step.
+LEAST_STEPS = 8
+# A regressor is mostly still if it moves in less than this share of the rows.
+_MOVING_SHARE = 0.5
 # A size is wild beyond this multiple of the largest that recurs. For normal values that is 11.5 deviations.
 _TIMES_THE_RECURRING = 4.0
 # A size recurs if this share of all sizes reach it, and at least this many: a wild value makes two wild steps.
@@ -57,6 +61,16 @@ def without_wild(values: Floats) -> Floats:
     """The values, less those that lie wildly far from their median."""
     deviations = values - np.median(values)
     return values[np.abs(deviations) <= wild_bound(deviations)]
+
+
+def moves_of(exog: Floats) -> Bools:
+    """Which rows after the first differ from the one before. A step to or from NaN is no move."""
+    return np.abs(np.diff(exog, axis=0)) > 0
+
+
+def is_mostly_still(regressor: Floats) -> bool:
+    """Whether a regressor is like a dummy or a posted price. Its moves are meant, and excuse a jump of the series."""
+    return bool(moves_of(regressor).mean() < _MOVING_SHARE)
 
 
 def starting_value(values: Floats, step_bound: float) -> float:

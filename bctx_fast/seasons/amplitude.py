@@ -25,7 +25,12 @@ _NEGLIGIBLE = 1e-5
 
 @jit(inline=True)
 def unsettle(memory: Floats, bend: float, before: float, after: float) -> None:
-    """At a shift between two levels. The season is not amplified until the values show that it should be."""
+    """At a shift between two levels. The season is not amplified until the values show that it should be.
+
+    With r the ratio of the slopes dy/dw = 1 + 2 bend max(w, 0) at the two levels:
+
+        variance += (factor * min(|r - 1 / r| / 2, 1))^2,    factor /= max(r, 1)
+    """
     ratio = (1 + 2 * bend * max(after, 0.0)) / (1 + 2 * bend * max(before, 0.0))
     memory[FORMER_AMPLITUDE] = memory[AMPLITUDE]
     memory[FORMER_AMPLITUDE_VARIANCE] = memory[AMPLITUDE_VARIANCE]

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bctx_fast.data.series import Observed, as_vector
+from bctx_fast.features.imputation import LEAST_VARIANCE
 from bctx_fast.seasons.breaks import ROUNDING, Break, find_breaks
 from bctx_fast.seasons.tuning import SCREENING
 from bctx_fast.utils.types import Bools, Floats, Ints
@@ -105,6 +106,7 @@ class Cleaning:
                 return False
             self.least_noise = (_NOISE_OF_A_CONSTANT * min(abs(each.size) for each in breaks)) ** 2
 
+        # What levelling has taken from the first rows, in earlier rounds and in this one.
         first_shift = self.first_value - self.data.values[0] + data.values[rows[0]] - kept[0]
         self.data = _filled(data, pattern, rows, kept)
         self.first_value = float(self.data.values[0] + first_shift)
@@ -120,7 +122,7 @@ def _filled(data: Observed, pattern: Floats, rows: Ints, values: Floats) -> Obse
     filled[rows] = values
     if len(rows) == len(filled):
         return data._replace(values=as_vector(filled))
-    variances = np.full(len(filled), max(np.diff(adjusted).var(), 1e-300))
+    variances = np.full(len(filled), max(np.diff(adjusted).var(), LEAST_VARIANCE))
     variances[rows] = 0.0
     return data._replace(values=as_vector(filled), imputed_variance=variances)
 

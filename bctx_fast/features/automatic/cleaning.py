@@ -5,14 +5,12 @@ import numpy as np
 from bctx_fast.data.series import Observed
 from bctx_fast.features.builder import Column, Parameter, Term, TermBuilder
 from bctx_fast.features.terms import Terms, first_value
-from bctx_fast.features.wild import wild_bound
+from bctx_fast.features.wild import is_mostly_still, wild_bound
 from bctx_fast.utils.types import Bools, Floats
 
 # A stationary series' values are judged against their EWMA at this rate.
 _STATIONARY_RATE = 1 / 32
-# A regressor is mostly still if it does not move in more than this share of the rows.
-_STILL_SHARE = 0.5
-# Its step is compared with the EWMA of its absolute steps, at this half-life in rows.
+# A mostly still regressor's step is compared with the EWMA of its absolute steps, at this half-life in rows.
 _EXOG_HALFLIFE = 256
 # The move is rare from this ratio on.
 _RARE_RATIO = 16
@@ -41,14 +39,9 @@ def clean_level(terms: Terms, steady: Floats, bound: Parameter, start: Parameter
     terms.cleaned = terms.imputed(guarded, Parameter("range of y", terms.extent))
 
 
-def _is_mostly_still(values: Floats) -> bool:
-    """Whether a regressor is like a dummy or a posted price, whose every move is meant."""
-    return bool(np.mean(np.diff(values) == 0) > _STILL_SHARE)
-
-
 def _rare_event(terms: Terms) -> Term:
     """Above 1 in a row where a regressor that is mostly still makes a rare move. The series may then go anywhere."""
-    still = {name: term for name, term in terms.exog.items() if _is_mostly_still(terms.exog_values(name))}
+    still = {name: term for name, term in terms.exog.items() if is_mostly_still(terms.exog_values(name))}
     rarity = terms.zero
     for name, term in still.items():
         previous = terms.lag(term, 1, first_value(f"exog {name}", terms.exog_values(name)))
@@ -66,7 +59,7 @@ def without_wild_exog(data: Observed) -> tuple[Observed, Bools]:
         return data, is_wild
     exog = data.exog.copy()
     for column in exog.T:
-        if not _is_mostly_still(column):
+        if not is_mostly_still(column):
             median = np.median(column)
             rows = np.abs(column - median) > wild_bound(column - median)
             column[rows] = median

@@ -155,8 +155,9 @@ class PooledFit(TreeQueries):
         """Take in whole dates, in place. A name that was never seen starts a new series.
 
         Dates that the fit holds are skipped, so the new rows may overlap the old. A value that comes after its date
-        has passed, as those of a new series' past do, brings its own series up to date and is not learnt from. A
-        call that fails or is interrupted leaves the fit as it was.
+        has passed, as those of a new series' past do, brings its own series up to date and is not learnt from. Blank
+        rows after the last value are dropped, but an update with no value at all marks its dates as missing. A call
+        that fails or is interrupted leaves the fit as it was.
 
         Parameters
         ----------
@@ -165,8 +166,9 @@ class PooledFit(TreeQueries):
         exog, context : optional
             As in `Pooled.fit`, if the fit has them.
         revise : bool, default False
-            Whether values that differ from those held replace them. The kept panel is then fitted afresh. Without
-            this, a series with such a value is named in `errors`, and its new values are left out.
+            Whether the new rows may correct or fill dates that have passed. If any does, the kept panel is fitted
+            afresh. Without this, a series with a value that differs from the one held is named in `errors`, and its
+            new values are left out.
         n_jobs, executor : optional
             As in `Pooled.fit`.
 
@@ -180,12 +182,16 @@ class PooledFit(TreeQueries):
         if revise and not panel.history.keeps_all:
             raise InputError("revise=True needs the panel, which this fit did not keep. Fit again with keep_data=True.")
         with Spreading(n_jobs, executor):
-            new, errors, warnings = read_panel(new_rows, exog, context, panel.history.shape)
+            new, errors, warnings = read_panel(new_rows, exog, context, panel.history.shape, panel.history.is_by_day)
             is_unusable, unusable = unusable_values(new, self.transform)
-            history, revisions, lost = panel.history.merged(blanked(new, is_unusable), panel.marks.last_row, revise)
-            trained, pits = self._trained, self._pits
-            if revise and revisions:
-                after, trained, pits = train(panel.pooling, history, panel.hold_back), history.n_dates, None
+            merged = panel.history.merged(blanked(new, is_unusable), panel.marks.last_row, revise)
+            history = merged.history
+            trained = self._trained
+            pits = self._pits
+            if merged.is_revised:
+                after = train(panel.pooling, history, panel.hold_back)
+                trained = history.n_dates
+                pits = None
             else:
                 after, forecasts = panel.advance(history, Walk())
                 if pits is not None:
@@ -195,8 +201,8 @@ class PooledFit(TreeQueries):
             self._model, after, self._order + [name for name in new.names if name not in known], trained
         )
         updated.errors = self.errors
-        errors |= unusable if revise else unusable | revisions
-        updated._note(errors, warnings, {name: [note] for name, note in lost.items()}, doubts(history, panel))
+        doubtful = doubts(history, None if merged.is_revised else panel)
+        updated._note(errors | unusable | merged.errors, warnings, merged.warnings, doubtful)
         # One statement, so that Ctrl-C leaves either the old fit or the new.
         vars(self).update(vars(updated), _pits=pits, _source=self._source, _lock=self._lock)
         return self

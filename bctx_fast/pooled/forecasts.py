@@ -122,10 +122,8 @@ class PooledForecasts(ManyForecasts):
         columns = {"mean": mean, "variance": variance, "volatility": np.sqrt(variance)}
         columns |= {"lower": source.firsts.quantile(tail), "upper": source.firsts.quantile(1 - tail)}
         places = [source.places[name] for name in self]
-        table = pd.DataFrame({name: column[places] for name, column in columns.items()})
-        table.insert(0, "ds", source.forecast(next(iter(self))).index.repeat(len(table)))
-        table.insert(0, "unique_id", list(self))
-        return table
+        keys = {"unique_id": list(self), "ds": source.forecast(next(iter(self))).index.repeat(len(places))}
+        return pd.DataFrame(keys | {name: column[places] for name, column in columns.items()})
 
 
 def _tabulate_each(shared: tuple[_Source], names: list[Any]) -> list[Outcome]:

@@ -9,6 +9,7 @@ from bctx_fast.data.series import Shape
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.overlap import in_terms_of
 from bctx_fast.features.record import Frontier
+from bctx_fast.pooled.dates import are_plain_days, first_leap
 from bctx_fast.pooled.panel import Panel, canonical_order
 from bctx_fast.utils.checks import MAX_MAGNITUDE
 from bctx_fast.utils.errors import InputError
@@ -19,16 +20,20 @@ from bctx_fast.utils.types import Bools, Floats, Ints, State
 REMEMBERED_DATES = 256
 # The calendar continues from this many of the last labels.
 _RECENT_LABELS = 64
+# A series counts as trading if it has a value on one of this many dates.
+_TRADING_DATES = 5
 # Two readings of one value may differ by this share of it.
 _ROUNDING = 1e-12
 
 
 class Merged(NamedTuple):
-    """A history with new rows in it. By name: the first value that contradicts one held, and any warning."""
+    """A history with new rows in it. By name: why a series' new values were passed over, and its warnings."""
 
     history: "PanelHistory"
-    revisions: dict[Any, str]
-    warnings: dict[Any, str]
+    errors: dict[Any, str]
+    warnings: dict[Any, list[str]]
+    # Whether `revise` changed a date that had passed, so that what was learnt is out of date.
+    is_revised: bool
 
 
 class PanelHistory(NamedTuple):
@@ -75,6 +80,11 @@ class PanelHistory(NamedTuple):
     def frontier(self) -> Frontier:
         return Frontier(self.calendar, self.kept.labels[-_RECENT_LABELS:])
 
+    @property
+    def is_by_day(self) -> bool:
+        """Whether its labels are plain dates, so that a new timestamp stands for its date in its own zone."""
+        return are_plain_days(self.kept.labels[-_RECENT_LABELS:])
+
     def clock(self, labels: Any) -> Ints | None:
         """The local times of these labels in seconds, if the calendar has any."""
         return self.calendar.clock(labels) if self.calendar.has_clock else None
@@ -94,43 +104,47 @@ class PanelHistory(NamedTuple):
     def merged(self, new: Panel, last_rows: Ints, revise: bool) -> Merged:
         """Add later dates and new names, and values that come late. `last_rows` has each series' last row in use.
 
-        A series that contradicts what is held is named. With `revise` its values replace the old ones, and without,
-        all its rows in `new` are passed over.
+        With `revise`, new values replace those held, and past dates that the fit lacks are inserted. Without it, a
+        series that contradicts what is held is named, and all its rows in `new` are passed over.
         """
         self._check_companions(new)
         new = new._replace(labels=self._own_labels(new))
+        new, strays = self._without_strays(new.until_last_value())
+        new = new.until_last_value()
         kept = self.kept
         later = int(new.labels.searchsorted(kept.labels[-1], "right"))
-        joining = [new.names[j] for j in canonical_order(new.names) if new.names[j] not in self._columns]
-        whole = kept.widened((*kept.names, *joining), kept.labels.append(new.labels[later:]))
-        history = self._replace(kept=whole)
+        labels = kept.labels.append(new.labels[later:])
+        if revise:
+            labels = _with_dates_inserted(labels, new.dates(0, later))
+        known = set(kept.names)
+        joining = [new.names[j] for j in canonical_order(new.names) if new.names[j] not in known]
+        whole = kept.widened((*kept.names, *joining), labels)
 
-        columns = np.array([history._columns[name] for name in new.names])
-        rows = whole.labels.get_indexer(new.labels)
-        warnings = self._unknown_dates(new, rows)
-        cells = np.ix_(rows[rows >= 0], columns)
-        values = new.values[rows >= 0]
-        is_settled = self.first_row + cells[0] <= np.append(last_rows, [-1] * len(joining))[columns]
-        is_revised = is_settled & ~np.isnan(values) & ~np.isclose(values, whole.values[cells], _ROUNDING, 0.0)
-        revisions = _described_revisions(
-            new.names, whole.labels[cells[0].ravel()], whole.values[cells], values, is_revised
-        )
-
-        # A blank never erases a value that is held.
-        is_taken = new.given[rows >= 0] & (~np.isnan(values) | np.isnan(whole.values[cells]))
+        rows = labels.get_indexer(new.labels)
+        warnings = self._date_warnings(new, rows, later)
+        last_settled = np.full(len(whole.names), -1)
         if not revise:
-            is_taken &= ~is_settled & ~is_revised.any(axis=0)
-        for field in ("values", "given", "exog", "context"):
-            if (table := getattr(whole, field)) is not None:
-                block = table[cells]
-                block[is_taken] = getattr(new, field)[rows >= 0][is_taken]
-                table[cells] = block
-        first_changed = int(cells[0].min(initial=len(whole.labels)))
-        return Merged(history._replace(kept=_with_covariates_filled(whole, first_changed)), revisions, warnings)
+            last_settled[: len(last_rows)] = last_rows - self.first_row
+        revisions = _lay_over(whole, new, rows, last_settled)
+        whole = _with_covariates_filled(whole, int(rows[rows >= 0].min(initial=len(labels))))
+        is_revised = revise and _past_differs(kept, whole)
+        return Merged(self._replace(kept=whole), strays | revisions, warnings, is_revised)
 
-    @property
-    def _columns(self) -> dict[Any, int]:
-        return {name: column for column, name in enumerate(self.kept.names)}
+    def _without_strays(self, new: Panel) -> tuple[Panel, dict[Any, str]]:
+        """The new rows without those that a few series have far beyond the panel's dates, and a reason for each."""
+        later = int(new.labels.searchsorted(self.kept.labels[-1], "right"))
+        recent = self.kept.dates(-REMEMBERED_DATES)
+        labels = recent.labels.append(new.labels[later:])
+        leap = first_leap(labels, len(recent.labels))
+        if leap is None:
+            return new, {}
+        known = set(recent.names)
+        whole = recent.widened((*recent.names, *(name for name in new.names if name not in known)), labels)
+        _lay_over(whole, new, labels.get_indexer(new.labels), np.full(len(whole.names), -1))
+        _, reasons = without_strays(whole, len(recent.labels))
+        if not reasons:
+            return new, {}
+        return new.dates(0, later + leap - len(recent.labels)), reasons
 
     def _check_companions(self, new: Panel) -> None:
         for what in ("exog", "context"):
@@ -155,17 +169,97 @@ class PanelHistory(NamedTuple):
             raise InputError("The fit's times are irregular, so it cannot tell those of new rows. Give them an index.")
         return following
 
-    def _unknown_dates(self, new: Panel, rows: Ints) -> dict[Any, str]:
-        """A warning for each series with a value on a past date that the fit does not have."""
+    def _date_warnings(self, new: Panel, rows: Ints, later: int) -> dict[Any, list[str]]:
+        """For each series with a value on a past date that the fit lacks, or after dates that the update skips.
+
+        `rows` has the row of each new date, or -1. The new dates from `later` on follow the fit's last.
+        """
         is_forgotten = (new.labels < self.kept.labels[0]) & (self.first_row > 0)
         is_lost = ((rows < 0) & ~is_forgotten)[:, None] & ~np.isnan(new.values)
-        return {
-            new.names[column]: (
+        remedy = "Update with revise=True (--revise)" if self.keeps_all else "Fit the whole panel again"
+        warnings = {}
+        for column in np.flatnonzero(is_lost.any(axis=0)):
+            warnings[new.names[column]] = [
                 f"Its value for {show(new.labels[is_lost[:, column].argmax()])} is left out, as the fit has passed "
-                "that date and has no row for it. Fit the whole panel again to include it."
-            )
-            for column in np.flatnonzero(is_lost.any(axis=0))
-        }
+                f"that date and has no row for it. {remedy} to include it."
+            ]
+        if skip := self.calendar.gaps(new.labels[later:], self.kept.labels[-1:]).note:
+            for column in np.flatnonzero(~np.isnan(new.values[later:]).all(axis=0)):
+                warnings.setdefault(new.names[column], []).append(f"{skip} The panel takes it as one step.")
+        return warnings
+
+
+def without_strays(panel: Panel, first: int) -> tuple[Panel, dict[Any, str]]:
+    """The panel without its last dates, if they lie far beyond the others and at most half of the series have them.
+
+    Such a date is a slip, such as a wrong year. If the panel moved on to it, every later row would lie in its past.
+    Only the rows from `first` on are judged. Also returns the reason for each series that loses a value.
+    """
+    leap = first_leap(panel.labels, first)
+    if leap is None:
+        return panel, {}
+    is_beyond = ~np.isnan(panel.values[leap:])
+    leaping = np.flatnonzero(is_beyond.any(axis=0))
+    is_trading = ~np.isnan(panel.values[leap - _TRADING_DATES : leap]).all(axis=0)
+    if 2 * len(leaping) > is_trading.sum():
+        return panel, {}
+    reasons = {
+        panel.names[column]: (
+            f"Its value for {show(panel.labels[leap + is_beyond[:, column].argmax()])} is left out, as that is long "
+            f"after the other series' last date, {show(panel.labels[leap - 1])}. Correct the date, or give their rows "
+            "with it."
+        )
+        for column in leaping
+    }
+    return panel.dates(0, leap), reasons
+
+
+def _with_dates_inserted(labels: Any, new: Panel) -> Any:
+    """The labels, with those on which `new` has a value."""
+    lacking = new.labels[~np.isnan(new.values).all(axis=1)].difference(labels)
+    return labels.union(lacking) if len(lacking) else labels
+
+
+def _lay_over(whole: Panel, new: Panel, rows: Ints, last_settled: Ints) -> dict[Any, str]:
+    """Write the new rows into `whole`, each at its place in `rows` unless that is -1.
+
+    Each series of `whole` keeps its rows up to `last_settled`. One whose new values contradict those takes no new
+    row at all. Returns the first contradiction of each such series.
+    """
+    column_of = {name: column for column, name in enumerate(whole.names)}
+    columns = np.array([column_of[name] for name in new.names])
+    is_placed = rows >= 0
+    cells = np.ix_(rows[is_placed], columns)
+    values = new.values[is_placed]
+    held = whole.values[cells]
+    is_settled = cells[0] <= last_settled[columns]
+    is_revised = is_settled & ~np.isnan(values) & ~np.isclose(values, held, _ROUNDING, 0.0)
+
+    # A blank never erases a value that is held.
+    is_taken = new.given[is_placed] & (~np.isnan(values) | np.isnan(held))
+    is_taken &= ~is_settled & ~is_revised.any(axis=0)
+    for field in ("values", "given", "exog", "context"):
+        if (table := getattr(whole, field)) is not None:
+            block = table[cells]
+            block[is_taken] = getattr(new, field)[is_placed][is_taken]
+            table[cells] = block
+    return _described_revisions(new.names, new.labels[is_placed], held, values, is_revised)
+
+
+def _past_differs(old: Panel, new: Panel) -> bool:
+    """Whether `new`, which has all the series and dates of `old`, differs from it on or before its last date."""
+    past = new.dates(0, len(old.labels))
+    if not past.labels.equals(old.labels):
+        return True
+    old = old.widened(new.names, old.labels)
+    if not np.allclose(past.values, old.values, _ROUNDING, 0.0, equal_nan=True):
+        return True
+    has_value = ~np.isnan(old.values)
+    return any(
+        not np.allclose(table[has_value], held[has_value], _ROUNDING, 0.0)
+        for table, held in ((past.exog, old.exog), (past.context, old.context))
+        if table is not None and held is not None
+    )
 
 
 def _described_revisions(names: tuple[Any, ...], labels: Any, old: Floats, new: Floats, where: Bools) -> dict[Any, str]:

@@ -17,7 +17,7 @@ from bctx_fast.models.forest import BCTForest
 from bctx_fast.panel.frames import named_series
 from bctx_fast.pooled.fit import PooledFit
 from bctx_fast.pooled.forest_training import ForestPooling
-from bctx_fast.pooled.history import PanelHistory, blanked, unusable_values
+from bctx_fast.pooled.history import PanelHistory, blanked, unusable_values, without_strays
 from bctx_fast.pooled.learner import Pooling
 from bctx_fast.pooled.notes import doubts
 from bctx_fast.pooled.panel import Panel, Reading, read_panel
@@ -104,10 +104,12 @@ class Pooled:
             return self._fit_read(*self._read(panel, exog, context), transform, self._hold_back(hold_back), keep_data)
 
     def _fit_read(self, reading: Reading, shape: Shape, transform: str | None, hold_back: int, keep: bool) -> PooledFit:
-        history, errors = self._history(reading, shape, len(reading.panel.labels), transform)
+        panel, strays = without_strays(reading.panel.until_last_value(), 0)
+        panel = panel.until_last_value()
+        history, errors = self._history(reading._replace(panel=panel), shape, len(panel.labels), transform)
         tracker = train(self._pooling(), history._replace(keeps_all=keep), hold_back)
         fit = PooledFit(self, tracker, [name for name in reading.panel.names if name not in errors])
-        fit._note(reading.errors | errors, reading.warnings, doubts(history))
+        fit._note(reading.errors | strays | errors, reading.warnings, doubts(history))
         return fit
 
     @property

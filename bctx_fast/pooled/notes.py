@@ -20,7 +20,8 @@ _EARLIER_DATES = 20
 def waiting(panel: PanelTracker) -> dict[Any, str]:
     """The series that have not started."""
     reason = (
-        "It has too few values that vary, so it has no forecast. It starts by itself once updates have brought enough."
+        "It has too few usable values that vary, so it has no forecast. It starts by itself once updates have brought "
+        "enough, and an update may bring its past too."
     )
     return {panel.history.kept.names[series]: reason for series in np.flatnonzero(~panel.has_started)}
 

@@ -1,16 +1,18 @@
 """Many series on one axis of dates, and how users' frames and dicts become that."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.data.labels import as_times, is_panel, time_form
+from bctx_fast.data.labels import as_times, time_form
 from bctx_fast.data.series import Observed, Shape, gather, is_pandas
 from bctx_fast.features.overlap import in_terms_of
-from bctx_fast.panel.batch import attempt
+from bctx_fast.panel.batch import Outcome, attempt
 from bctx_fast.panel.frames import is_long, series_items
 from bctx_fast.panel.items import Item
+from bctx_fast.pooled.dates import are_plain_days, local_days, need_aligning_by_day
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.times import is_dated, show
@@ -49,17 +51,26 @@ class Panel(NamedTuple):
         tables = {field: table[start:stop] for field, table in self._tables().items()}
         return self._replace(labels=self.labels[start:stop], **tables)
 
+    def until_last_value(self) -> "Panel":
+        """A view without the last dates on which no series has a value, unless it has no value at all."""
+        for row in range(len(self.labels), 0, -1):
+            if not np.isnan(self.values[row - 1]).all():
+                return self.dates(0, row)
+        return self
+
     def series(self, columns: Sequence[int] | Ints) -> "Panel":
         """A copy of some columns."""
         tables = {field: table.take(columns, axis=1) for field, table in self._tables().items()}
         return self._replace(names=tuple(self.names[j] for j in columns), **tables)
 
     def widened(self, names: tuple[Any, ...], labels: Any) -> "Panel":
-        """A copy with more series and dates, which are empty and come after its own."""
+        """A copy with more series and dates, which are empty. The new series come after its own."""
+        is_extended = labels[: len(self.labels)].equals(self.labels)
+        rows = slice(len(self.labels)) if is_extended else labels.get_indexer(self.labels)
         tables: dict[str, Any] = {}
         for field, table in self._tables().items():
             tables[field] = np.full((len(labels), len(names), *table.shape[2:]), _TABLES[field])
-            tables[field][: len(self.labels), : len(self.names)] = table
+            tables[field][rows, : len(self.names)] = table
         return self._replace(names=names, labels=labels, **tables)
 
 
@@ -72,34 +83,32 @@ class Reading(NamedTuple):
 
 
 def canonical_order(names: Sequence[Any]) -> list[int]:
-    """Positions that sort names of any types. Work is done in this order, so that of the user's columns is idle."""
+    """Positions that sort names of any types. Work is done in this order, so the user's order has no effect."""
     return sorted(range(len(names)), key=lambda j: (str(names[j]), type(names[j]).__name__))
 
 
-def read_panel(data: Any, exog: Any, context: Any, shape: Shape) -> Reading:
+def read_panel(data: Any, exog: Any, context: Any, shape: Shape, by_day: bool | None = None) -> Reading:
     """Whatever `fit_many` takes, or one row of a wide frame, on the union of its dates.
 
     Series with no labels are aligned by position. A series that cannot be read is left out, with its reason.
+    `by_day` says whether each timestamp stands for its date in its own zone. By default it does if the series are
+    daily, and differ in their zones or closing hours.
     """
-    if is_pandas(data, "Series") and not is_panel(data.index):
+    if is_pandas(data, "Series") and not is_long(data):
         data = _row_as_frame(data)
     if _is_plain_wide_frame(data) and shape.encode is None and not _is_by_series(exog) and not _is_by_series(context):
-        return Reading(_from_wide_frame(data, exog, context, shape), {}, {})
+        panel = _from_wide_frame(data, exog, context, shape)
+        return Reading(panel._replace(labels=_as_days(panel.labels)) if by_day else panel, {}, {})
 
     items = series_items(data, exog, context)
-    found: dict[Any, Observed] = {}
-    errors = {}
-    warnings = {}
-    for name, item in items.items():
-        outcome = attempt(_read_item, name, item, shape)
-        if outcome.warnings:
-            warnings[name] = outcome.warnings
-        if outcome.error is not None:
-            errors[name] = str(outcome.error)
-            continue
-        found[name] = series = outcome.result
-        # The first series settles the columns that the others must have.
-        shape = shape._replace(exog_names=series.exog_names or None, context_names=series.context_names or None)
+    outcomes = _read_items(items, shape)
+    if by_day is None:
+        by_day = need_aligning_by_day([each.result.labels for each in outcomes.values() if each.error is None])
+    warnings = {name: outcome.warnings for name, outcome in outcomes.items() if outcome.warnings}
+    if by_day:
+        outcomes |= {name: attempt(_by_day, each.result) for name, each in outcomes.items() if each.error is None}
+    errors = {name: str(outcome.error) for name, outcome in outcomes.items() if outcome.error is not None}
+    found = {name: outcome.result for name, outcome in outcomes.items() if name not in errors}
     errors |= _without_companions(found, "exog") | _without_companions(found, "context") | _off_the_axis(found)
     found = {name: series for name, series in found.items() if name not in errors}
     if not found:
@@ -107,6 +116,46 @@ def read_panel(data: Any, exog: Any, context: Any, shape: Shape) -> Reading:
         raise InputError(f"No series could be read. {name!r}: {reason}")
     has_labels = any(is_pandas(items[name].y, "Series") for name in found)
     return Reading(_aligned(found)._replace(has_labels=has_labels), errors, warnings)
+
+
+def _read_items(items: Mapping[Any, Item], shape: Shape) -> dict[Any, Outcome]:
+    """Each series, with the columns of exog and of the context that `shape` names, or else that most series have."""
+    outcomes = {name: attempt(_read_item, name, item, shape) for name, item in items.items()}
+    names = [name for name, outcome in outcomes.items() if outcome.error is None]
+    columns = {}
+    for position in canonical_order(names):
+        series = outcomes[names[position]].result
+        columns[names[position]] = series.exog_names, series.context_names
+    exog_names = _most_common([own for own, _ in columns.values()])
+    context_names = _most_common([own for _, own in columns.values()])
+    shape = shape._replace(exog_names=exog_names or None, context_names=context_names or None)
+    for name, own in columns.items():
+        if own != (exog_names, context_names):
+            outcomes[name] = attempt(_read_item, name, items[name], shape)
+    return outcomes
+
+
+def _most_common(columns: list[tuple[str, ...]]) -> tuple[str, ...]:
+    """The names of columns that most series have, of those that have any. A tie goes to the first."""
+    counts = Counter(filter(None, columns))
+    return max(counts, key=counts.__getitem__, default=())
+
+
+def _by_day(series: Observed) -> Observed:
+    return series._replace(labels=_as_days(series.labels))
+
+
+def _as_days(labels: Any) -> Any:
+    """Timestamps as their local dates. Other labels stay as they are."""
+    if not isinstance(labels, pd.DatetimeIndex) or are_plain_days(labels):
+        return labels
+    days = local_days(labels)
+    if not days.is_unique:
+        raise InputError(
+            f"There are several rows on {show(days[days.duplicated()][0])}, and the panel has one for each day. "
+            "Resample them to days."
+        )
+    return days
 
 
 def _row_as_frame(row: Any) -> Any:

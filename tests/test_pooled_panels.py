@@ -147,3 +147,20 @@ def test_most_series_settle_the_columns_of_exog_in_any_order():
 def test_a_stacked_frame_is_a_panel():
     panel = levels()
     assert_alike(AR.fit(panel[:-1].stack()).update(panel[-1:].stack()), AR.fit(panel[:-1]).update(panel[-1:]))
+
+
+def test_future_exog_may_be_in_each_series_own_zone():
+    panel = levels(series=3)[:-1]
+    exog = levels(series=3, seed=1)
+    ahead = AR.fit(in_own_zones(panel), exog=in_own_zones(exog)).forecast(exog=in_own_zones(exog))
+    expected = AR.fit(panel, exog=dict(exog.items())).forecast(exog=dict(exog.items()))
+    pd.testing.assert_frame_equal(ahead.to_frame(), expected.to_frame())
+
+
+@pytest.mark.parametrize("keep_data", [True, False])
+def test_a_wild_value_that_comes_late_is_named(keep_data):
+    panel = levels()
+    fit = AR.fit(panel.assign(s1=panel["s1"][:-5]), keep_data=keep_data)
+    panel.iloc[-3, 1] = 1e6
+    assert list(fit.update(panel).warnings) == ["s1"]
+    assert "doubtful" in fit.warnings["s1"][0]

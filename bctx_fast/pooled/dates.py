@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
-from bctx_fast.utils.times import is_dated
+from bctx_fast.utils.times import is_dated, show
 
 # A step is a leap if it is this many times the longest of the panel's recent steps. Working days have steps of up to
 # four days, so a wrong month or year makes a leap and a week's holiday does not.
@@ -26,6 +27,19 @@ def local_days(labels: Any) -> Any:
 def are_plain_days(labels: Any) -> bool:
     """Whether these are timestamps at midnight, with no zone."""
     return isinstance(labels, pd.DatetimeIndex) and labels.tz is None and labels.is_normalized
+
+
+def as_days(labels: Any) -> Any:
+    """Timestamps as their local dates. Other labels stay as they are."""
+    if not isinstance(labels, pd.DatetimeIndex) or are_plain_days(labels):
+        return labels
+    days = local_days(labels)
+    if not days.is_unique:
+        raise InputError(
+            f"There are several rows on {show(days[days.duplicated()][0])}, and the panel has one for each day. "
+            "Resample them to days."
+        )
+    return days
 
 
 def is_daily(labels: Any) -> bool:

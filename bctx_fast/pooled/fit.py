@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from bctx_fast.data.series import is_pandas
 from bctx_fast.panel.batch import Outcome, attempt, warn_of_failures
 from bctx_fast.panel.frames import covariates_by_name
+from bctx_fast.panel.items import Covariate
 from bctx_fast.persistence.archive import write_archive
 from bctx_fast.pooled import calibration, describing
 from bctx_fast.pooled.ahead import SeriesAhead
+from bctx_fast.pooled.dates import as_days
 from bctx_fast.pooled.forecasts import Asked, PooledForecasts
 from bctx_fast.pooled.history import blanked, unusable_values
 from bctx_fast.pooled.learner import Walk
@@ -81,8 +84,10 @@ class PooledFit(TreeQueries):
     def _from_state(cls, state: State) -> Self:
         panel = PanelTracker.from_state(state["model"]._pooling(), state["panel"])
         fit = cls(state["model"], panel, state["order"], state["trained"])
-        fit._pits, fit._source = state["pits"], state["source"]
-        fit.errors, fit.warnings = dict(state["errors"]), dict(state["warnings"])
+        fit._pits = state["pits"]
+        fit._source = state["source"]
+        fit.errors = dict(state["errors"])
+        fit.warnings = dict(state["warnings"])
         return fit
 
     @locked
@@ -263,9 +268,16 @@ class PooledFit(TreeQueries):
         horizon = checks.whole("horizon", settings[0], 1)
         labels = self._panel.history.kept.labels
 
+        def future_rows(covariate: Covariate, what: str) -> Any:
+            rows = covariate.ahead(what, labels, horizon)
+            has_index = is_pandas(rows, "Series") or is_pandas(rows, "DataFrame")
+            if has_index and self._panel.history.is_by_day:
+                return rows.set_axis(as_days(rows.index))
+            return rows
+
         def request_of(name: Any) -> tuple[Request, Any]:
-            own_exog = exogs[name].ahead("exog", labels, horizon)
-            own_context = contexts[name].ahead("context", labels, horizon)
+            own_exog = future_rows(exogs[name], "exog")
+            own_context = future_rows(contexts[name], "context")
             return checked_request(history, *settings, own_exog, own_context, index)
 
         checked: dict[tuple[int, int], Outcome] = {}

@@ -8,7 +8,7 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Shape
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.overlap import in_terms_of
-from bctx_fast.features.record import Frontier
+from bctx_fast.features.record import RECENT_LABELS, Frontier
 from bctx_fast.pooled.dates import are_plain_days, first_leap
 from bctx_fast.pooled.panel import Panel, canonical_order
 from bctx_fast.utils.checks import MAX_MAGNITUDE
@@ -18,8 +18,6 @@ from bctx_fast.utils.types import Bools, Floats, Ints, State
 
 # Without keep_data, this many dates are kept: to recognise repeats, and to start a series that joins late.
 REMEMBERED_DATES = 256
-# The calendar continues from this many of the last labels.
-_RECENT_LABELS = 64
 # A series counts as trading if it has a value on one of this many dates.
 _TRADING_DATES = 5
 # Two readings of one value may differ by this share of it.
@@ -78,12 +76,12 @@ class PanelHistory(NamedTuple):
 
     @property
     def frontier(self) -> Frontier:
-        return Frontier(self.calendar, self.kept.labels[-_RECENT_LABELS:])
+        return Frontier(self.calendar, self.kept.labels[-RECENT_LABELS:])
 
     @property
     def is_by_day(self) -> bool:
         """Whether its labels are plain dates, so that a new timestamp stands for its date in its own zone."""
-        return are_plain_days(self.kept.labels[-_RECENT_LABELS:])
+        return are_plain_days(self.kept.labels[-RECENT_LABELS:])
 
     def clock(self, labels: Any) -> Ints | None:
         """The local times of these labels in seconds, if the calendar has any."""

@@ -101,7 +101,8 @@ class Pooled:
         """
         keep_data = checks.flag("keep_data", keep_data)
         with Spreading(n_jobs, executor):
-            return self._fit_read(*self._read(panel, exog, context), transform, self._hold_back(hold_back), keep_data)
+            reading, shape = self._read(panel, exog, context)
+            return self._fit_read(reading, shape, transform, self._hold_back(hold_back), keep_data)
 
     def _fit_read(self, reading: Reading, shape: Shape, transform: str | None, hold_back: int, keep: bool) -> PooledFit:
         panel, strays = without_strays(reading.panel.until_last_value(), 0)
@@ -161,4 +162,4 @@ class Pooled:
         if not is_sound.all():
             panel = panel.series(np.flatnonzero(is_sound))
         calendar = Calendar.of(panel.labels[:training_dates])
-        return PanelHistory.begin(panel, True, transform, shape, calendar), errors
+        return PanelHistory.begin(panel, keep=True, transform=transform, shape=shape, calendar=calendar), errors

@@ -20,7 +20,7 @@ _EARLIER_DATES = 20
 def waiting(panel: PanelTracker) -> dict[Any, str]:
     """The series that have not started."""
     reason = (
-        "It has too few usable values that vary, so it has no forecast. It starts by itself once updates have brought "
+        "It has too few values that vary, so it has no forecast. It starts by itself once updates have brought "
         "enough, and an update may bring its past too."
     )
     return {panel.history.kept.names[series]: reason for series in np.flatnonzero(~panel.has_started)}
@@ -45,7 +45,8 @@ def doubts(history: PanelHistory, earlier: PanelTracker | None = None) -> dict[A
     is_examined = np.ones(len(panel.names), bool)
     if earlier is not None:
         last_read[: len(earlier.starts)] = earlier.marks.last_row
-        is_examined = (last_read < 0) | _has_large_step(history, earlier.history.n_dates)
+        first_new = earlier.history.n_dates
+        is_examined = (last_read < 0) | _has_large_step(history, first_new) | _has_late_value(history, earlier)
 
     found: dict[Any, list[str]] = {}
     for series in np.flatnonzero(is_examined).tolist():
@@ -58,6 +59,17 @@ def doubts(history: PanelHistory, earlier: PanelTracker | None = None) -> dict[A
             assert doubt is not None
             found[panel.names[series]] = [doubt]
     return found
+
+
+def _has_late_value(history: PanelHistory, earlier: PanelTracker) -> Bools:
+    """For each series, whether it has a value that `earlier` had not read, on a date that it had passed."""
+    last_read = earlier.marks.last_row - history.first_row
+    first_new = earlier.history.n_dates - history.first_row
+    is_late = np.zeros(len(history.kept.names), bool)
+    for series in np.flatnonzero(last_read + 1 < first_new).tolist():
+        unread = history.kept.values[max(last_read[series] + 1, 0) : first_new, series]
+        is_late[series] = not np.isnan(unread).all()
+    return is_late
 
 
 def _has_large_step(history: PanelHistory, first_new: int) -> Bools:

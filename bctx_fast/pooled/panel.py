@@ -12,7 +12,7 @@ from bctx_fast.features.overlap import in_terms_of
 from bctx_fast.panel.batch import Outcome, attempt
 from bctx_fast.panel.frames import is_long, series_items
 from bctx_fast.panel.items import Item
-from bctx_fast.pooled.dates import are_plain_days, local_days, need_aligning_by_day
+from bctx_fast.pooled.dates import as_days, need_aligning_by_day
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.times import is_dated, show
@@ -98,7 +98,7 @@ def read_panel(data: Any, exog: Any, context: Any, shape: Shape, by_day: bool | 
         data = _row_as_frame(data)
     if _is_plain_wide_frame(data) and shape.encode is None and not _is_by_series(exog) and not _is_by_series(context):
         panel = _from_wide_frame(data, exog, context, shape)
-        return Reading(panel._replace(labels=_as_days(panel.labels)) if by_day else panel, {}, {})
+        return Reading(panel._replace(labels=as_days(panel.labels)) if by_day else panel, {}, {})
 
     items = series_items(data, exog, context)
     outcomes = _read_items(items, shape)
@@ -142,20 +142,7 @@ def _most_common(columns: list[tuple[str, ...]]) -> tuple[str, ...]:
 
 
 def _by_day(series: Observed) -> Observed:
-    return series._replace(labels=_as_days(series.labels))
-
-
-def _as_days(labels: Any) -> Any:
-    """Timestamps as their local dates. Other labels stay as they are."""
-    if not isinstance(labels, pd.DatetimeIndex) or are_plain_days(labels):
-        return labels
-    days = local_days(labels)
-    if not days.is_unique:
-        raise InputError(
-            f"There are several rows on {show(days[days.duplicated()][0])}, and the panel has one for each day. "
-            "Resample them to days."
-        )
-    return days
+    return series._replace(labels=as_days(series.labels))
 
 
 def _row_as_frame(row: Any) -> Any:
@@ -185,8 +172,16 @@ def _from_wide_frame(frame: Any, exog: Any, context: Any, shape: Shape) -> Panel
         return None if table is None else np.broadcast_to(table[:, None], (*values.shape, table.shape[1]))
 
     given = np.ones(values.shape, bool)
-    companions = (shared(first.exog), shared(first.context), first.exog_names, first.context_names)
-    return Panel(tuple(frame.columns.tolist()), first.labels, values, given, *companions)
+    return Panel(
+        tuple(frame.columns.tolist()),
+        first.labels,
+        values,
+        given,
+        exog=shared(first.exog),
+        context=shared(first.context),
+        exog_names=first.exog_names,
+        context_names=first.context_names,
+    )
 
 
 def _read_item(name: Any, item: Item, shape: Shape) -> Observed:

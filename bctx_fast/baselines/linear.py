@@ -22,6 +22,8 @@ Extrapolation = Callable[[Floats, int], Floats]
 
 # Errors under this share of the typical change mean that the method fits its training values exactly.
 _EXACT_FIT = 1e-4
+# The averages of a series with no noise are collinear, but for the rounding of the standardised values.
+_COLLINEAR = 1e-7
 # Values that are needed beyond a model's lags, or beyond a seasonal period.
 SPARE_VALUES = 10
 # Past this many steps, errors pass through the impulse responses by FFT, as a matrix would be too large.
@@ -214,7 +216,7 @@ class Naive(SeasonalNaive):
 
 @dataclass(frozen=True)
 class HAR(Estimated):
-    """Corsi's heterogeneous autoregression, for realised variances. It is estimated by `arch`.
+    """Corsi's heterogeneous autoregression, for realised variances. It is estimated by least squares.
 
         y[t] = c + sum_k b[k] * mean(y[t - lags[k] : t]) + e[t]
 
@@ -239,11 +241,15 @@ class HAR(Estimated):
 
     def _estimate(self, y: Floats, span: Span) -> Estimates:
         """The regression is an AR of order max(lags) with tied weights, so a linear filter extrapolates it."""
-        from arch.univariate import HARX
         from scipy import signal
 
-        const, *slopes, variance = HARX(y, lags=list(self.lags), rescale=False).fit(disp="off").params
         order = self.lags[-1]
+        windows = np.lib.stride_tricks.sliding_window_view(y[:-1], order)
+        averages = [windows[:, -lag:].mean(axis=1) for lag in self.lags]
+        design = np.column_stack([np.ones(len(windows)), *averages])
+        coefficients, *_ = np.linalg.lstsq(design, y[order:], rcond=_COLLINEAR)
+        variance = np.mean((y[order:] - design @ coefficients) ** 2)
+        const, *slopes = coefficients
         weights = np.zeros(order)
         for slope, lag in zip(slopes, self.lags, strict=True):
             weights[:lag] += slope / lag

@@ -114,6 +114,7 @@ class _FromArch(Baseline):
         return 0.0, math.sqrt(np.mean(y**2)) or 1.0
 
     def _forecasts(self, span: Span) -> tuple[Mixture, Iterator[Ahead]]:
+        span = _without_missing(span)
         estimates = self._estimate(span.training)
         return self._first_steps(span, estimates), self._paths(span, estimates)
 
@@ -183,6 +184,33 @@ class _FromArch(Baseline):
                 reindex=False,
             )
         return forecast.simulations
+
+
+def _without_missing(span: Span) -> Span:
+    """The span of the observed values, since `arch` would take an imputed return for a day without risk.
+
+    If too few training values were observed for `arch` to start from, the first rows all stay.
+    """
+    if not span.missing.any():
+        return span
+    is_kept = ~span.missing
+    if np.count_nonzero(is_kept[: span.trained]) < _FEWEST_FOR_ARCH:
+        is_kept[:_FEWEST_FOR_ARCH] = True
+    kept_before = np.append(0, np.cumsum(is_kept))
+    origins = kept_before[span.origins]
+    shorter = span._replace(
+        y=span.y[is_kept],
+        trained=int(kept_before[span.trained]),
+        origins=origins,
+        missing=span.missing[is_kept],
+        labels=None,
+    )
+    sorted_pits_at = span.sorted_pits_at
+    if sorted_pits_at is None:
+        return shorter
+    # Origins that only missing rows part have the same PIT values.
+    original = dict(zip(origins.tolist(), span.origins.tolist(), strict=True))
+    return shorter._replace(sorted_pits_at=lambda origin: sorted_pits_at(original[origin]))
 
 
 def _calibrated_errors(fixed: Any, ranked: Floats, rng: np.random.Generator) -> Callable[[Any], Floats]:

@@ -108,9 +108,13 @@ class Forecast(Predictions):
     @cached_property
     def samples(self) -> NDArray[Any]:
         """The simulated values, shape (paths, horizon)."""
-        # Paths come grouped by candidate. Shuffled, any subset of them is a fair sample.
+        # Paths come grouped by candidate. Shuffled, any subset of them is a fair sample. All seeds shift the same
+        # lattice, so each needs an order of its own, or the paths of two series would be correlated.
+        # A generator would give the views of one forecast different orders.
+        seed = self._origin.seed
+        order_seed = seed if isinstance(seed, int | np.integer) else 0
         values = self._simulated.values
-        return values.T[np.random.default_rng(0).permutation(values.shape[1])]
+        return values.T[np.random.default_rng(order_seed).permutation(values.shape[1])]
 
     @property
     def mean(self) -> Floats:

@@ -17,6 +17,8 @@ _YEARS = range(1600, 2201)
 # Dates written as whole numbers, and the divisor that leaves the year.
 _DIGIT_FORMS = {"yyyy": 1, "yyyymm": 100, "yyyymmdd": 10_000}
 _PANEL_LEVELS = ["unique_id", "ds"]
+# Whole numbers from here up are no row numbers. As Unix seconds, this is in 1973.
+_LEAST_UNIX_COUNT = 10**8
 # Steps count as regular if they differ by no more than this, which allows for months and long weekends.
 _REGULAR_SPREAD = np.timedelta64(4, "D")
 
@@ -52,6 +54,16 @@ def _are_dates(numbers: Ints, form: str) -> bool:
         months = numbers % 100
         return bool(((months >= 1) & (months <= 12)).all())
     return True
+
+
+def counts_time(index: pd.Index) -> bool:
+    """Whether these numbers seem to tell the time, though they give no calendar: Unix counts or decimal years."""
+    if not len(index) or index.dtype.kind not in "iuf" or index.hasnans:
+        return False
+    lower, upper = sorted((index[0], index[-1]))
+    if index.dtype.kind == "f" and _YEARS.start <= lower and upper < _YEARS.stop:
+        return True
+    return bool(lower >= _LEAST_UNIX_COUNT)
 
 
 def is_panel(index: pd.Index) -> bool:
@@ -136,13 +148,36 @@ def as_times(index: pd.Index) -> pd.Index:
     """The index, as dates if it holds them in another form."""
     if index.nlevels > 1:
         index = _times_of_one_series(index)
-    return _as_dates(index) if index.nlevels == 1 else index
+    if index.nlevels > 1:
+        return index
+    return _as_dates(_as_points(index))
+
+
+def _as_points(index: pd.Index) -> pd.Index:
+    """The labels inside a MultiIndex of one level, or the starts of intervals of time. Others stay as they are."""
+    if isinstance(index, pd.MultiIndex):
+        index = index.get_level_values(0)
+    if isinstance(index, pd.IntervalIndex) and is_dated(index.left):
+        return index.left.rename(index.name)
+    return index
+
+
+def _warn_if_backwards(index: pd.Index) -> None:
+    """Labels that only seem to be times are not refused, since a time to expiry, say, rightly runs down."""
+    has_parts_of_time = index.nlevels > 1 and _time_level(index) is not None
+    may_be_times = has_parts_of_time or index.dtype.kind == "m" or counts_time(index)
+    if may_be_times and index.is_monotonic_decreasing and not index.is_monotonic_increasing:
+        warn(
+            "The labels look like times that run newest first, and the rows are taken in that order. "
+            "If they are times, sort the series with y.sort_index()."
+        )
 
 
 def checked_index(index: pd.Index) -> pd.Index:
     """`as_times`, with any times checked to be present and in order, and no day repeated in daily data."""
     index = as_times(index)
     if not time_form(index):
+        _warn_if_backwards(index)
         return index
     if index.hasnans:
         raise InputError(f"The date at position {index.isna().argmax()} is missing. Drop that row or date it.")

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
-from bctx_fast.data.labels import time_form
+from bctx_fast.data.labels import counts_time, time_form
 from bctx_fast.data.series import Observed, Shape, as_vector, check_sizes, is_usable
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.doubts import doubt_of, doubtful_rows, in_series, place_of, safe_step
+from bctx_fast.features.exog_doubts import exog_doubts
 from bctx_fast.features.imputation import WINDOW, carried_forward, filled, latest, with_absent_rows
 from bctx_fast.features.overlap import in_terms_of, unseen_rows
 from bctx_fast.features.record import RECENT_LABELS, Frontier, Record, block_of, moved_on
@@ -25,6 +26,8 @@ from bctx_fast.utils.types import Bools, Floats, Ints, State
 _CLOCKS_AHEAD = 512
 # A new value that is doubtful beside the recent ones is judged again beside this many kept ones.
 _LONG_MEMORY = 50_000
+# This share of a Unix count is under 20 seconds, in any unit.
+_TRADE_STEP = 1e-8
 
 
 class Columns(NamedTuple):
@@ -104,7 +107,9 @@ class History(Part):
         is_clear = alphabet is None and is_ordinary(data.values)
         admitted = history._prepared(data, transform, is_clear)
         doubt = None if is_clear or alphabet is not None else doubt_of(data)
-        return history, admitted if doubt is None else admitted._replace(notes=(*admitted.notes, doubt))
+        notes = admitted.notes if doubt is None else (*admitted.notes, doubt)
+        notes = (*notes, *exog_doubts(data))
+        return history, admitted._replace(notes=notes) if notes else admitted
 
     def to_state(self) -> State:
         record = self.record and self.record.joined()
@@ -248,6 +253,8 @@ class History(Part):
         if labels is None:
             return False
         if self.calendar.form is None and not _count_time(self.frontier.labels, labels):
+            return False
+        if self.calendar.form is None and _may_be_another_trade(self.frontier.labels, labels[0]):
             return False
         return bool(self.frontier.unlabelled or labels[0] <= self.frontier.labels[-1])
 
@@ -479,11 +486,19 @@ class Past(NamedTuple):
 
 
 def _count_time(*indexes: Any) -> bool:
-    """Whether these are all rising whole numbers from the column ds of a long frame, where they stand for times."""
-    return all(
-        index.name == "ds" and index.dtype.kind in "iu" and index.is_monotonic_increasing and index.is_unique
-        for index in indexes
-    )
+    """Whether these are all rising numbers that stand for times, as those in the column ds of a long frame do."""
+
+    def stands_for_times(index: Any) -> bool:
+        return (index.name == "ds" and index.dtype.kind in "iu") or counts_time(index)
+
+    return all(stands_for_times(index) and index.is_monotonic_increasing and index.is_unique for index in indexes)
+
+
+def _may_be_another_trade(own: Any, label: Any) -> bool:
+    """Whether a label repeats the last of some Unix counts that come as closely as trades, which can share a time."""
+    if label != own[-1] or own.name == "ds":
+        return False
+    return bool((np.diff(own) < _TRADE_STEP * label).any())
 
 
 def _still_values(before: Floats, exog: Floats) -> Floats:

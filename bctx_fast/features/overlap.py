@@ -40,7 +40,7 @@ def unseen_rows(
         modelled = data._replace(values=Transform(transform.name).forward(raw, data.labels))
         if transform.takes_differences:
             modelled = _without_changes_over_gaps(modelled, held)
-    seen = _count_repeats(held, modelled, first_label, ticks)
+    seen = _count_repeats(held, modelled, first_label, ticks, transform)
     may_be_new_ticks = ticks and data.labels[0] == last_label
 
     if transform is not None and seen and data.labels[seen - 1] == held.labels[-1]:
@@ -75,7 +75,7 @@ def _agree(given: Floats, kept: Floats, whole: Floats) -> Bools:
     return (np.isnan(given) | close).all(axis=0)
 
 
-def _count_repeats(held: Observed, data: Observed, first_label: Any, ticks: bool) -> int:
+def _count_repeats(held: Observed, data: Observed, first_label: Any, ticks: bool, transform: Transform | None) -> int:
     """How many leading rows are at or before the fit's last, once they are found to agree with it."""
     new = data.labels
     dated = np.asarray(held.labels.notna())
@@ -115,9 +115,17 @@ def _count_repeats(held: Observed, data: Observed, first_label: Any, ticks: bool
             f"Dates are out of order: {show(times[row])} is not in the fit, which runs to {show(labels[-1])}. "
             "To include it, use update(values, revise=True), or --append with --revise."
         )
-    raise InputError(
-        f"The value for {show(times[row])} was revised: the fit holds {kept[:, row].tolist()}, and the new data "
-        f"has {given[:, row].tolist()}. {_REMEDY}"
+    raise _revision_error(times[row], kept[:, row], given[:, row], transform)
+
+
+def _revision_error(time: Any, kept: Floats, given: Floats, transform: Transform | None) -> InputError:
+    """The refusal of a row, which holds the modelled value and then any exog and context."""
+    after_transform = "" if transform is None else f"after the {transform.name} transform, "
+    is_change = transform is not None and transform.takes_differences
+    or_earlier = " (or the one before it was)" if is_change else ""
+    return InputError(
+        f"The value for {show(time)} was revised{or_earlier}: {after_transform}the fit holds "
+        f"{', '.join(map(str, kept))}, and the new data has {', '.join(map(str, given))}. {_REMEDY}"
     )
 
 

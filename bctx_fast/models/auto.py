@@ -9,6 +9,7 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, check_length, check_varies
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.cycles import Cycle
+from bctx_fast.features.exog_doubts import with_exog_mended
 from bctx_fast.features.history import History
 from bctx_fast.models.auto_average import average_of
 from bctx_fast.models.auto_search import SEARCH, linear_models, search, shows_states
@@ -114,7 +115,7 @@ class AutoBCTAR(Model):
         max_order = min(SEARCH.max_order, len(data.values) // SEARCH.values_per_lag)
         if hold_back is not None or max_order < least or least == 1:
             return least
-        cleaning = cleaned(data, fewest_rows=len(data.values))
+        cleaning = cleaned(with_exog_mended(data), fewest_rows=len(data.values))
         if cleaning.least_noise:
             return least
         linear = linear_models(cleaning.data, max_order + 1, max_order, intercepts=(True,))
@@ -144,6 +145,7 @@ class AutoBCTAR(Model):
         self, data: Observed, hold_back: int, alphabet: Alphabet | None, cycles: list[Cycle] | None = None
     ) -> Tracker:
         """Fit both families to the cleaned series, and then take in any last rows that the cleaning left to judge."""
+        data = with_exog_mended(data)
         cleaning = cleaned(data._replace(labels=None), hold_back + _MIN_SCORED, cycles)
         tracker = fit_seasonal(cleaning, hold_back, cycles, given=self.period is not None)
         if tracker.nobs >= SEARCH.min_values_for_lags and not cleaning.least_noise:

@@ -8,12 +8,19 @@ import hashlib
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bctx_fast.cli.inputs import InputOptions, Loaded, Source, context_for
+import numpy as np
+
+from bctx_fast.cli.inputs import InputOptions, Loaded, Source, WorkOptions, context_for
+from bctx_fast.cli.pooling import check_aligned, report_series
 from bctx_fast.data.series import gather
 from bctx_fast.features.doubts import Doubt
 from bctx_fast.features.history import History
 from bctx_fast.features.transform import Transform
 from bctx_fast.panel.many import ManyFits
+from bctx_fast.pooled.fit import PooledFit
+from bctx_fast.pooled.history import PanelHistory
+from bctx_fast.pooled.panel import Panel
+from bctx_fast.pooled.series import calendar_history
 from bctx_fast.results.fit import Fit
 from bctx_fast.results.requests import check_companions
 from bctx_fast.utils.errors import InputError
@@ -39,47 +46,64 @@ class Changes(NamedTuple):
 
 def remember(fit: Fit[Any], raw: "pd.Series", source: Source) -> None:
     """Note on the fit how its series was read."""
+    fit._source = _source_after(source, raw)
+    fit._history.takes_raw = False
+
+
+def remember_panel(fit: PooledFit, loaded: Loaded) -> None:
+    """Note on a pooled fit how its series were read. The first file's flags and layout stay."""
+    source = fit._source or _source_of_all(loaded)
+    first = next(iter(loaded.raw.values()))
+    fit._source = _source_after(source, first if is_dated(first.index) else _side_by_side(loaded.raw))
+
+
+def _source_of_all(loaded: Loaded) -> Source:
+    """That of the series read last, by which all the others have settled what they can of the layout."""
+    return list(loaded.sources.values())[-1]
+
+
+def _source_after(source: Source, raw: "pd.Series | pd.DataFrame") -> Source:
+    """The source, with these values among its files if they have no dates."""
     files = []
     if not is_dated(raw.index):
         all_files: list[list[Any]] = [*source.get("files", []), [len(raw), _digest(raw)]]
         first, *later = all_files
         files = [first, *later[-_REMEMBERED_FILES:]]
-    fit._source = {"flags": source["flags"], "usual": source["usual"], "files": files}
-    fit._history.takes_raw = False
+    return {"flags": source["flags"], "usual": source["usual"], "files": files}
 
 
 def append_file(
-    saved: Fit[Any] | ManyFits, path: str | None, reading: InputOptions, strict: bool, revise: bool
+    saved: Fit[Any] | ManyFits | PooledFit,
+    path: str | None,
+    reading: InputOptions,
+    work: WorkOptions,
+    strict: bool,
+    revise: bool,
 ) -> tuple[Loaded, set[str]]:
     """Update saved fits from a file, if one is given. Returns what was read, and the series that it changed.
 
     With `strict`, a doubtful value in any series is an error. With `revise`, the file may correct held values.
     """
-    many = isinstance(saved, ManyFits)
-    fits = list(saved.values()) if isinstance(saved, ManyFits) else [saved]
-    if path is None or not fits:
+    many = not isinstance(saved, Fit)
+    first = next(iter(saved.values()), None) if isinstance(saved, ManyFits) else saved
+    if path is None or first is None:
         return Loaded(many), set()
-    first = fits[0]
     source = first._source or {"flags": {}, "usual": {}}
-    transform_is_settled = first._source or first.transform
+    transform_is_settled = first._source or first.transform or isinstance(first, PooledFit)
     if transform_is_settled and reading.transform not in (None, first.transform):
         raise InputError(f"The saved fit uses the transform {first.transform}. Leave --transform out.")
 
-    options = _options_as_before(source, reading, many, first._history.columns.name)
-    loaded = options.read(path, source["usual"])
+    name = saved._history.columns.name if isinstance(saved, Fit) else None
+    loaded = _options_as_before(source, reading, many, name).read(path, source["usual"], allow_absent=many)
     if loaded.many and not many:
         raise InputError("The saved file holds one fit. Choose its series with a single --column.")
     loaded.many = many
 
-    def append_one(name: str) -> Changes:
-        fit = saved.fits.get(name) if isinstance(saved, ManyFits) else saved
-        if fit is None:
-            raise InputError("The saved file has no fit of this name. Fit it first.")
-        context = context_for(fit.model, loaded.contexts.get(name))
-        return _append(fit, loaded.raw[name], fit._source or source, reading.transform, context, revise)
-
     with collect_warnings() as notes:
-        changes = loaded.each(append_one)
+        if isinstance(saved, PooledFit):
+            changes = _append_pooled(saved, loaded, work, revise)
+        else:
+            changes = _append_each(saved, loaded, source, reading.transform, revise)
     doubts = [note for note in notes if isinstance(note, Doubt)]
     if strict and doubts:
         raise InputError(
@@ -89,6 +113,86 @@ def append_file(
         warn(note)
     _report(list(changes.values()), revise)
     return loaded, {name for name, change in changes.items() if change.corrected or change.added}
+
+
+def _append_each(
+    saved: Fit[Any] | ManyFits, loaded: Loaded, source: Source, transform: str | None, revise: bool
+) -> dict[str, Changes]:
+    """Update each series' own fit."""
+
+    def append_one(name: str) -> Changes:
+        fit = saved.fits.get(name) if isinstance(saved, ManyFits) else saved
+        if fit is None:
+            raise InputError("The saved file has no fit of this name. Fit it first.")
+        context = context_for(fit.model, loaded.contexts.get(name))
+        return _append(fit, loaded.raw[name], fit._source or source, transform, context, revise)
+
+    return loaded.each(append_one)
+
+
+def _append_pooled(fit: PooledFit, loaded: Loaded, work: WorkOptions, revise: bool) -> dict[Any, Changes]:
+    """Update a pooled fit with all the series at once. A name that it has never seen starts a new series."""
+    before = fit._panel.history
+    # A fit that Python made may have names that are not text.
+    names = {str(name): name for name in before.kept.names}
+    loaded.check_any()
+    _check_dates_agree(before, next(iter(loaded.raw.values())))
+    check_companions(
+        calendar_history(before), "--append", None, loaded.contexts or None, before.kept.context is not None
+    )
+    repeated = _repeated_panel_rows(fit, loaded, revise)
+
+    values = {}
+    contexts = {}
+    for text, raw in loaded.raw.items():
+        name = names.get(text, text)
+        context = context_for(fit.model, loaded.contexts.get(text))
+        if revise and not is_dated(raw.index):
+            values[name], contexts[name] = raw, context
+        else:
+            values[name], contexts[name] = _unread_rows(before, raw, context, repeated)
+    with work.workers() as workers, collect_warnings():
+        fit.update(values, context=contexts if loaded.contexts else None, revise=revise, **workers)
+    report_series(fit, loaded)
+
+    changes = _panel_changes(before.kept, fit._panel.history.kept)
+    if any(change.corrected or change.added for change in changes.values()):
+        remember_panel(fit, loaded)
+    return changes
+
+
+def _repeated_panel_rows(fit: PooledFit, loaded: Loaded, revise: bool) -> int:
+    """How many of an undated file's first rows the fit has read. Refuses a file whose rows cannot be placed."""
+    if is_dated(next(iter(loaded.raw.values())).index):
+        return 0
+    check_aligned(loaded)
+    history = fit._panel.history
+    table = _side_by_side(loaded.raw)
+    if unknown := sorted(set(table) - set(map(str, fit._order))):
+        raise InputError(f"Without dates, the new series {unknown[0]!r} cannot be aligned. Fit the whole panel again.")
+    if not revise:
+        return _count_repeated(table, (fit._source or {}).get("files", []))
+    if len(table) < history.n_dates:
+        raise InputError(f"Without dates, --revise needs the whole panel, of {history.n_dates:,} rows or more.")
+    return 0
+
+
+def _side_by_side(raw: "dict[str, pd.Series]") -> "pd.DataFrame":
+    """Undated series as one table, whatever the order of the file's columns."""
+    import pandas as pd
+
+    return pd.DataFrame({name: raw[name] for name in sorted(raw)})
+
+
+def _panel_changes(before: Panel, after: Panel) -> dict[Any, Changes]:
+    """What an update did to each series. It puts new dates and new series after the old ones."""
+    rows = before.labels.get_indexer(after.labels)
+    old = np.full(after.values.shape, np.nan)
+    old[rows >= 0, : len(before.names)] = before.values[rows[rows >= 0]]
+    was_held = ~np.isnan(old)
+    corrected = (was_held & (after.values != old)).sum(axis=0)
+    added = (~was_held & ~np.isnan(after.values)).sum(axis=0)
+    return {name: Changes(int(corrected[j]), int(added[j])) for j, name in enumerate(after.names)}
 
 
 def _report(changes: list[Changes], revise: bool) -> None:
@@ -119,7 +223,8 @@ def _append(
     _check_dates_agree(history, raw)
     check_companions(history, "--append", None, context, history.columns.has_context)
     # An undated revision is the whole series, so none of it is skipped.
-    new, context = _unread_rows(history, raw, context, [] if revise else source.get("files", []))
+    repeated = _count_repeated(raw, [] if revise else source.get("files", []))
+    new, context = _unread_rows(history, raw, context, repeated)
 
     # A fit that Python made with a transform goes on taking raw values there.
     takes_raw = history.takes_raw and fit._source is None
@@ -140,7 +245,7 @@ def _append(
     return changes
 
 
-def _check_dates_agree(history: History, raw: "pd.Series") -> None:
+def _check_dates_agree(history: History | PanelHistory, raw: "pd.Series") -> None:
     fit_has_dates = is_dated(history.frontier.labels)
     if is_dated(raw.index):
         # With a calendar's form, such as yyyymm, a fit's labels are dates too.
@@ -150,20 +255,17 @@ def _check_dates_agree(history: History, raw: "pd.Series") -> None:
         raise InputError("The new file has no dates, and the saved fit has. Give a file like the first.")
 
 
-def _unread_rows(history: History, raw: "pd.Series", context: Any, files: list[list[Any]]) -> tuple[Any, Any]:
+def _unread_rows(history: History | PanelHistory, raw: "pd.Series", context: Any, repeated: int) -> tuple[Any, Any]:
     """The values and context to update with. Dated rows all stay, because the fit skips those that it has."""
     if is_dated(raw.index):
         labels = _as_labels(raw.index, history)
         return raw.set_axis(labels), None if context is None else context.set_axis(labels)
-    repeated = _count_repeated(raw, files)
-    if repeated:
-        warn(f"Skipped the first {repeated:,} values, which repeat a file that this fit has already read.")
     if context is not None:
         context = context.iloc[repeated:].reset_index(drop=True)
     return raw.to_numpy()[repeated:], context
 
 
-def _as_labels(dates: "pd.DatetimeIndex", history: History) -> "pd.Index":
+def _as_labels(dates: "pd.DatetimeIndex", history: History | PanelHistory) -> "pd.Index":
     """A file's dates, in the form of a fit's labels."""
     labels = history.frontier.labels
     form = history.calendar.form
@@ -176,16 +278,22 @@ def _as_labels(dates: "pd.DatetimeIndex", history: History) -> "pd.Index":
     return dates
 
 
-def _digest(raw: "pd.Series") -> str:
+def _digest(raw: "pd.Series | pd.DataFrame") -> str:
     return hashlib.sha256(raw.to_numpy("<f8").tobytes()).hexdigest()[:32]
 
 
-def _count_repeated(raw: "pd.Series", files: list[list[Any]]) -> int:
-    """The length of the longest earlier file that `raw` starts with. Without dates, a file is known by its values."""
+def _count_repeated(raw: "pd.Series | pd.DataFrame", files: list[list[Any]]) -> int:
+    """The length of the longest earlier file that `raw` starts with, with a warning if there is one.
+
+    Without dates, a file is known by its values. With dates, no files are remembered.
+    """
     distinctive = [[length, digest] for length, digest in files[:-1] if length >= _FEWEST_DISTINCTIVE]
     matches = [
         length
         for length, digest in distinctive + files[-1:]
         if length <= len(raw) and _digest(raw.iloc[:length]) == digest
     ]
-    return max(matches, default=0)
+    repeated = max(matches, default=0)
+    if repeated:
+        warn(f"Skipped the first {repeated:,} values, which repeat a file that this fit has already read.")
+    return repeated

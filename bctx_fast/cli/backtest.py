@@ -7,6 +7,7 @@ import bctx_fast as bx
 from bctx_fast.cli.inputs import File, InputOptions, Loaded, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, check_destination
+from bctx_fast.cli.pooling import model_and_series
 from bctx_fast.cli.rolling import Alpha, Method, RollingOptions
 from bctx_fast.report.text import facts_text, table_text
 from bctx_fast.utils import checks
@@ -32,8 +33,7 @@ def command(
     out.check(file)
     check_destination(rolling.report, file)
     checks.probability("--alpha", alpha)
-    description = model.build()
-    loaded = reading.read(file)
+    description, loaded = model_and_series(file, model, reading, rolling)
     if loaded.many and rolling.report is not None:
         raise InputError("--report shows one series. Choose it with a single --column, or use bctx race.")
 

@@ -9,6 +9,8 @@ from bctx_fast.models import registry
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
 
+_POOLED_SERIES = 6
+
 
 def sample_series(sample: registry.Sample, length: int) -> Any:
     """A simulated series of the kind that a warm-up asks for."""
@@ -42,6 +44,26 @@ def _use_everything(model: "bx.Model", y: Any) -> None:
     fit.residuals()
 
 
+def _use_pooled(model: "bx.Model", y: Any) -> None:
+    """Call each thing that a user does with a pooled model, on the series cut into a panel."""
+    import numpy as np
+    import pandas as pd
+
+    dates = len(y) // _POOLED_SERIES
+    columns = np.asarray(y)[: dates * _POOLED_SERIES].reshape(_POOLED_SERIES, dates)
+    panel = pd.DataFrame(columns.T, pd.bdate_range("2000-01-03", periods=dates))
+    pooled = bx.Pooled(model)
+    fit = pooled.fit(panel[:-20])
+    fit.update(panel[-20:-1])
+    fit.update(panel[-1:])
+    fit.summary()
+    fit.explain(0)
+    fit.forecast().to_frame()
+    for method in ("average", "map"):
+        fit.forecast(3, method, paths=200).to_frame()
+    bx.backtest(pooled, panel, test_start=-20).to_frame()
+
+
 _TASKS: dict[registry.Task, Callable[["bx.Model", Any], object]] = {
     "everything": _use_everything,
     "fit": lambda model, y: model.fit(y),
@@ -49,6 +71,7 @@ _TASKS: dict[registry.Task, Callable[["bx.Model", Any], object]] = {
     "backtest": lambda model, y: bx.backtest(model, y).mse,
     "select": lambda model, y: bx.select(model, y, grid=200).forecast(2),
     "fit_many": lambda model, y: bx.fit_many(model, {"a": y}),
+    "pooled": _use_pooled,
 }
 
 

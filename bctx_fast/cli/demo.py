@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 
 _TEST_YEARS = 100
 _TEST_DAYS = 1000
+# The simulated market is small, so that the demo stays quick.
+_SHARES = 12
+_MARKET_DAYS = 1000
+_MARKET_TEST_DAYS = 250
 
 
 def command(out: OutputOptions) -> int:
@@ -33,6 +37,8 @@ def command(out: OutputOptions) -> int:
     returns = 100 * np.log(bars["Adj Close"]).diff()
     risk = bx.backtest(bx.BCTVolatility(), returns, -_TEST_DAYS, refit_every=20)
 
+    densities = _mean_log_densities(_simulated_market())
+
     sections = [
         f"1. A fit, to the sunspot series that statsmodels ships\n\n{fit.summary()}",
         f"2. Its forecast, averaged over all trees, with 95% intervals\n\n{table_text(forecast)}",
@@ -41,10 +47,15 @@ def command(out: OutputOptions) -> int:
         "4. Risk: BCTVolatility on the S&P 500 daily returns that arch ships, in per cent",
         backtest_text(risk, 0.01),
         *_forest_sections(bars, returns),
-        "Try your own: bctx fit prices.csv --column Close --transform logreturn --model volatility",
+        f"6. One volatility forest for a simulated market of {_SHARES} shares, whose volatilities share a factor",
+        f"Mean log density of the last {_MARKET_TEST_DAYS} days, in nats a return; higher is better",
+        facts_text(densities),
+        "Try your own: bctx fit prices.csv --column Close --transform logreturn --model volatility\n"
+        "For a file of many: bctx forecast market.csv --pooled --transform logreturn",
     ]
     out.write(lambda: forecast, fit.plot)
-    return out.show(lambda: fit_record(fit) | {"mse": mse, "log_score": risk.log_score}, lambda: "\n\n".join(sections))
+    scores = {"mse": mse, "log_score": risk.log_score, "pooled_log_density": densities}
+    return out.show(lambda: fit_record(fit) | scores, lambda: "\n\n".join(sections))
 
 
 def _sunspots() -> "pd.Series":
@@ -52,6 +63,37 @@ def _sunspots() -> "pd.Series":
 
     table = sunspots.load_pandas().data.astype({"YEAR": int})
     return table.set_index("YEAR")["SUNACTIVITY"].rename_axis("year").rename("yearly sunspot number")
+
+
+def _simulated_market() -> "pd.DataFrame":
+    """Daily returns in per cent, r[t, i] = exp(h[t]) (0.4 m[t] + 0.9 e[t, i]).
+
+    The market's move m is normal, and each share's own e is a Student t. The log volatility h is an AR(1).
+    """
+    import numpy as np
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    log_volatility = bx.simulate({"": {"ar": [0.97], "variance": 0.015}}, _MARKET_DAYS, rng)
+    market_moves = rng.normal(size=(_MARKET_DAYS, 1))
+    own_moves = rng.standard_t(8, (_MARKET_DAYS, _SHARES))
+    returns = np.exp(log_volatility)[:, None] * (0.4 * market_moves + 0.9 * own_moves)
+    return pd.DataFrame(returns, pd.bdate_range("2020-01-01", periods=_MARKET_DAYS)).add_prefix("share ")
+
+
+def _mean_log_densities(market: "pd.DataFrame") -> dict[str, float]:
+    """The out-of-sample score of a volatility forest: alone, pooled, and pooled with market features."""
+    forest = bx.BCTForest("volatility")
+    rivals: dict[str, bx.Model | bx.Pooled] = {
+        "a forest for each share": forest,
+        "pooled": bx.Pooled(forest, market=False),
+        "pooled, with market features": bx.Pooled(forest),
+    }
+    densities = {}
+    for name, model in rivals.items():
+        runs = bx.backtest(model, market, -_MARKET_TEST_DAYS)
+        densities[name] = sum(run.log_score for run in runs.values()) / (len(runs) * _MARKET_TEST_DAYS)
+    return densities
 
 
 def _forest_sections(bars: "pd.DataFrame", returns: "pd.Series") -> list[str]:

@@ -1,13 +1,15 @@
 """The names in `bctx race --models`: the registered models, and one table of baselines."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import typer
 
 import bctx_fast as bx
 from bctx_fast.cli.groups import one_number
+from bctx_fast.cli.models import DEFAULT_POOLED_MODEL, pooled_model
 from bctx_fast.models import registry
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -48,13 +50,50 @@ BASELINES = {
 }
 
 
+# What may stand before a model's name to pool it, and whether that pooled model reads market features.
+_POOLED = "pooled"
+_POOLED_PREFIXES = {_POOLED: True, "pooled-no-market": False}
+
+
 def parse_entrants(names: str) -> dict[str, Any]:
     """The models and baselines in a list such as "forest:volatility,gjr,ewma:0.97", by their text."""
     texts = [text.strip() for text in names.split(",")]
     return {text: _entrant(text) for text in texts if text}
 
 
+def with_pooled_twins(entrants: dict[str, Any]) -> dict[str, Any]:
+    """Add the pooled form of each model that has one. If none has, add the default pooled model."""
+    twins = {}
+    for text, model in entrants.items():
+        with suppress(InputError):
+            twins[f"{_POOLED}:{text}"] = bx.Pooled(model)
+    if not twins and not pooled_among(entrants):
+        twins = parse_entrants(_POOLED)
+    return twins | entrants
+
+
+def pooled_among(entrants: dict[str, Any]) -> "dict[str, bx.Pooled]":
+    return {text: model for text, model in entrants.items() if isinstance(model, bx.Pooled)}
+
+
+def with_default_base(entrants: dict[str, Any], find_base: Callable[[], str]) -> dict[str, Any]:
+    """Give a base to each pooled forest that was named by its prefix alone."""
+    unnamed = [text for text in entrants if text in _POOLED_PREFIXES]
+    if not unnamed:
+        return entrants
+    forest = registry.find(DEFAULT_POOLED_MODEL).build({"base": find_base()})
+    return entrants | {text: replace(entrants[text], model=forest) for text in unnamed}
+
+
 def _entrant(text: str) -> Any:
+    name, _, setting = text.partition(":")
+    if name not in _POOLED_PREFIXES:
+        return _unpooled_entrant(text)
+    inner = setting if ":" in text else DEFAULT_POOLED_MODEL
+    return pooled_model(_unpooled_entrant(inner), inner, _POOLED_PREFIXES[name])
+
+
+def _unpooled_entrant(text: str) -> Any:
     name, _, setting = text.partition(":")
     known = BASELINES | registry.MODELS
     entry = known[checks.one_of("Each of --models", name, known)]
@@ -77,5 +116,9 @@ def entrants_option() -> Any:
     """The annotation of `--models`, whose help lists the models registered so far."""
     models = ", ".join(_usage(name, entry.variant) for name, entry in registry.MODELS.items())
     baselines = ", ".join(_usage(name, entry.variant, entry.needs_variant) for name, entry in BASELINES.items())
-    about = f"Separated by commas. Models: {models}. Baselines: {baselines}. DIST is t (default), normal or skewt."
+    pooled = ", ".join(_usage(prefix, "model") for prefix in _POOLED_PREFIXES)
+    about = (
+        f"Separated by commas. Models: {models}. One model for all series: {pooled}. Baselines: {baselines}. "
+        "DIST is t (default), normal or skewt."
+    )
     return Annotated[str, typer.Option(help=about)]

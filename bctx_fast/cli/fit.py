@@ -1,7 +1,7 @@
 """bctx fit"""
 
 from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,13 +9,31 @@ import bctx_fast as bx
 from bctx_fast.cli.inputs import File, InputOptions, Loaded, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
+from bctx_fast.cli.pooling import model_and_series, panel_record, report_series
+from bctx_fast.utils import checks
+from bctx_fast.utils.runtime import collect_warnings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bctx_fast.features.history import History
+    from bctx_fast.pooled.fit import PooledFit
+
+# The other pictures are of one series.
+_POOLED_PICTURES = ("tree", "importance")
 
 
-def fit_loaded(loaded: Loaded, model: "bx.Model", work: WorkOptions) -> Any:
-    """A `Fit`, or `ManyFits`, that remembers how its series was read."""
-    from bctx_fast.cli.appending import remember
+def fit_loaded(loaded: Loaded, model: "bx.Model | bx.Pooled", work: WorkOptions) -> Any:
+    """A `Fit`, `ManyFits` or `PooledFit` that remembers how its series were read."""
+    from bctx_fast.cli.appending import remember, remember_panel
 
     options = loaded.options(model)
+    if isinstance(model, bx.Pooled):
+        with work.workers() as workers, collect_warnings():
+            pooled = model.fit(loaded.raw, **options, **workers)
+        report_series(pooled, loaded)
+        remember_panel(pooled, loaded)
+        return pooled
     fit_series = partial(bx.fit_many, model) if loaded.many else model.fit
     with work.workers() as workers:
         result = loaded.run(lambda y: fit_series(y, **options, **workers))
@@ -26,14 +44,34 @@ def fit_loaded(loaded: Loaded, model: "bx.Model", work: WorkOptions) -> Any:
 
 def fit_record(fit: "bx.Fit") -> dict[str, Any]:
     """What --json prints of a fit."""
+    return {"model": type(fit.model).__name__} | _posterior_record(fit, fit._history)
+
+
+def _pooled_record(fit: "PooledFit") -> dict[str, Any]:
+    from bctx_fast.pooled.series import calendar_history
+
+    record = {"model": type(fit.model.model).__name__} | panel_record(fit)
+    record |= _posterior_record(fit, calendar_history(fit._panel.history))
+    record["series"] = fit.to_frame().set_index("unique_id").to_dict("index")
+    return record
+
+
+def _pooled_picture(fit: "PooledFit", kind: str) -> "Axes":
+    from bctx_fast.pooled.series import calendar_history
+    from bctx_fast.results.pictures import draw
+
+    return draw(kind, fit._tracker, calendar_history(fit._panel.history), None, None)
+
+
+def _posterior_record(fit: "bx.Fit | PooledFit", history: "History") -> dict[str, Any]:
+    """The evidence, the MAP tree and its estimates, and a forest's questions."""
     from bctx_fast.results.describing import Vocabulary, is_asking
     from bctx_fast.results.trees import parse_state
 
     tree = fit.map_tree()
     view = fit._tracker.tree()
-    vocabulary = Vocabulary(view, fit._history)
+    vocabulary = Vocabulary(view, history)
     record = {
-        "model": type(fit.model).__name__,
         "nobs": fit.nobs,
         "log_evidence": fit.log_evidence,
         "thresholds": fit.thresholds,
@@ -65,15 +103,20 @@ def command(
     """Fit a model and explain its states."""
     out.check(file)
     check_destination(save, file)
-    description = model.build()
-    loaded = reading.read(file)
+    if model.pooled:
+        checks.one_of("With --pooled, --plot-kind", plot_kind, _POOLED_PICTURES)
+    description, loaded = model_and_series(file, model, reading)
     result = fit_loaded(loaded, description, work)
-    if loaded.many:
+    if model.pooled:
+        out.write(result.to_frame, lambda: _pooled_picture(result, plot_kind), index=False)
+    elif loaded.many:
         out.write(result.to_frame, None, index=False)
     else:
         out.write(result.params, lambda: result.plot(plot_kind))
     if save is not None:
         result.save(save)
+    if model.pooled:
+        return out.show_panel(loaded, lambda: _pooled_record(result), result.summary)
     if loaded.many:
         return out.show_many(loaded, lambda: {name: fit_record(fit) for name, fit in result.items()}, result.to_frame)
     return out.show(lambda: fit_record(result), result.summary)

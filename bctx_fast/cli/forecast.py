@@ -1,28 +1,50 @@
 """bctx forecast"""
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, Any
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 import bctx_fast as bx
 from bctx_fast.cli.fit import fit_loaded
-from bctx_fast.cli.inputs import InputOptions, WorkOptions
+from bctx_fast.cli.inputs import InputOptions, Loaded, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
+from bctx_fast.cli.pooling import model_and_series, panel_record, some_of
 from bctx_fast.cli.rolling import Alpha, Calibrate, Method
 from bctx_fast.report.text import printable, table_text
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.runtime import collect_warnings, warn
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_MOST_NAMED = 10
+    from bctx_fast.panel.batch import Outcome
+    from bctx_fast.panel.many import ManyFits
+    from bctx_fast.pooled.fit import PooledFit
+
+
+class _Tabulated(NamedTuple):
+    """One series' forecast as a table, and the columns of it that are not printed."""
+
+    table: "pd.DataFrame"
+    hidden: list[str]
+
+    def marked(self, is_stale: bool) -> "_Tabulated":
+        return self._replace(table=self.table.assign(stale=is_stale))
+
+    @property
+    def is_stale(self) -> bool:
+        return "stale" in self.table and bool(self.table["stale"].any())
+
+    def printed(self) -> "pd.DataFrame":
+        return self.table.drop(columns=self.hidden, errors="ignore")
 
 
 @dataclass
@@ -39,32 +61,36 @@ class ForecastOptions:
     def forecast(self, fit: "bx.Fit") -> "bx.Forecast":
         return fit.forecast(self.horizon, self.method, self.paths, self.seed, calibrate=self.calibrate)
 
-    def table_among_many(self, fit: "bx.Fit", name: str) -> "pd.DataFrame":
+    def among_many(self, fits: "ManyFits", name: str) -> _Tabulated:
         """The table of one of many series, which draws its own random numbers."""
         from bctx_fast.panel.seeds import series_seed
 
         seed = series_seed(checks.whole("seed", self.seed, 0), name)
-        return self.table(fit, replace(self, seed=seed).forecast(fit))
+        return self.tabulated(fits[name].model, replace(self, seed=seed).forecast(fits[name]))
+
+    def tabulated(self, model: "bx.Model | bx.Pooled", forecast: "bx.Forecast") -> _Tabulated:
+        return _Tabulated(self.table(forecast), _hidden_columns(model, forecast))
 
     def shown(self, forecast: "bx.Forecast") -> "bx.Forecast":
         return forecast.cumulative() if self.cumulative else forecast
 
-    def table(self, fit: "bx.Fit", forecast: "bx.Forecast") -> "pd.DataFrame":
+    def table(self, forecast: "bx.Forecast") -> "pd.DataFrame":
         """Every column: the forecast's own, its risk measures, and the series' levels before any transform."""
         shown = self.shown(forecast)
-        if fit.alphabet is not None:
+        if forecast._origin.past.alphabet is not None:
             return shown.to_frame()
         table = shown.to_frame(self.level)
         table["value_at_risk"] = shown.value_at_risk(self.alpha)
         table["expected_shortfall"] = shown.expected_shortfall(self.alpha)
-        if _has_levels(fit):
+        if _has_levels(forecast):
             levels = forecast.levels()
             table["level_median"] = levels.median
             table["level_lower"], table["level_upper"] = levels.interval(self.level)
         return table
 
-    def record(self, fit: "bx.Fit", table: "pd.DataFrame") -> dict[str, Any]:
+    def record(self, fit: "bx.Fit | PooledFit", tabulated: _Tabulated) -> dict[str, Any]:
         """What --json prints. After --append, it says once whether the series is stale."""
+        table = tabulated.table
         record = {
             "nobs": fit.nobs,
             "log_evidence": fit.log_evidence,
@@ -76,28 +102,28 @@ class ForecastOptions:
             **dict(table.items()),
         }
         if "stale" in table:
-            record["stale"] = _is_stale(table)
+            record["stale"] = tabulated.is_stale
         return record
 
-    def text(self, fit: "bx.Fit", table: "pd.DataFrame") -> str:
+    def text(self, fit: "bx.Fit", tabulated: _Tabulated) -> str:
         """The table, under a line that says what was forecast if that is not the series itself."""
         from bctx_fast.features.transform import NAMES
 
-        body = table_text(_printed_columns(fit, table).drop(columns="stale", errors="ignore"))
-        if _is_stale(table):
+        body = table_text(tabulated.printed().drop(columns="stale", errors="ignore"))
+        if tabulated.is_stale:
             body += "\nThis forecast is stale: the file had no new value."
         if fit.transform is None:
             return f"Running sums of the values.\n{body}" if self.cumulative else body
         name = fit._history.columns.name or "the series"
         opening = "Running sums of the" if self.cumulative else "The"
         heading = f"{opening} {NAMES[fit.transform]} of {name}"
-        if _has_levels(fit):
+        if "level_median" in tabulated.table:
             heading += f"; level_ columns are {name} itself"
         return f"{printable(heading)}.\n{body}"
 
-    def picture(self, fit: "bx.Fit", forecast: "bx.Forecast") -> "Axes":
+    def picture(self, forecast: "bx.Forecast") -> "Axes":
         """The fan chart, under that of the levels if there are any."""
-        if not _has_levels(fit):
+        if not _has_levels(forecast):
             return self.shown(forecast).plot()
         import matplotlib.pyplot as plt
 
@@ -127,51 +153,143 @@ def command(
     """Forecast from a data file or a saved fit."""
     from bctx_fast.cli.appending import append_file
     from bctx_fast.cli.locking import locked
-    from bctx_fast.panel.frames import stack
     from bctx_fast.persistence.archive import is_saved_fit
+    from bctx_fast.pooled.fit import PooledFit
 
     out.check(file, append or file)
     is_saved = is_saved_fit(file)
     _check_flags(file, is_saved, model, append, save)
     if (strict or revise) and append is None:
         raise InputError("--strict and --revise go with --append. Give the file of new values there.")
+    checks.probability("--level", request.level)
+    checks.probability("--alpha", request.alpha)
 
     result: Any
-    changed: set[str] = set()
+    # The series that --append changed; None without that flag.
+    changed: set[str] | None = None
     with locked(file) if append else nullcontext():
         if is_saved:
             result = bx.load(file)
-            loaded, changed = append_file(result, append, reading, strict, revise)
+            if model.pooled and not isinstance(result, PooledFit):
+                raise InputError("The saved fit is not pooled. Leave --pooled out, or fit the data again with it.")
+            loaded, updated = append_file(result, append, reading, work, strict, revise)
+            changed = updated if append else None
             if changed and not save:
                 save = file
         else:
-            description = model.build()
-            loaded = reading.read(file)
+            description, loaded = model_and_series(file, model, reading)
             result = fit_loaded(loaded, description, work)
 
         # The fit is saved last, so that a command which fails leaves the file as it was.
-        if loaded.many:
-            tables = loaded.each(lambda name: request.table_among_many(result[name], name), result)
-            if append:
-                tables = {name: table.assign(stale=name not in changed) for name, table in tables.items()}
-                _warn_of_stale([name for name in tables if name not in changed])
-            out.write(lambda: stack(tables), None, index=False)
+        if isinstance(result, PooledFit):
+            show = _write_pooled(result, loaded, request, changed, out, work)
+        elif loaded.many:
+            show = _write_many(result, loaded, request, changed, out, work)
         else:
-            forecast = request.forecast(result)
-            table = request.table(result, forecast)
-            if append:
-                table["stale"] = not changed
-            out.write(lambda: table, lambda: request.picture(result, forecast))
+            show = _write_one(result, request, changed, out)
         if save is not None:
             result.save(save)
+    return show()
 
-    if loaded.many:
-        return out.show_many(
-            loaded,
-            lambda: {name: request.record(result[name], table) for name, table in tables.items()},
-            lambda: stack({name: _printed_columns(result[name], table) for name, table in tables.items()}),
+
+def _write_one(
+    fit: "bx.Fit", request: ForecastOptions, changed: set[str] | None, out: OutputOptions
+) -> Callable[[], int]:
+    """Forecast and write the files. Returns the function that prints the result and gives the exit status."""
+    forecast = request.forecast(fit)
+    tabulated = request.tabulated(fit.model, forecast)
+    if changed is not None:
+        tabulated = tabulated.marked(not changed)
+    out.write(lambda: tabulated.table, lambda: request.picture(forecast))
+    return partial(out.show, lambda: request.record(fit, tabulated), lambda: request.text(fit, tabulated))
+
+
+def _write_many(
+    fits: "ManyFits",
+    loaded: Loaded,
+    request: ForecastOptions,
+    changed: set[str] | None,
+    out: OutputOptions,
+    work: WorkOptions,
+) -> Callable[[], int]:
+    """As `_write_one`, for a fit of each series."""
+    tables = _tabulate_all(partial(request.among_many, fits), list(fits), loaded, request, work)
+    if changed is not None:
+        tables = _with_stale_marked(tables, changed)
+    out.write(lambda: _stacked(tables), None, index=False)
+
+    def record() -> dict[str, Any]:
+        return {"series": {name: request.record(fits[name], own) for name, own in tables.items()}}
+
+    return partial(out.show_panel, loaded, record, lambda: _stacked_text(tables))
+
+
+def _write_pooled(
+    fit: "PooledFit",
+    loaded: Loaded,
+    request: ForecastOptions,
+    changed: set[str] | None,
+    out: OutputOptions,
+    work: WorkOptions,
+) -> Callable[[], int]:
+    """As `_write_one`. All forecasts start at the panel's last date, so a series with no value there is stale too."""
+    with collect_warnings():
+        forecasts = fit.forecast(
+            request.horizon, request.method, request.paths, request.seed, calibrate=request.calibrate, n_jobs=work.jobs
         )
-    return out.show(lambda: request.record(result, table), lambda: request.text(result, table))
+    tables = _tabulate_all(lambda name: request.tabulated(fit.model, forecasts[name]), fit.names, loaded, request, work)
+    is_behind = forecasts.warnings.keys()
+    if changed is not None:
+        tables = _with_stale_marked(tables, changed - is_behind)
+    elif is_behind:
+        warn(f"No value on the panel's last date, so the forecast is stale, for {some_of(list(is_behind))}.")
+    out.write(lambda: _stacked(tables), None, index=False)
+
+    def record() -> dict[str, Any]:
+        return panel_record(fit) | {"series": {name: request.record(fit, own) for name, own in tables.items()}}
+
+    return partial(out.show_panel, loaded, record, lambda: _stacked_text(tables))
+
+
+def _tabulate_all(
+    tabulate: Callable[[str], _Tabulated], names: list[str], loaded: Loaded, request: ForecastOptions, work: WorkOptions
+) -> dict[str, _Tabulated]:
+    """Each series' table, made in threads under a progress bar. One that fails is noted in `loaded`."""
+    from bctx_fast.panel.batch import Results, run_batches
+
+    sizes = [request.paths * request.horizon] * len(names)
+    with collect_warnings():
+        outcomes = run_batches(
+            _tabulate_batch, {name: name for name in names}, sizes, (tabulate,), "Forecasting", work.jobs, None
+        )
+    results: Results[_Tabulated] = Results(outcomes)
+    loaded.report(results)
+    return results.results
+
+
+def _tabulate_batch(shared: tuple[Callable[[str], _Tabulated]], names: list[str]) -> "list[Outcome]":
+    from bctx_fast.panel.batch import attempt
+
+    (tabulate,) = shared
+    return [attempt(tabulate, name) for name in names]
+
+
+def _with_stale_marked(tables: dict[str, _Tabulated], fresh: set[str]) -> dict[str, _Tabulated]:
+    if stale := [name for name in tables if name not in fresh]:
+        warn(f"No new value, so the forecast is stale, for {some_of(stale)}.")
+    return {name: own.marked(name not in fresh) for name, own in tables.items()}
+
+
+def _stacked(tables: dict[str, _Tabulated]) -> "pd.DataFrame":
+    from bctx_fast.panel.frames import stack
+
+    return stack({name: own.table for name, own in tables.items()})
+
+
+def _stacked_text(tables: dict[str, _Tabulated]) -> str:
+    from bctx_fast.panel.frames import stack
+
+    return table_text(stack({name: own.printed() for name, own in tables.items()}), index=False)
 
 
 def _check_flags(file: str, is_saved: bool, model: ModelOptions, append: str | None, save: str | None) -> None:
@@ -180,42 +298,31 @@ def _check_flags(file: str, is_saved: bool, model: ModelOptions, append: str | N
         check_destination(save, append)
     if is_saved:
         check_destination(save)
-        if model.given():
-            raise InputError(f"A saved fit has its own model. Leave out {', '.join(model.given())}.")
+        # --pooled only restates what a saved pooled fit is, and is checked once that is open.
+        if flags := replace(model, pooled=None).given():
+            raise InputError(f"A saved fit has its own model. Leave out {', '.join(flags)}.")
     else:
         check_destination(save, file)
         if append is not None:
             raise InputError("--append goes with a saved fit. Make one first, with bctx fit FILE --save NAME.bctx.")
 
 
-def _is_stale(table: "pd.DataFrame") -> bool:
-    return "stale" in table and bool(table["stale"].any())
-
-
-def _warn_of_stale(names: list[str]) -> None:
-    if names:
-        shown = ", ".join(map(str, names[:_MOST_NAMED]))
-        more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-        warn(f"No new value, so the forecast is stale, for {shown}{more}.")
-
-
-def _has_levels(fit: "bx.Fit") -> bool:
-    """Whether the fit has a transform that can be undone. All but the log need the last raw value."""
-    transform = fit._history.transform
-    if transform is None or fit.alphabet is not None:
+def _has_levels(forecast: "bx.Forecast") -> bool:
+    """Whether the series has a transform that can be undone. All but the log need the last raw value."""
+    past = forecast._origin.past
+    if past.transform is None or past.alphabet is not None:
         return False
-    return transform.name == "log" or not math.isnan(transform.last)
+    return past.transform.name == "log" or not math.isnan(past.transform.last)
 
 
-def _printed_columns(fit: "bx.Fit", table: "pd.DataFrame") -> "pd.DataFrame":
-    """Leave out the variance, and risk measures unless the series is of returns."""
+def _hidden_columns(model: "bx.Model | bx.Pooled", forecast: "bx.Forecast") -> list[str]:
+    """The variance is not printed, and nor are risk measures unless the series is of returns."""
     import numpy as np
 
     from bctx_fast.features.transform import are_returns
 
-    hidden = ["variance"]
-    if fit.alphabet is None:
-        recent = fit._history.recent
-        if not are_returns(fit.model, fit.transform, recent[~np.isnan(recent)]):
-            hidden += ["value_at_risk", "expected_shortfall"]
-    return table.drop(columns=hidden, errors="ignore")
+    past = forecast._origin.past
+    transform = None if past.transform is None else past.transform.name
+    if past.alphabet is not None or are_returns(model, transform, past.recent[~np.isnan(past.recent)]):
+        return ["variance"]
+    return ["variance", "value_at_risk", "expected_shortfall"]

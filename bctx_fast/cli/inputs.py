@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import typer
 
 import bctx_fast as bx
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings, warn
+
+if TYPE_CHECKING:
+    from bctx_fast.panel.batch import Results
 
 _option = partial(typer.Option, rich_help_panel="Reading", show_default=False)
 _work_option = partial(typer.Option, rich_help_panel="Work")
@@ -23,8 +26,10 @@ _SCHEDULER_TIMEOUT_SECONDS = 10
 Source = dict[str, Any]
 
 
-def context_for(model: "bx.Model", frame: Any) -> Any:
+def context_for(model: "bx.Model | bx.Pooled", frame: Any) -> Any:
     """The context columns as this model takes them: a table for a forest, and otherwise one series."""
+    if isinstance(model, bx.Pooled):
+        model = model.model
     if frame is None or model._wide_context:
         return frame
     if frame.shape[1] > 1:
@@ -51,7 +56,7 @@ class Loaded:
         """The only series, or the dict of them all."""
         return self.raw if self.many else next(iter(self.raw.values()))
 
-    def options(self, model: "bx.Model | None" = None) -> dict[str, Any]:
+    def options(self, model: "bx.Model | bx.Pooled | None" = None) -> dict[str, Any]:
         """The arguments that go with the series in any job. Without a `model`, each context stays a table."""
         if not self.contexts:
             return {"transform": self.transform}
@@ -79,6 +84,11 @@ class Loaded:
                 self._pass_on(name, notes)
         return done
 
+    def pass_on(self, warnings: Mapping[Any, list[str]]) -> None:
+        """Give the warnings of many series."""
+        for name, notes in warnings.items():
+            self._pass_on(name, notes)
+
     def _pass_on(self, name: str, notes: list[str]) -> None:
         """Give a series' warnings. Among many series, each starts with the name unless it has it already."""
         for note in notes:
@@ -90,17 +100,23 @@ class Loaded:
         """The job's result on the only series, or on a dict of them."""
         if not self.many:
             return job(self.series)
-        if not self.raw:
-            raise InputError(f"No series could be read. The first: {next(iter(self.errors.values()))}")
+        self.check_any()
         with collect_warnings():  # They sum up the errors and warnings, which are given in full.
             results = job(self.raw)
+        self.report(results)
+        return results
+
+    def check_any(self) -> None:
+        if not self.raw:
+            raise InputError(f"No series could be read. The first: {next(iter(self.errors.values()))}")
+
+    def report(self, results: "Results[Any]") -> None:
+        """Note the errors of a job on many series, and give its warnings. A bug in any series is raised."""
         if results._faults:
             name = results._faults[0]
             raise RuntimeError(f"on the series {name}: {results.errors[name]}")
         self.errors |= results.errors
-        for name, messages in results.warnings.items():
-            self._pass_on(name, messages)
-        return results
+        self.pass_on(results.warnings)
 
 
 @dataclass
@@ -123,11 +139,18 @@ class InputOptions:
         list[str] | None, _option(help="A column seen with the series; repeat it for a forest.")
     ] = None
 
-    def read(self, path: str, usual: dict[str, Any] | None = None) -> Loaded:
-        """Read the chosen series. `usual` is the layout of an earlier file, for what this one leaves open."""
+    def of_all_series(self) -> Self:
+        """These options with --all-columns, unless they choose several columns."""
+        return self if len(self.column or ()) > 1 else replace(self, all_columns=True)
+
+    def read(self, path: str, usual: dict[str, Any] | None = None, allow_absent: bool = False) -> Loaded:
+        """Read the chosen series. `usual` is the layout of an earlier file, for what this one leaves open.
+
+        With `allow_absent`, a series with no values is left out and is no error, as long as another has some.
+        """
         from bctx_fast.features.transform import TRANSFORMS
         from bctx_fast.reading.options import ReadOptions
-        from bctx_fast.reading.reader import Reader
+        from bctx_fast.reading.reader import NoValuesError, Reader
         from bctx_fast.utils import checks
 
         if self.transform is not None:
@@ -141,20 +164,28 @@ class InputOptions:
             id_column=self.id_column,
             beside=self.context_column or (),
             series=self.series or (),
+            allow_absent=allow_absent,
         )
         has_many_ids = reader.ids is not None and len(self.series or ()) != 1
         loaded = Loaded(self.all_columns or len(reader.chosen) > 1 or has_many_ids, self.transform)
         makers = reader.makers()
 
         def make(name: str) -> Any:
-            series, context = makers[name]()
+            try:
+                series, context = makers[name]()
+            except NoValuesError:
+                if allow_absent:
+                    return None
+                raise
             if self.context_column:
                 loaded.contexts[name] = context
             settled = {"usual_date_order": reader.date_order, "usual_decimal": reader.decimal}
             loaded.sources[name] = {"flags": asdict(self), "usual": settled}
             return series
 
-        loaded.raw = loaded.each(make, makers)
+        loaded.raw = {name: series for name, series in loaded.each(make, makers).items() if series is not None}
+        if not loaded.raw and not loaded.errors:
+            raise InputError("The file has no value for any of the series. Give one that has.")
         loaded.date_order = self.date_order or reader.date_order
         return loaded
 

@@ -30,8 +30,25 @@ _COLUMN_SIGNALS = ("lag", "smooth", "size")
 _CALENDAR_SIGNALS = ("clock", "profile")
 _HALF_LIFE_SIGNALS = ("smooth", "size")
 # Flags that do not set a field of their own name.
-_PARSED_FLAGS = ("model", "quantiles", "tau", "lam", "variance", "signal", "regressor", "forest_seed")
+_PARSED_FLAGS = (
+    "model",
+    "quantiles",
+    "tau",
+    "lam",
+    "variance",
+    "signal",
+    "regressor",
+    "forest_seed",
+    "pooled",
+    "market",
+)
 _FLAG_TYPES = (bool, int, float, str)
+DEFAULT_POOLED_MODEL = "forest"
+
+Market = Annotated[
+    bool | None,
+    _option("--market/--no-market", help="Whether a pooled forest reads means across the series (default: it does)."),
+]
 
 
 def _signal(text: str) -> "Signal":
@@ -59,6 +76,11 @@ class ModelOptions:
     """None means that a flag was not given, so the model's own default holds."""
 
     model: str | None = None
+    pooled: Annotated[
+        bool | None,
+        _option("--pooled", help="Fit one model to all the series (default: a forest; for returns, of volatility)."),
+    ] = None
+    market: Market = None
     order: Annotated[int | None, _option(help="Lags in each state (ar: 2, arch: 5).")] = None
     depth: Annotated[int | None, _option(help="Past symbols that a state may read (ar: 10).")] = None
     thresholds: Annotated[list[str] | None, _option(help="Such as 0 or -0.5,0.5 (ar: the median).")] = None
@@ -80,11 +102,36 @@ class ModelOptions:
 
     def given(self) -> list[str]:
         """The flags that were given."""
-        return [_flag(name) for name, value in vars(self).items() if value is not None]
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return [_flag(f"no_{name}" if value is False else name) for name, value in given.items()]
 
-    def build(self) -> "bx.Model":
-        """The model that the flags describe."""
-        entry = registry.find(self.model or registry.DEFAULT_MODEL)
+    def build(self, default_base: str | None = None) -> "bx.Model | bx.Pooled":
+        """The model that the flags describe. `default_base` is for flags that `leaves_base_open`."""
+        entry = self._entry()
+        settings = self._settings()
+        if default_base is not None:
+            settings["base"] = default_base
+        model = entry.build(settings)
+        if self.pooled:
+            return pooled_model(model, entry.name, self.market is not False)
+        if self.market is not None:
+            raise InputError("--market and --no-market go with --pooled. Add that, or leave them out.")
+        return model
+
+    def leaves_base_open(self) -> bool:
+        """Whether the model is the default pooled forest, whose base depends on the series."""
+        return self.model is None and self.base is None and self._entry().name == DEFAULT_POOLED_MODEL
+
+    def _entry(self) -> registry.Entry:
+        """With --pooled the default is a forest, unless a flag such as --order is one that no forest has."""
+        if self.pooled and self.model is None:
+            forest = registry.find(DEFAULT_POOLED_MODEL)
+            if self._settings().keys() <= forest.fields().keys():
+                return forest
+        return registry.find(self.model or registry.DEFAULT_MODEL)
+
+    def _settings(self) -> dict[str, Any]:
+        """The model's arguments that the flags give."""
         settings = {
             option.metadata.get("field", option.name): getattr(self, option.name)
             for option in dataclasses.fields(self)
@@ -97,7 +144,7 @@ class ModelOptions:
             "regressors": _signals(self.regressor),
             "seed": self.forest_seed,
         }
-        return entry.build(_without_none(parsed) | _without_none(settings))
+        return _without_none(parsed) | _without_none(settings)
 
     def _thresholds(self) -> "bx.Quantiles | list[float] | None":
         if self.thresholds and self.quantiles:
@@ -112,6 +159,17 @@ class ModelOptions:
         if self.tau is None or self.lam is None or self.variance is not None:
             raise InputError("Give --tau and --lam together, or --variance alone.")
         return bx.NormalInverseGamma(self.tau, self.lam)
+
+
+def pooled_model(model: "bx.Model", name: str, market: bool) -> "bx.Pooled":
+    """`Pooled(model)`, with a refusal in the command line's own terms. `name` is the model's there."""
+    try:
+        return bx.Pooled(model, market)
+    except InputError:
+        raise InputError(
+            f"The model {name} cannot be pooled, as its statistics do not add over series. "
+            "Pool forest, ar or discrete; for returns, a forest with the base volatility."
+        ) from None
 
 
 def _without_none(settings: dict[str, Any]) -> dict[str, Any]:

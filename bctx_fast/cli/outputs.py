@@ -71,7 +71,11 @@ class OutputOptions:
         return 0
 
     def show_many(self, loaded: Loaded, records: Callable[[], dict[str, Any]], table: Callable[[], Any]) -> int:
+        """As `show_panel`, with a record for each series, or else one table of them all."""
+        return self.show_panel(loaded, lambda: {"series": records()}, lambda: table_text(table(), index=False))
+
+    def show_panel(self, loaded: Loaded, record: Callable[[], dict[str, Any]], text: Callable[[], Any]) -> int:
         """As `show`, and name each series that failed. The exit status is 1 if any did."""
-        self.show(lambda: {"series": records(), "errors": loaded.errors}, lambda: table_text(table(), index=False))
+        self.show(lambda: record() | {"errors": loaded.errors}, text)
         print_failures(loaded.errors)
         return 1 if loaded.errors else 0

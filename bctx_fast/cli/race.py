@@ -1,13 +1,16 @@
 """bctx race"""
 
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import bctx_fast as bx
-from bctx_fast.cli.entrants import parse_entrants
-from bctx_fast.cli.inputs import File, InputOptions, WorkOptions
+from bctx_fast.cli.entrants import parse_entrants, pooled_among, with_default_base, with_pooled_twins
+from bctx_fast.cli.inputs import File, InputOptions, Loaded, WorkOptions
+from bctx_fast.cli.models import Market
 from bctx_fast.cli.outputs import OutputOptions, check_destination, print_failures
+from bctx_fast.cli.pooling import default_base, read_pooled
 from bctx_fast.cli.rolling import Alpha, RollingOptions
 from bctx_fast.report.text import table_text
 from bctx_fast.utils import checks
@@ -31,6 +34,10 @@ def command(
     models: str = "auto,ets,naive",
     loss: Annotated[str, typer.Option(help="For the tests: crps, log, squared, absolute or qlike.")] = "crps",
     alpha: Alpha = 0.01,
+    pooled: Annotated[
+        bool, typer.Option("--pooled", help="Also enter each model pooled, or else the default pooled forest.")
+    ] = False,
+    market: Market = None,
 ) -> int:
     """Backtest several models on the same origins, and test which are best."""
     out.check(file)
@@ -40,7 +47,9 @@ def command(
     if out.plot is not None:
         raise InputError("A race's pictures are in its page. Use --report.")
     entrants = parse_entrants(models)
-    loaded = reading.read(file)
+    if pooled:
+        entrants = with_pooled_twins(entrants)
+    entrants, loaded = _entrants_and_series(file, entrants, market, reading, rolling)
 
     with work.workers() as workers:
         race = bx.race(entrants, loaded.series, **rolling.arguments(loaded.date_order), **loaded.options(), **workers)
@@ -67,6 +76,21 @@ def command(
     out.show(lambda: record, lambda: text)
     print_failures(loaded.errors)
     return 1 if errors else 0
+
+
+def _entrants_and_series(
+    file: str, entrants: dict[str, Any], market: bool | None, reading: InputOptions, rolling: RollingOptions
+) -> tuple[dict[str, Any], Loaded]:
+    """Read the file, as a panel if any entrant is pooled, and settle what those entrants leave open."""
+    pooled = pooled_among(entrants)
+    if not pooled:
+        if market is not None:
+            raise InputError("--market and --no-market go with a pooled model. Add --pooled, or leave them out.")
+        return entrants, reading.read(file)
+    if market is False:
+        entrants = entrants | {text: replace(model, market=False) for text, model in pooled.items()}
+    loaded = read_pooled(file, reading)
+    return with_default_base(entrants, lambda: default_base(loaded, rolling)), loaded
 
 
 def _tests(race: "Race", loss: str, many: bool) -> "tuple[str, pd.DataFrame]":

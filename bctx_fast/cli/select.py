@@ -1,6 +1,6 @@
 """bctx select"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 import typer
@@ -10,9 +10,12 @@ from bctx_fast.cli.groups import numbers
 from bctx_fast.cli.inputs import File, InputOptions, Loaded, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
+from bctx_fast.cli.pooling import model_and_series, panel_record, report_series
+from bctx_fast.models import registry
 from bctx_fast.report.text import table_text
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.runtime import collect_warnings
 
 
 @dataclass
@@ -68,10 +71,14 @@ def command(
     out.check(file)
     check_destination(save, file)
     axes = search.arguments(model)
-    description = model.build()
-    loaded = reading.read(file)
+    # A forest is not searched, so --pooled does not change the default model here.
+    model = replace(model, model=model.model or registry.DEFAULT_MODEL)
+    description, loaded = model_and_series(file, model, reading)
     with work.workers() as workers:
-        result = loaded.run(lambda y: bx.select(description, y, **axes, **workers, **loaded.options(description)))
+        options = axes | workers | loaded.options(description)
+        if isinstance(description, bx.Pooled):
+            return _select_pooled(description, loaded, options, out, top, save)
+        result = loaded.run(lambda y: bx.select(description, y, **options))
 
     out.write(result.to_frame, None if loaded.many else result.plot, index=False)
     if save is not None:
@@ -83,6 +90,23 @@ def command(
             lambda: stack({name: selection.table.head(1) for name, selection in result.items()}),
         )
     return out.show(lambda: _record(result), lambda: _text(result, top))
+
+
+def _select_pooled(
+    model: "bx.Pooled", loaded: Loaded, options: dict[str, Any], out: OutputOptions, top: int, save: str | None
+) -> int:
+    """One search for all the series, which is shown as that of one series is."""
+    from bctx_fast.cli.appending import remember_panel
+
+    with collect_warnings():
+        selection = bx.select(model, loaded.raw, **options)
+        fit = selection.fit
+    report_series(fit, loaded)
+    out.write(selection.to_frame, selection.plot, index=False)
+    if save is not None:
+        remember_panel(fit, loaded)
+        fit.save(save)
+    return out.show_panel(loaded, lambda: panel_record(fit) | _record(selection), lambda: _text(selection, top))
 
 
 def _save_best_fits(result: Any, loaded: Loaded, path: str) -> None:

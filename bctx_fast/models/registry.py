@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 DEFAULT_MODEL = "ar"
 
 Sample = Literal["returns", "gaps", "regimes", "seasonal", "two symbols", "three symbols", "counts"]
-Task = Literal["everything", "fit", "forecast", "backtest", "select", "fit_many"]
+Task = Literal["everything", "fit", "forecast", "backtest", "select", "fit_many", "pooled"]
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class WarmUp:
     length : int
         The length of the series.
     task : str
-        What to run. "everything" fits, updates, summarises, forecasts and backtests.
+        What to run. "everything" fits, updates, summarises, forecasts and backtests. "pooled" does the same with
+        `Pooled(model)`, on a panel cut from the series.
     """
 
     sample: Sample = "returns"
@@ -158,6 +159,7 @@ def _ar_warm_ups() -> Iterator[WarmUp]:
     yield WarmUp(task="select")
     yield WarmUp(length=60_000, task="select")
     yield WarmUp(task="fit_many")
+    yield WarmUp(task="pooled")
 
 
 def _forest_warm_ups() -> Iterator[WarmUp]:
@@ -166,6 +168,7 @@ def _forest_warm_ups() -> Iterator[WarmUp]:
     for name, base in BASES.items():
         for sample in base.warm_up_samples:
             yield WarmUp(cast(Sample, sample), {"base": name})
+            yield WarmUp(cast(Sample, sample), {"base": name}, task="pooled")
 
 
 register("ar", "bctx_fast.models.ar:BCTAR", warm_ups=_ar_warm_ups)
@@ -176,5 +179,7 @@ register(
 )
 register("arch", "bctx_fast.models.arch:BCTARCH")
 register("volatility", "bctx_fast.models.volatility:BCTVolatility")
-register("discrete", "bctx_fast.models.discrete:BCT", warm_ups=[WarmUp("two symbols")])
+register(
+    "discrete", "bctx_fast.models.discrete:BCT", warm_ups=[WarmUp("two symbols"), WarmUp("two symbols", task="pooled")]
+)
 register("forest", "bctx_fast.models.forest:BCTForest", variant="base", warm_ups=_forest_warm_ups)

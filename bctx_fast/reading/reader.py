@@ -34,6 +34,10 @@ _CHARACTERS_SHOWN = 40
 SeriesWithContext = tuple[pd.Series, pd.DataFrame | None]
 
 
+class NoValuesError(InputError):
+    """A series' own column is blank. In a daily file of many series, that means only that it has nothing new."""
+
+
 class Records(NamedTuple):
     """A column's values in the file's order, and the row of the table that each is in."""
 
@@ -63,6 +67,8 @@ class Reader:
         Columns to read with each series, as its context.
     series
         The series of a long file to take, by name; by default all.
+    allow_absent
+        Whether some of those `series`, though not all, may have no values in this file. They are left out.
 
     Attributes
     ----------
@@ -83,6 +89,7 @@ class Reader:
         id_column: str | Sequence[str] | None = None,
         beside: Sequence[str] = (),
         series: Sequence[str] = (),
+        allow_absent: bool = False,
     ) -> None:
         value_names = [str(name) for name in wanted or ()]
         id_names = [id_column] if isinstance(id_column, str) else list(id_column or ())
@@ -96,6 +103,7 @@ class Reader:
         if series and not id_names:
             raise InputError("--series picks series from a long file. Name its keys with --id-column, or use --column.")
         self.picked = list(series or ())
+        self.allow_absent = allow_absent
         self.chosen = [columns.find_column(layout, name, "--column") for name in value_names]
         ids = [columns.find_column(layout, name, "--id-column") for name in dict.fromkeys(id_names)]
         self.ids = ids or None
@@ -161,12 +169,13 @@ class Reader:
         keys = [as_strings(self.cells[j]).take(rows).to_pandas() for j in ids]
         names = keys[0].str.cat(keys[1:], sep=_KEY_JOINT) if len(keys) > 1 else keys[0]
         groups = names.groupby(names, sort=False).indices
-        for name in self.picked:
-            if name not in groups:
-                raise InputError(
-                    f"There is no series {name!r} with values. Choose with --series: {columns.listing(list(groups))}."
-                )
-        return {name: groups[name] for name in self.picked or groups}
+        absent = [name for name in self.picked if name not in groups]
+        is_allowed = self.allow_absent and len(absent) < len(self.picked)
+        if absent and not is_allowed:
+            raise InputError(
+                f"There is no series {absent[0]!r} with values. Choose with --series: {columns.listing(list(groups))}."
+            )
+        return {name: groups[name] for name in self.picked or groups if name in groups}
 
     def _with_context(self, j: int, name: str, records: Records | None = None) -> SeriesWithContext:
         series, rows = self._ordered(j, records or self._records(j), name)
@@ -179,8 +188,11 @@ class Reader:
         """The columns `beside`, with a value or NaN for every row."""
         context = {}
         for j in self.beside:
-            with collect_warnings():  # The series' own column reports on the table.
-                records = self._records(j)
+            try:
+                with collect_warnings():  # The series' own column reports on the table.
+                    records = self._records(j)
+            except NoValuesError:
+                raise InputError(f"Column {self.name(j)!r} has no values, and the series need it. Fill it.") from None
             values = np.full(len(self.cells[j]), np.nan)
             values[records.rows] = records.values
             context[self.name(j)] = values
@@ -232,7 +244,7 @@ class Reader:
 
         rows = np.flatnonzero(is_record & ~numbers.missing)
         if not len(rows):
-            raise InputError(f"Column {self.name(j)!r} has no values. Choose another with --column.")
+            raise NoValuesError(f"Column {self.name(j)!r} has no values. Choose another with --column.")
         if self.stamps is not None:
             self._warn_of_dropped(j, rows, is_record)
         elif numbers.missing.any():

@@ -140,17 +140,19 @@ class StudentT(Family):
 
 
 def _t_log_mode_densities(df: Floats) -> Floats:
-    """`special.t_log_mode_density` of an array. Below the range of the series, each distinct df is computed once."""
+    """`special.t_log_mode_density` of an array. A single df needs no SciPy, whose import would slow a first fit."""
     log_densities = t_log_mode_density_series(df)
     is_small = df < T_SERIES_FROM
     if not is_small.any():
         return log_densities
     if df.min() == df.max():
         log_densities[is_small] = _python_t_log_mode_density(df.item(0))
-    else:
-        distinct, positions = np.unique(df[is_small], return_inverse=True)
-        at_distinct = np.array([_python_t_log_mode_density(each) for each in distinct.tolist()])
-        log_densities[is_small] = at_distinct[positions]
+        return log_densities
+
+    from scipy.special import gammaln
+
+    small = df[is_small]
+    log_densities[is_small] = gammaln(0.5 * (small + 1)) - gammaln(0.5 * small) - 0.5 * np.log(small * math.pi)
     return log_densities
 
 

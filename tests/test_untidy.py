@@ -130,3 +130,15 @@ def test_a_revised_price_is_refused_in_the_terms_of_its_transform():
     new.iloc[0] += 1
     with pytest.raises(bx.InputError, match=r"2018-01-01 was revised \(or the one before it was\): after the diff"):
         SMALL.fit(prices.iloc[:100], transform="diff").update(new)
+
+
+@pytest.mark.filterwarnings("ignore:.*doubtful")
+@pytest.mark.parametrize(("code", "share"), [(9999, 0.025), (9999, 0.1), (-999, 0.05)])
+def test_frequent_codes_in_training_are_not_learnt_from(code, share):
+    y = 50 + AR
+    coded = y.copy()
+    coded[:400][np.random.default_rng(2).random(400) < share] = code
+    coded[0] = code
+    run, correct = (bx.backtest(bx.AutoBCTAR(), series, 410) for series in (coded, y))
+    assert run.mse < 1.05 * correct.mse
+    assert_allclose(run.volatility.mean(), correct.volatility.mean(), rtol=0.1)

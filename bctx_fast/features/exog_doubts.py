@@ -6,9 +6,7 @@ from bctx_fast.data.series import Observed, read_only
 from bctx_fast.features.automatic.cleaning import without_wild_exog
 from bctx_fast.features.doubts import doubtful_rows, in_series, place_of
 from bctx_fast.features.screening import is_ordinary
-
-# A regressor that moves in fewer than this share of the rows is like a dummy, whose every move is meant.
-_MOVING_SHARE = 0.5
+from bctx_fast.features.wild import is_mostly_still
 
 
 def exog_doubts(data: Observed) -> list[str]:
@@ -18,7 +16,7 @@ def exog_doubts(data: Observed) -> list[str]:
     notes = []
     for number, column in enumerate(data.exog.T):
         values = read_only(np.ascontiguousarray(column))
-        if len(values) < 2 or is_ordinary(values) or np.mean(np.diff(values) != 0) < _MOVING_SHARE:
+        if len(values) < 2 or is_ordinary(values) or is_mostly_still(values):
             continue
         rows = doubtful_rows(values)
         if len(rows):

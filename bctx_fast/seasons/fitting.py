@@ -8,10 +8,12 @@ from bctx_fast.data.series import Observed
 from bctx_fast.distributions.sqrt_t import from_sqrt_scale, log_slope, to_sqrt_scale
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.cycles import Cycle
+from bctx_fast.features.doubts import doubtful_rows
+from bctx_fast.features.screening import CODES
 from bctx_fast.posterior.average import normalised
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.seasons.choosing import Trial, choose_cycles
-from bctx_fast.seasons.cleaning import Cleaning
+from bctx_fast.seasons.cleaning import Cleaning, _filled
 from bctx_fast.seasons.memory import LAST_OFFSET, LAST_SHIFT
 from bctx_fast.seasons.periods import likely_periods, rough_season
 from bctx_fast.seasons.posterior import Seasonal
@@ -23,11 +25,29 @@ from bctx_fast.utils.types import Floats
 def cleaned(data: Observed, fewest_rows: int, cycles: list[Cycle] | None = None) -> Cleaning:
     """The series without the breaks that show before any season is known."""
     cleaning = Cleaning(data, fewest_rows)
+    _remove_frequent_codes(cleaning)
     periods = [cycle.rows for cycle in cycles or ()]
     for _ in range(SCREENING.rounds):
         if not cleaning.clean(_exog_effects(cleaning.data), periods):
             break
     return cleaning
+
+
+def _remove_frequent_codes(cleaning: Cleaning) -> None:
+    """Make codes such as 9999 missing, if there are more than one pass of the cleaning is sure to find."""
+    data = cleaning.data
+    # An outlier makes two suspect changes.
+    most_found = SCREENING.few_changes // 2
+    is_code = np.isin(np.abs(data.values), CODES)
+    if np.count_nonzero(is_code) <= most_found:
+        return
+    doubtful = doubtful_rows(data.unfilled(), data.exog)
+    codes = doubtful[is_code[doubtful]]
+    if len(codes) <= most_found:
+        return
+    rows = np.setdiff1d(data.present(np.arange(len(data.values))), codes)
+    cleaning.data = _filled(data, np.zeros(len(data.values)), rows, data.values[rows])
+    cleaning.first_value = float(cleaning.data.values[0])
 
 
 def _clean_under_rough_season(cleaning: Cleaning, cycles: list[Cycle] | None) -> None:

@@ -118,6 +118,45 @@ def test_context_is_fitted_and_appended(bctx, prices):
     assert_same_forecasts(bctx(f"{APPEND} --json"), fit.forecast())
 
 
+@pytest.mark.parametrize("choice", ["--pooled", "", "--series s1"])
+def test_exog_is_fitted_appended_and_forecast(bctx, prices, choice):
+    rng = np.random.default_rng(0)
+    values = panels.levels(4, 300).round(3).rename_axis("Date")
+    news = pd.DataFrame(rng.normal(size=values.shape).round(3), values.index, values.columns)
+    table = as_long(values + news).assign(News=as_long(news)["Close"])
+    table[:-16].to_csv("old.csv")
+    table[-20:-8].to_csv("new.csv")
+    table[-8:].drop(columns="Close").to_csv("next.csv")
+    bctx(f"fit old.csv --id-column Ticker --exog-column News --order 1 --depth 2 {choice} --save job.bctx")
+    assert "--future" in bctx(APPEND, status=2).err
+    found = bctx("forecast job.bctx --append new.csv --future next.csv --horizon 2 --paths 50 --json")
+
+    def exog(rows):
+        return {name: news[name][rows].to_frame("News") for name in news}
+
+    y = values + news
+    fit = (
+        TREE.fit(y[:-4], exog(slice(-4)))
+        if "pooled" in choice
+        else bx.fit_many(TREE.model, y[:-4], exog=exog(slice(-4)))
+    )
+    expected = fit.update(y[-4:-2], exog(slice(-4, -2))).forecast(2, paths=50, exog=exog(slice(-2, None)))
+    assert found.get("series", {"s1": found})["s1"]["mean"][0] == pytest.approx(expected["s1"].mean[0])
+
+
+def test_a_wide_file_has_one_exog_for_all_series(bctx, prices):
+    news = pd.DataFrame({"News": np.random.default_rng(0).normal(size=len(prices)).round(3)}, prices.index)
+    prices.join(news)[:-1].to_csv("old.csv")
+    news[-1:].to_csv("next.csv")
+    found = bctx(f"forecast old.csv {TREE_FLAGS} --exog-column News --future next.csv --horizon 1 --json")
+    assert_same_forecasts(found, TREE.fit(prices[:-1], news[:-1], transform="logreturn").forecast(exog=news[-1:]))
+    found = bctx(f"backtest old.csv {TREE_FLAGS} --exog-column News --json")
+    runs = bx.backtest(TREE, prices[:-1], exog=news[:-1], transform="logreturn")
+    assert found["series"]["s0"]["mse"] == pytest.approx(runs["s0"].mse)
+    for command in (f"select old.csv {TREE_FLAGS} --grid 3", "race old.csv --models ar --pooled --test-start -20"):
+        assert bctx(f"{command} --exog-column News --json")["errors"] == {}
+
+
 def test_a_bad_series_is_named_and_the_others_go_on(bctx, prices):
     prices.iloc[100, 1] = -1
     prices.to_csv("all.csv")
@@ -172,6 +211,8 @@ def test_race_names_pooled_models_beside_others(bctx, prices, flags, models):
         ("forecast all.csv --pooled --model auto", "auto cannot be pooled"),
         ("race all.csv --models pooled:gjr", "gjr cannot be pooled"),
         ("select all.csv --pooled --model forest", "BCTForest"),
+        ("fit all.csv --column s0 --exog-column s0", "its own --exog-column"),
+        ("forecast all.csv --column s0 --future old.csv", "has none"),
         ("fit all.csv --all-columns --no-market", "go with --pooled"),
         ("race all.csv --all-columns --no-market", "go with a pooled model"),
         ("fit all.csv --pooled --plot a.png --plot-kind states", "importance"),

@@ -16,6 +16,7 @@ from bctx_fast.data.series import gather
 from bctx_fast.features.doubts import Doubt
 from bctx_fast.features.history import History
 from bctx_fast.features.transform import Transform
+from bctx_fast.panel.items import Series
 from bctx_fast.panel.many import ManyFits
 from bctx_fast.pooled.fit import PooledFit
 from bctx_fast.pooled.history import PanelHistory
@@ -29,6 +30,9 @@ from bctx_fast.utils.times import is_dated
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from bctx_fast.models.base import Model
+    from bctx_fast.pooled.model import Pooled
 
 # The first file is remembered, and this many of the latest.
 _REMEMBERED_FILES = 1000
@@ -124,10 +128,13 @@ def _append_each(
         fit = saved.fits.get(name) if isinstance(saved, ManyFits) else saved
         if fit is None:
             raise InputError("The saved file has no fit of this name. Fit it first.")
-        context = context_for(fit.model, loaded.contexts.get(name))
-        return _append(fit, loaded.raw[name], fit._source or source, transform, context, revise)
+        return _append(fit, _rows_of(name, loaded, fit.model), fit._source or source, transform, revise)
 
     return loaded.each(append_one)
+
+
+def _rows_of(name: str, loaded: Loaded, model: "Model | Pooled") -> Series:
+    return Series(loaded.raw[name], loaded.exogs.get(name), context_for(model, loaded.contexts.get(name)))
 
 
 def _append_pooled(fit: PooledFit, loaded: Loaded, work: WorkOptions, revise: bool) -> dict[Any, Changes]:
@@ -137,22 +144,23 @@ def _append_pooled(fit: PooledFit, loaded: Loaded, work: WorkOptions, revise: bo
     names = {str(name): name for name in before.kept.names}
     loaded.check_any()
     _check_dates_agree(before, next(iter(loaded.raw.values())))
-    check_companions(
-        calendar_history(before), "--append", None, loaded.contexts or None, before.kept.context is not None
-    )
+    _check_columns(calendar_history(before), loaded.exogs or None, loaded.contexts or None)
     repeated = _repeated_panel_rows(fit, loaded, revise)
 
     values = {}
+    exogs = {}
     contexts = {}
-    for text, raw in loaded.raw.items():
+    for text in loaded.raw:
+        rows = _rows_of(text, loaded, fit.model)
+        # An undated revision keeps its row numbers, which say what it corrects.
+        if is_dated(rows.y.index) or not revise:
+            rows = _unread_rows(before, rows, repeated)
         name = names.get(text, text)
-        context = context_for(fit.model, loaded.contexts.get(text))
-        if revise and not is_dated(raw.index):
-            values[name], contexts[name] = raw, context
-        else:
-            values[name], contexts[name] = _unread_rows(before, raw, context, repeated)
+        values[name], exogs[name], contexts[name] = rows
     with work.workers() as workers, collect_warnings():
-        fit.update(values, context=contexts if loaded.contexts else None, revise=revise, **workers)
+        fit.update(
+            values, exogs if loaded.exogs else None, contexts if loaded.contexts else None, revise=revise, **workers
+        )
     report_series(fit, loaded)
 
     changes = _panel_changes(before.kept, fit._panel.history.kept)
@@ -215,16 +223,15 @@ def _options_as_before(source: Source, reading: InputOptions, many: bool, name: 
     return InputOptions(**flags)
 
 
-def _append(
-    fit: Fit[Any], raw: "pd.Series", source: Source, transform: str | None, context: Any, revise: bool
-) -> Changes:
-    """Update the fit with what is new in `raw` and, with `revise`, with what `raw` corrects."""
+def _append(fit: Fit[Any], rows: Series, source: Source, transform: str | None, revise: bool) -> Changes:
+    """Update the fit with what is new in `rows` and, with `revise`, with what they correct."""
+    raw = rows.y
     history = fit._history
     _check_dates_agree(history, raw)
-    check_companions(history, "--append", None, context, history.columns.has_context)
+    _check_columns(history, rows.exog, rows.context)
     # An undated revision is the whole series, so none of it is skipped.
     repeated = _count_repeated(raw, [] if revise else source.get("files", []))
-    new, context = _unread_rows(history, raw, context, repeated)
+    new = _unread_rows(history, rows, repeated)
 
     # A fit that Python made with a transform goes on taking raw values there.
     takes_raw = history.takes_raw and fit._source is None
@@ -232,7 +239,7 @@ def _append(
         # Python made this fit from values that were already transformed.
         history.transform = Transform(transform)
         takes_raw = False
-    given = gather(new, None, context, history.shape)._replace(name=raw.name)
+    given = gather(new.y, new.exog, new.context, history.shape)._replace(name=raw.name)
     if revise:
         changes = Changes(*fit._revise(given, raw=True))
     else:
@@ -245,6 +252,36 @@ def _append(
     return changes
 
 
+def future_exog(saved: Fit[Any] | ManyFits | PooledFit, path: str | None, reading: InputOptions) -> Any:
+    """The exog of the steps ahead, from a file laid out as the fit's own was. None for a fit without exog."""
+    first = next(iter(saved.values()), None) if isinstance(saved, ManyFits) else saved
+    if first is None:
+        return None
+    history = calendar_history(first._panel.history) if isinstance(first, PooledFit) else first._history
+    names = list(history.columns.exog)
+    if path is None:
+        if names:
+            raise InputError(f"This fit has exog ({', '.join(names)}). Give a file of its next rows with --future.")
+        return None
+    if not names:
+        raise InputError("--future gives the next rows of exog, and this fit has none. Leave it out.")
+    source = first._source or {"flags": {}, "usual": {}}
+    options = _options_as_before(source, reading, not isinstance(saved, Fit), None)
+    exog = options.read_future(path, names, source["usual"])
+    if isinstance(exog, dict) and isinstance(saved, Fit):
+        return exog.get(history.columns.name)
+    if isinstance(exog, dict) and isinstance(saved, PooledFit):
+        return {name: exog[str(name)] for name in saved.names if str(name) in exog}
+    return exog
+
+
+def _check_columns(history: History, exog: object, context: object) -> None:
+    """Refuse a file that lacks the fit's exog or context, or has one that the fit lacks."""
+    if exog is None and history.columns.exog:
+        raise InputError("This fit has exog. Name its columns in the new file with --exog-column.")
+    check_companions(history, "--append", exog, context, history.columns.has_context)
+
+
 def _check_dates_agree(history: History | PanelHistory, raw: "pd.Series") -> None:
     fit_has_dates = is_dated(history.frontier.labels)
     if is_dated(raw.index):
@@ -255,14 +292,13 @@ def _check_dates_agree(history: History | PanelHistory, raw: "pd.Series") -> Non
         raise InputError("The new file has no dates, and the saved fit has. Give a file like the first.")
 
 
-def _unread_rows(history: History | PanelHistory, raw: "pd.Series", context: Any, repeated: int) -> tuple[Any, Any]:
-    """The values and context to update with. Dated rows all stay, because the fit skips those that it has."""
-    if is_dated(raw.index):
-        labels = _as_labels(raw.index, history)
-        return raw.set_axis(labels), None if context is None else context.set_axis(labels)
-    if context is not None:
-        context = context.iloc[repeated:].reset_index(drop=True)
-    return raw.to_numpy()[repeated:], context
+def _unread_rows(history: History | PanelHistory, rows: Series, repeated: int) -> Series:
+    """The rows to update with. Dated rows all stay, because the fit skips those that it has."""
+    if is_dated(rows.y.index):
+        labels = _as_labels(rows.y.index, history)
+        return Series(*(None if part is None else part.set_axis(labels) for part in rows))
+    unread = Series(*(None if part is None else part.iloc[repeated:].reset_index(drop=True) for part in rows))
+    return unread._replace(y=unread.y.to_numpy())
 
 
 def _as_labels(dates: "pd.DatetimeIndex", history: History | PanelHistory) -> "pd.Index":

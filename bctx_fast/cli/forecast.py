@@ -58,15 +58,21 @@ class ForecastOptions:
     seed: Annotated[int, typer.Option(help="For those paths.")] = 0
     calibrate: Calibrate = False
 
-    def forecast(self, fit: "bx.Fit") -> "bx.Forecast":
-        return fit.forecast(self.horizon, self.method, self.paths, self.seed, calibrate=self.calibrate)
+    def forecast(self, fit: Any, exog: Any, **workers: Any) -> Any:
+        """That of a `Fit`, or those of a `PooledFit`."""
+        settings = (self.horizon, self.method, self.paths, self.seed)
+        return fit.forecast(*settings, exog=exog, calibrate=self.calibrate, **workers)
 
-    def among_many(self, fits: "ManyFits", name: str) -> _Tabulated:
+    def among_many(self, fits: "ManyFits", exog: Any, name: str) -> _Tabulated:
         """The table of one of many series, which draws its own random numbers."""
         from bctx_fast.panel.seeds import series_seed
 
         seed = series_seed(checks.whole("seed", self.seed, 0), name)
-        return self.tabulated(fits[name].model, replace(self, seed=seed).forecast(fits[name]))
+        if isinstance(exog, dict):
+            if name not in exog:
+                raise InputError("The file of --future has no rows for this series. Add them.")
+            exog = exog[name]
+        return self.tabulated(fits[name].model, replace(self, seed=seed).forecast(fits[name], exog))
 
     def tabulated(self, model: "bx.Model | bx.Pooled", forecast: "bx.Forecast") -> _Tabulated:
         return _Tabulated(self.table(forecast), _hidden_columns(model, forecast))
@@ -148,15 +154,18 @@ def command(
     revise: Annotated[
         bool, typer.Option("--revise", help="With --append: take corrections of held values, and refit.")
     ] = False,
+    future: Annotated[str | None, typer.Option(help="A file with the --exog-column values of the steps ahead.")] = None,
     save: Save = None,
 ) -> int:
     """Forecast from a data file or a saved fit."""
-    from bctx_fast.cli.appending import append_file
+    from bctx_fast.cli.appending import append_file, future_exog
     from bctx_fast.cli.locking import locked
     from bctx_fast.persistence.archive import is_saved_fit
     from bctx_fast.pooled.fit import PooledFit
 
-    out.check(file, append or file)
+    out.check(file, append or file, future or file)
+    if future:
+        check_destination(save, future)
     is_saved = is_saved_fit(file)
     _check_flags(file, is_saved, model, append, save)
     if (strict or revise) and append is None:
@@ -180,23 +189,24 @@ def command(
             description, loaded = model_and_series(file, model, reading)
             result = fit_loaded(loaded, description, work)
 
+        exog = future_exog(result, future, reading)
         # The fit is saved last, so that a command which fails leaves the file as it was.
         if isinstance(result, PooledFit):
-            show = _write_pooled(result, loaded, request, changed, out, work)
+            show = _write_pooled(result, exog, loaded, request, changed, out, work)
         elif loaded.many:
-            show = _write_many(result, loaded, request, changed, out, work)
+            show = _write_many(result, exog, loaded, request, changed, out, work)
         else:
-            show = _write_one(result, request, changed, out)
+            show = _write_one(result, exog, request, changed, out)
         if save is not None:
             result.save(save)
     return show()
 
 
 def _write_one(
-    fit: "bx.Fit", request: ForecastOptions, changed: set[str] | None, out: OutputOptions
+    fit: "bx.Fit", exog: Any, request: ForecastOptions, changed: set[str] | None, out: OutputOptions
 ) -> Callable[[], int]:
     """Forecast and write the files. Returns the function that prints the result and gives the exit status."""
-    forecast = request.forecast(fit)
+    forecast = request.forecast(fit, exog)
     tabulated = request.tabulated(fit.model, forecast)
     if changed is not None:
         tabulated = tabulated.marked(not changed)
@@ -206,6 +216,7 @@ def _write_one(
 
 def _write_many(
     fits: "ManyFits",
+    exog: Any,
     loaded: Loaded,
     request: ForecastOptions,
     changed: set[str] | None,
@@ -213,7 +224,7 @@ def _write_many(
     work: WorkOptions,
 ) -> Callable[[], int]:
     """As `_write_one`, for a fit of each series."""
-    tables = _tabulate_all(partial(request.among_many, fits), list(fits), loaded, request, work)
+    tables = _tabulate_all(partial(request.among_many, fits, exog), list(fits), loaded, request, work)
     if changed is not None:
         tables = _with_stale_marked(tables, changed)
     out.write(lambda: _stacked(tables), None, index=False)
@@ -226,6 +237,7 @@ def _write_many(
 
 def _write_pooled(
     fit: "PooledFit",
+    exog: Any,
     loaded: Loaded,
     request: ForecastOptions,
     changed: set[str] | None,
@@ -234,10 +246,10 @@ def _write_pooled(
 ) -> Callable[[], int]:
     """As `_write_one`. All forecasts start at the panel's last date, so a series with no value there is stale too."""
     with collect_warnings():
-        forecasts = fit.forecast(
-            request.horizon, request.method, request.paths, request.seed, calibrate=request.calibrate, n_jobs=work.jobs
-        )
-    tables = _tabulate_all(lambda name: request.tabulated(fit.model, forecasts[name]), fit.names, loaded, request, work)
+        forecasts = request.forecast(fit, exog, n_jobs=work.jobs)
+    loaded.errors |= {name: forecasts.errors[name] for name in fit.names if name not in forecasts}
+    names = list(forecasts)
+    tables = _tabulate_all(lambda name: request.tabulated(fit.model, forecasts[name]), names, loaded, request, work)
     is_behind = forecasts.warnings.keys()
     if changed is not None:
         tables = _with_stale_marked(tables, changed - is_behind)

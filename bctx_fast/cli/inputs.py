@@ -19,7 +19,7 @@ _option = partial(typer.Option, rich_help_panel="Reading", show_default=False)
 _work_option = partial(typer.Option, rich_help_panel="Work")
 File = Annotated[str, typer.Argument(help="Text, Parquet, .xlsx or .npy; - is standard input.", show_default=False)]
 # The options that choose and transform series. The others describe the file's layout, and go to `ReadOptions`.
-_SERIES_OPTIONS = ("column", "all_columns", "id_column", "series", "transform", "context_column")
+_SERIES_OPTIONS = ("column", "all_columns", "id_column", "series", "transform", "context_column", "exog_column")
 _SCHEDULER_TIMEOUT_SECONDS = 10
 
 # How a series was read: its "flags", the "usual" layout that was detected, and any earlier "files". Fits save it.
@@ -46,8 +46,9 @@ class Loaded:
     raw: dict[str, Any] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)
     sources: dict[str, Source] = field(default_factory=dict)
-    # Each series' context columns, row for row.
+    # Each series' context and exog columns, row for row.
     contexts: dict[str, Any] = field(default_factory=dict)
+    exogs: dict[str, Any] = field(default_factory=dict)
     # The order of day, month and year in the file's dates, if it has one.
     date_order: str | None = None
 
@@ -58,12 +59,14 @@ class Loaded:
 
     def options(self, model: "bx.Model | bx.Pooled | None" = None) -> dict[str, Any]:
         """The arguments that go with the series in any job. Without a `model`, each context stays a table."""
-        if not self.contexts:
-            return {"transform": self.transform}
         contexts = self.contexts
         if model is not None:
             contexts = {name: context_for(model, frame) for name, frame in contexts.items()}
-        return {"transform": self.transform, "context": contexts if self.many else next(iter(contexts.values()))}
+        options: dict[str, Any] = {"transform": self.transform}
+        for argument, by_name in (("exog", self.exogs), ("context", contexts)):
+            if by_name:
+                options[argument] = by_name if self.many else next(iter(by_name.values()))
+        return options
 
     def by_name(self, result: Any) -> Mapping[str, Any]:
         """What `run` returned, as a mapping by series even if there is only one."""
@@ -139,14 +142,29 @@ class InputOptions:
         list[str] | None, _option(help="A column seen with the series; repeat it for a forest.")
     ] = None
 
+    exog_column: Annotated[
+        list[str] | None, _option(help="A regressor that is known before the value in its row. Repeat it for many.")
+    ] = None
+
     def of_all_series(self) -> Self:
         """These options with --all-columns, unless they choose several columns."""
         return self if len(self.column or ()) > 1 else replace(self, all_columns=True)
 
-    def read(self, path: str, usual: dict[str, Any] | None = None, allow_absent: bool = False) -> Loaded:
+    def read_future(self, path: str, exog_names: list[str], usual: dict[str, Any]) -> Any:
+        """The future rows of exog: a table for all series, or from a long file a dict of tables by name."""
+        options = replace(self, column=exog_names[:1], exog_column=exog_names, context_column=None)
+        loaded = options.read(path, usual, allow_absent=True, is_future=True)
+        loaded.check_any()
+        is_wide = list(loaded.raw) == exog_names[:1]
+        return loaded.exogs[exog_names[0]] if is_wide else loaded.exogs
+
+    def read(
+        self, path: str, usual: dict[str, Any] | None = None, allow_absent: bool = False, is_future: bool = False
+    ) -> Loaded:
         """Read the chosen series. `usual` is the layout of an earlier file, for what this one leaves open.
 
         With `allow_absent`, a series with no values is left out and is no error, as long as another has some.
+        A file that `is_future` has exog and no values, so one of its exog columns stands for the series.
         """
         from bctx_fast.features.transform import TRANSFORMS
         from bctx_fast.reading.options import ReadOptions
@@ -165,20 +183,24 @@ class InputOptions:
             beside=self.context_column or (),
             series=self.series or (),
             allow_absent=allow_absent,
+            exog=self.exog_column or (),
         )
+        if not is_future and set(reader.chosen) & set(reader.exog):
+            raise InputError("A series cannot be its own --exog-column, which is known before it. Choose another.")
         has_many_ids = reader.ids is not None and len(self.series or ()) != 1
         loaded = Loaded(self.all_columns or len(reader.chosen) > 1 or has_many_ids, self.transform)
         makers = reader.makers()
 
         def make(name: str) -> Any:
             try:
-                series, context = makers[name]()
+                series, beside = makers[name]()
             except NoValuesError:
                 if allow_absent:
                     return None
                 raise
-            if self.context_column:
-                loaded.contexts[name] = context
+            for by_name, columns in ((loaded.contexts, reader.context), (loaded.exogs, reader.exog)):
+                if beside is not None and columns:
+                    by_name[name] = beside[[reader.name(j) for j in columns]]
             settled = {"usual_date_order": reader.date_order, "usual_decimal": reader.decimal}
             loaded.sources[name] = {"flags": asdict(self), "usual": settled}
             return series

@@ -65,6 +65,8 @@ class Reader:
         The column, or columns, whose cells name the series of a long file.
     beside
         Columns to read with each series, as its context.
+    exog
+        More columns to read with each series, as its regressors.
     series
         The series of a long file to take, by name; by default all.
     allow_absent
@@ -76,6 +78,8 @@ class Reader:
         The numbers, from 0, of the columns of values.
     ids
         Those of the id columns; None unless the file is long.
+    context, exog
+        Those of the columns that are read with each series.
     date_order, decimal
         What the cells read so far have settled, for a later file of the same series.
     """
@@ -90,10 +94,11 @@ class Reader:
         beside: Sequence[str] = (),
         series: Sequence[str] = (),
         allow_absent: bool = False,
+        exog: Sequence[str] = (),
     ) -> None:
         value_names = [str(name) for name in wanted or ()]
         id_names = [id_column] if isinstance(id_column, str) else list(id_column or ())
-        all_names = [*value_names, *id_names, *beside, str(options.date_column or "")]
+        all_names = [*value_names, *id_names, *beside, *exog, str(options.date_column or "")]
         self.options = options
         self.table = open_table(source, options, next(iter(value_names), None), all_names)
         layout = self.table.layout
@@ -107,7 +112,9 @@ class Reader:
         self.chosen = [columns.find_column(layout, name, "--column") for name in value_names]
         ids = [columns.find_column(layout, name, "--id-column") for name in dict.fromkeys(id_names)]
         self.ids = ids or None
-        self.beside = [columns.find_column(layout, name, "--context-column") for name in dict.fromkeys(beside)]
+        self.context = [columns.find_column(layout, name, "--context-column") for name in dict.fromkeys(beside)]
+        self.exog = [columns.find_column(layout, name, "--exog-column") for name in dict.fromkeys(exog)]
+        self.beside = list(dict.fromkeys(self.context + self.exog))
         self.clock = find_clock(layout, options.date_column, [*self.chosen, *ids, *self.beside])
         other_columns = [*self.clock.columns, *ids, *self.beside]
         if not self.chosen:

@@ -112,6 +112,7 @@ class History(Part):
         return history, admitted._replace(notes=notes) if notes else admitted
 
     def to_state(self) -> State:
+        """The saved record. docs/format.md describes its keys."""
         record = self.record and self.record.joined()
         return {
             "name": self.columns.name,
@@ -139,6 +140,7 @@ class History(Part):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
+        """The history from a saved record, with defaults for the keys that older formats lack."""
         columns = Columns(state["name"], state["exog_names"], state["has_context"], state["context_names"])
         labels = state["labels"]
         last_labels = state["last_labels"]

@@ -53,6 +53,7 @@ def _notes_heading(rows: list[Row]) -> int | None:
 
 
 def _without_numbered_notes(rows: list[Row]) -> list[Row]:
+    """The rows with a block of numbered notes emptied, if that block stands apart from the data."""
     notes = numbered_notes(rows)
     if not notes:
         return rows

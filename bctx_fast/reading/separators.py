@@ -92,6 +92,7 @@ def _tidiness(text: str, separator: str) -> float:
 
 
 def _row_score(row: Row, separator: str) -> int:
+    """How much this split of a row looks like a record: numbers and dates count for it, and text against."""
     kinds = [kind_of(cell) for cell in row]
     if Kind.NUMBER not in kinds:
         return 0

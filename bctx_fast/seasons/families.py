@@ -118,6 +118,7 @@ class Families(Average):
     # Learning
 
     def absorb(self, cursor: Cursor, data: Observed, journal: Journal | None = None) -> Cursor:
+        """The seasonal family learns first, and the trees then learn from the values as its screen leaves them."""
         if journal is not None:
             journal.keep(self)
         for chunk in data.chunks(ABSORBED_AT_ONCE):
@@ -137,6 +138,7 @@ class Families(Average):
     def walk(
         self, cursor: Cursor, data: Observed, block: int, use_map: bool, scores_only: bool = False
     ) -> tuple[Steps, Cursor]:
+        """Walk the seasonal family, then the trees on the screened values, and blend the two forecasts."""
         seasonal = copy.copy(self._seasonal)
         if block == 1:
             own, screen, seasonal_cursor = seasonal.steps(cursor.parts[_SEASONAL], data, learn=True, use_map=use_map)
@@ -198,6 +200,7 @@ class Families(Average):
         return Mixture.blend([own, trees], self._log_weights(request.use_map)[:, None]).above(-np.inf)
 
     def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
+        """Share the paths between the families by their weights, and put shifts back into the trees' paths."""
         screen = self._seasonal.next_screen(cursor.parts[_SEASONAL], request.future)
         if screen is None:
             super().simulate(cursor, request, noise, store)

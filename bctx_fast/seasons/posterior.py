@@ -249,6 +249,7 @@ class Seasonal(Posterior):
         return Filtered(trace, screen._replace(verdicts=np.full(1, HELD)), after)
 
     def _filter_at_once(self, cursor: Cursor, data: Observed, learn: bool) -> Filtered:
+        """Run the `walk` kernel over these rows, on the square-root scale and less the effect of exog."""
         rows = len(data.values)
         # The kernel works on copies: a journal may hold the present arrays, and unpickled ones may be read-only.
         twin = self.copy()

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import filelock
 import numpy as np
 import pandas as pd
 import pytest
@@ -306,9 +307,13 @@ def test_undated_files_are_known_by_their_values(bctx, prices):
     assert_same_forecasts(bctx(f"{APPEND} --revise --json"), expected)
 
 
-def test_undated_series_of_different_lengths_are_refused(bctx, prices):
+def test_undated_series_of_different_spans_are_refused(bctx, prices):
     as_long(prices)[1:].reset_index("Ticker").to_csv("long.csv", index=False)
     assert "cannot align" in bctx("fit long.csv --id-column Ticker --pooled", status=2).err
+    prices.iloc[:20, 0] = np.nan
+    prices.iloc[-20:, 1:] = np.nan
+    prices.to_csv("wide.csv", index=False)
+    assert "cannot align" in bctx("fit wide.csv --pooled", status=2).err
 
 
 def test_a_fit_from_python_takes_a_daily_file(bctx, prices):
@@ -317,6 +322,20 @@ def test_a_fit_from_python_takes_a_daily_file(bctx, prices):
     fit.save("job.bctx")
     as_long(prices[-5:]).to_csv("new.csv")
     assert_same_forecasts(bctx(f"{APPEND} --id-column Ticker --json"), fit.update(prices[-5:]).forecast())
+
+
+def test_the_daily_job_saves_under_the_lock(bctx, prices, monkeypatch):
+    def save_if_locked(fit, path):
+        with pytest.raises(filelock.Timeout), filelock.FileLock(".job.bctx.lock", timeout=0):
+            pass
+        save(fit, path)
+
+    bctx(f"fit old.csv {TREE_FLAGS} --save job.bctx")
+    prices[-5:].to_csv("new.csv")
+    save = PooledFit.save
+    monkeypatch.setattr(PooledFit, "save", save_if_locked)
+    bctx(APPEND)
+    assert bx.load("job.bctx").nobs == TREE.fit(prices, transform="logreturn").nobs
 
 
 def test_ctrl_c_in_the_daily_job_saves_nothing(bctx, prices, monkeypatch):

@@ -21,7 +21,7 @@ _MARKET_TEST_DAYS = 250
 
 
 def command(out: OutputOptions) -> int:
-    """Fit real series, explain their states and score their forecasts."""
+    """Fit real series and a simulated market, explain their states and score their forecasts."""
     out.check()
     print("The first run compiles the kernels, which can take a minute; later runs load them.", file=sys.stderr)
     import numpy as np

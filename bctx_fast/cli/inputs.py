@@ -51,6 +51,8 @@ class Loaded:
     exogs: dict[str, Any] = field(default_factory=dict)
     # The order of day, month and year in the file's dates, if it has one.
     date_order: str | None = None
+    # In a wide file, the row at which each series starts.
+    first_rows: dict[str, int] = field(default_factory=dict)
 
     @property
     def series(self) -> Any:
@@ -209,6 +211,7 @@ class InputOptions:
         if not loaded.raw and not loaded.errors:
             raise InputError("The file has no value for any of the series. Give one that has.")
         loaded.date_order = self.date_order or reader.date_order
+        loaded.first_rows = reader.first_rows
         return loaded
 
 

@@ -51,12 +51,13 @@ def check_aligned(loaded: Loaded) -> None:
     """Without dates, rows are matched by position. A series that starts late would then show the others its future."""
     from bctx_fast.utils.times import is_dated
 
-    lengths = {name: len(series) for name, series in loaded.raw.items() if not is_dated(series.index)}
-    if len(set(lengths.values())) > 1:
-        shortest = min(lengths, key=lengths.__getitem__)
+    undated = {name: series for name, series in loaded.raw.items() if not is_dated(series.index)}
+    name_by_span = {(loaded.first_rows.get(name), len(series)): name for name, series in undated.items()}
+    if len(name_by_span) > 1:
+        one, other, *_ = name_by_span.values()
         raise InputError(
-            f"The file has no dates, and {shortest!r} has {lengths[shortest]:,} rows where another series has "
-            f"{max(lengths.values()):,}, so a pooled model cannot align them. Add a column of dates."
+            f"The file has no dates, and {one!r} and {other!r} start or end in different rows, "
+            "so a pooled model cannot align them. Add a column of dates."
         )
 
 

@@ -80,6 +80,8 @@ class Reader:
         Those of the id columns; None unless the file is long.
     context, exog
         Those of the columns that are read with each series.
+    first_rows
+        In a wide file, the row of the table at which each series read so far starts, by name.
     date_order, decimal
         What the cells read so far have settled, for a later file of the same series.
     """
@@ -124,6 +126,7 @@ class Reader:
         self._has_second = not self.clock.columns and layout.kinds[1:2] == [Kind.NUMBER]
         telling_columns = [0, 1] if self._has_second else [0]
         self.cells = self.table.fetch(sorted({*telling_columns, *self.chosen, *other_columns}))
+        self.first_rows: dict[str, int] = {}
         self.date_order: str | None = None
         self.decimal: str | None = None
         self.date_cells = self.clock.joined(self.cells) if self.clock.columns else None
@@ -186,6 +189,8 @@ class Reader:
 
     def _with_context(self, j: int, name: str, records: Records | None = None) -> SeriesWithContext:
         series, rows = self._ordered(j, records or self._records(j), name)
+        if self.ids is None:
+            self.first_rows[name] = int(rows[0])
         if not self.beside:
             return series, None
         return series, pd.DataFrame({title: values[rows] for title, values in self._context.items()}, series.index)

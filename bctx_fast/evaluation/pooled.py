@@ -12,6 +12,7 @@ import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, read_only
+from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Ahead
@@ -21,7 +22,7 @@ from bctx_fast.evaluation.plan import Plan, Segment, check_size, seasonal_naive_
 from bctx_fast.evaluation.rolling import Job, Piece, backtest_of
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.samples import WIDTH, summarise_paths
-from bctx_fast.evaluation.start import Position
+from bctx_fast.evaluation.start import RowNumber
 from bctx_fast.evaluation.walks import Walked
 from bctx_fast.features.parts import Future
 from bctx_fast.panel.batch import Outcome, warn_of_failures
@@ -33,12 +34,13 @@ from bctx_fast.pooled.learner import Walk
 from bctx_fast.pooled.model import Pooled
 from bctx_fast.pooled.modelled import Marks, read_on
 from bctx_fast.pooled.notes import doubts, joined, warn_by_series
+from bctx_fast.pooled.panel import Reading
 from bctx_fast.pooled.tracker import Forecasts, PanelTracker, train
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.results.pits import next_pits
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import Progress
-from bctx_fast.utils.times import is_dated
+from bctx_fast.utils.times import is_dated, show
 from bctx_fast.utils.types import Floats, Ints
 from bctx_fast.utils.workers import Spreading, current_workers, run_tasks
 
@@ -61,11 +63,10 @@ class _Series(NamedTuple):
         return np.flatnonzero(has_room & ((rows - self.start) % plan.every == 0))
 
 
-class _Walk(NamedTuple):
+class _SeriesWalk(NamedTuple):
     """One series' one-step forecasts in a segment."""
 
     dates: Ints
-    values: Floats
     mixture: Mixture
     # The places among them of the origins.
     origins: Ints
@@ -84,10 +85,8 @@ def pooled_backtests(
         labels = reading.panel.labels
         plan = plan.placed(test_start, Observed(np.zeros(len(labels)), labels=labels))
         if isinstance(shape.encode, Alphabet):
-            # An alphabet, like any default, may come from the training values alone.
-            training = reading.panel.values[: plan.start]
-            alphabet = model.model._alphabet([shape.encode.decode(training[~np.isnan(training)])])
-            reading, shape = model._read(y, exog, context, alphabet)
+            reading, alphabet = _in_training_alphabet(model, reading, shape.encode, plan.start)
+            shape = shape._replace(encode=alphabet)
         origins = plan.origin_count(len(labels)) * len(reading.panel.names)
         check_size(origins, plan)
         history, faults = model._history(reading, shape, plan.start, plan.transform)
@@ -112,16 +111,45 @@ def pooled_backtests(
     return outcomes
 
 
+def _in_training_alphabet(model: Pooled, reading: Reading, whole: Alphabet, start: int) -> tuple[Reading, Alphabet]:
+    """The panel in the alphabet of its dates before `start`, since any default may come from those alone.
+
+    A symbol that first comes later counts as missing, with a warning. To leave its series out would change the earlier
+    forecasts of the others.
+    """
+    panel = reading.panel
+    training = panel.values[:start]
+    alphabet = model.model._alphabet([whole.decode(training[~np.isnan(training)])])
+    assert alphabet is not None
+    numbers = dict(zip(alphabet.labels, alphabet.support, strict=True))
+    values = np.full(panel.values.shape, np.nan)
+    for label, old_number in zip(whole.labels, whole.support, strict=True):
+        values[panel.values == old_number] = numbers.get(label, np.nan)
+
+    is_unknown = np.isnan(values) & ~np.isnan(panel.values)
+    warnings = {}
+    for series in np.flatnonzero(is_unknown.any(axis=0)):
+        first = panel.labels[is_unknown[:, series].argmax()]
+        warnings[panel.names[series]] = [
+            f"From {show(first)} on, it has symbols that no series had before test_start, and they count as missing. "
+            "Start the test later, or use BCT with all of them in alphabet=."
+        ]
+    recoded = reading._replace(panel=panel._replace(values=values), warnings=joined(reading.warnings, warnings))
+    return recoded, alphabet
+
+
 def panel_start(model: Pooled, y: Any, plan: Plan, test_start: Any) -> Any:
     """`test_start` as a date of the panel, or a row number, so that models of one series start there too."""
-    labels = model._read(y, None, None)[0].panel.labels
+    reading, _ = model._read(y, None, None)
+    labels = reading.panel.labels
     start = plan.placed(test_start, Observed(np.zeros(len(labels)), labels=labels)).start
-    return labels[start] if is_dated(labels) else Position(start)
+    return labels[start] if is_dated(labels) else RowNumber(labels[start])
 
 
 def _each_series(history: PanelHistory, test_start: int) -> Iterator[_Series]:
+    """Each series with the rows that it would have alone: those that were given, without blanks at either end."""
     panel = history.kept
-    modelled = read_on(history, Marks.unread(len(panel.names)), 0, False).values
+    modelled = read_on(history, Marks.unread(len(panel.names)), 0, finds_halts=False).values
     for series in range(len(panel.names)):
         dates = np.flatnonzero(panel.given[:, series])
         has_value = np.flatnonzero(~np.isnan(panel.values[dates, series]))
@@ -135,7 +163,8 @@ def _segment_pieces(
     """Train on a segment's first dates, and forecast its others. Returns a piece for each series that has origins."""
     # Its rows keep their numbers in the whole panel.
     history = whole._replace(kept=whole.kept.dates(segment.first, segment.end), first_row=segment.first)
-    pooling, hold_back = model._pooling(), model._hold_back(plan.hold_back)
+    pooling = model._pooling()
+    hold_back = model._hold_back(plan.hold_back)
     training = history.until(segment.begin)
     tracker = train(pooling, training, hold_back)
     earlier_pits = training_pits(pooling, training, hold_back) if plan.calibrate else None
@@ -143,11 +172,11 @@ def _segment_pieces(
     _, blocks = tracker.advance(history, walk, with_blanks=True)
 
     walks = {}
-    for series, (dates, values, mixture) in _by_series(blocks):
-        origins = every_series[series].origins(dates, plan)
+    for series, forecasts in _by_series(blocks):
+        origins = every_series[series].origins(forecasts.dates, plan)
         if len(origins):
-            pits = None if earlier_pits is None else _pits(earlier_pits[series], values, mixture)
-            walks[series] = _Walk(dates, values, mixture, origins, pits)
+            pits = None if earlier_pits is None else _pits(earlier_pits[series], forecasts.values, forecasts.mixture)
+            walks[series] = _SeriesWalk(forecasts.dates, forecasts.mixture, origins, pits)
     summaries = _simulated(tracker, whole, every_series, walks, plan, walk) if plan.horizon > 1 else {}
     return {
         series: _piece(whole, every_series[series], own, summaries.get(series), plan, segment)
@@ -155,31 +184,33 @@ def _segment_pieces(
     }
 
 
-def _by_series(blocks: list[Forecasts]) -> Iterator[tuple[int, tuple[Ints, Floats, Mixture]]]:
-    """The dates, values and predictives of each series that was forecast."""
+def _by_series(blocks: list[Forecasts]) -> Iterator[tuple[int, Forecasts]]:
+    """Each series that was forecast, with its own forecasts in order of date."""
     if not blocks:
         return
-    series, dates, values = (np.concatenate([block[field] for block in blocks]) for field in range(3))
+    series = np.concatenate([block.series for block in blocks])
+    dates = np.concatenate([block.dates for block in blocks])
+    values = np.concatenate([block.values for block in blocks])
     mixture = Mixture.chain([block.mixture for block in blocks])
-    # Sorting the components once spares a pass over all of them for each series.
+    # Sorting the rows and the mixture's components by series once spares a pass over all of them for each series.
+    # `places` has, for each component, the place of its row among the sorted rows.
     order = np.argsort(series, kind="stable")
     places = np.argsort(order)[mixture.steps]
     components = np.argsort(places, kind="stable")
     places = places[components]
-    names, firsts, counts = np.unique(series[order], return_index=True, return_counts=True)
-    for name, first, count in zip(names.tolist(), firsts.tolist(), counts.tolist(), strict=True):
+    numbers, firsts, counts = np.unique(series[order], return_index=True, return_counts=True)
+    for number, first, count in zip(numbers.tolist(), firsts.tolist(), counts.tolist(), strict=True):
         span = slice(*np.searchsorted(places, [first, first + count]))
         own = components[span]
         parameters = {key: column[own] for key, column in mixture.parameters.items()}
         steps = (places[span] - first).astype(np.int32)
+        own_mixture = Mixture(mixture.family, count, steps, mixture.log_weights[own], parameters)
         rows = order[first : first + count]
-        yield (
-            name,
-            (dates[rows], values[rows], Mixture(mixture.family, count, steps, mixture.log_weights[own], parameters)),
-        )
+        yield number, Forecasts(series[rows], dates[rows], values[rows], own_mixture)
 
 
 def _pits(earlier: Floats, values: Floats, mixture: Mixture) -> SegmentPits:
+    """One series' PIT values: those of its training dates, then those of these forecasts."""
     is_known = ~np.isnan(values)
     own = next_pits(mixture, np.nan_to_num(values))[is_known]
     return SegmentPits.of(earlier, own, is_known)
@@ -198,22 +229,26 @@ def _simulated(
     tracker: PanelTracker,
     whole: PanelHistory,
     every_series: list[_Series],
-    walks: dict[int, _Walk],
+    walks: dict[int, _SeriesWalk],
     plan: Plan,
     walk: Walk,
 ) -> dict[int, Floats]:
     """For each series, the summaries of its paths: shape (origins, horizon + 1, WIDTH)."""
+    if not walks:
+        return {}
+    family = next(iter(walks.values())).mixture.family
     summaries = {series: np.empty((len(own.origins), plan.horizon + 1, WIDTH)) for series, own in walks.items()}
+    # For each date, the series that have an origin there, each with that origin's number.
     by_date: dict[int, list[tuple[int, int]]] = {}
     for series, own in walks.items():
         for number, date in enumerate(own.dates[own.origins].tolist()):
             by_date.setdefault(date, []).append((series, number))
-    family = next((own.mixture.family for own in walks.values()), None)
     first_row = tracker.history.first_row
     history = whole._replace(kept=whole.kept.dates(first_row), first_row=first_row)
 
     with Progress("Simulating", len(by_date)) as progress:
         for date in progress.track(sorted(by_date)):
+            # The posterior is that of the last refit, and the cursors are those of the origin.
             last_refit = date - (date - walk.first) % walk.every
             tracker, _ = tracker.advance(history.until(last_refit), walk)
             at_origin, _ = tracker.advance(history.until(date), walk._replace(learns=False))
@@ -227,7 +262,7 @@ def _simulated(
     return summaries
 
 
-def _origin(whole: PanelHistory, series: int, own: _Series, walk: _Walk, number: int, plan: Plan) -> _Origin:
+def _origin(whole: PanelHistory, series: int, own: _Series, walk: _SeriesWalk, number: int, plan: Plan) -> _Origin:
     """What is known at an origin: the exog of its steps, and their times if the calendar is regular."""
     panel = whole.kept
     date = int(walk.dates[walk.origins[number]])
@@ -241,7 +276,8 @@ def _origin(whole: PanelHistory, series: int, own: _Series, walk: _Walk, number:
     return _Origin(series, request, walk.sorted_pits_at(walk.origins[number]), own.values[steps])
 
 
-def _summarise(shared: tuple[PanelTracker, Any, Plan], origin: _Origin) -> Floats:
+def _summarise(shared: tuple[PanelTracker, Family, Plan], origin: _Origin) -> Floats:
+    """Simulate from one origin, and summarise each step and their sum."""
     tracker, family, plan = shared
     ahead = SeriesAhead(tracker, origin.series)
     request = origin.request
@@ -251,8 +287,9 @@ def _summarise(shared: tuple[PanelTracker, Any, Plan], origin: _Origin) -> Float
 
 
 def _piece(
-    whole: PanelHistory, own: _Series, walk: _Walk, summaries: Floats | None, plan: Plan, segment: Segment
+    whole: PanelHistory, own: _Series, walk: _SeriesWalk, summaries: Floats | None, plan: Plan, segment: Segment
 ) -> Piece:
+    """One series' forecasts in a segment, in the form that the backtest of a single series joins."""
     is_origin = np.zeros(len(walk.dates), bool)
     is_origin[walk.origins] = True
     mixture = walk.mixture.only(is_origin)
@@ -263,7 +300,17 @@ def _piece(
     first = Walked(figures, Stretch([mixture.compact()]), mixture.family.discrete)
     is_training = (segment.first <= own.dates) & (own.dates < walk.dates[0])
     scale = seasonal_naive_error(own.values[is_training], whole.calendar, whole.kept.labels[own.dates[is_training]])
-    return Piece(actual, labels, walk.origins, scale, (), first, summaries, np.zeros(len(actual), bool), walk.pits)
+    return Piece(
+        actual=actual,
+        labels=labels,
+        origins=walk.origins,
+        naive_error=scale,
+        notes=(),
+        first=first,
+        summaries=summaries,
+        never_negative=np.zeros(len(actual), bool),
+        pits=walk.pits,
+    )
 
 
 def _backtest(
@@ -275,7 +322,8 @@ def _backtest(
         read_only(panel.values[own.dates, series]), labels=panel.labels[own.dates], name=panel.names[series]
     )
     start = data.labels.get_loc(pieces[0].labels[0][0])
-    job = Job(model, data, history.alphabet, plan._replace(start=start, window=plan.window and min(plan.window, start)))
+    window = None if plan.window is None else min(plan.window, start)
+    job = Job(model, data, history.alphabet, plan._replace(start=start, window=window))
     run = backtest_of(job, pieces)
     run._page = BacktestPage(job)
     return run

@@ -6,6 +6,8 @@ from concurrent.futures import Executor
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.data.series import Shape, complete_span, gather
 from bctx_fast.evaluation.backtest import Backtests, TestStart, check_model, many_series, one_series
@@ -21,6 +23,7 @@ from bctx_fast.evaluation.start import Position
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import is_many
 from bctx_fast.pooled.model import Pooled
+from bctx_fast.pooled.modelled import spans_gaps
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import printable, table_text
 from bctx_fast.results.predictions import checked_alpha
@@ -28,6 +31,9 @@ from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.runtime import collect_warnings, warn
+
+# Two ways to compute one change may differ by this share of the series' largest.
+_ROUNDING = 1e-7
 
 
 class Race:
@@ -256,11 +262,12 @@ def race(
     ours = [own for own in map(_own_model, models.values()) if own is not None]
     if context is not None and not any(model._wide_context for model in ours):
         raise InputError("In a race the context goes to forests, and there is none. Add a BCTForest, or leave it out.")
+    pooled = [model for model in models.values() if isinstance(model, Pooled)]
     if not is_many(y):
         # A fault in the series or in the sizes is raised here, as it is no model's.
         with collect_warnings():
             _common_rows(ours, y, exog, plan, test_start)
-    elif pooled := [model for model in models.values() if isinstance(model, Pooled)]:
+    elif pooled:
         test_start = panel_start(pooled[0], y, plan, test_start)
 
     runs = {}
@@ -275,7 +282,8 @@ def race(
                 if not _runs_foreign_code(model):
                     raise
                 errors[name] = f"{type(error).__name__}: {error}"
-        _keep_common_origins(runs)
+        if is_many(y) and pooled:
+            _keep_common_origins(runs, spans_gaps(plan.transform))
     if not runs:
         raise InputError("Every model failed. " + " ".join(f"{name!r}: {error}" for name, error in errors.items()))
     for note in dict.fromkeys(notes):
@@ -285,17 +293,52 @@ def race(
     return Race(runs, errors)
 
 
-def _keep_common_origins(runs: dict[Any, Any]) -> None:
-    """Leave out a series whose origins differ between models, as they may where a pooled one starts it late."""
-    many = [each for each in runs.values() if isinstance(each, Backtests)]
-    for series in list(many[0].results) if many else []:
-        finished = [each for each in many if series in each.results]
-        if len({len(each[series].actual) for each in finished}) > 1:
+def _keep_common_origins(runs: dict[Any, Any], are_changes: bool) -> None:
+    """Make pooled models and others answer for the same values, in place. `runs` has each model's `Backtests`.
+
+    A series is left out if its origins differ between models, as they may where a pooled one starts it late.
+    With `are_changes`, a value after a gap may differ between models too, and is then scored for none.
+    """
+    for series in dict.fromkeys(series for each in runs.values() for series in each.results):
+        finished = [each for each in runs.values() if series in each.results]
+        backtests = [each[series] for each in finished]
+        if not all(_same_origins(backtests[0], other) for other in backtests[1:]):
             reason = "The models could not all forecast it from the same origins. Start the test later."
-            warn(f"The series {series!r} took no part. {reason}")
-            for each in finished:
-                del each.results[series]
-                each.errors[series] = reason
+        elif are_changes and not _keep_common_targets(backtests):
+            reason = "All its changes span gaps, which the models measure differently. Drop its blank rows."
+        else:
+            continue
+        warn(f"The series {series!r} took no part. {reason}")
+        for each in finished:
+            del each.results[series]
+            each.errors[series] = reason
+
+
+def _same_origins(first: Backtest, second: Backtest) -> bool:
+    """Times are compared as instants, since a pooled model gives all series one zone."""
+    return len(first.index) == len(second.index) and bool((first.index == second.index).all())
+
+
+def _keep_common_targets(backtests: list[Backtest]) -> bool:
+    """Leave unscored each value that is not the same for all models. Returns whether every step still has some.
+
+    After a gap a pooled model forecasts the whole change, and a model of one series may forecast one step's share.
+    """
+    steps = [[run.step(h) for run in backtests] for h in range(1, backtests[0].horizon + 1)]
+    if backtests[0].horizon > 1:
+        steps.append([run.cumulative() for run in backtests])
+    for step in steps:
+        actuals = np.array([run.actual for run in step])
+        rounding = _ROUNDING * np.abs(np.nan_to_num(actuals)).max()
+        is_common = np.isclose(actuals, actuals[0], rtol=0.0, atol=rounding, equal_nan=True).all(axis=0)
+        if is_common.all():
+            continue
+        if np.isnan(actuals[0, is_common]).all():
+            return False
+        warn("Some changes over gaps are not scored, since pooled models and the others measure them differently.")
+        for run in step:
+            run._leave_unscored(~is_common)
+    return True
 
 
 def _own_model(model: object) -> Model | None:

@@ -106,6 +106,12 @@ class Backtest(Predictions):
     def _missing(self) -> Bools | None:
         return np.isnan(self.actual) if np.isnan(self.actual.sum()) else None
 
+    def _leave_unscored(self, rows: Bools) -> None:
+        """Take these actual values as missing."""
+        self._targets = self._targets._replace(actual=np.where(rows, np.nan, self.actual))
+        for cached in ("_missing", "pit", "_crps"):
+            vars(self).pop(cached, None)
+
     def _masked(self, values: Floats) -> Floats:
         """The values, with NaN where the actual one is missing."""
         return values if self._missing is None else np.where(self._missing, np.nan, values)

@@ -25,6 +25,12 @@ class Position(NamedTuple):
     row: int
 
 
+class RowNumber(NamedTuple):
+    """A label of an index that has no dates. Series that start apart have it at different positions."""
+
+    label: Any
+
+
 def start_row(test_start: Any, data: Observed) -> int:
     """The row of `data` at which the test starts: from a position in the user's series, a date, or None."""
     n = len(data.values)
@@ -32,6 +38,8 @@ def start_row(test_start: Any, data: Observed) -> int:
         start = n // 2
     elif isinstance(test_start, Position):
         start = test_start.row - data.skipped
+    elif isinstance(test_start, RowNumber):
+        start = _row_of_label(test_start.label, data)
     elif isinstance(test_start, numbers.Real):
         start = _row_of_number(checks.whole("test_start", test_start, -n), data)
     elif time_form(data.labels):
@@ -44,6 +52,15 @@ def start_row(test_start: Any, data: Observed) -> int:
             "Choose a point inside the series."
         )
     return start
+
+
+def _row_of_label(label: Any, data: Observed) -> int:
+    """The first row whose label is at least this one. A series with no labels has its positions for them."""
+    labels = data.skipped + np.arange(len(data.values)) if data.labels is None else data.labels
+    try:
+        return int(np.count_nonzero(labels < label))
+    except TypeError:
+        raise InputError(f"Its labels cannot be compared with {label}. Give all series one kind of index.") from None
 
 
 def _row_of_number(number: int, data: Observed) -> int:

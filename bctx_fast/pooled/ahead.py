@@ -11,8 +11,6 @@ from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
 from bctx_fast.features.parts import Future
 from bctx_fast.pooled.learner import Walk
-from bctx_fast.pooled.modelled import spans_gaps
-from bctx_fast.pooled.reader import steps_spanned
 from bctx_fast.pooled.rows import PanelRows
 from bctx_fast.pooled.tracker import PanelTracker
 from bctx_fast.posterior.protocol import Request
@@ -21,13 +19,9 @@ from bctx_fast.results.simulated import root_variance
 from bctx_fast.utils.types import Floats, Ints
 
 
-def _gaps_and_units(tracker: PanelTracker, series: Ints) -> tuple[Floats, Floats]:
-    """Those of these series' next rows."""
-    gaps = (tracker.history.n_dates - 1 - tracker.marks.last_row[series]).astype(float)
-    units = tracker.units.scale[series]
-    if tracker.pooling.standardises and spans_gaps(tracker.history.transform):
-        units = units * np.sqrt(steps_spanned(gaps, tracker.units.spacing[series]))
-    return gaps, units
+def _next_gaps(tracker: PanelTracker, series: Ints) -> Floats:
+    """The number of dates that each of these series has missed since its last value."""
+    return (tracker.history.n_dates - 1 - tracker.marks.last_row[series]).astype(float)
 
 
 def first_steps(tracker: PanelTracker, series: Ints, futures: Sequence[Future], use_map: bool) -> Mixture:
@@ -47,11 +41,20 @@ def first_steps(tracker: PanelTracker, series: Ints, futures: Sequence[Future], 
         context_names=panel.context_names,
         clock=np.array(clocks) if clocks else None,
     )
-    gaps, units = _gaps_and_units(tracker, series)
-    dates = np.full(n, history.n_dates)
-    neither = np.zeros(n, bool)
-    widenings = tracker.habits.widening(gaps, tracker.units.spacing[series])
-    rows = PanelRows(series, dates, data, gaps, widenings, tracker.units.center[series], units, neither, neither)
+    gaps = _next_gaps(tracker, series)
+    centers, units = tracker.units.of_rows(series, gaps, tracker.scales_spans)
+    rows = PanelRows(
+        series=series,
+        dates=np.full(n, history.n_dates),
+        data=data,
+        gaps=gaps,
+        widenings=tracker.habits.widening(gaps, tracker.units.spacing[series]),
+        centers=centers,
+        units=units,
+        moves=np.zeros(n, bool),
+        learns=np.zeros(n, bool),
+    )
+    # A walk may write to its learner, so it gets a copy.
     learner = tracker.learner.widened(len(panel.names))
     mixture = learner.walk(rows, history.n_dates, tracker.units, Walk(use_map=use_map))
     assert mixture is not None
@@ -74,7 +77,7 @@ class SeriesAhead(NamedTuple):
         units = self.panel.units
         exog = None if future.exog is None else future.exog / units.exog[self.series]
         context = None if future.context is None else future.context / units.context[self.series]
-        (gap,), _ = _gaps_and_units(self.panel, np.array([self.series]))
+        gap = _next_gaps(self.panel, np.array([self.series])).item()
         return self.panel.learner.future(Future(exog, context, future.clock), gap, horizon)
 
     def paths(self, request: Request, noise: Noise) -> Paths:
@@ -89,19 +92,27 @@ class SeriesAhead(NamedTuple):
         return root_variance(first_steps(self.panel, np.array([self.series]), [request.future], request.use_map))
 
     def _in_own_units(self, paths: Paths) -> Paths:
-        """After a gap the first step is wider, and what it gains fades over later steps as in an AR(1)."""
+        """From standard units to the series' own. Only the first step can follow a gap."""
         panel = self.panel
-        series = np.array([self.series])
-        gaps, first_unit = _gaps_and_units(panel, series)
-        horizon = len(paths.samples)
-        units = np.append(first_unit, np.full(horizon - 1, panel.units.scale[self.series]))[:, None]
-        samples, loc, scale = paths.samples, paths.parameters["loc"], paths.parameters["scale"]
-        (widening,) = panel.habits.widening(gaps, panel.units.spacing[series])
+        series = np.full(len(paths.samples), self.series)
+        gaps = np.zeros(len(series))
+        gaps[:1] = _next_gaps(panel, series[:1])
+        widening = panel.habits.widening(gaps[:1], panel.units.spacing[series[:1]]).item()
         if widening > 1:
-            gained = (widening - 1) * (samples[0] - loc[0].mean())
-            fading = panel.habits.persistence ** np.arange(horizon)[:, None]
-            samples = samples + fading * gained
-            loc = np.vstack((loc[:1], (loc + fading * gained[: loc.shape[1]])[1:]))
-            scale = np.vstack((widening * scale[:1], scale[1:]))
-        center = panel.units.center[self.series]
-        return Paths(center + units * samples, paths.parameters | {"loc": center + units * loc, "scale": units * scale})
+            paths = _widened(paths, widening, panel.habits.persistence)
+        centers, units = panel.units.of_rows(series[:, None], gaps[:, None], panel.scales_spans)
+        loc = centers + units * paths.parameters["loc"]
+        scale = units * paths.parameters["scale"]
+        return Paths(centers + units * paths.samples, paths.parameters | {"loc": loc, "scale": scale})
+
+
+def _widened(paths: Paths, widening: float, persistence: float) -> Paths:
+    """Widen the first step by this factor. What each path gains there fades over its later steps, as in an AR(1)."""
+    loc = paths.parameters["loc"]
+    scale = paths.parameters["scale"]
+    first_gains = (widening - 1) * (paths.samples[0] - loc[0].mean())
+    gains = persistence ** np.arange(len(paths.samples))[:, None] * first_gains
+    # The gain is part of the first step's error, and of the later steps' locations. Not all paths keep a location.
+    loc = np.vstack((loc[:1], loc[1:] + gains[1:, : loc.shape[1]]))
+    scale = np.vstack((widening * scale[:1], scale[1:]))
+    return Paths(paths.samples + gains, paths.parameters | {"loc": loc, "scale": scale})

@@ -49,17 +49,18 @@ def date_correlation(working: Floats, dates: Ints) -> float:
 
 
 def row_weights(correlation: float, dates: Ints, targets: Floats) -> Floats:
-    own_dates = dates - dates.min(initial=0)
-    counts = np.bincount(own_dates, ~np.isnan(targets)).clip(1)
-    return (1 + (counts[own_dates] - 1) * correlation) ** -0.5
+    """(1 + (n - 1) rho)^(-1/2) for each row, where n counts the rows of its date that have a target."""
+    counts = np.bincount(dates, ~np.isnan(targets)).clip(1)
+    return (1 + (counts[dates] - 1) * correlation) ** -0.5
 
 
 def walk_booster(booster: Booster, table: Floats, targets: Floats, weights: Floats, edges: Ints | None) -> Floats:
     """Forecast the rows and learn from them. A target of NaN is not learnt from.
 
     The rows between two `edges` are all forecast before any is learnt from. Without edges each row is learnt from
-    at once, which is quicker, and the forecasts are then no forecasts that a user may see.
+    at once. That is quicker, but a forecast has then seen other rows of its own date, so it serves only for training.
     """
+    # This copy shares the root's array, so the booster's own root learns. The root takes the rows unweighted.
     root = copy.copy(booster)
     root.trees = NO_TREES
     if edges is None:
@@ -93,6 +94,8 @@ def walk_by_map(
 
 
 class _Stage(NamedTuple):
+    """What the tasks of one stage share."""
+
     trees: Trees
     table: Floats
     working: Floats
@@ -104,9 +107,8 @@ def walk_stage(trees: Trees, numbers: range, table: Floats, working: Floats, edg
     stage = _Stage(trees, table, working, _NO_EDGES if edges is None else edges)
     workers = current_workers() if len(table) >= _FEWEST_TO_SPREAD else (1, None)
     total = np.zeros(len(table))
-    for number, (forecasts, nodes) in zip(
-        numbers, run_tasks(_walk_one, stage, numbers, "Trees", *workers), strict=True
-    ):
+    walked = run_tasks(_walk_one, stage, numbers, "Trees", *workers)
+    for number, (forecasts, nodes) in zip(numbers, walked, strict=True):
         total += trees.rates[number] * forecasts
         trees.nodes[_nodes_of(trees, number)] = nodes
     return total
@@ -129,28 +131,55 @@ def _walk_one(stage: _Stage, number: int) -> tuple[Floats, Floats]:
 def _walk_dates(
     trees: Trees, tree: int, nodes: Floats, table: Floats, working: Floats, edges: Ints, out: Floats
 ) -> None:
-    """Between each two edges, pass over the rows twice: to forecast, and to learn. With no edges, once for both."""
+    """Write one tree's forecasts of the working response to `out`, and learn it in `nodes`.
+
+    The rows between two edges are all forecast, and then all learnt from. With no edges, each is learnt from at once.
+    """
     depth = trees.shapes[tree, DEPTH]
-    work = np.zeros((LEVELS + 2 * (depth + 1), BLOCK))
-    z = np.empty((BLOCK, WIDTH))
-    leaves = np.empty(BLOCK, np.int64)
-    by_date = len(edges) > 0
-    passes = 2 * (len(edges) - 1) if by_date else 1
-    for number in range(passes):
-        learns = number % 2 == 1 or not by_date
-        reports = number % 2 == 0
-        first = edges[number // 2] if by_date else 0
-        stop = edges[number // 2 + 1] if by_date else len(table)
-        for start in range(first, stop, BLOCK):
-            size = min(BLOCK, stop - start)
-            for t in range(size):
-                row = table[start + t]
-                leaves[t] = leaf_of(trees, tree, row)
-                simd.store(z, t * WIDTH, regressors_of(row, trees.inputs, trees.mixing, tree))
-                work[RESPONSE, t] = working[RESPONSE, start + t]
-                work[WEIGHT, t] = working[WEIGHT, start + t] if learns else 0.0
-                work[SEEN, t] = working[SEEN, start + t]
-            walk_tree(nodes, depth, leaves[:size], z, work)
-            if reports:
-                for t in range(size):
-                    out[start + t] = work[FORECAST, t]
+    room = _Room(np.zeros((LEVELS + 2 * (depth + 1), BLOCK)), np.empty((BLOCK, WIDTH)), np.empty(BLOCK, np.int64))
+    if len(edges) == 0:
+        _pass_over(trees, tree, nodes, table, working, np.int64(0), len(table), room, out, np.bool_(True))
+        return
+    unused = np.empty(len(table))
+    for group in range(len(edges) - 1):
+        first = edges[group]
+        stop = edges[group + 1]
+        _pass_over(trees, tree, nodes, table, working, first, stop, room, out, np.bool_(False))
+        _pass_over(trees, tree, nodes, table, working, first, stop, room, unused, np.bool_(True))
+
+
+class _Room(NamedTuple):
+    """The arrays in which `walk_tree` takes a block of rows."""
+
+    work: Floats
+    z: Floats
+    leaves: Ints
+
+
+@jit()
+def _pass_over(
+    trees: Trees,
+    tree: int,
+    nodes: Floats,
+    table: Floats,
+    working: Floats,
+    first: int,
+    stop: int,
+    room: _Room,
+    out: Floats,
+    learns: bool,
+) -> None:
+    """Forecast the rows from `first` to `stop` into `out`. With `learns`, learn from each after its forecast."""
+    work, z, leaves = room
+    for start in range(first, stop, BLOCK):
+        size = min(BLOCK, stop - start)
+        for t in range(size):
+            row = table[start + t]
+            leaves[t] = leaf_of(trees, tree, row)
+            simd.store(z, t * WIDTH, regressors_of(row, trees.inputs, trees.mixing, tree))
+            work[RESPONSE, t] = working[RESPONSE, start + t]
+            work[WEIGHT, t] = working[WEIGHT, start + t] if learns else 0.0
+            work[SEEN, t] = working[SEEN, start + t]
+        walk_tree(nodes, trees.shapes[tree, DEPTH], leaves[:size], z, work)
+        for t in range(size):
+            out[start + t] = work[FORECAST, t]

@@ -22,12 +22,14 @@ def with_forecasts(pits: list[Floats], count: int, forecasts: list[Forecasts]) -
         is_known = ~np.isnan(block.values)
         series = block.series[is_known]
         new = next_pits(block.mixture, np.nan_to_num(block.values))[is_known]
-        by_series = np.split(new[np.argsort(series, kind="stable")], np.bincount(series, minlength=count).cumsum()[:-1])
+        ends = np.bincount(series, minlength=count).cumsum()
+        by_series = np.split(new[np.argsort(series, kind="stable")], ends[:-1])
         pits = [np.append(earlier, own)[-WINDOW:] for earlier, own in zip(pits, by_series, strict=True)]
     return pits
 
 
 def _walked(pooling: Pooling, history: PanelHistory, split: int, hold_back: int, pits: list[Floats]) -> list[Floats]:
+    """`pits`, and then the PIT values of the dates from `split` on, from a fit of the dates before it."""
     with collect_warnings():
         _, forecasts = train(pooling, history.until(split), hold_back).advance(history, Walk())
     return with_forecasts(pits, len(history.kept.names), forecasts)

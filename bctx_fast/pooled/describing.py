@@ -24,6 +24,7 @@ def last_labels(panel: PanelTracker) -> list[Any]:
 
 
 def series_table(panel: PanelTracker, columns: dict[Any, int]) -> "pd.DataFrame":
+    """The table of `PooledFit.to_frame`. `columns` has the number of each series that is shown, by name."""
     fields = {"last": last_labels(panel), "center": panel.units.center, "scale": panel.units.scale}
     table = pd.DataFrame(fields | panel.learner.by_series()).iloc[list(columns.values())]
     table.insert(0, "unique_id", list(columns))

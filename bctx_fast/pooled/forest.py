@@ -1,7 +1,7 @@
 """One forest that learns from every series of a panel."""
 
 import copy
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from bctx_fast.pooled import boosting
 from bctx_fast.pooled.learner import Learner, Walk
 from bctx_fast.pooled.market import Market
 from bctx_fast.pooled.rows import PanelRows, step_program
-from bctx_fast.pooled.shape import SKEW, TAIL, Shape, rescaled
+from bctx_fast.pooled.shape import SKEW, TAIL, ReturnShape, rescaled
 from bctx_fast.pooled.terms import LONGEST_LEARNT_GAP, with_panel_columns
 from bctx_fast.pooled.units import Units
 from bctx_fast.posterior.tracker import Tracker
@@ -32,17 +32,28 @@ def booster_rows(forest: Forest, number: int, rows: PanelRows, earlier: list[Flo
     return rows._replace(data=series), targets
 
 
+class _BoosterForecasts(NamedTuple):
+    # Averaged over all subtrees. The series always move on by these.
+    averaged: Floats
+    # The same, or those of the MAP subtrees if the walk asks for them.
+    shown: Floats
+
+
 class PooledForest(Learner):
-    """`memories` has a table for each booster, and `states` one for the shape, each with a row for each series."""
+    """A forest, with the market and each series' state.
+
+    `memories` has a table for each booster's program, and `states` one for the shape of returns. Each table has a row
+    for each series.
+    """
 
     kind = "pooled forest"
     posterior: Forest
 
     def __init__(
-        self, posterior: Forest, correlations: list[float], market: Market | None, shape: Shape | None
+        self, posterior: Forest, correlations: list[float], market: Market | None, shape: ReturnShape | None
     ) -> None:
         self.posterior = posterior
-        # For each booster, that of the scores of one date's rows.
+        # For each booster, the correlation between the scores of two rows of one date.
         self.correlations = correlations
         self.market = market
         self.shape = shape
@@ -55,7 +66,7 @@ class PooledForest(Learner):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        shape = None if state["shape"] is None else Shape(**state["shape"])
+        shape = None if state["shape"] is None else ReturnShape(**state["shape"])
         learner = cls(state["posterior"], state["correlations"], state["market"], shape)
         widths = [table.shape[1] for table in (*learner.memories, learner.states)]
         if widths != [table.shape[1] for table in (*state["memories"], state["states"])]:
@@ -78,6 +89,7 @@ class PooledForest(Learner):
         return twin
 
     def walk(self, rows: PanelRows, stop: int, units: Units, walk: Walk | None) -> Mixture | None:
+        """See `Learner.walk`. The market moves first, and a row reads only its record of earlier dates."""
         # The market of the training dates is on record already, as the questions were chosen with it.
         if self.market is not None and walk is not None:
             self.market.absorb(rows, stop)
@@ -85,13 +97,13 @@ class PooledForest(Learner):
             return None
         rows = with_panel_columns(rows, self.market)
         forest = self.posterior
-        # The series move on by the averaged forecasts, whichever are shown.
         averaged: list[Floats] = []
         shown = []
         for number in range(len(forest.boosters)):
-            forecasts = self._walk_booster(number, *booster_rows(forest, number, rows, averaged), walk)
-            averaged.append(forecasts[0])
-            shown.append(forecasts[-1])
+            own_rows, targets = booster_rows(forest, number, rows, averaged)
+            forecasts = self._walk_booster(number, own_rows, targets, walk)
+            averaged.append(forecasts.averaged)
+            shown.append(forecasts.shown)
         if self.shape is None:
             parameters = forest.parameters(averaged)
         else:
@@ -99,40 +111,47 @@ class PooledForest(Learner):
         self._count(rows, parameters)
         if walk is None:
             return None
-        if walk.use_map:
-            parameters = (
-                forest.parameters(shown) if self.shape is None else rescaled(parameters, shown[0] - averaged[0])
-            )
+        if walk.use_map and self.shape is None:
+            parameters = forest.parameters(shown)
+        elif walk.use_map:
+            parameters = rescaled(parameters, shown[0] - averaged[0])
         return Mixture.of(forest.family, np.zeros((len(rows.series), 1)), parameters)
 
-    def _walk_booster(self, number: int, rows: PanelRows, targets: Floats, walk: Walk | None) -> tuple[Floats, ...]:
-        """The forecasts averaged over all subtrees, and then, if the walk asks for them, those of the MAP ones."""
+    def _walk_booster(self, number: int, rows: PanelRows, targets: Floats, walk: Walk | None) -> _BoosterForecasts:
+        """Step one booster's features past the rows, forecast them, and learn from them if the walk does."""
         booster = self.posterior.boosters[number]
         table = step_program(self.posterior.programs[number], self.memories[number], rows)
         if number == 0:
             table[:, PRECISION] /= rows.widenings**2
         weights = boosting.row_weights(self.correlations[number], rows.dates, targets)
         if walk is None:
-            return (boosting.walk_booster(booster, table, targets, weights, None),)
+            averaged = boosting.walk_booster(booster, table, targets, weights, None)
+            return _BoosterForecasts(averaged, averaged)
         if not (walk.learns and rows.learns.any()):
             averaged = booster.foresee(table)
-            return (averaged, booster.foresee(table, use_map=True)) if walk.use_map else (averaged,)
+            shown = booster.foresee(table, use_map=True) if walk.use_map else averaged
+            return _BoosterForecasts(averaged, shown)
         edges = rows.edges(walk.every, walk.first)
         if walk.use_map:
-            return boosting.walk_by_map(booster, table, targets, weights, edges)
-        return (boosting.walk_booster(booster, table, targets, weights, edges),)
+            return _BoosterForecasts(*boosting.walk_by_map(booster, table, targets, weights, edges))
+        averaged = boosting.walk_booster(booster, table, targets, weights, edges)
+        return _BoosterForecasts(averaged, averaged)
 
     def _count(self, rows: PanelRows, parameters: Parameters) -> None:
-        """Add the rows that were learnt from to the evidence."""
+        """Add the rows that were learnt from to the evidence, each under its predictive as a gap widens it."""
         learnt = read_only(rows.data.values[rows.learns])
         if len(learnt):
             own = {name: values[rows.learns] for name, values in parameters.items()}
+            if "scale" in own:
+                own["scale"] = own["scale"] * rows.widenings[rows.learns]
             self.posterior.count(Observed(learnt), self.posterior.family.log_density(learnt, own))
             self.log_jacobian -= float(np.log(rows.units[rows.learns]).sum())
 
     def tracker(self, series: int, units: Units) -> Tracker:
         cursor = Cursor(parts=tuple(Cursor(memories[series]) for memories in self.memories))
-        return Tracker(self.posterior, cursor if self.shape is None else cursor._replace(memory=self.states[series]))
+        if self.shape is not None:
+            cursor = cursor._replace(memory=self.states[series])
+        return Tracker(self.posterior, cursor)
 
     def future(self, given: Future, gap: float, horizon: int) -> Future:
         """The market's features follow their expected path, and its move is its expected one, 0."""

@@ -58,6 +58,7 @@ class ForestPooling(Pooling):
         return float(center), typical_size(np.diff(values))
 
     def blank_learner(self, training: RowReader) -> Learner:
+        """Record the market, grow each booster on a sample of series, and put its nodes back to their priors."""
         if training.counts.sum() < _FEWEST_VALUES:
             raise InputError(
                 f"Too few values: the series have {training.counts.sum()} to learn from, and a forest needs "
@@ -92,7 +93,8 @@ class ForestPooling(Pooling):
         """Give the forest its next booster. Returns the correlation within a date, and the sample's forecasts."""
         rows, targets = booster_rows(forest, len(earlier), sample, earlier)
         chosen = _thinned(np.flatnonzero(rows.learns), self._given.seed)
-        targets, dates = targets[chosen], rows.dates[chosen]
+        targets = targets[chosen]
+        dates = rows.dates[chosen]
         given, recipe = self._settings(quantity, len(chosen), training)
         terms = PanelTerms(rows, chosen, training.calendar, market, self.models_returns)
         design = design_booster(terms, training.alphabet, quantity.likelihood, targets, 0, given, recipe)
@@ -112,6 +114,7 @@ class ForestPooling(Pooling):
         return correlation, forecasts
 
     def _settings(self, quantity: Quantity, n: int, training: RowReader) -> tuple[Given, Recipe]:
+        """The settings that one series of n values would get, with a root whose memory is counted in dates."""
         given, recipe = settings_for(quantity, self._given, n)
         if self.models_returns and quantity.auxiliary is None:
             recipe = given.recipe(_RETURNS_RECIPE, n)
@@ -120,6 +123,7 @@ class ForestPooling(Pooling):
 
 
 def _recorded_market(training: RowReader) -> Market:
+    """The market over all the training dates, from every series and not only the sample."""
     program = market_program(training.habits.kind_of_move, training.context_names)
     market = Market(program, training.first_date).widened(len(training.counts))
     with Progress("Reading the market", training.n_dates - training.first_date) as progress:

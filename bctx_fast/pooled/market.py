@@ -52,9 +52,8 @@ def _drifts(terms: TermBuilder, move: Term, name: str, halflives: tuple[int, ...
         Column(terms.lag(terms.size(score)), f"last absolute standardised {name}", "size"),
     ]
     for halflife in halflives:
-        columns.append(
-            Column(terms.smooth(score, halflife, 0.0, halflife), ewma_name(f"standardised {name}", halflife))
-        )
+        drift = terms.smooth(score, halflife, 0.0, halflife)
+        columns.append(Column(drift, ewma_name(f"standardised {name}", halflife)))
     return columns
 
 
@@ -69,9 +68,8 @@ def market_program(kind_of_move: str, context_names: tuple[str, ...]) -> Program
     columns = _drifts(terms, move, kind_of_move, _DRIFT_HALFLIVES)
     for halflife in _SHORT_DRIFT_HALFLIVES:
         drift = terms.smooth(standardised(terms, move), halflife, 0.0, halflife)
-        columns.append(
-            Column(terms.size(drift), f"absolute {ewma_name(f'standardised {kind_of_move}', halflife)}", "size")
-        )
+        name = ewma_name(f"standardised {kind_of_move}", halflife)
+        columns.append(Column(terms.size(drift), f"absolute {name}", "size"))
     slow = terms.smooth(terms.size(move), _SLOW_HALFLIFE, 1.0, _STARTING_WEIGHT)
     for halflife in _VOLATILITY_HALFLIVES:
         volatility = terms.smooth(terms.size(move), halflife, 1.0, _STARTING_WEIGHT)
@@ -86,7 +84,7 @@ def market_program(kind_of_move: str, context_names: tuple[str, ...]) -> Program
 
 
 class Market(Part):
-    """The market's record, and each series' part in it. Arrays are replaced and never changed."""
+    """The market's record, and each series' part in it. `absorb` changes it, so use that on a copy from `widened`."""
 
     kind = "market"
 
@@ -136,7 +134,7 @@ class Market(Part):
         return twin
 
     def absorb(self, rows: PanelRows, stop: int) -> None:
-        """Extend the record to the date before `stop`. Use it on a copy from `widened`.
+        """Extend the record to the date before `stop`.
 
         Rows of dates that are already on record move their series' memory, and change nothing that is on record.
         """
@@ -157,15 +155,18 @@ class Market(Part):
         deviations = self.features.std(axis=0)
         deviations[deviations == 0] = 1.0
         scores = (self.features - means) / deviations
-        before, after = scores[:-1], scores[1:]
+        before = scores[:-1]
+        after = scores[1:]
         penalty = _PATH_RIDGE * len(scores) * np.eye(len(means))
         matrix = np.linalg.solve(before.T @ before + penalty, before.T @ after)
-        matrix *= _MOST_ROOT / max(np.abs(np.linalg.eigvals(matrix)).max(), _MOST_ROOT)
+        largest_root = np.abs(np.linalg.eigvals(matrix)).max()
+        matrix *= _MOST_ROOT / max(largest_root, _MOST_ROOT)
         self.dynamics = np.vstack((means, matrix * deviations / deviations[:, None]))
 
     def expected_path(self, horizon: int) -> Floats:
         """The features of the next dates, shape (horizon, features). The first row is known."""
-        means, matrix = self.dynamics[0], self.dynamics[1:]
+        means = self.dynamics[0]
+        matrix = self.dynamics[1:]
         path = np.empty((horizon, len(means)))
         path[0] = self.features[-1]
         for step in range(1, horizon):
@@ -178,14 +179,14 @@ def _average(
     table: Floats,
     series: Ints,
     dates: Ints,
-    counts: Bools,
+    learns: Bools,
     first: int,
     latest: Floats,
     latest_date: Ints,
     features: Floats,
     moves: Floats,
 ) -> None:
-    """For each date from `first` on: note the rows that count, then average the series that are live.
+    """For each date from `first` on: note the rows that are learnt from, then average the series that are live.
 
     moves[d] is the mean move of date first + d, and features[d + 1] the mean of the latest features after it. With no
     live series the features stay as they were.
@@ -194,7 +195,7 @@ def _average(
     for d in range(len(moves)):
         movers = 0
         while row < len(dates) and dates[row] <= first + d:
-            if counts[row]:
+            if learns[row]:
                 latest_date[series[row]] = dates[row]
                 for j in range(table.shape[1]):
                     latest[series[row], j] = table[row, j]

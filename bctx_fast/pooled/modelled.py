@@ -28,6 +28,14 @@ class Marks(NamedTuple):
     def unread(cls, count: int) -> Self:
         return cls(np.full(count, -1), np.full(count, np.nan), np.zeros(count, np.int64))
 
+    def with_unread(self, count: int) -> "Marks":
+        """A copy with this many more series, of which nothing has been read."""
+        return Marks(*(np.concatenate(pair) for pair in zip(self, Marks.unread(count), strict=True)))
+
+    def moved_to(self, later: "Marks", moves: Bools) -> "Marks":
+        """The later marks of the series that `moves` picks, and these marks of the others."""
+        return Marks(*(np.where(moves, new, old) for old, new in zip(self, later, strict=True)))
+
 
 class Modelled(NamedTuple):
     """The last rows of a history, as a model takes them. Tables are by date and series."""
@@ -49,7 +57,10 @@ def spans_gaps(transform: str | None) -> bool:
 
 
 def read_on(history: PanelHistory, marks: Marks, start: int, finds_halts: bool) -> Modelled:
-    """The values that come after each series' mark, from row `start` on."""
+    """The values that come after each series' mark, from row `start` on.
+
+    With `finds_halts` they are returns, and a run of zeros is marked as a halt.
+    """
     raw = history.kept.values[start - history.first_row :]
     values = np.empty(raw.shape)
     gaps = np.empty(raw.shape, np.int32)
@@ -73,6 +84,7 @@ def _read_columns(raw: Floats, start: int, marks: Marks, transform: str | None) 
     rows = start + np.arange(len(raw))[:, None]
     is_new = ~np.isnan(raw) & (rows > marks.last_row)
     joined = np.vstack((marks.last_raw, raw))
+    # For each cell of `joined`, the row there of its series' latest value. Row 0 is the mark.
     source = latest_rows(np.vstack((np.ones(raw.shape[1], bool), is_new)))
     last_raw = np.take_along_axis(joined, source, axis=0)
     last_row = np.where(source > 0, start + source - 1, marks.last_row)
@@ -87,5 +99,6 @@ def _read_columns(raw: Floats, start: int, marks: Marks, transform: str | None) 
     count = is_zero.cumsum(axis=0, dtype=np.int32)
     zeros = count - np.maximum.accumulate(np.where(np.abs(values) > 0, count, -marks.zeros), axis=0)
     is_halted = is_zero & (zeros > _ZEROS_BEFORE_HALT)
-    after = Marks(last_row[-1], last_raw[-1], zeros[-1] if len(raw) else marks.zeros)
+    last_zeros = zeros[-1] if len(raw) else marks.zeros
+    after = Marks(last_row[-1], last_raw[-1], last_zeros)
     return Modelled(start, values, gaps, is_halted, after)

@@ -9,22 +9,15 @@ from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, read_only
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.pooled.history import PanelHistory
-from bctx_fast.pooled.modelled import Modelled, spans_gaps
+from bctx_fast.pooled.modelled import Modelled
 from bctx_fast.pooled.rows import PanelRows
-from bctx_fast.pooled.units import Units
+from bctx_fast.pooled.units import Units, widening_steps
 from bctx_fast.utils.runtime import checkpoint
 from bctx_fast.utils.types import Bools, Floats, Ints
 
 # A block has about this many rows, and at least this many dates, as each series' memory is read once for a block.
 _BLOCK_ROWS = 1 << 16
 _FEWEST_BLOCK_DATES = 64
-# A forecast widens with a gap up to this many dates, about a year of trading.
-_LONGEST_GAP = 250
-
-
-def steps_spanned(gaps: Ints | Floats, spacing: Floats) -> Floats:
-    """How many of a series' usual steps lie between its last value and one that follows this gap; at least 1."""
-    return np.maximum((1 + np.minimum(gaps, _LONGEST_GAP)) / spacing, 1.0)
 
 
 class Habits(NamedTuple):
@@ -38,7 +31,7 @@ class Habits(NamedTuple):
     def widening(self, gaps: Ints | Floats, spacing: Floats) -> Floats:
         """The deviation of an AR(1) over the steps that each gap spans, over its deviation in one step."""
         square = self.persistence**2
-        return np.sqrt((1 - square ** steps_spanned(gaps, spacing)) / (1 - square))
+        return np.sqrt((1 - square ** widening_steps(gaps, spacing)) / (1 - square))
 
 
 class RowReader(NamedTuple):
@@ -49,7 +42,7 @@ class RowReader(NamedTuple):
     units: Units
     # For each series, the first row that may be learnt from.
     starts: Ints
-    # Whether a change over a gap of several steps is divided by the root of their number.
+    # Whether the units of a value after a gap are those of a change over all its steps: see `Units.of_rows`.
     scales_spans: bool
     habits: Habits
 
@@ -91,42 +84,55 @@ class RowReader(NamedTuple):
     def spans(self, first: int, every: int) -> Iterator[tuple[int, int]]:
         """The dates of each block. Those from `first` on are cut only at multiples of `every` dates after it."""
         dates = max(_BLOCK_ROWS // len(self.starts), _FEWEST_BLOCK_DATES)
-        size = every * max(dates // every, 1)
-        for low, high, step in ((self.modelled.start, first, dates), (first, self.n_dates, size)):
-            for start in range(low, high, step):
-                checkpoint()
-                yield start, min(start + step, high)
+        whole_groups = every * max(dates // every, 1)
+        yield from _cut(self.modelled.start, first, dates)
+        yield from _cut(first, self.n_dates, whole_groups)
 
     def between(self, start: int, stop: int, series: Ints | None = None, with_blanks: bool = False) -> PanelRows:
         """The rows of the series that have started. `with_blanks` adds those whose value is missing, to be forecast."""
-        own = slice(start - self.modelled.start, stop - self.modelled.start)
-        kept = slice(start - self.history.first_row, stop - self.history.first_row)
-        is_wanted: Bools = ~np.isnan(self.modelled.values[own])
+        panel = self.history.kept
+        # The modelled tables and the kept panel start on different dates.
+        in_modelled = slice(start - self.modelled.start, stop - self.modelled.start)
+        in_kept = slice(start - self.history.first_row, stop - self.history.first_row)
+        is_wanted: Bools = ~np.isnan(self.modelled.values[in_modelled])
         if with_blanks:
-            is_wanted |= self.history.kept.given[kept] & (np.arange(start, stop)[:, None] >= self.starts)
+            is_wanted |= panel.given[in_kept] & (np.arange(start, stop)[:, None] >= self.starts)
         is_wanted &= ~np.isnan(self.units.scale)
         if series is not None:
             is_wanted &= np.isin(np.arange(len(self.starts)), series)
-        cells = np.nonzero(is_wanted)
-        dates, columns = start + cells[0], np.ascontiguousarray(cells[1])
+        offsets, columns = np.nonzero(is_wanted)
+        # A strided array would compile the kernels again.
+        columns = np.ascontiguousarray(columns)
+        cells = (offsets, columns)
+        dates = start + offsets
 
-        values = self.modelled.values[own][cells]
-        gaps = self.modelled.gaps[own][cells]
-        moves = ~np.isnan(values) & ~self.modelled.is_halted[own][cells]
-        centers = self.units.center[columns]
-        units = self.units.scale[columns]
-        if self.scales_spans and spans_gaps(self.history.transform):
-            units = units * np.sqrt(steps_spanned(gaps, self.units.spacing[columns]))
-        panel = self.history.kept
-        clock = self.history.clock(panel.labels[kept])
+        values = self.modelled.values[in_modelled][cells]
+        gaps = self.modelled.gaps[in_modelled][cells]
+        moves = ~np.isnan(values) & ~self.modelled.is_halted[in_modelled][cells]
+        centers, units = self.units.of_rows(columns, gaps, self.scales_spans)
+        clock = self.history.clock(panel.labels[in_kept])
         data = Observed(
             read_only(np.nan_to_num((values - centers) / units)),
-            exog=None if panel.exog is None else panel.exog[kept][cells] / self.units.exog[columns],
-            context=None if panel.context is None else panel.context[kept][cells] / self.units.context[columns],
+            exog=None if panel.exog is None else panel.exog[in_kept][cells] / self.units.exog[columns],
+            context=None if panel.context is None else panel.context[in_kept][cells] / self.units.context[columns],
             exog_names=panel.exog_names,
             context_names=panel.context_names,
-            clock=None if clock is None else clock[cells[0]],
+            clock=None if clock is None else clock[offsets],
         )
-        learns = moves & (dates >= self.starts[columns])
-        widenings = self.habits.widening(gaps, self.units.spacing[columns])
-        return PanelRows(columns, dates, data, gaps.astype(float), widenings, centers, units, moves, learns)
+        return PanelRows(
+            series=columns,
+            dates=dates,
+            data=data,
+            gaps=gaps.astype(float),
+            widenings=self.habits.widening(gaps, self.units.spacing[columns]),
+            centers=centers,
+            units=units,
+            moves=moves,
+            learns=moves & (dates >= self.starts[columns]),
+        )
+
+
+def _cut(first: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
+    for start in range(first, stop, size):
+        checkpoint()
+        yield start, min(start + size, stop)

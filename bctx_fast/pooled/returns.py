@@ -19,6 +19,7 @@ from bctx_fast.utils.types import Floats
 # Paths draw from a table of quantiles, which takes milliseconds to make. So 1 / df and the skew are rounded to this,
 # which moves a 1% quantile by less than half a per cent.
 _TABLE_STEP = 0.005
+# A panel needs many more tables than the cache of `error_table` holds.
 _tabulated = lru_cache(maxsize=1024)(error_table.__wrapped__)
 
 
@@ -28,10 +29,12 @@ class SkewedVolatilityForest(VolatilityForest):
     kind = "skewed volatility forest"
 
     def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
+        """Draw paths on which the mean and the scale follow the returns, and the df and the skew stand still."""
         (log_scale,) = self.stepped(cursor, request)
         state = cursor.memory.copy()
         state[[TAIL, SKEW]] = np.round(state[[TAIL, SKEW]] / _TABLE_STEP) * _TABLE_STEP
-        df, skew = float(1 / state[TAIL]), float(state[SKEW])
+        df = float(1 / state[TAIL])
+        skew = float(state[SKEW])
         pooled_tail = 1 / self.boosters[0].likelihood.settings()["df"]
         stepper = SkewedStepper(log_scale, pooled_tail, state, state.copy(), _tabulated(df, skew))
         constants = {"df": np.full((1, 1), df), "skew": np.full((1, 1), skew)}
@@ -41,6 +44,8 @@ class SkewedVolatilityForest(VolatilityForest):
 
 
 class SkewedStepper(NamedTuple):
+    """All that `step` needs to draw one series' returns."""
+
     log_scale: Stepped
     pooled_tail: float
     # The series' state at its end, and on the path that is being drawn.

@@ -35,6 +35,7 @@ class PanelRows(NamedTuple):
     learns: Bools
 
     def only(self, kept: Ints | Bools) -> "PanelRows":
+        """A copy of the rows that these positions, or this mask, pick."""
         data = self.data
         tables = {field: getattr(data, field) for field in ("exog", "context", "clock")}
         taken = {field: table[kept] for field, table in tables.items() if table is not None}
@@ -76,6 +77,7 @@ def step_program(program: Program, memories: Floats, rows: PanelRows, after_valu
     if count < 2:
         table, _ = _step_task(program, _Task(memories, rows, after_values))
         return table
+    # Each task takes a range of series, with all their rows.
     firsts = len(memories) * np.arange(count + 1) // count
     positions = [np.flatnonzero((low <= rows.series) & (rows.series < high)) for low, high in pairwise(firsts)]
     tasks = []
@@ -84,13 +86,15 @@ def step_program(program: Program, memories: Floats, rows: PanelRows, after_valu
         part = part._replace(series=part.series - firsts[number])
         tasks.append(_Task(memories[firsts[number] : firsts[number + 1]], part, after_values))
     table = np.empty((len(rows.series), program.width))
-    for number, (own_table, moved) in enumerate(run_tasks(_step_task, program, tasks, "Features", *current_workers())):
+    stepped = run_tasks(_step_task, program, tasks, "Features", *current_workers())
+    for number, (own_table, moved) in enumerate(stepped):
         table[positions[number]] = own_table
         memories[firsts[number] : firsts[number + 1]] = moved
     return table
 
 
 def _step_task(program: Program, task: _Task) -> tuple[Floats, Floats]:
+    """The task's table, and its memories after the rows."""
     rows = task.rows
     # Another process may have been sent a read-only copy.
     memories = np.require(task.memories, requirements="W")
@@ -104,6 +108,7 @@ def _step_task(program: Program, task: _Task) -> tuple[Floats, Floats]:
 def _step_rows(
     program: Running, series: Ints, values: Floats, moves: Bools, after_values: bool, memories: Floats, table: Floats
 ) -> None:
+    """Write row t of `table` from the memory of series[t], and where moves[t], move that memory past values[t]."""
     for t in range(len(values)):
         memory = memories[series[t]]
         write_row(program, memory, t, table[t])

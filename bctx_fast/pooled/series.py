@@ -32,7 +32,7 @@ def past_of(tracker: PanelTracker, series: int) -> Past:
     history = tracker.history
     recent = history.kept.dates(-REMEMBERED_DATES).series([series])
     own = history._replace(kept=recent, first_row=0)
-    values = read_on(own, Marks.unread(1), 0, False).values[:, 0]
+    values = read_on(own, Marks.unread(1), 0, finds_halts=False).values[:, 0]
     transform = None
     if history.transform is not None:
         transform = Transform(history.transform, float(tracker.marks.last_raw[series]))

@@ -25,26 +25,32 @@ from bctx_fast.utils.types import Bools, Floats, Ints, Parameters
 # A series' state: the four parameters, then v, z, and the number of rows learnt from.
 TAIL, SKEW, DRIFT, MOMENTUM, VOLATILITY, LAST, COUNT = range(7)
 _PARAMETERS = 4
+# The rows of the kernel's table of predictives.
+_MODE_ROW, _SCALE_ROW, _DF_ROW, _SKEW_ROW = range(4)
 # For each parameter, the weight of the pooled value and the most that n reaches, in rows. They were chosen on the
 # dates before those that docs/pooled.md scores.
 _PRIOR_ROWS = (500.0, 1000.0, 1000.0, 500.0)
 _MEMORY_ROWS = (800.0, 1500.0, 3000.0, 1200.0)
+# The rate of v, its floor as a divisor, and the bound on z.
 _VOLATILITY_RATE = 1 - decay_of(16)
 _LEAST_VOLATILITY = 0.02
 _MOST_LAST = 2.0
-# Past 3 degrees of freedom, a variance would hang on the far tail.
-_LEAST_TAIL, _MOST_TAIL = 1 / 100, 1 / 3
+# Below 3 degrees of freedom, a variance would hang on the far tail.
+_MOST_TAIL = 1 / 3
+_LEAST_TAIL = 1 / 100
 _MOST_SKEW = 0.5
 # The log scale falls by this times the rise in 1 / df, which makes their scores nearly uncorrelated.
 _SCALE_PER_TAIL = 0.9
-# One wild return counts as a squared score of at most this.
-_MOST_SQUARE = 400.0
+# In the scores, one wild return counts as an error of at most this many scales,
+_MOST_ERROR = 20.0
+# and in v as at most this many times v.
+_MOST_VOLATILITIES = 20.0
 _SCORING_STEPS = 3
 # With few rows, the pooled values are shrunk toward symmetric errors about 0, by a prior of this many rows.
 _POOLED_PRIOR_ROWS = 200.0
 
 
-class Shape(NamedTuple):
+class ReturnShape(NamedTuple):
     """What all series share."""
 
     # The 1 / df for which the forest's scale is right.
@@ -64,7 +70,7 @@ class Shape(NamedTuple):
         out = np.empty((4, len(log_scales)))
         scores = np.zeros((len(log_scales), _PARAMETERS))
         _walk(self, states, rows.series, rows.data.values, rows.moves, rows.learns, log_scales, out, scores)
-        return dict(zip(("loc", "scale", "df", "skew"), out, strict=True)), scores
+        return {"loc": out[_MODE_ROW], "scale": out[_SCALE_ROW], "df": out[_DF_ROW], "skew": out[_SKEW_ROW]}, scores
 
 
 def rescaled(parameters: Parameters, log_factors: Floats) -> Parameters:
@@ -74,12 +80,13 @@ def rescaled(parameters: Parameters, log_factors: Floats) -> Parameters:
     return parameters | {"loc": mean + factors * (parameters["loc"] - mean), "scale": factors * parameters["scale"]}
 
 
-def fit_shape(df: float, rows: PanelRows, log_scales: Floats) -> Shape:
+def fit_shape(df: float, rows: PanelRows, log_scales: Floats) -> ReturnShape:
     """The pooled parameters, by scoring steps with the outer product of the scores as the information (BHHH)."""
     centre = np.array([1 / df, 0.0, 0.0, 0.0])
-    shape = Shape(1 / df, centre, np.zeros(_PARAMETERS))
+    shape = ReturnShape(1 / df, centre, np.zeros(_PARAMETERS))
     is_known = ~np.isnan(log_scales)
     rows = rows._replace(learns=rows.learns & is_known)
+    # With gains of 0 the series keep the pooled parameters, so that the scores are all taken there.
     for _ in range(_SCORING_STEPS):
         _, scores = shape.walk(shape.blank_states(rows.series.max() + 1), rows, np.nan_to_num(log_scales))
         information = scores.T @ scores + _POOLED_PRIOR_ROWS * np.eye(_PARAMETERS)
@@ -87,7 +94,8 @@ def fit_shape(df: float, rows: PanelRows, log_scales: Floats) -> Shape:
         start = shape.start + np.linalg.solve(information, gradient)
         _keep_in_bounds(start)
         shape = shape._replace(start=start)
-    return shape._replace(gains=(np.count_nonzero(rows.learns) + _POOLED_PRIOR_ROWS) / np.diag(information))
+    count = np.count_nonzero(rows.learns) + _POOLED_PRIOR_ROWS
+    return shape._replace(gains=count / np.diag(information))
 
 
 @jit(inline=True)
@@ -104,7 +112,7 @@ def _mean_per_skew(tail: float) -> float:
 
 @jit(inline=True)
 def mode_and_scale(pooled_tail: float, state: Floats, log_scale: float) -> tuple[float, float]:
-    """Those of a series' next return, given the forest's log scale."""
+    """The mode and the scale of a series' next return, given the forest's log scale."""
     scale = math.exp(log_scale - _SCALE_PER_TAIL * (state[TAIL] - pooled_tail))
     mean = state[VOLATILITY] * (state[DRIFT] + state[MOMENTUM] * state[LAST])
     return mean - scale * state[SKEW] * _mean_per_skew(state[TAIL]), scale
@@ -115,13 +123,13 @@ def take_return(state: Floats, value: float) -> None:
     """Move v and z past a return. A wild one is clipped, so that it cannot swell the mean."""
     volatility = max(state[VOLATILITY], _LEAST_VOLATILITY)
     state[LAST] = min(max(value / volatility, -_MOST_LAST), _MOST_LAST)
-    size = min(abs(value), math.sqrt(_MOST_SQUARE) * volatility)
+    size = min(abs(value), _MOST_VOLATILITIES * volatility)
     state[VOLATILITY] = next_average(state[VOLATILITY], size, _VOLATILITY_RATE)
 
 
 @jit()
 def _walk(
-    shape: Shape,
+    shape: ReturnShape,
     states: Floats,
     series: Ints,
     values: Floats,
@@ -135,22 +143,26 @@ def _walk(
 
     With e = (y - mode) / (scale * stretch) and w = (df + 1) / (df + e^2), the scores of the log scale and of the mode
     are w e^2 - 1 and w e / (scale * stretch). Those of the four parameters follow by the chain rule.
+
+    The score of 1 / df holds the mode still. A larger 1 / df raises E[e] and lowers the scale, and their effects on
+    the mode nearly cancel.
     """
     for t in range(len(values)):
         state = states[series[t]]
         tail = state[TAIL]
         df = 1 / tail
         mode, scale = mode_and_scale(shape.tail, state, log_scales[t])
-        out[0, t] = mode
-        out[1, t] = scale
-        out[2, t] = df
-        out[3, t] = state[SKEW]
+        out[_MODE_ROW, t] = mode
+        out[_SCALE_ROW, t] = scale
+        out[_DF_ROW, t] = df
+        out[_SKEW_ROW, t] = state[SKEW]
         if learns[t]:
             side = 1.0 if values[t] > mode else -1.0
             stretch = 1 + side * state[SKEW]
-            square = min(((values[t] - mode) / (scale * stretch)) ** 2, _MOST_SQUARE)
+            square = min(((values[t] - mode) / (scale * stretch)) ** 2, _MOST_ERROR**2)
             weight = (df + 1) / (df + square)
             of_mode = weight * side * math.sqrt(square) / (scale * stretch)
+            # The derivatives in 1 / df of log f(0), by its series, and of the rest of the log density.
             of_constant = -1 / 4 + tail**2 / 8 - tail**4 / 4
             of_kernel = 0.5 * df * (df * math.log1p(square * tail) - weight * square)
             scores[t, TAIL] = of_constant + of_kernel - _SCALE_PER_TAIL * (weight * square - 1)

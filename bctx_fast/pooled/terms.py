@@ -28,6 +28,7 @@ _OWN_DRIFT_HALFLIFE = 8
 _STARTING_MOMENT = 0.3
 _STARTING_SIZE = 0.8
 _STARTING_WEIGHT = 8
+# Keeps ratios and logs finite.
 _FLOOR = 0.1
 # A move apart from the market counts as news by as much as it passes this many of its usual size.
 _NEWS = 2.0
@@ -83,6 +84,7 @@ class PanelTerms(Terms):
         return self.whole_table(program)[self._chosen[first:]], program.blank
 
     def extended(self, features: Features) -> Features:
+        """A single series' default features, with the panel's columns added to the regressors."""
         # One series' level says nothing of another's.
         own = [column for column in features.regressors if column.form != "level"]
         regressors = own + self._panel_columns
@@ -109,6 +111,7 @@ class PanelTerms(Terms):
         for halflife in _OWN_HALFLIVES:
             usual = self.smooth(size, halflife, _STARTING_SIZE, _STARTING_WEIGHT)
             columns.append(Column(self.log(usual, _FLOOR), ewma_name(f"absolute {name}", halflife), "log"))
+        # The last of those averages is the slowest.
         return columns + self._recurring_news(self.over(size, usual, _FLOOR))
 
     def _recurring_news(self, relative_size: Term) -> list[Column]:

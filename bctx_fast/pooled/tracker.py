@@ -1,5 +1,7 @@
 """A learner that follows a panel. It never changes: taking in rows makes a new one, so a failure loses nothing."""
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,12 +11,12 @@ from bctx_fast.features.automatic import is_persistent
 from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.pooled.learner import Learner, Pooling, Walk
 from bctx_fast.pooled.modelled import Marks, Modelled, read_on, spans_gaps
-from bctx_fast.pooled.reader import Habits, RowReader, steps_spanned
+from bctx_fast.pooled.reader import Habits, RowReader
 from bctx_fast.pooled.rows import PanelRows
-from bctx_fast.pooled.units import Units, column_sizes, values_to_start
+from bctx_fast.pooled.units import Units, as_single_steps, column_sizes, values_to_start
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import Progress, checkpoint
-from bctx_fast.utils.types import Floats, Ints, State
+from bctx_fast.utils.types import Bools, Floats, Ints, State
 
 # The start of a series that has not started.
 _NEVER = np.iinfo(np.int64).max
@@ -34,6 +36,8 @@ class Forecasts(NamedTuple):
 
 
 class PanelTracker(NamedTuple):
+    """All the state of a pooled fit: what was learnt, the rows that are kept, and how far each series has been read."""
+
     pooling: Pooling
     learner: Learner
     history: PanelHistory
@@ -54,21 +58,28 @@ class PanelTracker(NamedTuple):
     @classmethod
     def from_state(cls, pooling: Pooling, state: State) -> Self:
         history = PanelHistory.from_state(state["history"])
-        marks, units = Marks(**state["marks"]), Units(**state["units"])
+        marks = Marks(**state["marks"])
+        units = Units(**state["units"])
         if {len(column) for column in (*marks, *units, state["starts"])} != {len(history.kept.names)}:
             raise TypeError("its series are inconsistent")
         habits = Habits(**state["habits"])
         return cls(pooling, state["learner"], history, habits, state["hold_back"], marks, units, state["starts"])
 
     @property
-    def has_started(self) -> Any:
+    def has_started(self) -> Bools:
         """For each series, whether it has had enough values to be forecast."""
         return self.starts != _NEVER
+
+    @property
+    def scales_spans(self) -> bool:
+        """Whether a value after a gap is a change over several steps, and its units are set to suit."""
+        return self.pooling.standardises and spans_gaps(self.history.transform)
 
     def advance(self, history: PanelHistory, walk: Walk, with_blanks: bool = False) -> tuple[Self, list[Forecasts]]:
         """Take in what `history` adds to its own, and forecast each new date's rows before any is learnt from.
 
-        A value on a date that had already passed moves its series' cursor, and is not learnt from.
+        A value on a date that had already passed moves its series' cursor, and is not learnt from. `with_blanks`
+        also forecasts the missing values. Returns the new tracker, and the forecasts of each block of dates.
         """
         first_new = self.history.n_dates
         reader, marks = _read(self, history, first_new, is_training=False)
@@ -79,11 +90,12 @@ class PanelTracker(NamedTuple):
         forecasts = []
         with Progress("Updating", history.n_dates - reader.modelled.start) as progress:
             for start, stop in reader.spans(first_new, walk.every):
-                rows = reader.between(start, stop, with_blanks=with_blanks and start >= first_new)
-                if start < first_new:
+                is_new = start >= first_new
+                rows = reader.between(start, stop, with_blanks=with_blanks and is_new)
+                if not is_new:
                     rows = rows._replace(learns=np.zeros(len(rows.series), bool))
                 mixture = learner.walk(rows, stop, reader.units, walk)
-                if mixture is not None and start >= first_new:
+                if mixture is not None and is_new:
                     values = reader.modelled.values[rows.dates - reader.modelled.start, rows.series]
                     is_shown = rows.dates >= reader.starts[rows.series]
                     mixture = tracker.in_own_units(mixture, rows).only(is_shown)
@@ -117,11 +129,16 @@ def train(pooling: Pooling, history: PanelHistory, hold_back: int) -> PanelTrack
 def untrained(pooling: Pooling, history: PanelHistory, hold_back: int) -> tuple[PanelTracker, RowReader]:
     """A tracker with its units and habits and no learner yet, and the reader of its training rows."""
     panel = history.kept
-    widths = len(panel.exog_names), len(panel.context_names)
     no_learner: Any = None
-    habits = _habits_of(pooling, history)
     empty = PanelTracker(
-        pooling, no_learner, history, habits, hold_back, Marks.unread(0), Units.unknown(0, *widths), np.zeros(0, int)
+        pooling=pooling,
+        learner=no_learner,
+        history=history,
+        habits=_habits_of(pooling, history),
+        hold_back=hold_back,
+        marks=Marks.unread(0),
+        units=Units.unknown(0, len(panel.exog_names), len(panel.context_names)),
+        starts=np.zeros(0, int),
     )
     reader, marks = _read(empty, history, history.n_dates, is_training=True)
     if not reader.counts.any():
@@ -136,19 +153,29 @@ def _habits_of(pooling: Pooling, history: PanelHistory) -> Habits:
     """Judged by the majority of the first series that vary, so that no single one decides."""
     if pooling.models_returns:
         return Habits("return", 0.0)
-    candidates = range(min(len(history.kept.names), _SERIES_JUDGED))
-    sample = history._replace(kept=history.kept.series(candidates))
     votes = []
     correlations = []
-    for column in read_on(sample, Marks.unread(len(candidates)), history.first_row, False).values.T:
-        values = column[~np.isnan(column)]
-        if values_to_start(values, 0) is not None:
-            votes.append(is_persistent(values))
-            correlations.append(1 - np.diff(values).var() / (2 * values.var()))
+    for values in islice(_varying_series(history), _SERIES_JUDGED):
+        votes.append(is_persistent(values))
+        # The autocorrelation at lag 1, since var(diff) = 2 (1 - rho) var.
+        correlations.append(1 - np.diff(values).var() / (2 * values.var()))
     widens = pooling.has_location_and_scale and not spans_gaps(history.transform)
     persistence = float(np.median(correlations)) if widens and votes else 0.0
     kind_of_move = "change" if 2 * sum(votes) > len(votes) else "deviation"
     return Habits(kind_of_move, min(max(persistence, 0.0), _MOST_PERSISTENCE))
+
+
+def _varying_series(history: PanelHistory) -> Iterator[Floats]:
+    """The modelled values, without the missing ones, of each series that has enough to start."""
+    count = len(history.kept.names)
+    for first in range(0, count, _SERIES_JUDGED):
+        columns = range(first, min(first + _SERIES_JUDGED, count))
+        some = history._replace(kept=history.kept.series(columns))
+        modelled = read_on(some, Marks.unread(len(columns)), history.first_row, finds_halts=False)
+        for column in modelled.values.T:
+            values = column[~np.isnan(column)]
+            if values_to_start(values, 0) is not None:
+                yield values
 
 
 def _read(tracker: PanelTracker, history: PanelHistory, first_new: int, is_training: bool) -> tuple[RowReader, Marks]:
@@ -159,17 +186,16 @@ def _read(tracker: PanelTracker, history: PanelHistory, first_new: int, is_train
     pooling = tracker.pooling
     panel = history.kept
     new = len(panel.names) - len(tracker.starts)
-    marks = Marks(*map(np.concatenate, zip(tracker.marks, Marks.unread(new), strict=True)))
-    unknown = Units.unknown(new, len(panel.exog_names), len(panel.context_names))
-    units = Units(*map(np.concatenate, zip(tracker.units, unknown, strict=True)))
+    marks = tracker.marks.with_unread(new)
+    units = tracker.units.with_unknown(new)
     starts = np.append(tracker.starts, np.full(new, _NEVER))
 
     modelled = read_on(history, marks, _first_unread(history, marks, first_new), pooling.models_returns)
     for series in np.flatnonzero(starts == _NEVER).tolist():
         checkpoint()
         starts[series] = _start(tracker, history, modelled, series, units, first_new, is_training)
-    marks = Marks(*(np.where(starts == _NEVER, old, moved) for old, moved in zip(marks, modelled.marks, strict=True)))
-    return RowReader(history, modelled, units, starts, pooling.standardises, tracker.habits), marks
+    marks = marks.moved_to(modelled.marks, starts != _NEVER)
+    return RowReader(history, modelled, units, starts, tracker.scales_spans, tracker.habits), marks
 
 
 def _first_unread(history: PanelHistory, marks: Marks, first_new: int) -> int:
@@ -177,7 +203,8 @@ def _first_unread(history: PanelHistory, marks: Marks, first_new: int) -> int:
     low = min(max(int(marks.last_row.min()) + 1, history.first_row), first_new)
     values = history.kept.values[low - history.first_row : first_new - history.first_row]
     is_unread = ~np.isnan(values) & (np.arange(low, first_new)[:, None] > marks.last_row)
-    return low + int(np.append(is_unread.any(axis=1), True).argmax())
+    unread_rows = np.flatnonzero(is_unread.any(axis=1))
+    return low + int(unread_rows[0]) if len(unread_rows) else first_new
 
 
 def _start(
@@ -205,12 +232,15 @@ def _start(
     gaps = modelled.gaps[rows[:known], series]
     units.spacing[series] = 1 + np.median(gaps)
     if pooling.standardises:
-        spans = np.sqrt(steps_spanned(gaps, units.spacing[series])) if spans_gaps(history.transform) else 1.0
-        center, scale = pooling.center_and_scale(values[:known] / spans, tracker.habits.kind_of_move)
-        units.center[series], units.scale[series] = center, scale
+        values = values[:known]
+        if tracker.scales_spans:
+            values = as_single_steps(values, gaps, units.spacing[series], has_drift=not pooling.models_returns)
+        units.center[series], units.scale[series] = pooling.center_and_scale(values, tracker.habits.kind_of_move)
         kept_rows = modelled.start - history.first_row + rows[:known]
         for sizes, table in ((units.exog, history.kept.exog), (units.context, history.kept.context)):
             if table is not None:
                 sizes[series] = column_sizes(table[kept_rows, series])
     warm_up = tracker.hold_back if is_training or not pooling.standardises else known
-    return modelled.start + (int(rows[warm_up - 1]) + 1 if warm_up else 0)
+    if not warm_up:
+        return modelled.start
+    return modelled.start + int(rows[warm_up - 1]) + 1

@@ -11,6 +11,7 @@ from bctx_fast.bases.ar.priors import NormalInverseGamma, Prior
 from bctx_fast.bases.ar.system import noise_array
 from bctx_fast.bases.ar.units import resolve_prior
 from bctx_fast.data.series import Observed, read_only
+from bctx_fast.data.streams import PREFIX
 from bctx_fast.engine.trie import Trie
 from bctx_fast.features.lags import Lags
 from bctx_fast.features.pipeline import Pipeline
@@ -30,8 +31,6 @@ from bctx_fast.posterior.tree import TreePosterior
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats
 
-# Default thresholds come from at most about this many values, as those of a stream do.
-_THRESHOLD_ROWS = 1_000_000
 CANNOT_POOL = (
     "cannot be pooled, as its statistics do not add over series. Pool a BCTForest, a BCTAR or a BCT; "
     "for returns, BCTForest('volatility')."
@@ -62,8 +61,8 @@ class TreePooling(Pooling):
         self.model = model
 
     def sample(self, training: RowReader) -> PanelRows:
-        """The rows that default thresholds and priors are taken from."""
-        return training.rows(spread_sample(training.counts, _THRESHOLD_ROWS, FEWEST_SERIES, 0))
+        """The rows that default thresholds and priors are taken from: about as many as for a stream."""
+        return training.rows(spread_sample(training.counts, PREFIX, FEWEST_SERIES, 0))
 
     def in_standard_units(self, data: Observed) -> Model:
         """The model that the standardised series get."""
@@ -76,7 +75,7 @@ class TreePooling(Pooling):
         if not isinstance(tree, TreePosterior) or not tree.can_shard:
             raise InputError(f"{type(model).__name__} {CANNOT_POOL}")
         has_given_thresholds = self.standardises and isinstance(model.thresholds, tuple)
-        return PooledTrees(_blank(tree), self.standardises, has_given_thresholds)
+        return PooledTrees(_blank(tree), standardised=self.standardises, thresholds_have_units=has_given_thresholds)
 
 
 def is_free_of_units(prior: Prior | None) -> bool:
@@ -94,6 +93,7 @@ class AutoregressionPooling(TreePooling):
         self.standardises = is_free_of_units(model.prior)
 
     def center_and_scale(self, values: Floats, kind_of_move: str) -> tuple[float, float]:
+        """The centre and the scale that the prior would give this series alone, without its wild values."""
         deviations = values - np.median(values)
         tame = values[np.abs(deviations) <= WILD * typical_size(deviations)]
         prior = resolve_prior(self.model.prior, read_only(tame), None, self.model.intercept)
@@ -113,16 +113,18 @@ class AutoregressionPooling(TreePooling):
         return replace(cast(NormalInverseGamma, resolved), center=0.0, scale=1.0)
 
     def described(self, tracker: Tracker, units: Units) -> Tracker:
-        tree = cast(TreePosterior, copy.copy(tracker.posterior))
+        """A copy of the tree whose prior and thresholds are in these units, so that its estimates are too."""
         if not self.standardises:
             return tracker
-        (center,), (scale,), _, (exog_sizes,), _ = units
+        tree = cast(TreePosterior, copy.copy(tracker.posterior))
+        exog_sizes = units.exog[0]
         base = tree.base = cast(ARBase, copy.copy(tree.base))
         prior = cast(NormalInverseGamma, base.prior)
         if prior.exog_center is not None and prior.exog_scale is not None:
-            centers, scales = (tuple(exog_sizes * each) for each in (prior.exog_center, prior.exog_scale))
+            centers = tuple(exog_sizes * prior.exog_center)
+            scales = tuple(exog_sizes * prior.exog_scale)
             prior = replace(prior, exog_center=centers, exog_scale=scales)
-        base.prior = replace(prior, center=center, scale=scale)
+        base.prior = replace(prior, center=units.center[0], scale=units.scale[0])
         base.system = base.system._replace(noise=noise_array(base.prior, base.intercept))
         if not isinstance(self.model.thresholds, tuple):
             thresholds = units.to_signal(np.array(tree.pipeline.contexts.thresholds), 0)
@@ -144,4 +146,4 @@ class UserForestPooling(Pooling):
         trained = self._model._train(sample.end_to_end(), self._hold_back, training.alphabet, training.calendar)
         forest = cast(Average, copy.copy(trained.posterior))
         forest.posteriors = [_blank(cast(TreePosterior, tree)) for tree in forest.posteriors]
-        return PooledTrees(forest, False, False)
+        return PooledTrees(forest, standardised=False, thresholds_have_units=False)

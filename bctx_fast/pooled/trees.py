@@ -36,14 +36,19 @@ class _Table(NamedTuple):
     symbols: Symbols
     learns: Bools
 
-    def rows(self, own: slice) -> tuple[Rows, int]:
-        """Some of them as `Rows`, and how many of those stand for each.
+    @property
+    def repeats(self) -> int:
+        """How many rows of `rows` stand for each of these."""
+        return self.regressors.shape[1] if self.is_window else 1
+
+    def rows(self, own: slice) -> Rows:
+        """Some of them, as a tree takes them.
 
         Windows of different series cannot overlap, so they are laid end to end, and all but the last row of each is
         left unscored.
         """
         regressors = self.regressors[own]
-        repeats = regressors.shape[1] if self.is_window else 1
+        repeats = self.repeats
         y = self.y[own]
         scored = np.zeros((len(y), repeats), bool)
         scored[:, -1] = self.learns[own]
@@ -53,7 +58,7 @@ class _Table(NamedTuple):
         exog = None if self.exog is None else self.exog[own].repeat(repeats, axis=0)
         symbols = self.symbols[own].repeat(repeats, axis=0)
         contexts = Contexts(symbols.ravel(), symbols.shape[1], len(symbols))
-        return Rows(read_only(y), regressors, exog, contexts, scored.ravel()), repeats
+        return Rows(read_only(y), regressors, exog, contexts, scored.ravel())
 
 
 def are_tame(windows: Floats) -> Bools:
@@ -96,11 +101,18 @@ class PooledTrees(Learner):
 
     @property
     def _trees(self) -> list[TreePosterior]:
-        return cast(list[TreePosterior], self.posterior.posteriors if self._is_forest else [self.posterior])  # type: ignore[union-attr]
+        if isinstance(self.posterior, Average):
+            return cast(list[TreePosterior], self.posterior.posteriors)
+        return [self.posterior]
 
-    @property
-    def _is_forest(self) -> bool:
-        return isinstance(self.posterior, Average)
+    def _tree_cursors(self, series: int) -> tuple[Cursor, ...]:
+        """One series' cursor in each tree."""
+        cursor = self.cursors[series]
+        return cursor.parts if isinstance(self.posterior, Average) else (cursor,)
+
+    def _joined(self, tree_cursors: list[Cursor]) -> Cursor:
+        """The inverse of `_tree_cursors`."""
+        return Cursor(parts=tuple(tree_cursors)) if isinstance(self.posterior, Average) else tree_cursors[0]
 
     @property
     def log_evidence(self) -> float:
@@ -119,6 +131,7 @@ class PooledTrees(Learner):
         return Tracker(posterior, self.cursors[series])
 
     def _pipeline_of(self, tree: TreePosterior, series: int, units: Units) -> Pipeline:
+        """The tree's pipeline, with any thresholds that have units brought to this series' standard ones."""
         contexts = tree.pipeline.contexts
         if not self.thresholds_have_units or not isinstance(contexts, Quantised):
             return tree.pipeline
@@ -126,6 +139,7 @@ class PooledTrees(Learner):
         return Pipeline(tree.pipeline.regressors, Quantised(tuple(thresholds.tolist()), contexts.ties, tree.trie.depth))
 
     def walk(self, rows: PanelRows, stop: int, units: Units, walk: Walk | None) -> Mixture | None:
+        """See `Learner.walk`. Each series' cursor makes its rows, and the trees then take those in order of date."""
         trees = self._trees
         by_series = rows.by_series()
         if not by_series:
@@ -133,19 +147,19 @@ class PooledTrees(Learner):
         tables = []
         moved = []
         for number, tree in enumerate(trees):
-            starts = {i: self.cursors[i].parts[number] if self._is_forest else self.cursors[i] for i in by_series}
+            starts = {i: self._tree_cursors(i)[number] for i in by_series}
             table, cursors = self._table(tree, rows, by_series, starts, units)
             tables.append(table)
             moved.append(cursors)
         for i in by_series:
-            self.cursors[i] = Cursor(parts=tuple(own[i] for own in moved)) if self._is_forest else moved[0][i]
+            self.cursors[i] = self._joined([cursors[i] for cursors in moved])
         self.log_jacobian -= float(np.log(rows.units[tables[0].learns]).sum())
 
         if walk is not None and not walk.learns:
             return None
         if walk is None:
             for tree, table in zip(trees, tables, strict=True):
-                _learn(tree, table.rows(slice(None))[0])
+                _learn(tree, table.rows(slice(None)))
             return None
         edges = rows.edges(walk.every, walk.first)
         mixtures = [_walk_dates(tree, table, edges, walk.use_map) for tree, table in zip(trees, tables, strict=True)]
@@ -168,14 +182,17 @@ class PooledTrees(Learner):
         learns = rows.learns
         if is_window:
             regressors[:, -1] = rows.data.values
-            learns = learns & are_tame(regressors) if self.standardised else learns
+            if self.standardised:
+                learns = learns & are_tame(regressors)
         return _Table(rows.data.values, regressors, is_window, rows.data.exog, symbols, learns), cursors
 
 
 def _series_table(pipeline: Pipeline, cursor: Cursor, rows: PanelRows) -> tuple[_Table, Cursor]:
     """One series' rows. A row that does not move the cursor has the same past as the next one that does."""
     moving = np.flatnonzero(rows.moves)
-    data = rows.only(moving if rows.moves[-1] else np.append(moving, len(rows.moves) - 1)).data
+    # Any rows after the last that moves have no such next one, so one of them is read too.
+    read = moving if rows.moves[-1] else np.append(moving, len(rows.moves) - 1)
+    data = rows.only(read).data
     if data.context is not None and pipeline.contexts.cuts is not None:
         data = data._replace(context=read_only(data.context[:, 0]), context_names=())
     own, after = pipeline.advance(cursor, data)
@@ -183,6 +200,7 @@ def _series_table(pipeline: Pipeline, cursor: Cursor, rows: PanelRows) -> tuple[
         after = skip(pipeline, cursor, data.part(0, len(moving)))
 
     n = len(data.values)
+    # For each row, the place among those that were read of the one with the same past.
     source: Ints = np.cumsum(rows.moves) - rows.moves
     is_window = own.regressors.ndim == 1
     regressors = sliding_window_view(own.regressors, len(own.regressors) - n + 1) if is_window else own.regressors
@@ -192,6 +210,7 @@ def _series_table(pipeline: Pipeline, cursor: Cursor, rows: PanelRows) -> tuple[
 
 
 def _learn(tree: TreePosterior, rows: Rows) -> None:
+    """Add the scored rows to the tree's statistics, and weigh the nodes above them again."""
     assert rows.scored is not None
     if not rows.scored.any():
         return
@@ -207,8 +226,8 @@ def _walk_dates(tree: TreePosterior, table: _Table, edges: Ints, use_map: bool) 
     mixtures = []
     for start, stop in pairwise(edges.tolist()):
         checkpoint()
-        rows, repeats = table.rows(slice(start, stop))
-        is_last = np.arange(len(rows.y)) % repeats == repeats - 1
+        rows = table.rows(slice(start, stop))
+        is_last = np.arange(len(rows.y)) % table.repeats == table.repeats - 1
         mixtures.append(tree.predict(rows, use_map).only(is_last).above(-np.inf))
         _learn(tree, rows)
     return Mixture.chain(mixtures)

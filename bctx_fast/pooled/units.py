@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.utils.checks import MAX_MAGNITUDE
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.types import Floats, Ints
 
 # A size counts as at most this many times the median one, so that one wild value cannot set a scale.
 _MOST_MEDIANS = 10.0
 # A move of this many typical ones is no move of a market: it is a wrong unit, a split or a code for a missing value.
 WILD = 30.0
+# A forecast widens with a gap up to this many dates, about a year of trading.
+_LONGEST_GAP = 250
 # A series' units are fixed once it has this many values, of which this many are moves. Fewer would leave its scale,
 # which never changes again, wrong by more than half.
 _FEWEST_VALUES = 12
@@ -38,6 +40,24 @@ class Units(NamedTuple):
             context=np.ones((count, context_width)),
         )
 
+    def with_unknown(self, count: int) -> "Units":
+        """A copy with this many more series, which have not started."""
+        new = Units.unknown(count, self.exog.shape[1], self.context.shape[1])
+        return Units(*(np.concatenate(pair) for pair in zip(self, new, strict=True)))
+
+    def of_rows(self, series: Ints, gaps: Ints | Floats, spans_gaps: bool) -> tuple[Floats, Floats]:
+        """The centre and the unit of each row, given its series and the gap before it.
+
+        With `spans_gaps`, a value is the change over the k steps since the last one. As in a random walk with a drift,
+        it has k times the centre and sqrt(k) times the scale.
+        """
+        if not spans_gaps:
+            return self.center[series], self.scale[series]
+        spacing = self.spacing[series]
+        centers = self.center[series] * steps_spanned(gaps, spacing)
+        units = self.scale[series] * np.sqrt(widening_steps(gaps, spacing))
+        return centers, units
+
     def of_signal(self, values: Floats, series: int) -> Floats:
         """Values of what a tree quantises, in this series' standard units: of its context, or else of itself."""
         if self.context.shape[1]:
@@ -54,6 +74,25 @@ class Units(NamedTuple):
         """Those of a single series, each the median over the series that have started."""
         has_started = ~np.isnan(self.scale)
         return Units(*(np.median(field[has_started], axis=0, keepdims=True) for field in self))
+
+
+def steps_spanned(gaps: Ints | Floats, spacing: Floats | float) -> Floats:
+    """How many of a series' usual steps lie between its last value and one that follows this gap; at least 1."""
+    return np.maximum((1 + gaps) / spacing, 1.0)
+
+
+def widening_steps(gaps: Ints | Floats, spacing: Floats | float) -> Floats:
+    """Those of `steps_spanned` by which a forecast widens."""
+    return steps_spanned(np.minimum(gaps, _LONGEST_GAP), spacing)
+
+
+def as_single_steps(changes: Floats, gaps: Ints, spacing: float, has_drift: bool) -> Floats:
+    """One series' changes, with each that spans a gap brought to the mean and the variance of a single step."""
+    steps = steps_spanned(gaps, spacing)
+    spreads = np.sqrt(widening_steps(gaps, spacing))
+    drift = np.median(changes / steps) if has_drift else 0.0
+    # This is drift + (changes - steps * drift) / spreads, in a form that is exact where there is no gap.
+    return (changes - (steps - spreads) * drift) / spreads
 
 
 def typical_size(values: Floats) -> float:
@@ -73,6 +112,7 @@ def column_sizes(table: Floats) -> Floats:
 def values_to_start(values: Floats, least: int) -> int | None:
     """How many of its first values a series needs to fix its units, and at least `least`. None if it has too few."""
     least = max(least, _FEWEST_VALUES)
+    # Move j leads from value j to value j + 1, so it is seen once j + 2 values are.
     moves = np.flatnonzero(np.abs(np.diff(values)) > 1 / MAX_MAGNITUDE)
     if len(values) < least or len(moves) < _FEWEST_MOVES:
         return None

@@ -18,6 +18,7 @@ from bctx_fast.pooled.fit import PooledFit
 from bctx_fast.pooled.forecasts import PooledForecasts
 from bctx_fast.pooled.model import Pooled
 from bctx_fast.pooled.reader import RowReader
+from bctx_fast.pooled.rows import PanelRows
 from bctx_fast.pooled.tracker import untrained
 from bctx_fast.pooled.tree_training import AutoregressionPooling, TreePooling, as_one_series
 from bctx_fast.pooled.trees import are_tame
@@ -46,6 +47,7 @@ class PooledSelection(Selection[Any]):
         self._shown = shown
         # The quantile of each point of the grid, if it is one of percentiles.
         self._levels = levels
+        # The panel as it was read, its shape and the transform: the first arguments of `Pooled._fit_read`.
         self._fitting = fitting
 
     @property
@@ -55,9 +57,8 @@ class PooledSelection(Selection[Any]):
     def _candidate(self, position: Position) -> Pooled:
         model = self._shown.candidate(position)
         if self._levels is not None:
-            model = replace(
-                model, thresholds=Quantiles(self._levels[list(self._shown.choices[position.choice])].tolist())
-            )
+            points = list(self._shown.choices[position.choice])
+            model = replace(model, thresholds=Quantiles(self._levels[points].tolist()))
         return replace(self._model, model=model)
 
     @cached_property
@@ -98,13 +99,14 @@ def select_pooled(
     shown = build_space(model.model, lambda: signal, **axes)
     levels = _levels_of(signal, axes, model) if pooling.standardises else None
 
+    # The search runs in standard units, on `space` and `data`. Its results are told in the terms of `shown`.
     data = as_one_series(rows)
     space = shown
     if isinstance(pooling, AutoregressionPooling) and pooling.standardises:
         space = shown._replace(priors=[pooling.standard_prior(prior, data) for prior in shown.priors])
         data = _without_wild_rows(data, shown.orders[-1])
         if levels is None:
-            data = data._replace(context=_raw_signal(reader))
+            data = data._replace(context=_raw_signal(reader, rows))
         else:
             shown = shown._replace(grid=reader.units.typical().to_signal(shown.grid, 0))
     searcher = searcher_for(space, data, hold_back, history.alphabet)
@@ -126,13 +128,16 @@ def _levels_of(signal: Floats, axes: dict[str, Any], model: Pooled) -> Floats | 
     return levels[firsts]
 
 
-def _raw_signal(reader: RowReader) -> Floats:
+def _raw_signal(reader: RowReader, rows: PanelRows) -> Floats:
     """What the tree quantises, in the data's own units, with the series end to end."""
-    rows = reader.rows()
-    if rows.data.context is not None:
-        signal = reader.history.kept.context[rows.dates, rows.series, 0]  # type: ignore[index]
+    context = reader.history.kept.context
+    if context is not None:
+        signal = context[rows.dates, rows.series, 0]
     else:
-        signal = reader.modelled.values[rows.dates, rows.series] * reader.units.scale[rows.series] / rows.units
+        # A change over a gap is quantised as a single step. The other values stay exact, as they may tie a threshold.
+        scales = reader.units.scale[rows.series]
+        single_steps = reader.units.center[rows.series] + scales * rows.data.values
+        signal = np.where(rows.units == scales, reader.modelled.values[rows.dates, rows.series], single_steps)
     return read_only(signal[np.argsort(rows.series, kind="stable")])
 
 

@@ -378,6 +378,17 @@ def test_a_race_starts_series_with_row_numbers_at_the_same_number():
         assert [list(run.index) for run in runs.values()] == [[300, 360]] * 6
 
 
+def test_a_race_keeps_series_that_close_at_different_hours():
+    panel = levels(series=2)
+    closes = {
+        "Tokyo": panel["s0"].shift(15, freq="h").tz_localize("Asia/Tokyo"),
+        "New York": panel["s1"].shift(16, freq="h").tz_localize("America/New_York"),
+    }
+    race = bx.race({"pooled": AR, "naive": bx.baselines.Naive()}, closes, -30)
+    for runs in race.runs.values():
+        assert_array_equal([runs[name].actual for name in closes], panel[-30:].T)
+
+
 def test_a_race_scores_no_change_that_its_models_measure_differently():
     prices = 100 * np.exp(returns().cumsum())
     prices.iloc[-40:-25, 0] = np.nan

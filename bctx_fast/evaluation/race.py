@@ -22,6 +22,7 @@ from bctx_fast.evaluation.standings import Losses, score_table, usual_loss
 from bctx_fast.evaluation.start import Position
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import is_many
+from bctx_fast.pooled.dates import local_days
 from bctx_fast.pooled.model import Pooled
 from bctx_fast.pooled.modelled import spans_gaps
 from bctx_fast.report.html import facts_html, table_html
@@ -315,8 +316,16 @@ def _keep_common_origins(runs: dict[Any, Any], are_changes: bool) -> None:
 
 
 def _same_origins(first: Backtest, second: Backtest) -> bool:
-    """Times are compared as instants, since a pooled model gives all series one zone."""
-    return len(first.index) == len(second.index) and bool((first.index == second.index).all())
+    """Whether their labels are the same instants, or the same days where a pooled model has aligned them by day."""
+    if len(first.index) != len(second.index):
+        return False
+    if (first.index == second.index).all():
+        return True
+    if not (isinstance(first.index, pd.DatetimeIndex) and isinstance(second.index, pd.DatetimeIndex)):
+        return False
+    # The series' own stamps may have a zone and a closing hour.
+    days = local_days(first.index)
+    return bool(days.is_unique and (days == local_days(second.index)).all())
 
 
 def _keep_common_targets(backtests: list[Backtest]) -> bool:

@@ -6,13 +6,10 @@ from bctx_fast.distributions.calibration import WINDOW
 from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.pooled.learner import Pooling, Walk
 from bctx_fast.pooled.tracker import Forecasts, train
-from bctx_fast.results.pits import next_pits
+from bctx_fast.results.pits import FEWEST_TRAINING_VALUES, next_pits
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
 from bctx_fast.utils.types import Floats
-
-# As for one series.
-_FEWEST_TRAINING_DATES = 100
 
 
 def with_forecasts(pits: list[Floats], count: int, forecasts: list[Forecasts]) -> list[Floats]:
@@ -38,9 +35,9 @@ def _walked(pooling: Pooling, history: PanelHistory, split: int, hold_back: int,
 def training_pits(pooling: Pooling, history: PanelHistory, hold_back: int) -> list[Floats]:
     """Those of the last training dates, from a fit that has not seen them."""
     n = len(history.kept.labels)
-    if n < _FEWEST_TRAINING_DATES:
+    if n < FEWEST_TRAINING_VALUES:
         raise InputError(
-            f"calibrate=True needs at least {_FEWEST_TRAINING_DATES} training dates, and there are {n}. Leave it out."
+            f"calibrate=True needs at least {FEWEST_TRAINING_VALUES} training dates, and there are {n}. Leave it out."
         )
     return _walked(pooling, history, history.n_dates - min(WINDOW, n // 2), hold_back, [])
 

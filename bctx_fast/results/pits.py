@@ -15,7 +15,7 @@ from bctx_fast.utils.runtime import collect_warnings
 from bctx_fast.utils.types import Floats
 
 # Half of so many values train a model, and the other half give its first PIT values.
-_FEWEST_TRAINING_VALUES = 100
+FEWEST_TRAINING_VALUES = 100
 
 
 def walked_pits(tracker: Tracker, data: Observed) -> Floats:
@@ -39,9 +39,9 @@ def next_pits(mixture: Mixture, values: Floats) -> Floats:
 
 def first_pit_row(n: int) -> int:
     """Of n training values, the first whose PIT value is taken. Those before it train the model that gives them."""
-    if n < _FEWEST_TRAINING_VALUES:
+    if n < FEWEST_TRAINING_VALUES:
         raise InputError(
-            f"calibrate=True needs at least {_FEWEST_TRAINING_VALUES} training values, and there are {n}. Leave it out."
+            f"calibrate=True needs at least {FEWEST_TRAINING_VALUES} training values, and there are {n}. Leave it out."
         )
     return n - min(WINDOW, n // 2)
 

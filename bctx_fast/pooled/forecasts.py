@@ -13,7 +13,7 @@ from bctx_fast.panel.frames import stack
 from bctx_fast.panel.many import ManyForecasts
 from bctx_fast.panel.seeds import series_seed
 from bctx_fast.pooled.ahead import SeriesAhead, first_steps
-from bctx_fast.pooled.series import past_of
+from bctx_fast.pooled.series import Pasts
 from bctx_fast.pooled.tracker import PanelTracker
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.results.forecast import Forecast, Origin, forecast_of
@@ -33,6 +33,7 @@ class _Source(NamedTuple):
     """What each series' forecast is made from. It does not change when the fit is updated."""
 
     tracker: PanelTracker
+    pasts: Pasts
     asked: Mapping[Any, Asked]
     # The first steps, in the order of the series' numbers, and each name's place there.
     firsts: Mixture
@@ -49,7 +50,7 @@ class _Source(NamedTuple):
             noise = Noise(request.paths, request.horizon, seed, sorted_pits)
             paths = SeriesAhead(self.tracker, series).paths(request, noise)
         first = self.firsts.only(np.arange(self.firsts.n) == self.places[name])
-        origin = Origin(past_of(self.tracker, series), request.paths, seed, labels, sorted_pits=sorted_pits)
+        origin = Origin(self.pasts.of(series), request.paths, seed, labels, sorted_pits=sorted_pits)
         return forecast_of(first, paths, origin)
 
 
@@ -74,7 +75,8 @@ class PooledForecasts(ManyForecasts):
         series = np.array([asked[name].series for name in in_order])
         requests = [asked[name].request for name in in_order]
         firsts = first_steps(tracker, series, [request.future for request in requests], requests[0].use_map)
-        self._source = _Source(tracker, asked, firsts, {name: at for at, name in enumerate(in_order)}, pits, level)
+        places = {name: at for at, name in enumerate(in_order)}
+        self._source = _Source(tracker, Pasts(tracker), asked, firsts, places, pits, level)
         self._n_jobs, executor = workers
         # An executor may be closed by the time that the table is asked for.
         self._table = None if executor is None else self._tabulate(executor)
@@ -122,8 +124,16 @@ class PooledForecasts(ManyForecasts):
         columns = {"mean": mean, "variance": variance, "volatility": np.sqrt(variance)}
         columns |= {"lower": source.firsts.quantile(tail), "upper": source.firsts.quantile(1 - tail)}
         places = [source.places[name] for name in self]
-        keys = {"unique_id": list(self), "ds": source.forecast(next(iter(self))).index.repeat(len(places))}
+        keys = {"unique_id": list(self), "ds": self._first_label().repeat(len(places))}
         return pd.DataFrame(keys | {name: column[places] for name, column in columns.items()})
+
+    def _first_label(self) -> "pd.Index":
+        """The label of the next date, which all series share."""
+        first = next(iter(self))
+        following = self._source.pasts.frontier.future(1)
+        if following is None or self._source.asked[first].labels is not None:
+            return self[first].index
+        return following
 
 
 def _tabulate_each(shared: tuple[_Source], names: list[Any]) -> list[Outcome]:

@@ -38,6 +38,8 @@ _LEAST_ROOT_MEMORY = 20_000
 # Daily returns hold little that trees can find, so there are few, with strong priors. Chosen on the dates before those
 # that docs/pooled.md scores.
 _RETURNS_RECIPE = Recipe(12, 5, per_stage=4, rate=0.6, prior_rows=1000.0, share=0.35, doubles_when_short=False)
+# A mean holds more. Chosen on the same dates.
+_MEAN_RECIPE = Recipe(48, 5, per_stage=4, prior_rows=1000.0, doubles_when_short=False)
 
 
 class ForestPooling(Pooling):
@@ -114,10 +116,10 @@ class ForestPooling(Pooling):
         return correlation, forecasts
 
     def _settings(self, quantity: Quantity, n: int, training: RowReader) -> tuple[Given, Recipe]:
-        """The settings that one series of n values would get, with a root whose memory is counted in dates."""
+        """The settings for n rows, with a root whose memory is counted in dates."""
         given, recipe = settings_for(quantity, self._given, n)
-        if self.models_returns and quantity.auxiliary is None:
-            recipe = given.recipe(_RETURNS_RECIPE, n)
+        if self.has_location_and_scale and quantity.auxiliary is None:
+            recipe = given.recipe(_RETURNS_RECIPE if self.models_returns else _MEAN_RECIPE, n)
         rows_per_date = training.counts.sum() / (training.n_dates - training.first_date)
         return given, recipe._replace(root_memory=max(_ROOT_MEMORY_DATES * rows_per_date, _LEAST_ROOT_MEMORY))
 

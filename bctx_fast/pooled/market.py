@@ -17,6 +17,7 @@ from bctx_fast.utils.types import Bools, Floats, Ints, State
 _VOLATILITY_HALFLIVES = (1, 4, 16, 48, 1024)
 _DRIFT_HALFLIVES = (2, 12, 48)
 _SHORT_DRIFT_HALFLIVES = (2, 12)
+_CONTEXT_HALFLIVES = (2, 16)
 _REFERENCE_HALFLIFE = 16
 _SLOW_HALFLIFE = 128
 # In standard units a typical move has size 1. EWMAs start there with the weight of this many rows.
@@ -27,8 +28,8 @@ _RATIO_FLOOR = 0.1
 _MOST_VOLATILITIES = 6.0
 # In standard units. Clipped here, a wrong entry soon fades from its series' EWMAs, and a crash still counts in full.
 _WILD_MOVE = 50.0
-# The market also averages this many of the first columns of the context.
-_MOST_CONTEXT_COLUMNS = 2
+# This many of the first columns of the context are standardised, and averaged into the market.
+MOST_CONTEXT_COLUMNS = 2
 # A series counts through its holidays, and no longer once it has had no value for more dates than this.
 _LONGEST_HOLIDAY = 5
 # The ridge penalty of the features' VAR(1), as a share of the number of dates, and the most that its roots may be.
@@ -57,29 +58,45 @@ def _drifts(terms: TermBuilder, move: Term, name: str, halflives: tuple[int, ...
     return columns
 
 
+def _volatility_ratios(terms: TermBuilder, move: Term, name: str, halflives: tuple[int, ...]) -> list[Column]:
+    """The log of each fast EWMA of the absolute move over a slow one."""
+    slow = terms.smooth(terms.size(move), _SLOW_HALFLIFE, 1.0, _STARTING_WEIGHT)
+    columns = []
+    for halflife in halflives:
+        volatility = terms.smooth(terms.size(move), halflife, 1.0, _STARTING_WEIGHT)
+        ratio = terms.clipped(terms.over(volatility, slow, _VOLATILITY_FLOOR), _MOST_VOLATILITIES)
+        label = f"{name}, half-life {halflife} over {_SLOW_HALFLIFE} rows"
+        columns.append(Column(terms.log(ratio, _RATIO_FLOOR), label, "log"))
+    return columns
+
+
+def _anomaly(terms: TermBuilder, term: Term) -> Term:
+    return terms.minus(term, terms.smooth(term, _SLOW_HALFLIFE))
+
+
+def own_context_columns(terms: TermBuilder, column: Term, name: str) -> list[Column]:
+    """One column of a series' context against its own volatility, so that calm and stormy series teach the same."""
+    anomaly = _anomaly(terms, column)
+    drifts = _drifts(terms, anomaly, name, _SHORT_DRIFT_HALFLIVES)
+    return drifts + _volatility_ratios(terms, anomaly, f"volatility ratio of {name}", _CONTEXT_HALFLIVES)
+
+
 def market_program(kind_of_move: str, context_names: tuple[str, ...]) -> Program:
     """What each series adds to the market. Its move is its "return", "change", or "deviation" from its level."""
     terms = TermBuilder((), context_names)
     move = terms.minus(terms.value, terms.lag(terms.value)) if kind_of_move == "change" else terms.value
     move = terms.clipped(move, _WILD_MOVE)
     if kind_of_move == "deviation":
-        move = terms.minus(move, terms.smooth(move, _SLOW_HALFLIFE))
+        move = _anomaly(terms, move)
 
     columns = _drifts(terms, move, kind_of_move, _DRIFT_HALFLIVES)
     for halflife in _SHORT_DRIFT_HALFLIVES:
         drift = terms.smooth(standardised(terms, move), halflife, 0.0, halflife)
         name = ewma_name(f"standardised {kind_of_move}", halflife)
         columns.append(Column(terms.size(drift), f"absolute {name}", "size"))
-    slow = terms.smooth(terms.size(move), _SLOW_HALFLIFE, 1.0, _STARTING_WEIGHT)
-    for halflife in _VOLATILITY_HALFLIVES:
-        volatility = terms.smooth(terms.size(move), halflife, 1.0, _STARTING_WEIGHT)
-        ratio = terms.clipped(terms.over(volatility, slow, _VOLATILITY_FLOOR), _MOST_VOLATILITIES)
-        name = f"volatility ratio, half-life {halflife} over {_SLOW_HALFLIFE} rows"
-        columns.append(Column(terms.log(ratio, _RATIO_FLOOR), name, "log"))
-    for name in context_names[:_MOST_CONTEXT_COLUMNS]:
-        column = terms.context[name]
-        anomaly = terms.minus(column, terms.smooth(column, _SLOW_HALFLIFE))
-        columns += _drifts(terms, anomaly, name, _SHORT_DRIFT_HALFLIVES)
+    columns += _volatility_ratios(terms, move, "volatility ratio", _VOLATILITY_HALFLIVES)
+    for name in context_names[:MOST_CONTEXT_COLUMNS]:
+        columns += _drifts(terms, _anomaly(terms, terms.context[name]), name, _SHORT_DRIFT_HALFLIVES)
     return terms.program([column._replace(name=f"market: {column.name}") for column in columns])
 
 

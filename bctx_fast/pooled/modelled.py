@@ -23,10 +23,19 @@ class Marks(NamedTuple):
     last_raw: Floats
     # The number of modelled values of exactly 0 that end there.
     zeros: Ints
+    # The last modelled value, and the EWMA of relative steps. Only `with_unrest` moves them.
+    last_value: Floats
+    unrest: Floats
 
     @classmethod
     def unread(cls, count: int) -> Self:
-        return cls(np.full(count, -1), np.full(count, np.nan), np.zeros(count, np.int64))
+        return cls(
+            last_row=np.full(count, -1),
+            last_raw=np.full(count, np.nan),
+            zeros=np.zeros(count, np.int64),
+            last_value=np.full(count, np.nan),
+            unrest=np.ones(count),
+        )
 
     def with_unread(self, count: int) -> "Marks":
         """A copy with this many more series, of which nothing has been read."""
@@ -49,6 +58,8 @@ class Modelled(NamedTuple):
     is_halted: Bools
     # The marks after the last row.
     marks: Marks
+    # Where a series' steps are far larger than its units allow for. None if that was not looked for.
+    is_unsettled: Bools | None = None
 
 
 def spans_gaps(transform: str | None) -> bool:
@@ -100,5 +111,5 @@ def _read_columns(raw: Floats, start: int, marks: Marks, transform: str | None) 
     zeros = count - np.maximum.accumulate(np.where(np.abs(values) > 0, count, -marks.zeros), axis=0)
     is_halted = is_zero & (zeros > _ZEROS_BEFORE_HALT)
     last_zeros = zeros[-1] if len(raw) else marks.zeros
-    after = Marks(last_row[-1], last_raw[-1], last_zeros)
+    after = marks._replace(last_row=last_row[-1], last_raw=last_raw[-1], zeros=last_zeros)
     return Modelled(start, values, gaps, is_halted, after)

@@ -109,6 +109,9 @@ class RowReader(NamedTuple):
         values = self.modelled.values[in_modelled][cells]
         gaps = self.modelled.gaps[in_modelled][cells]
         moves = ~np.isnan(values) & ~self.modelled.is_halted[in_modelled][cells]
+        learns = moves & (dates >= self.starts[columns])
+        if self.modelled.is_unsettled is not None:
+            learns &= ~self.modelled.is_unsettled[in_modelled][cells]
         centers, units = self.units.of_rows(columns, gaps, self.scales_spans)
         clock = self.history.clock(panel.labels[in_kept])
         data = Observed(
@@ -128,7 +131,7 @@ class RowReader(NamedTuple):
             centers=centers,
             units=units,
             moves=moves,
-            learns=moves & (dates >= self.starts[columns]),
+            learns=learns,
         )
 
 

@@ -9,7 +9,7 @@ from bctx_fast.data.series import Observed, read_only
 from bctx_fast.features.program import Companions, Program, Running, take_value, write_row
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Bools, Floats, Ints
-from bctx_fast.utils.workers import current_workers, run_tasks
+from bctx_fast.utils.workers import current_workers, run_tasks, worker_count
 
 # A task steps about this many rows: enough to hide its overhead, and few enough to keep all cores busy.
 _TASK_ROWS = 16_384
@@ -74,7 +74,10 @@ def step_program(program: Program, memories: Floats, rows: PanelRows, after_valu
     A row of the table is what is known before its value, or with `after_values` what is known once it has come.
     """
     count = min(len(rows.series) // _TASK_ROWS, len(memories))
-    if count < 2:
+    n_jobs, executor = current_workers()
+    has_one_worker = executor is None and worker_count(n_jobs) == 1
+    # Series are stepped apart from one another, so the table is the same however they are shared out.
+    if count < 2 or has_one_worker:
         table, _ = _step_task(program, _Task(memories, rows, after_values))
         return table
     # Each task takes a range of series, with all their rows.
@@ -86,7 +89,7 @@ def step_program(program: Program, memories: Floats, rows: PanelRows, after_valu
         part = part._replace(series=part.series - firsts[number])
         tasks.append(_Task(memories[firsts[number] : firsts[number + 1]], part, after_values))
     table = np.empty((len(rows.series), program.width))
-    stepped = run_tasks(_step_task, program, tasks, "Features", *current_workers())
+    stepped = run_tasks(_step_task, program, tasks, "Features", n_jobs, executor)
     for number, (own_table, moved) in enumerate(stepped):
         table[positions[number]] = own_table
         memories[firsts[number] : firsts[number + 1]] = moved

@@ -1,5 +1,7 @@
 """One series of a pooled fit, in the terms that forecasts, explanations and summaries take."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bctx_fast.data.series import Observed
@@ -9,6 +11,7 @@ from bctx_fast.features.transform import Transform
 from bctx_fast.pooled.history import REMEMBERED_DATES, PanelHistory
 from bctx_fast.pooled.modelled import Marks, read_on
 from bctx_fast.pooled.tracker import PanelTracker
+from bctx_fast.utils.types import Floats
 
 
 def calendar_history(history: PanelHistory) -> History:
@@ -27,14 +30,26 @@ def calendar_history(history: PanelHistory) -> History:
     return own
 
 
-def past_of(tracker: PanelTracker, series: int) -> Past:
-    """What a forecast keeps of this series, to label its steps and to draw what came before."""
-    history = tracker.history
-    recent = history.kept.dates(-REMEMBERED_DATES).series([series])
-    own = history._replace(kept=recent, first_row=0)
-    values = read_on(own, Marks.unread(1), 0, finds_halts=False).values[:, 0]
-    transform = None
-    if history.transform is not None:
-        transform = Transform(history.transform, float(tracker.marks.last_raw[series]))
-    record = Record(values[None], (recent.labels,))
-    return Past(recent.names[0], values, history.frontier, record, transform, history.alphabet)
+class Pasts:
+    """What forecasts keep of their series, to label their steps and to draw what came before."""
+
+    def __init__(self, tracker: PanelTracker) -> None:
+        history = tracker.history
+        self._recent = history._replace(kept=history.kept.dates(-REMEMBERED_DATES), first_row=0)
+        self._last_raw = tracker.marks.last_raw
+        self.frontier = history.frontier
+
+    @cached_property
+    def _values(self) -> Floats:
+        """The latest modelled values, a row for each series. They are read for all at once, when one is asked for."""
+        unread = Marks.unread(len(self._last_raw))
+        return np.ascontiguousarray(read_on(self._recent, unread, 0, finds_halts=False).values.T)
+
+    def of(self, series: int) -> Past:
+        history = self._recent
+        values = self._values[series]
+        transform = None
+        if history.transform is not None:
+            transform = Transform(history.transform, float(self._last_raw[series]))
+        record = Record(values[None], (history.kept.labels,))
+        return Past(history.kept.names[series], values, self.frontier, record, transform, history.alphabet)

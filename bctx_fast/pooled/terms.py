@@ -8,8 +8,9 @@ from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.cycles import DAY_SECONDS
 from bctx_fast.features.names import ewma_name
 from bctx_fast.features.program import Program
+from bctx_fast.features.signals import filled_context
 from bctx_fast.features.terms import Terms
-from bctx_fast.pooled.market import Market, standardised
+from bctx_fast.pooled.market import MOST_CONTEXT_COLUMNS, Market, own_context_columns, standardised
 from bctx_fast.pooled.rows import PanelRows, step_program
 from bctx_fast.utils.types import Floats, Ints
 
@@ -88,6 +89,10 @@ class PanelTerms(Terms):
         # One series' level says nothing of another's.
         own = [column for column in features.regressors if column.form != "level"]
         regressors = own + self._panel_columns
+        if not self._of_returns:
+            for name in list(self.context)[:MOST_CONTEXT_COLUMNS]:
+                column, _ = filled_context(self, name)
+                regressors += own_context_columns(self, column, name)
         if self._market_move is not None and self._of_returns:
             regressors += self._apart_from_market(self._market_move)
         return features._replace(regressors=regressors)

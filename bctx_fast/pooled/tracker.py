@@ -13,7 +13,8 @@ from bctx_fast.pooled.learner import Learner, Pooling, Walk
 from bctx_fast.pooled.modelled import Marks, Modelled, read_on, spans_gaps
 from bctx_fast.pooled.reader import Habits, RowReader
 from bctx_fast.pooled.rows import PanelRows
-from bctx_fast.pooled.units import Units, as_single_steps, column_sizes, values_to_start
+from bctx_fast.pooled.units import Units, as_single_steps, column_sizes, typical_step, values_to_start
+from bctx_fast.pooled.unrest import with_unrest
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import Progress, checkpoint
 from bctx_fast.utils.types import Bools, Floats, Ints, State
@@ -74,6 +75,11 @@ class PanelTracker(NamedTuple):
     def scales_spans(self) -> bool:
         """Whether a value after a gap is a change over several steps, and its units are set to suit."""
         return self.pooling.standardises and spans_gaps(self.history.transform)
+
+    @property
+    def watches_unrest(self) -> bool:
+        """A forest of returns need not: all that it learns is relative to each series' present volatility."""
+        return self.pooling.standardises and not self.pooling.models_returns
 
     def advance(self, history: PanelHistory, walk: Walk, with_blanks: bool = False) -> tuple[Self, list[Forecasts]]:
         """Take in what `history` adds to its own, and forecast each new date's rows before any is learnt from.
@@ -194,6 +200,8 @@ def _read(tracker: PanelTracker, history: PanelHistory, first_new: int, is_train
     for series in np.flatnonzero(starts == _NEVER).tolist():
         checkpoint()
         starts[series] = _start(tracker, history, modelled, series, units, first_new, is_training)
+    if tracker.watches_unrest:
+        modelled = with_unrest(modelled, units.step)
     marks = marks.moved_to(modelled.marks, starts != _NEVER)
     return RowReader(history, modelled, units, starts, tracker.scales_spans, tracker.habits), marks
 
@@ -236,6 +244,8 @@ def _start(
         if tracker.scales_spans:
             values = as_single_steps(values, gaps, units.spacing[series], has_drift=not pooling.models_returns)
         units.center[series], units.scale[series] = pooling.center_and_scale(values, tracker.habits.kind_of_move)
+        if tracker.watches_unrest:
+            units.step[series] = typical_step(values)
         kept_rows = modelled.start - history.first_row + rows[:known]
         for sizes, table in ((units.exog, history.kept.exog), (units.context, history.kept.context)):
             if table is not None:

@@ -26,6 +26,8 @@ class Units(NamedTuple):
     scale: Floats
     # The usual number of dates from one value to the next.
     spacing: Floats
+    # The typical absolute step, where a series is watched for unrest. Otherwise NaN.
+    step: Floats
     # What each column of exog, and of the context, is divided by.
     exog: Floats
     context: Floats
@@ -36,6 +38,7 @@ class Units(NamedTuple):
             center=np.zeros(count),
             scale=np.full(count, np.nan),
             spacing=np.ones(count),
+            step=np.full(count, np.nan),
             exog=np.ones((count, exog_width)),
             context=np.ones((count, context_width)),
         )
@@ -102,6 +105,12 @@ def typical_size(values: Floats) -> float:
     if not len(sizes):
         return np.nan
     return float(np.minimum(sizes, _MOST_MEDIANS * np.median(sizes)).mean())
+
+
+def typical_step(values: Floats) -> float:
+    """The median absolute step that is not 0, which a change of unit in part of the series barely moves."""
+    sizes = np.abs(np.diff(values))
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else np.nan
 
 
 def column_sizes(table: Floats) -> Floats:

@@ -27,7 +27,7 @@ def test_unrest_follows_its_formula():
     for series in range(2):
         own = pd.Series(values[:, series]).dropna()
         steps = own.diff().abs() / typical_steps[series] / np.sqrt(1 + gaps[own.index, series])
-        expected = steps.clip(upper=16).fillna(1.0).ewm(halflife=4, adjust=False).mean()
+        expected = steps.clip(upper=64).fillna(1.0).ewm(halflife=4, adjust=False).mean()
         assert found[series] == pytest.approx(expected.iloc[-1])
         assert np.flatnonzero(is_unsettled[:, series]).tolist() == expected.index[expected > 7].tolist() != []
     assert not is_unsettled[:, 2].any()

@@ -14,9 +14,9 @@ from bctx_fast.pooled.modelled import Modelled
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Bools, Floats, Ints
 
-# With these, the two steps of one wild value stay below the limit, and a tenfold unit soon passes it.
+# With these, the jump that starts a change of unit passes the limit at once, and one wild value costs a few rows.
 _RATE = 1 - decay_of(4)
-_MOST_STEP = 16.0
+_MOST_STEP = 64.0
 _MOST_UNREST = 7.0
 
 

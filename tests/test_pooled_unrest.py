@@ -5,6 +5,7 @@ from scipy.signal import lfilter
 
 import bctx_fast as bx
 from bctx_fast.pooled import unrest
+from bctx_fast.pooled.modelled import Marks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -16,24 +17,25 @@ def autoregressions(series=30, dates=600):
 
 def test_unrest_follows_its_formula():
     generator = np.random.default_rng(0)
-    values = generator.normal(size=(80, 3)) * np.where(np.arange(80) < 40, 1, 30)[:, None]
+    values = generator.normal(size=(80, 3)) * np.where(np.arange(80) // 20 == 1, 30, 1)[:, None]
     values[generator.random(values.shape) < 0.2] = np.nan
     gaps = generator.integers(0, 3, values.shape).astype(np.int32)
     typical_steps = np.array([1.0, 2.0, np.nan])
-    found = np.ones(3)
+    marks = Marks.unread(3)
     is_unsettled = np.zeros(values.shape, bool)
-    unrest._follow(values, gaps, typical_steps, np.full(3, np.nan), found, is_unsettled)
+    unrest._follow(values, gaps, typical_steps, marks, is_unsettled)
 
     for series in range(2):
         own = pd.Series(values[:, series]).dropna()
         steps = own.diff().abs() / typical_steps[series] / np.sqrt(1 + gaps[own.index, series])
         expected = steps.clip(upper=64).fillna(1.0).ewm(halflife=4, adjust=False).mean()
-        assert found[series] == pytest.approx(expected.iloc[-1])
-        assert np.flatnonzero(is_unsettled[:, series]).tolist() == expected.index[expected > 7].tolist() != []
+        assert marks.unrest[series] == pytest.approx(expected.iloc[-1])
+        last_crossing = (expected > 7).where((expected > 7) | (expected <= 2.5)).ffill().astype(bool)
+        assert np.flatnonzero(is_unsettled[:, series]).tolist() == expected.index[last_crossing].tolist() != []
     assert not is_unsettled[:, 2].any()
 
 
-@pytest.mark.parametrize("factor", [20, 100, 1e4])
+@pytest.mark.parametrize("factor", [10, 20, 100, 1e4])
 def test_a_change_of_unit_does_not_widen_the_other_series(factor):
     clean = autoregressions()
     spoilt = clean.copy()

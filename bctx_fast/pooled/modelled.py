@@ -23,9 +23,10 @@ class Marks(NamedTuple):
     last_raw: Floats
     # The number of modelled values of exactly 0 that end there.
     zeros: Ints
-    # The last modelled value, and the EWMA of relative steps. Only `with_unrest` moves them.
+    # The last modelled value, the EWMA of relative steps, and whether that is high. Only `with_unrest` moves them.
     last_value: Floats
     unrest: Floats
+    is_unsettled: Bools
 
     @classmethod
     def unread(cls, count: int) -> Self:
@@ -35,6 +36,7 @@ class Marks(NamedTuple):
             zeros=np.zeros(count, np.int64),
             last_value=np.full(count, np.nan),
             unrest=np.ones(count),
+            is_unsettled=np.zeros(count, bool),
         )
 
     def with_unread(self, count: int) -> "Marks":

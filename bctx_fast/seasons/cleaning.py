@@ -114,6 +114,13 @@ class Cleaning:
         self._is_rough = bool(settled)
         return True
 
+    def make_missing(self, wrong: Ints) -> None:
+        """Replace the values of these rows by imputed ones, before any other cleaning."""
+        data = self.data
+        rows = np.setdiff1d(data.present(np.arange(len(data.values))), wrong)
+        self.data = _filled(data, np.zeros(len(data.values)), rows, data.values[rows])
+        self.first_value = float(self.data.values[0])
+
 
 def _filled(data: Observed, pattern: Floats, rows: Ints, values: Floats) -> Observed:
     """The series that has `values` at `rows`. Every other row is missing, and is imputed by interpolation."""

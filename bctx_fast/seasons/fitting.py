@@ -13,7 +13,7 @@ from bctx_fast.features.screening import CODES
 from bctx_fast.posterior.average import normalised
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.seasons.choosing import Trial, choose_cycles
-from bctx_fast.seasons.cleaning import Cleaning, _filled
+from bctx_fast.seasons.cleaning import Cleaning
 from bctx_fast.seasons.memory import LAST_OFFSET, LAST_SHIFT
 from bctx_fast.seasons.periods import likely_periods, rough_season
 from bctx_fast.seasons.posterior import Seasonal
@@ -45,9 +45,7 @@ def _remove_frequent_codes(cleaning: Cleaning) -> None:
     codes = doubtful[is_code[doubtful]]
     if len(codes) <= most_found:
         return
-    rows = np.setdiff1d(data.present(np.arange(len(data.values))), codes)
-    cleaning.data = _filled(data, np.zeros(len(data.values)), rows, data.values[rows])
-    cleaning.first_value = float(cleaning.data.values[0])
+    cleaning.make_missing(codes)
 
 
 def _clean_under_rough_season(cleaning: Cleaning, cycles: list[Cycle] | None) -> None:

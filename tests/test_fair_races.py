@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 import bctx_fast as bx
+from bctx_fast.evaluation.forecasters import name_of
 
 BASE = bx.baselines
 NOISE = np.random.default_rng(5).standard_normal(700)
@@ -138,7 +139,7 @@ def too_narrow(history, horizon):
     return 0.5 * stats.norm.ppf((np.arange(400) + 0.5) / 400)[:, None].repeat(horizon, axis=1)
 
 
-@pytest.mark.parametrize("model", [BASE.EWMA(), BASE.Naive(), BASE.HistoricalSimulation(), too_narrow], ids=str)
+@pytest.mark.parametrize("model", [BASE.EWMA(), BASE.Naive(), BASE.HistoricalSimulation(), too_narrow], ids=name_of)
 def test_peers_are_calibrated_by_their_earlier_pit_values(model):
     y = np.random.default_rng(1).standard_t(3, 420) ** 2 - 1
     pits = np.append(bx.backtest(model, y[:400], 200).pit, bx.backtest(model, y, 400).pit)

@@ -60,10 +60,10 @@ def test_an_undated_gap_keeps_its_place():
     assert_array_equal(read("Missing: -999\nx\n1.5\n-999\n2.5\n3\n"), [1.5, np.nan, 2.5, 3])
 
 
-def test_a_change_across_an_absent_month_is_missing():
+def test_a_change_across_an_absent_month_is_taken_whole():
     months = pd.Series(np.arange(12.0) ** 2, pd.date_range("2020-01-01", periods=12, freq="MS")).drop("2020-06-01")
     changes = read(months.to_csv(), transform="diff")
-    assert changes.tolist() == [1, 3, 5, 7, 13, 15, 17, 19, 21]
+    assert changes.tolist() == [1, 3, 5, 7, 20, 13, 15, 17, 19, 21]
 
 
 @pytest.mark.parametrize(

@@ -28,8 +28,8 @@ from bctx_fast.utils.runtime import Progress
 from bctx_fast.utils.types import Floats, Ints
 
 # Roots and questions are chosen on about this many rows, of at least this many series.
-SAMPLE_ROWS = 120_000
-FEWEST_SERIES = 24
+SAMPLE_ROWS = 100_000
+FEWEST_SERIES = 20
 # With fewer values than this in all, a forest is refused, as that of one series is.
 _FEWEST_VALUES = 32
 # The root gives half its weight to later rows after about this many dates, or after this many rows if that is more.
@@ -37,7 +37,7 @@ _ROOT_MEMORY_DATES = 2000
 _LEAST_ROOT_MEMORY = 20_000
 # Daily returns hold little that trees can find, so there are few, with strong priors. Chosen on the dates before those
 # that docs/pooled.md scores.
-_RETURNS_RECIPE = Recipe(12, 5, per_stage=4, rate=0.6, prior_rows=1000.0, share=0.35, doubles_when_short=False)
+_RETURNS_RECIPE = Recipe(9, 5, per_stage=3, rate=0.6, prior_rows=1000.0, share=0.35, doubles_when_short=False)
 # A mean holds more. Chosen on the same dates.
 _MEAN_RECIPE = Recipe(48, 5, per_stage=4, prior_rows=1000.0, doubles_when_short=False)
 

@@ -279,8 +279,12 @@ def ordinary(returns: Floats) -> Floats:
 
     Here a return is wild against the 90th percentile of the absolute moves, which a few such values cannot shift.
     """
-    moves = np.abs(returns[returns != 0])
+    is_zero = returns == 0
+    moves = np.abs(returns[~is_zero])
     rank = int(_ROBUST_LEVEL * (len(moves) - 1))
     robust_deviation = float(np.partition(moves, rank)[rank]) / _DEVIATIONS_AT_LEVEL
+    may_be_halted = (is_zero[1:] & is_zero[:-1]).any()
+    if not may_be_halted and moves.max() <= WILD * robust_deviation:
+        return returns
     trusted = VolatilityFilter(0, robust_deviation).screen_series(Observed(returns)).trusted
     return returns if trusted is None else returns[trusted]

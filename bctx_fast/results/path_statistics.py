@@ -70,7 +70,9 @@ def fenced_moments(means: Floats, variances: Floats, least_variance: Callable[[]
     distances = deviations * deviations + variances[in_doubt]
     bulk_distance = np.partition(distances, bulk_rank)[:, bulk_rank, None]
     included = distances <= _FENCE**2 * bulk_distance
-    if not included.all() and math.isfinite(least := least_variance()):
+    if included.all():
+        return moments
+    if math.isfinite(least := least_variance()):
         included |= distances <= _FENCE**2 * least
     shift = np.mean(deviations, axis=1, where=included)
     moments.mean[in_doubt] = median[:, 0] + shift

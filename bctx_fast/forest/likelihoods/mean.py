@@ -6,7 +6,7 @@ from typing import Self, cast
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
-from bctx_fast.data.series import Observed
+from bctx_fast.data.series import Observed, read_only
 from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.builder import Parameter
@@ -147,6 +147,15 @@ class MeanForest(StudentForest):
     def series_for(self, number: int, data: Observed, earlier: list[Floats]) -> Observed:
         if number == 0:
             return data
-        errors = data.values - earlier[0]
         least = _LEAST_ERROR * cast(Mean, self.boosters[0].likelihood).deviation
-        return data._replace(values=np.where(np.abs(errors) < least, least, errors), name="errors")
+        return data._replace(values=_errors(read_only(data.values), earlier[0], least), name="errors")
+
+
+@jit(heap=True)
+def _errors(values: Floats, forecasts: Floats, least: float) -> Floats:
+    """values - forecasts, with `least` in place of a smaller size. In an update, NumPy's calls would cost more."""
+    errors = values - forecasts
+    for t in range(len(errors)):
+        if abs(errors[t]) < least:
+            errors[t] = least
+    return errors

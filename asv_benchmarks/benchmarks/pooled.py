@@ -73,7 +73,7 @@ from benchmarks.pooled import MODEL, SERIES, market
 MODEL.fit(market(30, 2000))
 panel = market(SERIES)
 """
-    return extra_megabytes(setup, "MODEL.fit(panel)")
+    return extra_megabytes(setup, "MODEL.fit(panel, keep_data=False)")
 
 
 @in_units("MB with keep_data=False; target 50")

@@ -39,6 +39,9 @@ class Marks(NamedTuple):
             is_unsettled=np.zeros(count, bool),
         )
 
+    def copy(self) -> "Marks":
+        return Marks._make(field.copy() for field in self)
+
     def with_unread(self, count: int) -> "Marks":
         """A copy with this many more series, of which nothing has been read."""
         return Marks(*(np.concatenate(pair) for pair in zip(self, Marks.unread(count), strict=True)))
@@ -78,12 +81,12 @@ def read_on(history: PanelHistory, marks: Marks, start: int, finds_halts: bool) 
     values = np.empty(raw.shape)
     gaps = np.empty(raw.shape, np.int32)
     is_halted = np.zeros(raw.shape, bool)
-    after = Marks(*(field.copy() for field in marks))
+    after = marks.copy()
     width = max(1, _CELLS // max(len(raw), 1))
     for first in range(0, raw.shape[1], width):
         checkpoint()
         own = slice(first, first + width)
-        part = _read_columns(raw[:, own], start, Marks(*(field[own] for field in marks)), history.transform)
+        part = _read_columns(raw[:, own], start, Marks._make(field[own] for field in marks), history.transform)
         values[:, own] = part.values
         gaps[:, own] = part.gaps
         is_halted[:, own] = part.is_halted & finds_halts

@@ -24,7 +24,7 @@ _SETTLED_UNREST = 2.5
 
 def with_unrest(modelled: Modelled, typical_steps: Floats) -> Modelled:
     """Mark the unsettled rows, and move each series' unrest past them. One whose typical step is NaN is left alone."""
-    marks = Marks(*(field.copy() for field in modelled.marks))
+    marks = modelled.marks.copy()
     is_unsettled = np.zeros(modelled.values.shape, bool)
     _follow(modelled.values, modelled.gaps, typical_steps, marks, is_unsettled)
     return modelled._replace(is_unsettled=is_unsettled, marks=marks)

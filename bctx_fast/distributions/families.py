@@ -82,16 +82,21 @@ class StudentT(Family):
         """loc + 2 s scale E|T|. Where df <= 1 there is no mean, and the centre of symmetry takes its place."""
         if "skew" not in p:
             return p["loc"]
+        return p["loc"] + p["scale"] * self._standard_mean(p)
+
+    @staticmethod
+    def _standard_mean(p: Parameters) -> Floats:
         mean_absolute = 2 * np.exp(_t_log_mode_densities(p["df"])) / (1 - 1 / p["df"])
-        return p["loc"] + p["scale"] * (2 * p["skew"] * mean_absolute)
+        return 2 * p["skew"] * mean_absolute
 
     def variance(self, p: Parameters) -> Floats:
         """(1 + 3 s^2) scale^2 df / (df - 2) - (mean - loc)^2, or infinity where df <= 2."""
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            symmetric = np.where(p["df"] > 2, p["scale"] ** 2 / (1 - 2 / p["df"]), np.inf)
-        if "skew" not in p:
-            return symmetric
-        return symmetric * (1 + 3 * p["skew"] ** 2) - (self.mean(p) - p["loc"]) ** 2
+            if "skew" not in p:
+                return np.where(p["df"] > 2, p["scale"] ** 2 / (1 - 2 / p["df"]), np.inf)
+            # Paths share one df and one skew, so this factor is often a single number.
+            standard = (1 + 3 * p["skew"] ** 2) / (1 - 2 / p["df"]) - self._standard_mean(p) ** 2
+            return p["scale"] ** 2 * np.where(p["df"] > 2, standard, np.inf)
 
     def log_density(self, x: Floats, p: Parameters) -> Floats:
         is_one_value = x.shape == (1,) == p["loc"].shape == p["scale"].shape == p["df"].shape

@@ -106,10 +106,7 @@ def _paths_with_conditionals(ahead: Ahead) -> int:
 def _has_conditional_moments(ahead: Ahead) -> bool:
     if ahead.family is None or ahead.samples is None:
         return False
-    # Those of a skewed t cost nearly as much as drawing the paths.
-    is_skewed = "skew" in (ahead.parameters or ())
-    is_cheap = ahead.family.has_cheap_moments and not is_skewed
-    return is_cheap and _paths_with_conditionals(ahead) == ahead.samples.shape[1]
+    return ahead.family.has_cheap_moments and _paths_with_conditionals(ahead) == ahead.samples.shape[1]
 
 
 def _conditional_moments(ahead: Ahead, with_sum: bool) -> tuple[Floats, Floats]:

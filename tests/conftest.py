@@ -1,4 +1,5 @@
 import io
+import json
 import os
 from pathlib import Path
 
@@ -6,6 +7,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal import conjecture
+
+from bctx_fast.cli import run
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
@@ -65,3 +68,17 @@ def state_of(fit):
 
     arrays = io.BytesIO()
     return RecordWriter(arrays.write)(flatten(fit._to_state())), arrays.getvalue()
+
+
+@pytest.fixture
+def bctx(capsys, tmp_path, monkeypatch):
+    """Runs a command, checks its exit status, and returns its JSON or else what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, status=0):
+        code = run(line.split())
+        printed = capsys.readouterr()
+        assert code == status, printed.err
+        return json.loads(printed.out) if "--json" in line else printed
+
+    return call

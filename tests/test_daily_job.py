@@ -1,6 +1,5 @@
 """The daily job's guards, and what the commands write."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -8,25 +7,10 @@ import pandas as pd
 import pytest
 
 import bctx_fast as bx
-from bctx_fast.cli import run
 from bctx_fast.cli.locking import locked
 
 FIT = "--transform logreturn --order 1 --depth 2"
 APPEND = "forecast job.bctx --horizon 1 --append new.csv"
-
-
-@pytest.fixture
-def bctx(capsys, tmp_path, monkeypatch):
-    """Runs a command, checks its exit status, and returns its JSON or else what it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, status=0):
-        code = run(line.split())
-        printed = capsys.readouterr()
-        assert code == status, printed.err
-        return json.loads(printed.out) if "--json" in line else printed
-
-    return call
 
 
 @pytest.fixture

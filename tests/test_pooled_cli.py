@@ -1,6 +1,5 @@
 """Pooled models on the command line, checked against the same calls in Python."""
 
-import json
 from pathlib import Path
 
 import filelock
@@ -9,7 +8,6 @@ import pandas as pd
 import pytest
 
 import bctx_fast as bx
-from bctx_fast.cli import run
 from bctx_fast.cli.compile import warm_up
 from bctx_fast.models import registry
 from bctx_fast.pooled.fit import PooledFit
@@ -19,20 +17,6 @@ VOLATILITY = bx.Pooled(bx.BCTForest("volatility"))
 TREE = bx.Pooled(bx.BCTAR(1, 2))
 TREE_FLAGS = "--pooled --order 1 --depth 2 --transform logreturn"
 APPEND = "forecast job.bctx --horizon 1 --append new.csv"
-
-
-@pytest.fixture
-def bctx(capsys, tmp_path, monkeypatch):
-    """Runs a command, checks its exit status, and returns its JSON or else what it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, status=0):
-        code = run(line.split())
-        printed = capsys.readouterr()
-        assert code == status, printed.err
-        return json.loads(printed.out) if "--json" in line else printed
-
-    return call
 
 
 @pytest.fixture

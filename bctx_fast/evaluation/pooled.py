@@ -83,7 +83,7 @@ def pooled_backtests(
     with Spreading(n_jobs, executor):
         reading, shape = model._read(y, exog, context)
         labels = reading.panel.labels
-        plan = plan.placed(test_start, Observed(np.zeros(len(labels)), labels=labels))
+        plan = _placed_on_dates(plan, test_start, labels)
         if isinstance(shape.encode, Alphabet):
             reading, alphabet = _in_training_alphabet(model, reading, shape.encode, plan.start)
             shape = shape._replace(encode=alphabet)
@@ -109,6 +109,11 @@ def pooled_backtests(
     warn_of_failures(outcomes)
     warn_by_series(warnings)
     return outcomes
+
+
+def _placed_on_dates(plan: Plan, test_start: Any, labels: Any) -> Plan:
+    """`Plan.placed`, on the panel's dates. It reads only a series' length and labels, so zeros serve as values."""
+    return plan.placed(test_start, Observed(np.zeros(len(labels)), labels=labels))
 
 
 def _in_training_alphabet(model: Pooled, reading: Reading, whole: Alphabet, start: int) -> tuple[Reading, Alphabet]:
@@ -142,7 +147,7 @@ def panel_start(model: Pooled, y: Any, plan: Plan, test_start: Any) -> Any:
     """`test_start` as a date of the panel, or a row number, so that models of one series start there too."""
     reading, _ = model._read(y, None, None)
     labels = reading.panel.labels
-    start = plan.placed(test_start, Observed(np.zeros(len(labels)), labels=labels)).start
+    start = _placed_on_dates(plan, test_start, labels).start
     return labels[start] if is_dated(labels) else RowNumber(labels[start])
 
 

@@ -270,8 +270,7 @@ class PooledFit(TreeQueries):
 
         def future_rows(covariate: Covariate, what: str) -> Any:
             rows = covariate.ahead(what, labels, horizon)
-            has_index = is_pandas(rows, "Series") or is_pandas(rows, "DataFrame")
-            if has_index and self._panel.history.is_by_day:
+            if is_pandas(rows, "Series", "DataFrame") and self._panel.history.is_by_day:
                 return rows.set_axis(as_days(rows.index))
             return rows
 
@@ -291,10 +290,12 @@ class PooledFit(TreeQueries):
         if len(errors) == len(outcomes):
             raise InputError(next(iter(errors.values())))
         warn_of_failures(outcomes)
-        results = {name: outcome.result for name, outcome in outcomes.items() if name not in errors}
-        return {
-            name: Asked(columns[name], request, origin.labels) for name, (request, origin) in results.items()
-        }, errors
+        asked = {}
+        for name, outcome in outcomes.items():
+            if name not in errors:
+                request, origin = outcome.result
+                asked[name] = Asked(columns[name], request, origin.labels)
+        return asked, errors
 
     def _latest_pits(self) -> list[Floats]:
         if self._pits is None:
@@ -322,9 +323,8 @@ class PooledFit(TreeQueries):
 
         columns = self._columns()
         if name not in columns:
-            reason = self.errors.get(
-                name, f"The fit has {', '.join(map(repr, list(columns)[:5]))} and so on; see .names."
-            )
+            first_names = ", ".join(map(repr, list(columns)[:5]))
+            reason = self.errors.get(name, f"The fit has {first_names} and so on; see .names.")
             raise InputError(f"There is no forecast of {name!r} to explain. {reason}")
         asked, _ = self._asked({name: columns[name]}, (1, "average", 1, 0), exog, None, index)
         ahead = SeriesAhead(self._panel, columns[name])

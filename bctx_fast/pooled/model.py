@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Shape
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.transform import checked_transform
@@ -132,11 +131,12 @@ class Pooled:
             raise InputError(f"hold_back is {given}, but this depth and order need at least {least}.")
         return least if given is None else int(given)
 
-    def _read(self, panel: Any, exog: Any, context: Any, alphabet: Alphabet | None = None) -> tuple[Reading, Shape]:
-        """The panel, and what its rows look like. Symbols have one alphabet for all series, by default their own."""
+    def _read(self, panel: Any, exog: Any, context: Any) -> tuple[Reading, Shape]:
+        """The panel, and what its rows look like. Symbols have one alphabet for all series."""
         if exog is not None and not self.model._takes_exog:
             raise InputError(f"{type(self.model).__name__} takes no exog. Leave it out, or use BCTAR.")
-        if alphabet is None and self.model._alphabet([_TWO_SYMBOLS]) is not None:
+        alphabet = None
+        if self.model._alphabet([_TWO_SYMBOLS]) is not None:
             alphabet = self.model._alphabet(list(named_series(panel).values()))
         shape = Shape(alphabet, None, self.model._wide_context)
         return read_panel(panel, exog, context, shape), shape

@@ -52,6 +52,8 @@ CAP, GUARD, IMPUTE, PAUSE = range(14, 18)
 # The operations whose state takes in a row after all others have run, and those of them that read only earlier rows.
 REMEMBERING = (SIZE, LAG, SMOOTH, PROFILE, LAST_SIGN)
 LOOKING_BACK = (LAG, SMOOTH, PROFILE, LAST_SIGN)
+# The operations that only turn a time into a place in the calendar.
+OF_THE_CLOCK = (SLOT, MONTH)
 # Columns of an operation: its code, its register, two operands, where its state starts, a length, what it depends on.
 CODE, OUT, FIRST, SECOND, STATE, LENGTH, READS = range(7)
 # Flags, for what an operation depends on and for what is unknown in a row.
@@ -61,7 +63,7 @@ READS_IMPUTED = 4
 READS_SERIES = READS_VALUE | READS_IMPUTED
 
 # The rate of the EWMA that is imputed for an unknown absolute value.
-_SIZE_RATE = 0.03
+SIZE_RATE = 0.03
 # Rows whose table is not wanted are stepped this many at a time, which bounds the memory used.
 _CHUNK = 8192
 _NO_TABLE = np.zeros((0, 0))
@@ -186,91 +188,102 @@ def _is_paused(memory: Floats, at: int, value: float, least_zeros: float) -> boo
     return zeros > least_zeros
 
 
-@jit()
-def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknown: int, memory: Floats) -> int:
-    """Write the registers of operations `first` to `last`, by the table at the top of this file.
+@jit(inline=True)
+def evaluate_one(operations: Ints, constants: Floats, i: int, unknown: int, memory: Floats) -> int:
+    """Write the register of operation i, by the table at the top of this file.
 
-    `unknown` has the flags of what this row lacks. They are returned, with any that an operation has added.
+    `unknown` has the flags of what this row lacks. They are returned, with any that the operation has added.
     Indices are unsigned, which spares Numba's test for negative ones.
     """
+    code = operations[i, CODE]
+    state = np.uint32(operations[i, STATE])
+    a = memory[np.uint32(operations[i, FIRST])]
+    b = memory[np.uint32(operations[i, SECOND])]
+    c = constants[i]
+    if code == ADD:
+        value = a + c * b
+    elif code in (SMOOTH, LAST_SIGN):
+        value = memory[state]
+    elif code == LAG:
+        value = memory[state + np.uint32(1 + memory[state])]
+    elif code == PROFILE:
+        value = memory[state + np.uint32(2 * b)]
+    elif code == LOG:
+        value = math.log(max(a, 0.0) + (b + c))
+    elif code == OVER:
+        value = a / (b + c)
+    elif code == SIZE:
+        value = memory[state] if unknown & operations[i, READS] else abs(a)
+    elif code == TIMES:
+        value = a * b
+    elif code == CLIP:
+        bound = b + c
+        value = min(max(a, -bound), bound)
+    elif code == FILL:
+        value = b if unknown & READS_CONTEXT else a
+    elif code == EQUALS:
+        value = 1.0 if a == b + c else 0.0
+    elif code == SLOT:
+        value = math.floor(a / c) % operations[i, LENGTH]
+    elif code == MONTH:
+        value = _month(a)
+    elif code == CAP:
+        value = cap(memory, state, a, c, unknown & operations[i, READS] != 0)
+    elif code == GUARD:
+        value, is_suspect = guard(memory, state, a, c, b > 1, unknown & READS_VALUE != 0)
+        if is_suspect:
+            unknown |= READS_SERIES
+    elif code == IMPUTE:
+        value = min(max(b, a - memory[state]), a + memory[state]) if unknown & READS_VALUE else a
+    else:
+        value = a
+        if not unknown & READS_VALUE and _is_paused(memory, state, a, c):
+            unknown |= READS_SERIES
+    memory[np.uint32(operations[i, OUT])] = value
+    return unknown
+
+
+@jit(inline=True)
+def remember_one(operations: Ints, constants: Floats, i: int, unknown: int, memory: Floats) -> None:
+    """Take the row into the state of operation i.
+
+    A lag takes an imputed value as it is. Averages pass over it, so that a gap never looks calm, unless it comes
+    from IMPUTE.
+    """
+    code = operations[i, CODE]
+    state = np.uint32(operations[i, STATE])
+    a = memory[np.uint32(operations[i, FIRST])]
+    if code == LAG:
+        oldest = memory[state]
+        memory[state + np.uint32(1 + oldest)] = a
+        memory[state] = oldest + 1 if oldest + 1 < operations[i, LENGTH] else 0.0
+    elif unknown & operations[i, READS] & READS_VALUE:
+        return
+    elif code == SIZE:
+        absolute = memory[np.uint32(operations[i, OUT])]
+        memory[state] = next_average(memory[state], absolute, SIZE_RATE)
+    elif code == LAST_SIGN:
+        memory[state] = math.copysign(1.0, a) if a else memory[state]
+    else:
+        slot = memory[np.uint32(operations[i, SECOND])] if code == PROFILE else 0.0
+        average_at = np.uint64(state + np.uint32(2 * slot))
+        weight_at = average_at + np.uint64(1)
+        weight = next_weight(memory[weight_at], constants[i])
+        memory[weight_at] = weight
+        memory[average_at] = next_average(memory[average_at], a, 1.0 / weight)
+
+
+@jit()
+def _evaluate(operations: Ints, constants: Floats, first: int, last: int, unknown: int, memory: Floats) -> int:
     for i in range(np.uint64(first), np.uint64(last)):
-        code = operations[i, CODE]
-        state = np.uint32(operations[i, STATE])
-        a = memory[np.uint32(operations[i, FIRST])]
-        b = memory[np.uint32(operations[i, SECOND])]
-        c = constants[i]
-        if code == ADD:
-            value = a + c * b
-        elif code in (SMOOTH, LAST_SIGN):
-            value = memory[state]
-        elif code == LAG:
-            value = memory[state + np.uint32(1 + memory[state])]
-        elif code == PROFILE:
-            value = memory[state + np.uint32(2 * b)]
-        elif code == LOG:
-            value = math.log(max(a, 0.0) + (b + c))
-        elif code == OVER:
-            value = a / (b + c)
-        elif code == SIZE:
-            value = memory[state] if unknown & operations[i, READS] else abs(a)
-        elif code == TIMES:
-            value = a * b
-        elif code == CLIP:
-            bound = b + c
-            value = min(max(a, -bound), bound)
-        elif code == FILL:
-            value = b if unknown & READS_CONTEXT else a
-        elif code == EQUALS:
-            value = 1.0 if a == b + c else 0.0
-        elif code == SLOT:
-            value = math.floor(a / c) % operations[i, LENGTH]
-        elif code == MONTH:
-            value = _month(a)
-        elif code == CAP:
-            value = cap(memory, state, a, c, unknown & operations[i, READS] != 0)
-        elif code == GUARD:
-            value, is_suspect = guard(memory, state, a, c, b > 1, unknown & READS_VALUE != 0)
-            if is_suspect:
-                unknown |= READS_SERIES
-        elif code == IMPUTE:
-            value = min(max(b, a - memory[state]), a + memory[state]) if unknown & READS_VALUE else a
-        else:
-            value = a
-            if not unknown & READS_VALUE and _is_paused(memory, state, a, c):
-                unknown |= READS_SERIES
-        memory[np.uint32(operations[i, OUT])] = value
+        unknown = evaluate_one(operations, constants, i, unknown, memory)
     return unknown
 
 
 @jit()
 def _remember(operations: Ints, constants: Floats, first: int, unknown: int, memory: Floats) -> None:
-    """Take the row into the state of each operation from `first` on.
-
-    A lag takes an imputed value as it is. Averages pass over it, so that a gap never looks calm, unless it comes
-    from IMPUTE.
-    """
     for i in range(np.uint64(first), np.uint64(len(operations))):
-        code = operations[i, CODE]
-        state = np.uint32(operations[i, STATE])
-        a = memory[np.uint32(operations[i, FIRST])]
-        if code == LAG:
-            oldest = memory[state]
-            memory[state + np.uint32(1 + oldest)] = a
-            memory[state] = oldest + 1 if oldest + 1 < operations[i, LENGTH] else 0.0
-        elif unknown & operations[i, READS] & READS_VALUE:
-            continue
-        elif code == SIZE:
-            absolute = memory[np.uint32(operations[i, OUT])]
-            memory[state] = next_average(memory[state], absolute, _SIZE_RATE)
-        elif code == LAST_SIGN:
-            memory[state] = math.copysign(1.0, a) if a else memory[state]
-        else:
-            slot = memory[np.uint32(operations[i, SECOND])] if code == PROFILE else 0.0
-            average_at = np.uint64(state + np.uint32(2 * slot))
-            weight_at = average_at + np.uint64(1)
-            weight = next_weight(memory[weight_at], constants[i])
-            memory[weight_at] = weight
-            memory[average_at] = next_average(memory[average_at], a, 1.0 / weight)
+        remember_one(operations, constants, i, unknown, memory)
 
 
 @jit(inline=True)

@@ -14,12 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.forest.nodes import RESPONSE, WEIGHT, regressors_of
+from bctx_fast.forest.kernels import TABLE_BLOCK
+from bctx_fast.forest.nodes import RESPONSE, WEIGHT
 from bctx_fast.utils import simd
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.simd import WIDTH, Vector
 from bctx_fast.utils.types import Floats, Ints, Symbols
-from bctx_fast.utils.workers import current_workers, run_tasks
+from bctx_fast.utils.workers import by_blocks, run_tasks
 
 MOST_CUTS = 31
 # Signals share each pass over the rows, whose reading is most of the cost.
@@ -64,7 +65,7 @@ class Binned(NamedTuple):
             cuts[j, : len(own)] = own
             counts[j] = len(own)
         binned = cls(np.array(columns, np.int64), cuts, counts, np.empty((len(columns), len(table)), np.uint8))
-        _fill_bins(binned, table)
+        by_blocks(lambda rows: _fill_bins(binned, table, rows.start, rows.stop), len(table), TABLE_BLOCK)
         return binned
 
 
@@ -77,33 +78,33 @@ def _cuts_of(ranked: Floats, quantiles: Floats) -> Floats:
 
 
 class HistogramScorer:
-    """The gains of questions for the nodes of a booster."""
+    """The gains of questions for one tree of a booster.
 
-    def __init__(self, binned: Binned) -> None:
+    `z` has each row's regressors, of variance 1, and `working` its response and weight.
+    Long tables are read on `threads` threads.
+    """
+
+    def __init__(self, binned: Binned, z: Floats, working: Floats, threads: int) -> None:
         self._binned = binned
-        self._scores = simd.aligned_zeros(binned.bins.shape[1], WIDTH)
-
-    def start_tree(self, table: Floats, inputs: Ints, mixing: Floats, working: Floats) -> None:
-        """Score a tree with these regressors, on these working responses and weights."""
-        fill_scores(table, inputs, mixing, working, self._scores)
+        self._threads = threads
+        self._scores = simd.aligned_empty(*z.shape, dtype=z.dtype)
+        _fill_scores(z, working, self._scores)
 
     def gains(self, signals: Ints, leaves: Ints, level: int) -> Floats:
         def of_some(_: None, some: Ints) -> Floats:
             return question_gains(self._binned, some, leaves, 1 << level, self._scores)
 
-        if len(leaves) < _FEWEST_TO_SPREAD:
+        if self._threads == 1 or len(leaves) < _FEWEST_TO_SPREAD:
             return of_some(None, signals)
-        # Always on threads: the bins would take longer to send to a cluster than to count.
-        n_jobs, _ = current_workers()
         passes = [signals[first : first + SIGNALS_PER_PASS] for first in range(0, len(signals), SIGNALS_PER_PASS)]
-        return np.vstack(run_tasks(of_some, None, passes, "Histograms", n_jobs, None))
+        return np.vstack(run_tasks(of_some, None, passes, "Histograms", self._threads, None))
 
 
 @jit()
-def _fill_bins(binned: Binned, table: Floats) -> None:
-    for first in range(0, len(table), _BINNED_TOGETHER):
+def _fill_bins(binned: Binned, table: Floats, start: int, stop: int) -> None:
+    for first in range(start, stop, _BINNED_TOGETHER):
         for j in range(len(binned.columns)):
-            for t in range(first, min(first + _BINNED_TOGETHER, len(table))):
+            for t in range(first, min(first + _BINNED_TOGETHER, stop)):
                 value = table[t, binned.columns[j]]
                 below = simd.spread(0.0)
                 for at in range(0, binned.counts[j], WIDTH):
@@ -112,12 +113,11 @@ def _fill_bins(binned: Binned, table: Floats) -> None:
 
 
 @jit()
-def fill_scores(table: Floats, inputs: Ints, mixing: Floats, working: Floats, scores: Floats) -> None:
+def _fill_scores(z: Floats, working: Floats, scores: Floats) -> None:
     """Each row's share of s and W. The last regressor gives way to the weight."""
-    for t in range(len(table)):
-        z = regressors_of(table[t], inputs, mixing, 0)
-        simd.store(scores, t * WIDTH, z * (working[RESPONSE, t] * working[WEIGHT, t]))
-        scores[t, WIDTH - 1] = working[WEIGHT, t] * mixing[0, 0, 0] ** 2
+    for t in range(len(z)):
+        simd.store(scores, t * WIDTH, simd.load(z, t * WIDTH) * (working[RESPONSE, t] * working[WEIGHT, t]))
+        scores[t, WIDTH - 1] = working[WEIGHT, t]
 
 
 @jit(inline=True)
@@ -170,7 +170,7 @@ def question_gains(binned: Binned, signals: Ints, leaves: Ints, width: int, scor
     last = len(signals) - 1
     gains = np.zeros((len(signals), _MOST_BINS))
     work = np.zeros((2, 2 * _MOST_BINS))
-    sums = np.empty((SIGNALS_PER_PASS * width * _MOST_BINS + 1) * WIDTH)
+    sums = np.empty((SIGNALS_PER_PASS * width * _MOST_BINS + 1) * WIDTH, scores.dtype)
     # The first entry that is aligned for SIMD.
     start = -int(sums.ctypes.data // sums.itemsize) % WIDTH
     for first in range(0, len(signals), SIGNALS_PER_PASS):

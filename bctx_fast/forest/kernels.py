@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.forest.indirect import fisher_terms
-from bctx_fast.forest.nodes import BLOCK, FORECAST, LEVELS, RESPONSE, SEEN, WEIGHT, regressors_of, walk_tree
+from bctx_fast.forest.nodes import BLOCK, FORECAST, RESPONSE, SEEN, WEIGHT, make_room, regressors_of, walk_tree
 from bctx_fast.utils import simd
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.simd import WIDTH
 from bctx_fast.utils.types import Floats, Ints
 
 OFFSET, PRECISION, REGRESSORS = range(3)
+# A pass over a table is cut into tasks of this many rows, each of which takes about a millisecond.
+TABLE_BLOCK = 8192
 # Columns of a tree's shape: its first node, its depth, and whether a stage starts with it.
 FIRST_NODE, DEPTH, NEW_STAGE = range(3)
 # Rows of a root: each regressor's centre and unit, the weights, how fast they drift, then their covariance.
@@ -32,6 +34,8 @@ _LEAST_MOVE = 1e-9
 # Its weight's prior variance is the squared response less this many variances of noise, and at least this many.
 _EXPLAINED_BY_NOISE = 4.0
 _LEAST_PRIOR = 0.1
+# How many rows ahead a pass asks for the scattered entries that it will read.
+_PREFETCH = 16
 # At this share of a row's precision, no response is clipped.
 _NO_PRECISION = 1e-30
 
@@ -177,6 +181,16 @@ def leaf_of(trees: Trees, tree: int, row: Floats) -> int:
     return leaf
 
 
+@jit()
+def fill_regressors(table: Floats, inputs: Ints, mixing: Floats, z: Floats) -> None:
+    """Write each row's regressors for the one tree whose `inputs` and `mixing` these are."""
+    for t in range(len(table)):
+        coming = min(t + _PREFETCH, len(table) - 1) * table.shape[1]
+        for j in range(WIDTH - 1):
+            simd.prefetch(table, coming + inputs[0, j])
+        simd.store(z, t * WIDTH, regressors_of(table[t], inputs, mixing, 0))
+
+
 @jit(heap=True)
 def nodes_met(trees: Trees, table: Floats) -> Ints:
     """The nodes that learning from these rows would change, with repeats."""
@@ -200,11 +214,8 @@ def walk_trees(address: int, nuisance: Floats, trees: Trees, table: Floats, targ
     The rows go in blocks, and a block goes through one tree at a time. Each stage learns the working response at the
     forecast of all that comes before it.
     """
-    size = min(BLOCK, -(-len(table) // WIDTH) * WIDTH)
-    longest_path = trees.cuts.shape[1] + 1
-    work = np.zeros((LEVELS + 2 * longest_path, size))
-    z = np.empty((size, WIDTH))
-    leaves = np.empty(size, np.int64)
+    room = make_room(trees.cuts.shape[1], min(BLOCK, len(table)))
+    work, z, leaves, _ = room
     for start in range(0, len(table), BLOCK):
         rows = table[start : start + BLOCK]
         out = forecasts[start : start + BLOCK]
@@ -215,7 +226,7 @@ def walk_trees(address: int, nuisance: Floats, trees: Trees, table: Floats, targ
                 leaves[t] = leaf_of(trees, tree, rows[t])
                 simd.store(z, t * WIDTH, regressors_of(rows[t], trees.inputs, trees.mixing, tree))
             nodes = trees.nodes[trees.shapes[tree, FIRST_NODE] :]
-            walk_tree(nodes, trees.shapes[tree, DEPTH], leaves[: len(rows)], z, work)
+            walk_tree(nodes, trees.shapes[tree, DEPTH], room, len(rows))
             for t in range(len(rows)):
                 out[t] += trees.rates[tree] * work[FORECAST, t]
 

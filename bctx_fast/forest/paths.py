@@ -1,16 +1,32 @@
-"""A booster along simulated paths. Its features step along each path, and its root and nodes stand still."""
+"""A booster along simulated paths. Its features step along each path, and its root and nodes stand still.
+
+Paths are stepped in blocks of LANES, with a path in each lane of the SIMD vectors.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from bctx_fast.features.program import COLUMNS, Program, Running, take_value, write_row
+from bctx_fast.features.program_paths import LANES, start_paths, take_values, write_rows
 from bctx_fast.forest.booster import Booster
-from bctx_fast.forest.kernels import REGRESSORS, UNIT, WEIGHTS, Frozen, frozen_forecast
+from bctx_fast.forest.kernels import (
+    CENTER,
+    DEPTH,
+    FIRST_NODE,
+    OFFSET,
+    REGRESSORS,
+    UNIT,
+    WEIGHTS,
+    Frozen,
+    frozen_forecasts,
+)
+from bctx_fast.forest.nodes import INPUT_CENTERS, LIMITS
 from bctx_fast.posterior.protocol import Request
-from bctx_fast.posterior.simulation import copy_into
+from bctx_fast.utils import simd
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.simd import WIDTH, Vector
+from bctx_fast.utils.types import Floats, Ints
 
 # A path's regressors stay within this many training deviations of the furthest that they are known to go.
 _REACH = 6.0
@@ -19,26 +35,35 @@ _RANGE_MARGIN = 0.25
 
 
 class Stepped(NamedTuple):
-    """A frozen booster with its program, for compiled steppers."""
+    """A frozen booster with its program, and room for one block of paths."""
 
     booster: Frozen
     program: Running
-    # The program's memory at the end of the series, and on the path that is being drawn.
+    # The program's memory at the end of the series, and that of each path, shape (registers, LANES).
     start: Floats
-    memory: Floats
-    row: Floats
+    memories: Floats
     # Forecasts stay between these, so that no path explodes or dies.
-    lowest: float = -np.inf
-    highest: float = np.inf
+    lowest: float
+    highest: float
+    # For each path: the flags of what it lacks, its forecast, and in one tree its leaf and that leaf's coefficients.
+    unknown: Ints
+    forecasts: Floats
+    leaves: Floats
+    coefficients: Floats
 
 
 def stepped(booster: Booster, program: Program, memory: Floats, request: Request) -> Stepped:
     """Freeze a booster, and bound its regressors and forecasts by their training ranges and where they start."""
     frozen = booster.frozen(request.use_map)
-    part = Stepped(frozen, program.compiled(request.future), memory, memory.copy(), np.empty(program.width))
-    first_forecast = forecast_step(part, 0)
+    running = program.compiled(request.future)
+    # Only exog needs the later rows.
+    idle_rows = np.empty((len(running.companions.exog) if program.code.exog_width else 1, program.width))
+    _write_idle_rows(running, memory.copy(), idle_rows)
+    first = np.empty(1)
+    frozen_forecasts(frozen, idle_rows[:1], first)
+    first_forecast = first.item()
 
-    reach = _reach(booster, program, part)
+    reach = _reach(booster, program, idle_rows)
     limits = np.minimum(booster.limits, np.append(1.0, reach))
 
     below, above = booster.likelihood.path_margins
@@ -46,16 +71,25 @@ def stepped(booster: Booster, program: Program, memory: Floats, request: Request
     if booster.bounds is not None:
         lowest, highest = booster.bounds.tolist()
         below = above = _RANGE_MARGIN * (highest - lowest)
-    lowest = min(lowest, first_forecast) - below
-    highest = max(highest, first_forecast) + above
-    return part._replace(booster=frozen._replace(limits=limits), lowest=lowest, highest=highest)
+    return Stepped(
+        booster=frozen._replace(limits=limits),
+        program=running,
+        start=memory,
+        memories=simd.aligned_empty(len(memory), LANES),
+        lowest=min(lowest, first_forecast) - below,
+        highest=max(highest, first_forecast) + above,
+        unknown=np.zeros(LANES, np.int64),
+        forecasts=np.zeros(LANES),
+        leaves=np.zeros(LANES),
+        coefficients=simd.aligned_empty(WIDTH, LANES),
+    )
 
 
-def _reach(booster: Booster, program: Program, part: Stepped) -> Floats:
+def _reach(booster: Booster, program: Program, idle_rows: Floats) -> Floats:
     """How far each standardised regressor may go. Those that do not read the series cannot feed back, and are free."""
     size = len(booster.limits)
     regressors = slice(REGRESSORS, REGRESSORS + size - 1)
-    at_start = np.abs(booster.standardised(part.row))
+    at_start = np.abs(booster.standardised(idle_rows[0]))
     if booster.extents is None:
         # A fit of format 2 gives the forecasts that it gave.
         is_exog = program.code.outputs[regressors] < COLUMNS + program.code.exog_width
@@ -65,9 +99,7 @@ def _reach(booster: Booster, program: Program, part: Stepped) -> Floats:
     reach = np.maximum(at_start, booster.extents) + _REACH
     if program.code.exog_width:
         # The series' own regressors must have room for all that the given exog does to it.
-        table = np.empty((len(part.program.companions.exog), program.width))
-        _write_idle_rows(part.program, part.start.copy(), table)
-        effects = booster.standardised(table)[:, ~feeds_back] @ booster.root[WEIGHTS, 1:size][~feeds_back]
+        effects = booster.standardised(idle_rows)[:, ~feeds_back] @ booster.root[WEIGHTS, 1:size][~feeds_back]
         reach += np.abs(effects).sum() * booster.root[UNIT, 1:size]
     return np.where(feeds_back, reach, np.inf)
 
@@ -81,48 +113,108 @@ def _write_idle_rows(program: Running, memory: Floats, table: Floats) -> None:
 
 
 @jit(inline=True)
-def rewind_path(part: Stepped) -> None:
-    """Go back to the end of the series."""
-    copy_into(part.memory, part.start)
+def _column(part: Stepped, column: int, lane: int) -> Vector:
+    """One column of the table, on WIDTH paths."""
+    return simd.load(part.memories, part.program.code.outputs[np.uint32(column)] * LANES + lane)
 
 
 @jit(inline=True)
-def forecast_step(part: Stepped, t: int) -> float:
-    """The booster's forecast of step t of the path."""
-    write_row(part.program, part.memory, t, part.row)
-    return min(max(frozen_forecast(part.booster, part.row), part.lowest), part.highest)
+def _clipped(value: Vector, limit: float) -> Vector:
+    return simd.larger(simd.smaller(value, limit), -limit)
 
 
 @jit(inline=True)
-def take_step(part: Stepped, t: int, value: float) -> None:
-    """Move the path past step t."""
-    take_value(part.program, part.memory, t, value, False)
+def _add_to_forecasts(part: Stepped, lane: int, amount: Vector) -> None:
+    simd.store(part.forecasts, lane, simd.load(part.forecasts, lane) + amount)
+
+
+@jit()
+def _start_with_root(part: Stepped) -> None:
+    """`kernels.root_forecast`, for every path."""
+    root, limits = part.booster.root, part.booster.limits
+    for lane in range(0, LANES, WIDTH):
+        forecast = _column(part, OFFSET, lane) + root[WEIGHTS, 0]
+        for j in range(1, len(limits)):
+            standardised = (_column(part, REGRESSORS + j - 1, lane) - root[CENTER, j]) * root[UNIT, j]
+            forecast += _clipped(standardised, limits[j]) * root[WEIGHTS, j]
+        simd.store(part.forecasts, lane, forecast)
+
+
+@jit()
+def _find_coefficients(part: Stepped, tree: int) -> None:
+    """Write the coefficients of each path's leaf to `part.coefficients`, with a row for each regressor."""
+    trees = part.booster.trees
+    for lane in range(0, LANES, WIDTH):
+        leaf = simd.spread(1.0)
+        for level in range(trees.shapes[tree, DEPTH]):
+            signal = _column(part, trees.columns[tree, level], lane)
+            leaf += leaf + simd.if_below(trees.cuts[tree, level], signal, 1.0, 0.0)
+        simd.store(part.leaves, lane, leaf)
+    nodes = trees.nodes[trees.shapes[tree, FIRST_NODE] :]
+    for lane in range(0, LANES, WIDTH):
+        simd.gather_rows(nodes, simd.load(part.leaves, lane), part.coefficients, lane, LANES)
+
+
+@jit()
+def _add_tree(part: Stepped, tree: int) -> None:
+    """Add one tree's share to each path's forecast. Regressor k is whitened from the inputs up to the k-th alone."""
+    trees = part.booster.trees
+    mixing = trees.mixing[tree]
+    inputs = trees.inputs[tree]
+    for lane in range(0, LANES, WIDTH):
+        total = mixing[0, 0] * simd.load(part.coefficients, lane)
+        for k in range(1, WIDTH):
+            z = simd.spread(0.0)
+            for j in range(1, WIDTH):
+                if j <= k:
+                    z += (_column(part, inputs[j - 1], lane) - mixing[INPUT_CENTERS, j]) * mixing[j, k]
+            total += _clipped(z, mixing[LIMITS, k]) * simd.load(part.coefficients, k * LANES + lane)
+        _add_to_forecasts(part, lane, trees.rates[tree] * total)
+
+
+@jit()
+def rewind_paths(part: Stepped) -> None:
+    """Start a block of paths at the end of the series."""
+    start_paths(part.start, part.memories)
+
+
+@jit()
+def forecast_step(part: Stepped, t: int) -> None:
+    """Write the booster's forecast of step t of each path to `part.forecasts`. Its plain twin is `frozen_forecast`."""
+    write_rows(part.program, part.memories, t, part.unknown)
+    _start_with_root(part)
+    for tree in range(len(part.booster.trees.shapes)):
+        _find_coefficients(part, tree)
+        _add_tree(part, tree)
+    for lane in range(LANES):
+        part.forecasts[lane] = min(max(part.forecasts[lane], part.lowest), part.highest)
+
+
+@jit()
+def take_step(part: Stepped, t: int, values: Floats) -> None:
+    """Move each path past step t, at which it had this value."""
+    take_values(part.program, part.memories, t, values, part.unknown)
 
 
 class PathBatch:
     """One booster on many paths at once, for a base that draws in NumPy."""
 
     def __init__(self, part: Stepped, paths: int) -> None:
-        self._part = part
-        self._memories = np.tile(part.start, (paths, 1))
+        self._paths = paths
+        self._blocks = [
+            part._replace(memories=simd.aligned_empty(*part.memories.shape)) for _ in range(0, paths, LANES)
+        ]
+        for block in self._blocks:
+            rewind_paths(block)
 
     def forecast(self, t: int) -> Floats:
-        forecasts = np.empty(len(self._memories))
-        _forecast_paths(self._part, self._memories, t, forecasts)
-        return forecasts.clip(self._part.lowest, self._part.highest)
+        forecasts = np.empty((len(self._blocks), LANES))
+        for number, block in enumerate(self._blocks):
+            forecast_step(block, t)
+            forecasts[number] = block.forecasts
+        return forecasts.ravel()[: self._paths]
 
     def take(self, t: int, values: Floats) -> None:
-        _take_values(self._part.program, self._memories, t, values)
-
-
-@jit()
-def _forecast_paths(part: Stepped, memories: Floats, t: int, out: Floats) -> None:
-    for path in range(len(out)):
-        write_row(part.program, memories[path], t, part.row)
-        out[path] = frozen_forecast(part.booster, part.row)
-
-
-@jit()
-def _take_values(program: Running, memories: Floats, t: int, values: Floats) -> None:
-    for path in range(len(values)):
-        take_value(program, memories[path], t, values[path], False)
+        padded = np.resize(values, (len(self._blocks), LANES))
+        for block, own in zip(self._blocks, padded, strict=True):
+            take_step(block, t, own)

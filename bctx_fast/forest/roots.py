@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.forest import kernels
+from bctx_fast.forest.design_matrix import DesignMatrix
 from bctx_fast.forest.kernels import CENTER, COVARIANCE, DRIFT, OFFSET, PRECISION, REGRESSORS, UNIT, WEIGHTS
 from bctx_fast.forest.likelihood import Likelihood
 from bctx_fast.forest.nodes import RESPONSE, SEEN, WEIGHT
@@ -16,10 +17,6 @@ from bctx_fast.utils.types import Floats
 _RIDGES = 2.0 ** np.arange(-6, 24) / 1e4
 # The constant's penalty, likewise. It only keeps the matrix invertible.
 _CONSTANT_RIDGE = 1e-9
-# A centre need not be exact, so it is the mean of at most this many rows.
-_CENTER_ROWS = 20_000
-# A regressor whose deviation is below this share of its mean varies only by rounding.
-_ROUNDING = 1e-13
 # While responses are clipped, scoring takes up to this many more steps,
 _MOST_EXTRA_STEPS = 8
 # until no forecast moves by this many deviations.
@@ -36,34 +33,14 @@ class Root(NamedTuple):
     limits: Floats
     # For each training row, with its offset.
     forecasts: Floats
+    # The largest absolute value of each standardised regressor.
+    extents: Floats
 
     def line(self) -> tuple[float, Floats]:
         """The intercept, and the slopes on the raw regressors."""
         regressors = slice(1, len(self.limits))
         slopes = self.state[WEIGHTS, regressors] * self.state[UNIT, regressors]
         return self.state[WEIGHTS, 0] - slopes @ self.state[CENTER, regressors], slopes
-
-
-def _standardise(raw: Floats, limit: float) -> tuple[Floats, Floats, Floats]:
-    """The design matrix, whose first column is 1, and each regressor's centre and unit. A constant has the unit 0."""
-    design = np.empty((len(raw), 1 + raw.shape[1]))
-    design[:, 0] = 1.0
-    stride = 1 + len(raw) // _CENTER_ROWS
-    centers = raw[::stride].mean(axis=0)
-    np.subtract(raw, centers, out=design[:, 1:])
-    deviations = np.sqrt(np.einsum("ij,ij->j", design, design)[1:] / len(design))
-    varies = deviations > _ROUNDING * np.abs(centers)
-    units = varies / np.maximum(deviations, 1e-150)
-    design *= np.append(1.0, units)
-    if np.isfinite(limit):
-        np.clip(design, -limit, limit, out=design)
-    return design, centers, units
-
-
-def _gram(design: Floats, weights: Floats) -> Floats:
-    """X'WX."""
-    weighted = design * np.sqrt(weights)[:, None]
-    return weighted.T @ weighted
 
 
 def _ridge(information: Floats, score: Floats, weights: Floats, least: float) -> Floats:
@@ -102,31 +79,33 @@ def fit_root(
     The weights are given a drift, so that later rows halve the weight of these after about `memory` rows.
     The penalty is at least `least_ridge` times the rows' total information.
     """
-    design, centers, units = _standardise(table[:, REGRESSORS : REGRESSORS + size], likelihood.regressor_limit)
-    offsets = table[:, OFFSET].copy()
+    design = DesignMatrix(table, size, likelihood.regressor_limit)
+    # The columns that a likelihood reads, packed so that a pass over them is short.
+    row_starts = table[:, :REGRESSORS].copy()
+    offsets = row_starts[:, OFFSET].copy()
     weights = np.zeros(size + 1)
     weights[0] = likelihood.intercept(targets, offsets)
     forecasts = offsets + weights[0]
     working = np.empty((SEEN + 1, len(table)))
     for step in range(likelihood.scoring_steps + _MOST_EXTRA_STEPS):
         checkpoint()
-        likelihood, shift = likelihood.refit(step, targets, forecasts, table[:, PRECISION])
+        likelihood, shift = likelihood.refit(step, targets, forecasts, row_starts[:, PRECISION])
         forecasts += shift
         weights[0] += shift
-        kernels.responses(likelihood.address, likelihood.nuisance, targets, forecasts, table, working)
+        kernels.responses(likelihood.address, likelihood.nuisance, targets, forecasts, row_starts, working)
         if step == 0 or likelihood.information_varies:
-            whole = _gram(design, working[WEIGHT])
+            whole = design.gram(working[WEIGHT])
         whole *= working[WEIGHT].sum() / whole[0, 0]
         information = whole
         kept = likelihood.step_weights(targets, forecasts, working[RESPONSE])
         if kept is not None:
             clipped = np.flatnonzero(kept < 1)
-            information = whole - _gram(design[clipped], working[WEIGHT, clipped] * (1 - kept[clipped]))
-        score = (working[RESPONSE] * working[WEIGHT]) @ design
+            information = whole - design.gram_of(clipped, working[WEIGHT, clipped] * (1 - kept[clipped]))
+        score = design.moments(working[RESPONSE] * working[WEIGHT])
         penalties = _ridge(information, score, weights, least_ridge)
         covariance = np.linalg.inv(information + np.diag(penalties))
         weights += covariance @ (score - penalties * weights)
-        change = offsets + design @ weights - forecasts
+        change = offsets + design.times(weights) - forecasts
         forecasts += change
         has_converged = np.max(change**2 * working[WEIGHT]) < _LEAST_CHANGE**2
         if step + 1 >= likelihood.scoring_steps and (kept is None or has_converged):
@@ -134,9 +113,9 @@ def fit_root(
 
     state = np.zeros((COVARIANCE + size + 1, simd.padded(size + 1)))
     used = state[:, : size + 1]
-    used[CENTER, 1:] = centers
-    used[UNIT, 1:] = units
+    used[CENTER, 1:] = design.centers
+    used[UNIT, 1:] = design.units
     used[WEIGHTS] = weights
-    used[DRIFT] = np.append(1.0, units > 0) * len(table) / information[0, 0] / memory**2
+    used[DRIFT] = np.append(1.0, design.units > 0) * len(table) / information[0, 0] / memory**2
     used[COVARIANCE:] = (covariance + covariance.T) / 2
-    return Root(likelihood, state, np.full(size + 1, likelihood.regressor_limit), forecasts)
+    return Root(likelihood, state, np.full(size + 1, likelihood.regressor_limit), forecasts, design.extents)

@@ -1,14 +1,16 @@
 """Choosing a tree's questions, level by level. A scorer says what each question would gain."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from bctx_fast.forest.histograms import SIGNALS_PER_PASS, Binned
 from bctx_fast.forest.recipe import Recipe
-from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.jit import jit
+from bctx_fast.utils.types import Floats, Ints, Symbols
 
 # Among questions that gain about as much, a reader is best served by the clock, and least by the linear forecast.
 _PLAINNESS = {"minute": 1.05, "hour": 1.05, "weekday": 1.05, "month": 1.05, "forecast": 0.8}
@@ -52,6 +54,13 @@ class Split(NamedTuple):
     gain: float
 
 
+class Found(NamedTuple):
+    """One tree's questions, from the root down, and each row's leaf as `Scorer.gains` numbers them."""
+
+    splits: list[Split]
+    leaves: Ints
+
+
 class QuestionSearch:
     """The search for any number of trees on one table. Signals that have paid are asked about more often."""
 
@@ -62,6 +71,8 @@ class QuestionSearch:
         self._askable = np.flatnonzero(binned.counts)
         self._plainness = np.array([_PLAINNESS.get(forms[column], 1.0) for column in binned.columns[self._askable]])
         self._promise = np.ones(len(self._askable))
+        # For each level searched: the signals that it tried, and what each earned toward its promise.
+        self.merits: list[tuple[Ints, Floats]] = []
         passes = round(recipe.share * len(self._askable) / SIGNALS_PER_PASS)
         self._per_level = SIGNALS_PER_PASS * min(max(passes, _FEWEST_PASSES), _MOST_PASSES)
 
@@ -70,13 +81,25 @@ class QuestionSearch:
         """Whether any signal varies."""
         return len(self._askable) > 0
 
-    def choose(self, scorer: Scorer, hurdle: Hurdle, exhaustive: bool) -> list[Split]:
-        """One tree's questions, from the root down; none if their gains may be luck.
+    def fork(self, rng: np.random.Generator) -> Self:
+        """A search that can run beside this one. `learn_from` brings back what it finds out about the signals."""
+        twin = copy.copy(self)
+        twin._rng = rng
+        twin._promise = self._promise.copy()
+        twin.merits = []
+        return twin
+
+    def learn_from(self, merits: list[tuple[Ints, Floats]]) -> None:
+        for tried, merit in merits:
+            self._promise[tried] = (1 - _PROMISE_RATE) * self._promise[tried] + _PROMISE_RATE * merit
+
+    def choose(self, scorer: Scorer, hurdle: Hurdle, exhaustive: bool) -> Found | None:
+        """One tree's questions, or None if their gains may be luck.
 
         Each level tries a random share of the signals. With `exhaustive`, the first level tries all.
         """
         if not self.has_signals:
-            return []
+            return None
         binned = self._binned
         leaves = np.zeros(binned.bins.shape[1], np.int64)
         splits = []
@@ -93,10 +116,10 @@ class QuestionSearch:
             self._reward(tried, gains.max(axis=1), gain)
             signal = signals[best]
             splits.append(Split(int(binned.columns[signal]), float(binned.cuts[signal, cut]), float(gain)))
-            leaves += leaves + (binned.bins[signal] > cut)
+            _descend(leaves, binned.bins[signal], cut)
             surplus += gain - hurdle.charge * math.log(binned.counts[signals].sum())
             best_surplus = max(best_surplus, surplus)
-        return splits if best_surplus > hurdle.nats else []
+        return Found(splits, leaves) if best_surplus > hurdle.nats else None
 
     def _draw_signals(self, everything: bool) -> Ints:
         """Positions among the askable signals, drawn without replacement in proportion to their promise."""
@@ -104,5 +127,13 @@ class QuestionSearch:
         return order if everything else order[: self._per_level]
 
     def _reward(self, tried: Ints, gains: Floats, best_gain: float) -> None:
-        merit = _PROMISE_FLOOR + gains.clip(0) / max(best_gain, _LEAST_BEST_GAIN)
-        self._promise[tried] = (1 - _PROMISE_RATE) * self._promise[tried] + _PROMISE_RATE * merit
+        merit = _PROMISE_FLOOR + np.maximum(gains, 0.0) / max(best_gain, _LEAST_BEST_GAIN)
+        self.merits.append((tried, merit))
+        self.learn_from(self.merits[-1:])
+
+
+@jit()
+def _descend(leaves: Ints, bins: Symbols, cut: int) -> None:
+    """Move each row to the child that its answer leads to."""
+    for t in range(len(leaves)):
+        leaves[t] = 2 * leaves[t] + (bins[t] > cut)

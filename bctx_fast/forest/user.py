@@ -150,8 +150,9 @@ def _grow(
     recipe = given.recipe(_RECIPE, len(data.values))
     search = QuestionSearch(table.binned, forms, recipe, np.random.default_rng(recipe.seed))
     # No tree builds on another, so each must pass the first hurdle.
-    grown = [search.choose(scorer, FIRST_HURDLE, exhaustive=number == 0) for number in range(recipe.trees)]
-    kept = sorted(filter(None, grown), key=lambda splits: -sum(split.gain for split in splits))
+    attempts = (search.choose(scorer, FIRST_HURDLE, exhaustive=number == 0) for number in range(recipe.trees))
+    grown = [found.splits for found in attempts if found is not None]
+    kept = sorted(grown, key=lambda splits: -sum(split.gain for split in splits))
     members = []
     for splits in kept or [[]]:
         questions = [Question(column, cut, gain, names[column], forms[column]) for column, cut, gain in splits]

@@ -15,7 +15,7 @@ from bctx_fast.forest import kernels
 from bctx_fast.forest.booster import NO_TREES, Booster
 from bctx_fast.forest.kernels import DEPTH, FIRST_NODE, NEW_STAGE, Trees, leaf_of
 from bctx_fast.forest.likelihood import Likelihood
-from bctx_fast.forest.nodes import BLOCK, FORECAST, LEVELS, RESPONSE, SEEN, WEIGHT, regressors_of, walk_tree
+from bctx_fast.forest.nodes import BLOCK, FORECAST, RESPONSE, SEEN, WEIGHT, Room, make_room, regressors_of, walk_tree
 from bctx_fast.utils import simd
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.runtime import checkpoint
@@ -76,7 +76,7 @@ def walk_booster(booster: Booster, table: Floats, targets: Floats, weights: Floa
         checkpoint()
         working = working_table(booster.likelihood, targets, forecasts, table)
         working[WEIGHT] *= weights
-        forecasts += walk_stage(booster.trees, range(first, stop), table, working, edges)
+        forecasts += _walk_stage(booster.trees, range(first, stop), table, working, edges)
     return forecasts
 
 
@@ -102,7 +102,7 @@ class _Stage(NamedTuple):
     edges: Ints
 
 
-def walk_stage(trees: Trees, numbers: range, table: Floats, working: Floats, edges: Ints | None) -> Floats:
+def _walk_stage(trees: Trees, numbers: range, table: Floats, working: Floats, edges: Ints | None) -> Floats:
     """What these trees add to the forecasts. They learn the same responses, so each is a task of its own."""
     stage = _Stage(trees, table, working, _NO_EDGES if edges is None else edges)
     workers = current_workers() if len(table) >= _FEWEST_TO_SPREAD else (1, None)
@@ -136,7 +136,7 @@ def _walk_dates(
     The rows between two edges are all forecast, and then all learnt from. With no edges, each is learnt from at once.
     """
     depth = trees.shapes[tree, DEPTH]
-    room = _Room(np.zeros((LEVELS + 2 * (depth + 1), BLOCK)), np.empty((BLOCK, WIDTH)), np.empty(BLOCK, np.int64))
+    room = make_room(depth, BLOCK)
     if len(edges) == 0:
         _pass_over(trees, tree, nodes, table, working, np.int64(0), len(table), room, out, np.bool_(True))
         return
@@ -148,14 +148,6 @@ def _walk_dates(
         _pass_over(trees, tree, nodes, table, working, first, stop, room, unused, np.bool_(True))
 
 
-class _Room(NamedTuple):
-    """The arrays in which `walk_tree` takes a block of rows."""
-
-    work: Floats
-    z: Floats
-    leaves: Ints
-
-
 @jit()
 def _pass_over(
     trees: Trees,
@@ -165,12 +157,12 @@ def _pass_over(
     working: Floats,
     first: int,
     stop: int,
-    room: _Room,
+    room: Room,
     out: Floats,
     learns: bool,
 ) -> None:
     """Forecast the rows from `first` to `stop` into `out`. With `learns`, learn from each after its forecast."""
-    work, z, leaves = room
+    work, z, leaves, _ = room
     for start in range(first, stop, BLOCK):
         size = min(BLOCK, stop - start)
         for t in range(size):
@@ -180,6 +172,6 @@ def _pass_over(
             work[RESPONSE, t] = working[RESPONSE, start + t]
             work[WEIGHT, t] = working[WEIGHT, start + t] if learns else 0.0
             work[SEEN, t] = working[SEEN, start + t]
-        walk_tree(nodes, trees.shapes[tree, DEPTH], leaves[:size], z, work)
+        walk_tree(nodes, trees.shapes[tree, DEPTH], room, size)
         for t in range(size):
             out[start + t] = work[FORECAST, t]

@@ -1,15 +1,10 @@
 """Choosing a pooled forest's roots and questions, on a sample that is spread over all the dates."""
 
-from functools import partial
-
 import numpy as np
 
-from bctx_fast.forest.booster import Booster
-from bctx_fast.forest.growing import Grower, Layout, grow_booster
-from bctx_fast.forest.kernels import Trees
+from bctx_fast.forest.growing import grow_booster
 from bctx_fast.forest.likelihoods.scale import VolatilityForest
 from bctx_fast.forest.likelihoods.student import StudentForest
-from bctx_fast.forest.nodes import WEIGHT
 from bctx_fast.forest.posterior import Forest, Quantity
 from bctx_fast.forest.recipe import Recipe
 from bctx_fast.forest.training import Given, design_booster, settings_for
@@ -26,6 +21,7 @@ from bctx_fast.pooled.units import typical_size
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import Progress
 from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.workers import current_workers
 
 # Roots and questions are chosen on about this many rows, of at least this many series.
 SAMPLE_ROWS = 100_000
@@ -103,8 +99,9 @@ class ForestPooling(Pooling):
 
         working = boosting.working_table(design.root.likelihood, targets, design.root.forecasts, design.table)
         correlation = boosting.date_correlation(working, dates)
-        grower = partial(_WeightedGrower, weights=boosting.row_weights(correlation, dates, targets))
-        booster, own = grow_booster(design.root, design.table, targets, design.layout, recipe, grower)
+        weights = boosting.row_weights(correlation, dates, targets)
+        _, executor = current_workers()
+        booster, own = grow_booster(design.root, design.table, targets, design.layout, recipe, weights, executor)
         forest.boosters.append(booster)
         forest.programs.append(design.program)
 
@@ -141,18 +138,3 @@ def _thinned(positions: Ints, seed: int) -> Ints:
     if len(positions) <= 2 * SAMPLE_ROWS:
         return positions
     return np.sort(np.random.default_rng(seed).choice(positions, 2 * SAMPLE_ROWS, replace=False))
-
-
-class _WeightedGrower(Grower):
-    """Weighs the rows, and gives a stage's trees to different workers."""
-
-    def __init__(self, booster: Booster, table: Floats, layout: Layout, recipe: Recipe, weights: Floats) -> None:
-        super().__init__(booster, table, layout, recipe)
-        self._weights = weights
-
-    def respond(self, targets: Floats, forecasts: Floats) -> None:
-        super().respond(targets, forecasts)
-        self.working[WEIGHT] *= self._weights
-
-    def walk(self, stage: Trees, targets: Floats, forecasts: Floats) -> None:
-        forecasts += boosting.walk_stage(stage, range(len(stage.shapes)), self.table, self.working, None)

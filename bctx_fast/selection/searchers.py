@@ -11,7 +11,8 @@ import numpy as np
 
 from bctx_fast.bases.ar.base import ARBase
 from bctx_fast.bases.ar.kernels import MIXING
-from bctx_fast.bases.ar.sweep import Scorer, SortedSeries, Sweep, SweepJob, sweep_evidences
+from bctx_fast.bases.ar.sparse_sweep import sweep_evidences
+from bctx_fast.bases.ar.sweep import Scorer, SortedSeries, Sweep, SweepJob
 from bctx_fast.bases.ar.system import NO_EXOG, build_system, plain_basis
 from bctx_fast.bases.ar.units import resolve_prior
 from bctx_fast.data.alphabet import Alphabet

@@ -4,6 +4,9 @@ Each operation is a pair. The Python function says what it does, and runs when t
 above it writes the same in LLVM IR, whose generic vectors are split to suit narrower processors.
 
 A number may stand for a vector. A position `at` is a flat index into a C-contiguous array.
+
+A vector that is loaded from a float32 array has single precision, and is twice as fast. It keeps that through +, -, *
+and / with numbers and with its like, and through `store` and `total`. All else works in double precision.
 """
 
 import math
@@ -14,11 +17,23 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from bctx_fast.utils.simd_lowering import FLOAT_VECTOR, INT32, INT_VECTOR, WIDTH, Call, floats, integers, lowered_by
+from bctx_fast.utils.simd_lowering import (
+    FLOAT_VECTOR,
+    INT32,
+    INT_VECTOR,
+    WIDTH,
+    Call,
+    floats,
+    integers,
+    like_array,
+    lowered_by,
+)
 from bctx_fast.utils.types import Floats
 
 Vector = Any
 
+# In bytes.
+_CACHE_LINE = 64
 # The layout of a double.
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
@@ -39,17 +54,23 @@ def padded(n: int) -> int:
     return (n + WIDTH - 1) // WIDTH * WIDTH
 
 
+def _from_cache_line(block: Floats, shape: tuple[int, ...]) -> Floats:
+    """An array of this shape that starts on a cache line of `block`, so that no vector straddles two."""
+    start = -block.ctypes.data % _CACHE_LINE // block.itemsize
+    return block[start : start + math.prod(shape)].reshape(shape)
+
+
 def aligned_zeros(*shape: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    block = np.zeros(size + WIDTH)
-    start = (-block.ctypes.data // block.itemsize) % WIDTH
-    return block[start : start + size].reshape(shape)
+    return _from_cache_line(np.zeros(math.prod(shape) + WIDTH), shape)
 
 
-def aligned(table: Floats) -> Floats:
+def aligned_empty(*shape: int, dtype: Any = np.float64) -> Floats:
+    return _from_cache_line(np.empty(math.prod(shape) + _CACHE_LINE, dtype), shape)
+
+
+def aligned(table: Floats, dtype: Any = np.float64) -> Floats:
     """A copy that starts on a cache line."""
-    copy = aligned_zeros(*table.shape)
+    copy = aligned_empty(*table.shape, dtype=dtype)
     copy[...] = table
     return copy
 
@@ -58,13 +79,13 @@ def _emit_load(call: Call) -> ir.Value:
     return call.load(call.address(0))
 
 
-@lowered_by(_emit_load)
+@lowered_by(_emit_load, like_array)
 def load(array: Floats, at: Any) -> Vector:
     return array.reshape(-1)[int(at) :][:WIDTH].copy()
 
 
 def _emit_store(call: Call) -> None:
-    call.store(call.vector(2), call.address(0))
+    call.store(call.vector(2, like_array(*call.types)), call.address(0))
 
 
 @lowered_by(_emit_store, types.none)
@@ -93,14 +114,14 @@ def lane(value: Vector, number: int) -> float:
 
 def _emit_total(call: Call) -> ir.Value:
     """A butterfly reduction: each round adds the lane at half the last distance."""
-    value = call.vector(0)
+    value = call.vector(0, call.types[0])
     for distance in (4, 2, 1):
         partners = call.shuffle(value, value, [j ^ distance for j in range(WIDTH)])
         value = call.builder.fadd(value, partners)
     return call.builder.extract_element(value, INT32(0))
 
 
-@lowered_by(_emit_total, types.float64)
+@lowered_by(_emit_total, lambda vector: vector.scalar)
 def total(value: Vector) -> float:
     return value.sum()
 
@@ -198,10 +219,8 @@ def log(x: Vector) -> Vector:
     return np.log(x)
 
 
-def _emit_transpose(call: Call) -> None:
+def _store_transposed(call: Call, rows: list[ir.Value], target: ir.Value, stride: ir.Value) -> None:
     """Swap the two off-diagonal blocks of every square of side 2, then of side 4, then of side 8."""
-    source = call.address(0)
-    rows = [call.load(source, j * WIDTH) for j in range(WIDTH)]
     for distance in (1, 2, 4):
         upper_lanes = [WIDTH + j - distance if j & distance else j for j in range(WIDTH)]
         lower_lanes = [j + distance for j in upper_lanes]
@@ -211,11 +230,15 @@ def _emit_transpose(call: Call) -> None:
                 lower = rows[j + distance]
                 rows[j] = call.shuffle(upper, lower, upper_lanes)
                 rows[j + distance] = call.shuffle(upper, lower, lower_lanes)
-    target = call.address(2)
-    stride = call.integer(4)
     for j, row in enumerate(rows):
         offset = call.builder.mul(stride, stride.type(j))
         call.store(row, call.builder.gep(target, [offset]))
+
+
+def _emit_transpose(call: Call) -> None:
+    source = call.address(0)
+    rows = [call.load(source, j * WIDTH) for j in range(WIDTH)]
+    _store_transposed(call, rows, call.address(2), call.integer(4))
 
 
 @lowered_by(_emit_transpose, types.none)
@@ -224,6 +247,18 @@ def transpose(source: Floats, at: Any, target: Floats, to: Any, stride: int) -> 
     square = source.reshape(-1)[at:][: WIDTH * WIDTH].reshape(WIDTH, WIDTH)
     for j, row in enumerate(square.T.copy()):
         store(target, to + j * stride, row)
+
+
+def _emit_gather_rows(call: Call) -> None:
+    starts = call.builder.fptosi(call.builder.fmul(call.vector(1), floats(WIDTH)), ir.VectorType(INT32, WIDTH))
+    rows = [call.load(call.address_of(0, call.builder.extract_element(starts, INT32(j)))) for j in range(WIDTH)]
+    _store_transposed(call, rows, call.address(2), call.integer(4))
+
+
+@lowered_by(_emit_gather_rows, types.none)
+def gather_rows(table: Floats, numbers: Vector, target: Floats, to: Any, stride: int) -> None:
+    """`transpose` for the square made of these rows of a table that is WIDTH wide."""
+    transpose(table[numbers.astype(int)], 0, target, to, stride)
 
 
 def _triangle_lanes(size: int) -> tuple[list[int], list[int]]:

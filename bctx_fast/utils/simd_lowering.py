@@ -15,23 +15,38 @@ INT32 = ir.IntType(32)
 FLOAT_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 INT_VECTOR = ir.VectorType(ir.IntType(64), WIDTH)
 # In bytes. A vector may start at any entry of an array.
-_ALIGNMENT = 8
+_ALIGNMENT = 4
 # Lets LLVM fuse a product and a sum into one instruction.
 _CONTRACT = ("contract",)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Vector")
+    def __init__(self, scalar: types.Float, in_ir: ir.VectorType) -> None:
+        super().__init__(f"Vector({scalar})")
+        self.scalar = scalar
+        self.in_ir = in_ir
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _vector_of, (self.scalar,)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: types.Type) -> None:
-        super().__init__(manager, numba_type, FLOAT_VECTOR)
+    def __init__(self, manager: Any, numba_type: _VectorType) -> None:
+        super().__init__(manager, numba_type, numba_type.in_ir)
 
 
-_VECTOR = _VectorType()
+_VECTOR = _VectorType(types.float64, FLOAT_VECTOR)
+_SINGLE_VECTOR = _VectorType(types.float32, ir.VectorType(ir.FloatType(), WIDTH))
+
+
+def _vector_of(scalar: types.Type) -> _VectorType:
+    return _SINGLE_VECTOR if scalar == types.float32 else _VECTOR
+
+
+def like_array(array: types.Array, *_: types.Type) -> types.Type:
+    """The vector that has the precision of this array."""
+    return _vector_of(array.dtype)
 
 
 def floats(number: float) -> ir.Constant:
@@ -53,12 +68,16 @@ class Call:
         self._context = context
         self._values = values
 
-    def vector(self, position: int) -> ir.Value:
-        """An argument as a vector. A number is broadcast to every lane."""
-        if self.types[position] == _VECTOR:
+    def vector(self, position: int, wanted: _VectorType = _VECTOR) -> ir.Value:
+        """An argument as a vector of the wanted precision. A number is broadcast to every lane."""
+        given = self.types[position]
+        if given == wanted:
             return self._values[position]
-        number = self._cast(position, types.float64)
-        in_first_lane = self.builder.insert_element(ir.Constant(FLOAT_VECTOR, None), number, INT32(0))
+        if isinstance(given, _VectorType):
+            convert = self.builder.fpext if wanted == _VECTOR else self.builder.fptrunc
+            return convert(self._values[position], wanted.in_ir)
+        number = self._cast(position, wanted.scalar)
+        in_first_lane = self.builder.insert_element(ir.Constant(wanted.in_ir, None), number, INT32(0))
         return self.shuffle(in_first_lane, in_first_lane, [0] * WIDTH)
 
     def integer(self, position: int) -> ir.Value:
@@ -66,8 +85,12 @@ class Call:
 
     def address(self, position: int, checked: bool = True) -> ir.Value:
         """A pointer into the array at `position`, to the entry whose flat index is the next argument."""
+        return self.address_of(position, self.integer(position + 1), checked)
+
+    def address_of(self, position: int, index: ir.Value, checked: bool = True) -> ir.Value:
+        """A pointer into the array at `position`, to the entry with this flat index."""
         array = self._context.make_array(self.types[position])(self._context, self.builder, self._values[position])
-        first = self.integer(position + 1)
+        first = self.builder.sext(index, array.nitems.type)
         if config.BOUNDSCHECK and checked:
             last = self.builder.add(first, first.type(WIDTH - 1))
             cgutils.do_boundscheck(self._context, self.builder, first, array.nitems)
@@ -76,10 +99,11 @@ class Call:
 
     def load(self, address: ir.Value, offset: int = 0) -> ir.Value:
         """The vector that starts `offset` entries past `address`."""
-        return self.builder.load(self._vector_pointer(address, offset), align=_ALIGNMENT, typ=FLOAT_VECTOR)
+        vector_type = ir.VectorType(address.type.pointee, WIDTH)
+        return self.builder.load(self._vector_pointer(address, offset, vector_type), align=_ALIGNMENT, typ=vector_type)
 
     def store(self, vector: ir.Value, address: ir.Value, offset: int = 0) -> None:
-        self.builder.store(vector, self._vector_pointer(address, offset), align=_ALIGNMENT)
+        self.builder.store(vector, self._vector_pointer(address, offset, vector.type), align=_ALIGNMENT)
 
     def shuffle(self, first: ir.Value, second: ir.Value, lanes: list[int]) -> ir.Value:
         """Pick these lanes of two vectors. Those of the second are numbered from WIDTH."""
@@ -93,21 +117,31 @@ class Call:
         return self.builder.fadd(self.builder.fmul(a, b, flags=_CONTRACT), c, flags=_CONTRACT)
 
     def polynomial(self, x: ir.Value, coefficients: list[float]) -> ir.Value:
-        """The sum of coefficients[j] * x^j, by Horner's rule."""
-        value = floats(coefficients[-1])
-        for coefficient in reversed(coefficients[:-1]):
-            value = self.multiply_add(value, x, floats(coefficient))
-        return value
+        """The sum of coefficients[j] * x^j, by Estrin's scheme.
+
+        Each round joins neighbouring terms, and squares x. Unlike Horner's steps, those of a round can overlap.
+        """
+        terms = [floats(coefficient) for coefficient in coefficients]
+        while len(terms) > 1:
+            joined = [self.multiply_add(terms[j + 1], x, terms[j]) for j in range(0, len(terms) - 1, 2)]
+            if len(terms) % 2:
+                joined.append(terms[-1])
+            terms = joined
+            x = self.builder.fmul(x, x)
+        return terms[0]
 
     def _cast(self, position: int, wanted: types.Type) -> ir.Value:
         return self._context.cast(self.builder, self._values[position], self.types[position], wanted)
 
-    def _vector_pointer(self, address: ir.Value, offset: int) -> ir.Value:
-        return self.builder.bitcast(self.builder.gep(address, [INT32(offset)]), FLOAT_VECTOR.as_pointer())
+    def _vector_pointer(self, address: ir.Value, offset: int, vector_type: ir.VectorType) -> ir.Value:
+        return self.builder.bitcast(self.builder.gep(address, [INT32(offset)]), vector_type.as_pointer())
 
 
-def lowered_by(emit: Callable[[Call], ir.Value | None], returns: types.Type = _VECTOR) -> Callable[[Any], Any]:
-    """In kernels, replace calls of the decorated function with the IR that `emit` writes."""
+def lowered_by(emit: Callable[[Call], ir.Value | None], returns: Any = _VECTOR) -> Callable[[Any], Any]:
+    """In kernels, replace calls of the decorated function with the IR that `emit` writes.
+
+    `returns` is the type of the result, or a function that gives it from the types of the arguments.
+    """
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
         result = emit(Call(context, builder, signature, values))
@@ -116,7 +150,9 @@ def lowered_by(emit: Callable[[Call], ir.Value | None], returns: types.Type = _V
     def register(function: Any) -> Any:
         def typer(*arguments: types.Type) -> types.Type | None:
             is_strided = isinstance(arguments[0], types.Array) and arguments[0].layout != "C"
-            return None if is_strided else returns
+            if is_strided:
+                return None
+            return returns if isinstance(returns, types.Type) else returns(*arguments)
 
         typer.pysig = inspect.signature(function)  # type: ignore[attr-defined]
         type_callable(function)(lambda _: typer)
@@ -127,14 +163,18 @@ def lowered_by(emit: Callable[[Call], ir.Value | None], returns: types.Type = _V
 
 
 def _register_operator(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    """Make a binary operator work lane by lane, on two vectors or on a vector and a number."""
+    """Make a binary operator work lane by lane, on two vectors or on a vector and a number.
+
+    The result has single precision only if each vector has.
+    """
 
     def typer(a: types.Type, b: types.Type) -> types.Type | None:
-        return _VECTOR if _VECTOR in (a, b) else None
+        return next((vector for vector in (_VECTOR, _SINGLE_VECTOR) if vector in (a, b)), None)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
         call = Call(context, builder, signature, values)
-        return getattr(builder, instruction)(call.vector(0), call.vector(1), flags=_CONTRACT)
+        precision = signature.return_type
+        return getattr(builder, instruction)(call.vector(0, precision), call.vector(1, precision), flags=_CONTRACT)
 
     type_callable(operation)(lambda _: typer)
     lower_builtin(operation, _VectorType, _VectorType)(lower)

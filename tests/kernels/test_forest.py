@@ -31,7 +31,7 @@ from tests.examples import documented_base
 
 def walked(answers, z, response, weight):
     (n, depth), table = answers.shape, heap.blank_nodes(2 << answers.shape[1])
-    work = np.zeros((heap.LEVELS + 2 * depth + 2, -(-n // 8) * 8))
+    work = np.zeros((len(heap.blank_work(depth, n)), -(-n // 8) * 8))
     work[heap.RESPONSE, :n], work[heap.WEIGHT, :n] = response, weight
     leaves = answers @ (1 << np.arange(depth)[::-1]) + (1 << depth)
     heap.walk_tree(table, depth, leaves.astype(np.int64), np.ascontiguousarray(z), work)

@@ -181,7 +181,7 @@ def score_many(stats: Floats, nodes: Ints, system: System, scores: Floats) -> No
             scores[np.uint32(batch[j]), PE] = out[j]
 
 
-@jit(inline=True)
+@jit()
 def _distinct_nodes(stats: Floats, children: Ints, heirs: Ints, nodes: Ints) -> int:
     """List in `nodes` those that need scoring, and return their number.
 
@@ -199,11 +199,30 @@ def _distinct_nodes(stats: Floats, children: Ints, heirs: Ints, nodes: Ints) -> 
     return total
 
 
-@jit(heap=True)
 def score_orders_many(
     stats: Floats, children: Ints, system: System, unmixing: Floats, sizes: Ints, excess: Floats, out: Floats
 ) -> None:
-    """`sweep_kernels.score_orders`, batched: out[node, j] is log Pe with the first sizes[j] regressors.
+    """`sweep_kernels.score_orders`, batched."""
+    heirs = np.zeros(len(out), np.int32)
+    nodes = np.empty(len(out), np.int32)
+    total = _distinct_nodes(stats, children, heirs, nodes)
+    score_listed_orders(stats, nodes[:total], system, unmixing, sizes, excess, out)
+    _inherit(heirs, out)
+
+
+@jit()
+def _inherit(heirs: Ints, out: Floats) -> None:
+    for node in range(len(out) - 1, 0, -1):
+        if heirs[node] != node:
+            for column in range(out.shape[1]):
+                out[node, column] = out[heirs[node], column]
+
+
+@jit(heap=True)
+def score_listed_orders(
+    stats: Floats, nodes: Ints, system: System, unmixing: Floats, sizes: Ints, excess: Floats, out: Floats
+) -> None:
+    """For each of these nodes, out[node, j] is log Pe with the first sizes[j] regressors.
 
     Orders nest, so one factorisation serves all. Leaving out regressor a drops its pivot from the determinant, and
     adds slope^2 / pivot to the sum of squared residuals.
@@ -218,12 +237,8 @@ def score_orders_many(
     # The residual sum of squares with each number of regressors.
     by_size = scratch(k * WIDTH)
     found = scratch(len(sizes) * COLUMNS)
-    heirs = np.zeros(len(out), np.int32)
-    nodes = np.empty(len(out), np.int32)
-    total = _distinct_nodes(stats, children, heirs, nodes)
-
-    for start in range(0, total, COLUMNS):
-        batch = nodes[start : min(start + COLUMNS, total)]
+    for start in range(0, len(nodes), COLUMNS):
+        batch = nodes[start : start + COLUMNS]
         gather_stats(stats, batch, rows, table)
         for j in range(0, COLUMNS, WIDTH):
             simd.store(counts, j, simd.load(table, j))
@@ -249,8 +264,3 @@ def score_orders_many(
         for j in range(len(batch)):
             for column in range(len(sizes)):
                 out[batch[j], column] = found[column * COLUMNS + j]
-
-    for node in range(len(out) - 1, 0, -1):
-        if heirs[node] != node:
-            for column in range(len(sizes)):
-                out[node, column] = out[heirs[node], column]

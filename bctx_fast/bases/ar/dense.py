@@ -44,7 +44,7 @@ def lane_plan(basis: Floats) -> Floats:
 
 
 @jit(inline=True)
-def _row(y: Floats, oldest: int, plan: Floats, mixed: bool, order: int) -> Vector:
+def row_at(y: Floats, oldest: int, plan: Floats, mixed: bool, order: int) -> Vector:
     """mixing @ ((v - anchor) * unit) + offset, for the values v that start at y[oldest]."""
     apart = (simd.load(y, oldest) - simd.load(plan, ANCHOR * WIDTH)) * simd.load(plan, UNIT * WIDTH)
     row = simd.load(plan, OFFSET * WIDTH)
@@ -71,7 +71,7 @@ def add_each(series: Vectored, leaves: Ints, stats: Floats) -> None:
     """Add the outer product of row t to the statistics of leaves[t], for every t."""
     window, plan, mixed, size = series
     for t in range(len(leaves)):
-        row = _row(window, t, plan, mixed, len(size) - 2)
+        row = row_at(window, t, plan, mixed, len(size) - 2)
         simd.add_products(stats, leaves[t] * stats.shape[1], row, size, 1.0)
 
 
@@ -83,7 +83,7 @@ def move_each(series: Vectored, rows: Ints, targets: Ints, leaves: Ints, stats: 
         coming = rows[min(i + _PREFETCH, len(rows) - 1)]
         simd.prefetch(window, coming)
         simd.prefetch(leaves, coming)
-        row = _row(window, rows[i], plan, mixed, len(size) - 2)
+        row = row_at(window, rows[i], plan, mixed, len(size) - 2)
         simd.add_products(stats, leaves[rows[i]] * stats.shape[1], row, size, -1.0)
         simd.add_products(stats, targets[i] * stats.shape[1], row, size, 1.0)
         leaves[rows[i]] = targets[i]
@@ -144,7 +144,7 @@ def _sum_rows(
     for t in range(first - depth, first):
         code = code * m + _symbol(cuts, y[t])
     for t in range(first, stop):
-        simd.add_products(table, code * stride, _row(y, t - order, plan, mixed, order), size, 1.0)
+        simd.add_products(table, code * stride, row_at(y, t - order, plan, mixed, order), size, 1.0)
         # Shift the newest symbol in, and drop the oldest.
         code = code * m + _symbol(cuts, y[np.uint64(t)])
         if is_power_of_two:

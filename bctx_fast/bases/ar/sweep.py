@@ -92,6 +92,10 @@ class SortedSeries(NamedTuple):
             scored=data.part(hold_back).scored,
         )
 
+    def symbol_of_bin(self, points: Sequence[int]) -> Symbols:
+        """Each bin's symbol, under the thresholds at these positions of the grid."""
+        return np.searchsorted(points, np.arange(len(self.bin_starts) - 1)).astype(np.uint8)
+
 
 class Sweep:
     """The trie and the statistics of one series, at the thresholds of the last `move_to`.
@@ -106,17 +110,17 @@ class Sweep:
         k = self.basis.shape[1]
         n = len(series.bins) - series.depth
         is_whitened = len(self.basis) > MIXING
-        self._unmixing = _last_row_of_inverse(self.basis[MIXING:]) if is_whitened else np.zeros(k)
+        self.unmixing = _last_row_of_inverse(self.basis[MIXING:]) if is_whitened else np.zeros(k)
         self._floors = np.min([_floors(scorer.system, k) for scorer in scorers], axis=0)
         # Work space for `relabel`: the rows that it must not list, and those that it has listed.
         self._skipped = np.zeros(n, bool) if series.scored is None else ~series.scored
         self._rows = np.empty(n, np.int64)
         # The SIMD kernels take long to compile, so only a long series uses them.
         self._is_long = n >= dense.LONG
-        self._vectored = None
+        self.vectored = None
         if self._is_long and k <= WIDTH and not series.exog.size:
             padded = np.append(series.window, np.zeros(WIDTH))
-            self._vectored = dense.Vectored(padded, dense.lane_plan(self.basis), is_whitened, (0,) * k)
+            self.vectored = dense.Vectored(padded, dense.lane_plan(self.basis), is_whitened, (0,) * k)
         self._points: Sequence[int] = ()
         self._log_pe: Floats | None = None
 
@@ -127,7 +131,7 @@ class Sweep:
             return
         series = self.series
         starts = series.bin_starts
-        symbol_of_bin = np.searchsorted(points, np.arange(len(starts) - 1)).astype(np.uint8)
+        symbol_of_bin = series.symbol_of_bin(points)
         # The values that each threshold passes, as a span of `by_bin`.
         spans = [(starts[min(pair) + 1], starts[max(pair) + 1]) for pair in zip(points, self._points, strict=False)]
         moved_rows = series.depth * sum(stop - start for start, stop in spans)
@@ -164,8 +168,8 @@ class Sweep:
 
         self.stats = np.zeros((self.trie.size + _SPARE, packed))
         self._peaks = np.zeros((0, k))
-        if self._vectored is not None:
-            dense.add_each(self._vectored, self._leaves, self.stats)
+        if self.vectored is not None:
+            dense.add_each(self.vectored, self._leaves, self.stats)
         else:
             for start in range(0, n, _CHUNK):
                 checkpoint()
@@ -193,10 +197,10 @@ class Sweep:
             self._peaks = grown(self._peaks, room)
 
         sweep_kernels.note_peaks(self.stats, trie.size, self._peaks)
-        if self._vectored is None:
+        if self.vectored is None:
             sweep_kernels.move(window, exog, self.basis, rows, targets, self._leaves, self.stats)
         else:
-            dense.move_each(self._vectored, rows, targets, self._leaves, self.stats)
+            dense.move_each(self.vectored, rows, targets, self._leaves, self.stats)
         sweep_kernels.mend(window, exog, self.basis, self._floors, trie.size, self._leaves, self.stats, self._peaks)
 
     def log_pe(self) -> Floats:
@@ -211,10 +215,10 @@ class Sweep:
         children = self.trie.children
         out = np.zeros((self.trie.size, len(sizes)))
         if self._is_long:
-            score_orders_many(self.stats, children, system, self._unmixing, sizes, excess, out)
+            score_orders_many(self.stats, children, system, self.unmixing, sizes, excess, out)
         else:
             prior, noise = system.prior, system.noise
-            sweep_kernels.score_orders(self.stats, children, prior, noise, self._unmixing, sizes, excess, out)
+            sweep_kernels.score_orders(self.stats, children, prior, noise, self.unmixing, sizes, excess, out)
         return out
 
     def evidences(self, tree_priors: Sequence[TreePrior]) -> Floats:
@@ -267,16 +271,6 @@ class SweepJob(NamedTuple):
     series: SortedSeries
     scorers: Sequence[Scorer]
     tree_priors: Sequence[TreePrior]
-
-
-def sweep_evidences(job: SweepJob, choices: Sequence[Sequence[int]]) -> Floats:
-    """`Sweep.evidences` at each choice of grid positions in turn: (choices, tree priors, columns)."""
-    sweep = Sweep(job.series, job.scorers)
-    found = []
-    for points in choices:
-        sweep.move_to(points)
-        found.append(sweep.evidences(job.tree_priors))
-    return np.array(found)
 
 
 def _last_row_of_inverse(mixing: Floats) -> Floats:

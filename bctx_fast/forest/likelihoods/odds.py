@@ -14,13 +14,15 @@ from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Paths, PathStore
 from bctx_fast.features import automatic
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.cursor import Cursor
+from bctx_fast.features.program_paths import LANES
 from bctx_fast.features.terms import Terms
 from bctx_fast.forest.likelihood import Likelihood, Outcomes
-from bctx_fast.forest.paths import Stepped, forecast_step, rewind_path, take_step
+from bctx_fast.forest.paths import Stepped, forecast_step, rewind_paths, take_step
 from bctx_fast.forest.posterior import Forest, Quantity
 from bctx_fast.forest.recipe import Recipe
+from bctx_fast.forest.stepping import Draws, rewind_block, run_blocks, step_block
 from bctx_fast.posterior.protocol import Request
-from bctx_fast.posterior.simulation import batches, rewind, run, step
+from bctx_fast.posterior.simulation import batches
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints, Parameters, State
@@ -128,10 +130,10 @@ class SymbolForest(Forest):
 
     def simulate(self, cursor: Cursor, request: Request, noise: Noise, store: PathStore) -> None:
         parts = tuple(self.stepped(cursor, request))
-        for values, keys in batches(request, noise):
+        for values, _ in batches(request, noise):
             totals = np.zeros((len(values), len(self.support)))
             stepper = SymbolStepper(parts, self.support, np.array(self.order), np.empty(len(self.support)), totals)
-            run(stepper, values, keys)
+            run_blocks(stepper, values)
             store.add(Paths(values, {MEAN_PROBABILITIES: totals / values.shape[1]}))
 
 
@@ -145,23 +147,27 @@ class SymbolStepper(NamedTuple):
     totals: Floats
 
 
-@rewind.register(SymbolStepper)
+@rewind_block.register(SymbolStepper)
 def _rewind(stepper: SymbolStepper) -> None:
     for part in stepper.parts:
-        rewind_path(part)
+        rewind_paths(part)
 
 
-@step.register(SymbolStepper)
-def _step(stepper: SymbolStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
-    remaining = 1.0
-    for number in range(len(stepper.parts)):
-        log_odds = forecast_step(stepper.parts[number], t)
-        odds = math.exp(min(max(log_odds, -MOST_LOG_ODDS), MOST_LOG_ODDS))
-        remaining /= 1 + odds
-        stepper.probabilities[stepper.order[number]] = remaining * odds
-    stepper.probabilities[stepper.order[-1]] = remaining
-    symbol = pick_symbol(stepper.probabilities, 1.0, score, stepper.totals[t])
-    value = float(stepper.support[symbol])
+@step_block.register(SymbolStepper)
+def _step(stepper: SymbolStepper, t: int, draws: Draws) -> None:
     for part in stepper.parts:
-        take_step(part, t, value)
-    return value, 0.0, 0.0
+        forecast_step(part, t)
+    for lane in range(draws.count):
+        remaining = 1.0
+        for number in range(len(stepper.parts)):
+            log_odds = stepper.parts[number].forecasts[lane]
+            odds = math.exp(min(max(log_odds, -MOST_LOG_ODDS), MOST_LOG_ODDS))
+            remaining /= 1 + odds
+            stepper.probabilities[stepper.order[number]] = remaining * odds
+        stepper.probabilities[stepper.order[-1]] = remaining
+        symbol = pick_symbol(stepper.probabilities, 1.0, draws.values[lane], stepper.totals[t])
+        draws.values[lane] = stepper.support[symbol]
+    for lane in range(draws.count, LANES):
+        draws.values[lane] = draws.values[0]
+    for part in stepper.parts:
+        take_step(part, t, draws.values)

@@ -10,10 +10,14 @@ from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
 from bctx_fast.distributions.scores import error_at, error_table
 from bctx_fast.features.cursor import Cursor
-from bctx_fast.forest.paths import Stepped, forecast_step, rewind_path, take_step
+from bctx_fast.features.program_paths import LANES
+from bctx_fast.forest.paths import Stepped, forecast_step, rewind_paths, take_step
 from bctx_fast.forest.posterior import Forest
+from bctx_fast.forest.stepping import Draws, rewind_block, run_blocks, step_block
 from bctx_fast.posterior.protocol import Request
-from bctx_fast.posterior.simulation import batches, rewind, run, step
+from bctx_fast.posterior.simulation import batches
+from bctx_fast.utils import simd
+from bctx_fast.utils.simd import WIDTH
 from bctx_fast.utils.types import Floats, Parameters
 
 
@@ -43,9 +47,9 @@ class StudentForest(Forest):
         if excess > 0:
             # The first error is wider by this factor, and so are the regressors that it moves.
             parts[0].booster.limits[:] *= math.sqrt(1 + excess)
-        stepper = StudentStepper(self._has_mean, parts[0], parts[-1], error_table(df), excess, theta, np.zeros(1))
-        for values, keys in batches(request, noise):
-            loc, scale = run(stepper, values, keys)
+        stepper = StudentStepper(self._has_mean, parts[0], parts[-1], error_table(df), excess, theta, np.zeros(LANES))
+        for values, _ in batches(request, noise):
+            loc, scale = run_blocks(stepper, values)
             store.add(Paths(values, {"loc": loc, "scale": scale, "df": np.full((1, 1), df)}))
 
 
@@ -58,38 +62,44 @@ class StudentStepper(NamedTuple):
     # After missing values: the first step's excess variance, and theta, as in `GapModel`.
     excess: float
     theta: float
-    # One value: what the path's forecast still lacks of the values that were not seen.
+    # What each path's forecast still lacks of the values that were not seen.
     unseen: Floats
 
 
-@rewind.register(StudentStepper)
+@rewind_block.register(StudentStepper)
 def _rewind(stepper: StudentStepper) -> None:
-    rewind_path(stepper.log_scale)
+    rewind_paths(stepper.log_scale)
     if stepper.has_mean:
-        rewind_path(stepper.mean)
+        rewind_paths(stepper.mean)
 
 
-@step.register(StudentStepper)
-def _step(stepper: StudentStepper, t: int, key: np.uint64, score: float) -> tuple[float, float, float]:
-    """Draw step t of a path from a normal score. Returns the value, and the loc and scale that it was drawn with.
+@step_block.register(StudentStepper)
+def _step(stepper: StudentStepper, t: int, draws: Draws) -> None:
+    """Each value is mean + exp(log scale) * e, where e is the t quantile that matches its normal score.
 
-    The value is mean + exp(log scale) * e, where e is the t quantile that matches the score. After missing values,
-    the first error is wider by sqrt(1 + excess). The share excess / (1 + excess) of it is put down to the values that
-    were not seen, and stays in later means, multiplied by theta at each step.
+    After missing values, the first error is wider by sqrt(1 + excess). The share excess / (1 + excess) of it is put
+    down to the values that were not seen, and stays in later means, multiplied by theta at each step.
     """
-    loc = forecast_step(stepper.mean, t) if stepper.has_mean else 0.0
-    scale = math.exp(forecast_step(stepper.log_scale, t))
-    error = scale * error_at(stepper.errors, score)
-    take_step(stepper.log_scale, t, error)
-    if stepper.excess > 0:
+    values, loc, scale, _ = draws
+    forecast_step(stepper.log_scale, t)
+    for lane in range(0, LANES, WIDTH):
+        simd.store(scale, lane, simd.exp(simd.load(stepper.log_scale.forecasts, lane)))
+    for lane in range(LANES):
+        values[lane] = scale[lane] * error_at(stepper.errors, values[lane])
+    take_step(stepper.log_scale, t, values)
+    if not stepper.has_mean:
+        return
+
+    forecast_step(stepper.mean, t)
+    widening = math.sqrt(1 + stepper.excess)
+    for lane in range(LANES):
+        loc[lane] = stepper.mean.forecasts[lane]
         if t == 0:
-            widening = math.sqrt(1 + stepper.excess)
-            scale *= widening
-            error *= widening
-            stepper.unseen[0] = error * stepper.excess / (1 + stepper.excess)
+            scale[lane] *= widening
+            values[lane] *= widening
+            stepper.unseen[lane] = values[lane] * stepper.excess / (1 + stepper.excess)
         else:
-            stepper.unseen[0] *= stepper.theta
-            loc += stepper.unseen[0]
-    if stepper.has_mean:
-        take_step(stepper.mean, t, loc + error)
-    return loc + error, loc, scale
+            stepper.unseen[lane] *= stepper.theta
+            loc[lane] += stepper.unseen[lane]
+        values[lane] += loc[lane]
+    take_step(stepper.mean, t, values)

@@ -13,6 +13,7 @@ import numpy as np
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.engine.passes import TreeArrays
 from bctx_fast.engine.routing import ROOT, sum_children
 from bctx_fast.engine.trie import Trie, grown
 from bctx_fast.features.cursor import Cursor
@@ -21,7 +22,7 @@ from bctx_fast.features.trail import Trail
 from bctx_fast.utils.jit import dispatched, jit
 from bctx_fast.utils.journal import Journal
 from bctx_fast.utils.parts import Part
-from bctx_fast.utils.types import Floats, Ints, Parameters
+from bctx_fast.utils.types import Floats, Ints, Parameters, Symbols
 
 # Nodes in one kernel call, so that Ctrl-C is heard.
 _SCORED_TOGETHER = 1 << 19
@@ -60,6 +61,17 @@ class Drawing(NamedTuple):
     # Whether steps past the first are kept from exploding.
     tame: bool
     exog: Floats | None
+
+
+class Origin(NamedTuple):
+    """Where simulated paths start."""
+
+    tree: TreeArrays
+    # The regressors' memory.
+    memory: Floats
+    # The last `depth` symbols and room for the horizon. Without cuts they are given.
+    symbols: Symbols
+    cuts: Floats
 
 
 @dispatched
@@ -229,6 +241,13 @@ class Base(Part):
     def forecast_one(self, trie: Trie, pipeline: Pipeline, cursor: Cursor) -> Mixture:
         """The predictive of the value after the cursor, averaged over all trees."""
         raise NotImplementedError
+
+    def draw_together(self, sampler: Any, origin: Origin, scores: Floats, keys: Ints) -> tuple[Floats, Floats] | None:
+        """The paths that `sampler` gives, averaged over all trees, with many stepped at once; or None.
+
+        The scores, of shape (horizon, paths), become the values. Returns their loc and scale.
+        """
+        return None
 
     def direct_span(self, trie: Trie, pipeline: Pipeline, data: Observed) -> range | None:
         """The rows that `add_direct` can take, if any. They start after as many values as a cursor remembers."""

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bctx_fast.distributions.path_densities import MOST_DF, t_log_mean_densities
 from bctx_fast.distributions.special import T_SERIES_FROM, t_log_mode_density, t_log_mode_density_series
+from bctx_fast.utils.simd import WIDTH
 from bctx_fast.utils.types import Floats, Parameters
 
 # Points of the quadrature for a partial mean that has no closed form.
@@ -18,6 +20,8 @@ LOWEST_LEVEL = 1e-300
 _NORMAL_DF = 1e100
 # One value's density is computed without NumPy below this df.
 _SCALAR_DF_LIMIT = 100
+# Below this many quantiles, looking for repeats takes longer than computing them.
+_FEWEST_TO_SHARE = 32
 
 # The kernel's own Python, so that a first forecast need not compile it.
 _python_t_log_mode_density = getattr(t_log_mode_density, "py_func", t_log_mode_density)
@@ -65,6 +69,13 @@ class Family(ABC):
             mean_quantile += weight * self.quantile(level, p)
         return mass * mean_quantile
 
+    def quick_log_mean_density(self, points: Floats, p: Parameters) -> Floats | None:
+        """For a table of points, the log of each row's mean density, or None where there is no quick way.
+
+        Each parameter has an entry for every point, or one for all.
+        """
+        return None
+
 
 class StudentT(Family):
     """The two-piece skewed t. Its parameters are loc, scale, df (infinite for the normal), and optionally skew.
@@ -106,6 +117,15 @@ class StudentT(Family):
         z, _ = self._standardised(x, p)
         return t_log_densities(z, p["scale"], p["df"])
 
+    def quick_log_mean_density(self, points: Floats, p: Parameters) -> Floats | None:
+        skew = p.get("skew", np.zeros(1))
+        has_one_shape = p["df"].size == skew.size == 1 and p["df"].item() <= MOST_DF
+        if not (has_one_shape and p["loc"].size == p["scale"].size == points.size and points.shape[1] >= WIDTH):
+            return None
+        loc = p["loc"].reshape(points.shape)
+        scale = p["scale"].reshape(points.shape)
+        return t_log_mean_densities(points, loc, scale, p["df"].item(), skew.item())
+
     def cdf(self, x: Floats, p: Parameters) -> Floats:
         from scipy.special import stdtr
 
@@ -114,14 +134,12 @@ class StudentT(Family):
         return np.where(z < 0, tail, 1 - tail)
 
     def quantile(self, q: float | Floats, p: Parameters) -> Floats:
-        from scipy.special import stdtrit
-
         skew = p.get("skew", 0.0)
         is_below_mode = q < (1 - skew) / 2
         side = np.where(is_below_mode, -1.0, 1.0)
         stretch = 1 + side * skew
         tail = np.where(is_below_mode, q, 1 - q)
-        return p["loc"] - side * stretch * p["scale"] * stdtrit(p["df"], tail / stretch)
+        return p["loc"] - side * stretch * p["scale"] * _t_quantiles(p["df"], tail / stretch)
 
     def partial_mean(self, x: Floats, p: Parameters) -> Floats:
         """In closed form, from E[T; T > z] = (df + z^2) f(z) / (df - 1). It is -inf where df <= 1."""
@@ -159,6 +177,17 @@ def _t_log_mode_densities(df: Floats) -> Floats:
     small = df[is_small]
     log_densities[is_small] = gammaln(0.5 * (small + 1)) - gammaln(0.5 * small) - 0.5 * np.log(small * math.pi)
     return log_densities
+
+
+def _t_quantiles(df: Floats, levels: Floats) -> Floats:
+    """Quantiles of the standard t. Neighbours that are alike, as the members of a mixture often are, share the work."""
+    from scipy.special import stdtrit
+
+    df, levels = np.broadcast_arrays(df, levels)
+    if df.ndim != 1 or len(df) < _FEWEST_TO_SHARE:
+        return stdtrit(df, levels)
+    is_new = np.append(True, (df[1:] != df[:-1]) | (levels[1:] != levels[:-1]))
+    return stdtrit(df[is_new], levels[is_new])[is_new.cumsum() - 1]
 
 
 def t_log_densities(z: Floats, scale: Floats, df: Floats) -> Floats:

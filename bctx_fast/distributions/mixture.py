@@ -15,6 +15,8 @@ _NEGLIGIBLE = -37.0
 # The search for a quantile stops once its level is within this relative error, or after this many rounds.
 _LEVEL_TOLERANCE = 1e-13
 _MOST_ROUNDS = 400
+# Newton's step squares the error, so from within this one more step is enough, and needs no check.
+_LAST_STEP_TOLERANCE = 1e-8
 # The CRPS of a discrete family sums over at most this many points, and leaves out this probability at each end.
 _CRPS_POINTS = 400
 _CRPS_TAIL = 1e-7
@@ -214,11 +216,12 @@ class Mixture(NamedTuple):
                 newton = x - excess * np.exp(-self.log_density(x))
             at_float_precision = (newton == x) | (np.nextafter(low, np.inf) >= high)
             converged = (np.abs(excess) <= _LEVEL_TOLERANCE * q) | at_float_precision
-            if converged.all():
-                break
             in_bracket = (low < newton) & (newton < high)
+            is_one_step_away = in_bracket & (np.abs(excess) <= _LAST_STEP_TOLERANCE * np.minimum(q, 1 - q))
             proposal = np.where(in_bracket, newton, (low + high) / 2)
             x = np.where(converged, x, proposal)
+            if (converged | is_one_step_away).all():
+                break
         return x
 
     def _discrete_quantile(self, q: float | Floats, low: Floats, high: Floats) -> Floats:

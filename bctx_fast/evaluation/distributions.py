@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast.data.series import Observed
-from bctx_fast.distributions.calibration import WINDOW, corrected_levels, corrected_pit, tail_levels
+from bctx_fast.distributions.calibration import WINDOW, rolling_levels, rolling_pits, tail_levels
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.utils.errors import InputError
@@ -17,6 +17,8 @@ from bctx_fast.utils.types import Bools, Floats, Ints
 
 # The number of quantiles from which the CRPS of a calibrated forecast is integrated.
 _CRPS_LEVELS = 24
+# A replay keeps mixtures of up to this many components in all, which is about 20 MB.
+_MOST_KEPT_COMPONENTS = 500_000
 
 
 class Distributions(ABC):
@@ -45,20 +47,36 @@ class Distributions(ABC):
         raise InputError("Only the first step of a backtest keeps the probability of each symbol. Use step(1).")
 
 
-class Replay(NamedTuple):
-    """A walk that can be made again, which takes far less memory than its mixtures."""
+class Replay:
+    """A walk that can be made again, which takes far less memory than its mixtures.
 
-    tracker: Tracker
-    data: Observed
-    block: int
-    use_map: bool
+    Once they are asked for, it keeps them if they turn out to be small.
+    """
+
+    def __init__(self, tracker: Tracker, data: Observed, block: int, use_map: bool) -> None:
+        self.tracker = tracker
+        self.data = data
+        self.block = block
+        self.use_map = use_map
+        self._kept: list[Mixture] | None = None
 
     def mixtures(self) -> Iterator[Mixture]:
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept = []
+        components = 0
         with Progress("Replaying", len(self.data.values)) as progress:
             for steps in self.tracker.copy().walk_forward(self.data, self.block, self.use_map):
                 assert steps.mixture is not None
-                yield steps.mixture
-                progress.advance(steps.mixture.n)
+                mixture = steps.mixture.compact()
+                components += len(mixture.steps)
+                if components <= _MOST_KEPT_COMPONENTS:
+                    kept.append(mixture)
+                yield mixture
+                progress.advance(mixture.n)
+        if components <= _MOST_KEPT_COMPONENTS:
+            self._kept = kept
 
 
 class Stretch(NamedTuple):
@@ -152,18 +170,11 @@ class Calibrated(Distributions):
         self._pits = pits
         self._spans = spans
 
-    def _sorted_windows(self) -> Iterator[Floats]:
-        with Progress("Calibrating", len(self._spans)) as progress:
-            for start, stop in progress.track(self._spans.tolist()):
-                yield np.sort(self._pits[max(stop - WINDOW, start) : stop])
-
     def pit(self, actual: Floats) -> Floats:
-        pits = self._uncorrected.pit(actual)
-        return np.array(list(map(corrected_pit, self._sorted_windows(), pits)))
+        return rolling_pits(self._pits, self._spans, self._uncorrected.pit(actual))
 
     def quantiles(self, levels: Floats) -> Floats:
-        corrected = np.array([corrected_levels(window, levels[:, 0]) for window in self._sorted_windows()])
-        return self._uncorrected.quantiles(corrected.T)
+        return self._uncorrected.quantiles(rolling_levels(self._pits, self._spans, levels[:, 0]).T)
 
     def crps(self, actual: Floats) -> Floats:
         """Twice the integral of the pinball loss over its level, at Chebyshev nodes, which crowd toward both tails."""

@@ -162,6 +162,9 @@ def _log_densities(ahead: Ahead, targets: Floats) -> Floats:
         name: values.ravel() if values.size == 1 else values[rows, ::stride].ravel()
         for name, values in ahead.parameters.items()
     }
+    quick = ahead.family.quick_log_mean_density(points, parameters)
+    if quick is not None:
+        return quick
     with np.errstate(all="ignore"):
         return log_mean_density(ahead.family.log_density(points.ravel(), parameters).reshape(points.shape))
 

@@ -117,7 +117,7 @@ def _evaluate_together(code: Code, i: int, unknown: int, memories: Floats) -> bo
             elif kind == LOG:
                 value = simd.log(simd.larger(simd.larger(a, 0.0) + (b + c), _LEAST_LOGGED))
             elif kind == CLIP:
-                value = simd.smaller(simd.larger(a, 0.0 - (b + c)), b + c)
+                value = simd.clipped(a, b + c)
             else:
                 value = simd.if_below(a, b + c, 0.0, simd.if_below(b + c, a, 0.0, 1.0))
             simd.store(memories, out + lane, value)

@@ -1,5 +1,6 @@
 """Thresholds, and the symbols they make."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +19,14 @@ from bctx_fast.utils.types import Floats, State, Symbols
 # A comparison with each cut beats a binary search for up to this many cuts, on at least this many values.
 _MOST_CUTS_TO_COMPARE = 16
 _LEAST_VALUES_TO_COMPARE = 16
+# From this many values on, the median is found without a copy of them all.
+_FEWEST_TO_NARROW = 200_000
+# The sample takes a value in this many, a prime that no common season is a multiple of.
+_SAMPLE_STRIDE = 101
+# The bracket spans this many standard deviations of the sample median's rank, on each side.
+_BRACKET_DEVIATIONS = 5
+# Values are compared in pieces that stay in the cache.
+_CACHED_VALUES = 1 << 15
 
 
 def _increasing(name: str, values: Any) -> tuple[float, ...]:
@@ -85,8 +94,30 @@ def resolve_thresholds(thresholds: Any, signal: Floats) -> tuple[float, ...]:
 def median(signal: Floats) -> Floats:
     """Along the last axis. Several times faster than np.median, which partitions at three places."""
     middle, odd = divmod(signal.shape[-1], 2)
+    if signal.ndim == 1 and len(signal) >= _FEWEST_TO_NARROW:
+        signal, middle = _near_median(signal, middle)
     parted = np.partition(signal, middle)
     return parted[..., middle] if odd else (parted[..., :middle].max(axis=-1) + parted[..., middle]) / 2
+
+
+def _near_median(signal: Floats, middle: int) -> tuple[Floats, int]:
+    """Some values that include those of ranks middle - 1 and middle, and the latter's rank among them.
+
+    A sample brackets the median, as in Floyd and Rivest's selection. If it misleads, all values are returned.
+    """
+    sample = np.sort(signal[::_SAMPLE_STRIDE])
+    margin = int(_BRACKET_DEVIATIONS * math.sqrt(len(sample)) / 2)
+    low = sample[len(sample) // 2 - margin]
+    high = sample[len(sample) // 2 + margin]
+    inside = []
+    rank = middle
+    for start in range(0, len(signal), _CACHED_VALUES):
+        values = signal[start : start + _CACHED_VALUES]
+        is_below = values < low
+        rank -= np.count_nonzero(is_below)
+        inside.append(values.compress((values <= high) ^ is_below))
+    near = np.concatenate(inside)
+    return (near, rank) if 1 <= rank < len(near) else (signal, middle)
 
 
 def cuts_of(thresholds: Sequence[float], ties: str) -> Floats:

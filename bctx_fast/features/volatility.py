@@ -26,7 +26,9 @@ import numpy as np
 from bctx_fast.data.series import Observed, as_vector
 from bctx_fast.features.ewma import next_average
 from bctx_fast.features.parts import Future, Regressors, Screened, fill_row, push
+from bctx_fast.utils import simd
 from bctx_fast.utils.jit import jit
+from bctx_fast.utils.simd import Vector
 from bctx_fast.utils.types import Bools, Floats, State
 
 SIZE, FALL, RALLY, SQUARE = range(4)
@@ -37,7 +39,7 @@ DECAYS = (0.93, 0.98, 0.995, 0.8, 0.98, 0.97, 0.5)
 AVERAGES = len(KINDS)
 AVERAGE_NAMES = [f"{_KIND_NAMES[kind]}_{decay}" for kind, decay in zip(KINDS, DECAYS, strict=True)]
 # The memory holds the EWMAs, and then the last return, clipped.
-_LAST_RETURN = AVERAGES
+LAST_RETURN = AVERAGES
 _START = np.array([0.0 if kind == RALLY else 1.0 for kind in KINDS] + [0.0])
 # The regressors of the mode: recent volatility and the last return.
 LOCATORS = 2
@@ -68,6 +70,17 @@ _MEDIUM, _SLOW = 1, 2
 # This quantile of a normal's absolute value is this many deviations.
 _ROBUST_LEVEL, _DEVIATIONS_AT_LEVEL = 0.9, 1.645
 _NONE_IMPUTED = np.zeros(0)
+
+
+def _factor(kind: int, decay: float) -> float:
+    """What a squared EWMA is multiplied by, as at the top of this file."""
+    variance_left = (1 - decay) / (1 + decay)
+    if kind == RALLY:
+        return 2 / variance_left
+    return 1 / (1 + _FALL_VARIANCE * variance_left) if kind == FALL else 1.0
+
+
+_FACTORS = tuple(map(_factor, KINDS, DECAYS))
 
 
 class FilterArrays(NamedTuple):
@@ -135,12 +148,9 @@ def _regressor(memory: Floats, j: int) -> float:
     """Long-memory regressor j, from its EWMA."""
     if KINDS[j] == SQUARE:
         return memory[j]
-    if KINDS[j] == SIZE:
-        return memory[j] ** 2
-    variance_left = (1 - DECAYS[j]) / (1 + DECAYS[j])
     if KINDS[j] == RALLY:
-        return max(memory[j], 0.0) ** 2 * (2 / variance_left)
-    return memory[j] ** 2 * (1 / (1 + _FALL_VARIANCE * variance_left))
+        return max(memory[j], 0.0) ** 2 * _FACTORS[j]
+    return memory[j] ** 2 * _FACTORS[j]
 
 
 @jit(inline=True)
@@ -149,7 +159,7 @@ def _write_row(part: FilterArrays, memory: Floats, row: Floats) -> None:
         for j in range(AVERAGES):
             row[j] = _regressor(memory, j)
         row[AVERAGES] = _recent_volatility(memory)
-        row[AVERAGES + 1] = memory[_LAST_RETURN]
+        row[AVERAGES + 1] = memory[LAST_RETURN]
     else:
         for j in range(part.size):
             row[j] = memory[j]
@@ -187,12 +197,53 @@ def _take(part: FilterArrays, memory: Floats, value: float) -> float:
         return value
     volatility = _recent_volatility(memory)
     bound = _MOST_VOLATILITIES * volatility
-    memory[_LAST_RETURN] = min(max(x, -bound), bound)
+    memory[LAST_RETURN] = min(max(x, -bound), bound)
     for j in range(AVERAGES):
         most = usual * (_MOST_FOR_SLOW if DECAYS[j] > _SLOW_DECAY else WILD)
         clipped = min(max(x, -most), most)
         by_kind = (TO_DEVIATION * abs(clipped), 2 * TO_DEVIATION * max(-clipped, 0.0), clipped, clipped * clipped)
         memory[j] = next_average(memory[j], by_kind[KINDS[j]], 1 - DECAYS[j])
+    return x / volatility
+
+
+# The long-memory filter for WIDTH paths at once. `memories` has a column for each path.
+
+
+@jit(inline=True)
+def lane_volatility(memories: Floats, lane: int) -> Vector:
+    return simd.larger(simd.load(memories, lane), _LEAST_VOLATILITY)
+
+
+@jit(inline=True)
+def lane_regressor(memories: Floats, lane: int, j: int) -> Vector:
+    """`_regressor`."""
+    average = simd.load(memories, j * memories.shape[1] + lane)
+    if KINDS[j] == SQUARE:
+        return average
+    if KINDS[j] == RALLY:
+        average = simd.larger(average, 0.0)
+    return average * average * _FACTORS[j]
+
+
+@jit(inline=True)
+def take_lanes(memories: Floats, lane: int, x: Vector) -> Vector:
+    """`_take`, for returns in units of the training deviation."""
+    lanes = memories.shape[1]
+    usual = simd.larger(simd.load(memories, _MEDIUM * lanes + lane), 1.0)
+    volatility = lane_volatility(memories, lane)
+    simd.store(memories, LAST_RETURN * lanes + lane, simd.clipped(x, _MOST_VOLATILITIES * volatility))
+    for j in range(AVERAGES):
+        clipped = simd.clipped(x, usual * (_MOST_FOR_SLOW if DECAYS[j] > _SLOW_DECAY else WILD))
+        if KINDS[j] == SIZE:
+            taken = TO_DEVIATION * simd.larger(clipped, 0.0 - clipped)
+        elif KINDS[j] == FALL:
+            taken = 2 * TO_DEVIATION * simd.larger(0.0 - clipped, 0.0)
+        elif KINDS[j] == RALLY:
+            taken = clipped
+        else:
+            taken = clipped * clipped
+        at = j * lanes + lane
+        simd.store(memories, at, next_average(simd.load(memories, at), taken, 1 - DECAYS[j]))
     return x / volatility
 
 
@@ -202,7 +253,7 @@ def _take_unseen(part: FilterArrays, memory: Floats, deviation: float) -> None:
     if not part.long_memory:
         _push_square(memory, deviation * deviation)
         return
-    memory[_LAST_RETURN] = 0.0
+    memory[LAST_RETURN] = 0.0
     by_kind = (deviation, deviation, 0.0, deviation * deviation)
     for j in range(AVERAGES):
         memory[j] = next_average(memory[j], by_kind[KINDS[j]], 1 - DECAYS[j])

@@ -56,8 +56,7 @@ def regressors_of(row: Floats, inputs: Ints, mixing: Floats, tree: int) -> Vecto
     for j in range(1, WIDTH):
         centred = row[np.uint32(inputs[tree, j - 1])] - mixing[tree, INPUT_CENTERS, j]
         z += centred * simd.load(mixing, at + j * WIDTH)
-    limit = simd.load(mixing, at + LIMITS * WIDTH)
-    return simd.larger(simd.smaller(z, limit), 0.0 - limit)
+    return simd.clipped(z, simd.load(mixing, at + LIMITS * WIDTH))
 
 
 class Room(NamedTuple):

@@ -45,7 +45,7 @@ class Stepped(NamedTuple):
     # Forecasts stay between these, so that no path explodes or dies.
     lowest: float
     highest: float
-    # For each path: the flags of what it lacks, its forecast, and in one tree its leaf and that leaf's coefficients.
+    # For each path: the flags of what it lacks, its forecast, and where its leaf in one tree starts, and what it holds.
     unknown: Ints
     forecasts: Floats
     leaves: Floats
@@ -119,11 +119,6 @@ def _column(part: Stepped, column: int, lane: int) -> Vector:
 
 
 @jit(inline=True)
-def _clipped(value: Vector, limit: float) -> Vector:
-    return simd.larger(simd.smaller(value, limit), -limit)
-
-
-@jit(inline=True)
 def _add_to_forecasts(part: Stepped, lane: int, amount: Vector) -> None:
     simd.store(part.forecasts, lane, simd.load(part.forecasts, lane) + amount)
 
@@ -136,7 +131,7 @@ def _start_with_root(part: Stepped) -> None:
         forecast = _column(part, OFFSET, lane) + root[WEIGHTS, 0]
         for j in range(1, len(limits)):
             standardised = (_column(part, REGRESSORS + j - 1, lane) - root[CENTER, j]) * root[UNIT, j]
-            forecast += _clipped(standardised, limits[j]) * root[WEIGHTS, j]
+            forecast += simd.clipped(standardised, limits[j]) * root[WEIGHTS, j]
         simd.store(part.forecasts, lane, forecast)
 
 
@@ -149,7 +144,7 @@ def _find_coefficients(part: Stepped, tree: int) -> None:
         for level in range(trees.shapes[tree, DEPTH]):
             signal = _column(part, trees.columns[tree, level], lane)
             leaf += leaf + simd.if_below(trees.cuts[tree, level], signal, 1.0, 0.0)
-        simd.store(part.leaves, lane, leaf)
+        simd.store(part.leaves, lane, leaf * WIDTH)
     nodes = trees.nodes[trees.shapes[tree, FIRST_NODE] :]
     for lane in range(0, LANES, WIDTH):
         simd.gather_rows(nodes, simd.load(part.leaves, lane), part.coefficients, lane, LANES)
@@ -168,7 +163,7 @@ def _add_tree(part: Stepped, tree: int) -> None:
             for j in range(1, WIDTH):
                 if j <= k:
                     z += (_column(part, inputs[j - 1], lane) - mixing[INPUT_CENTERS, j]) * mixing[j, k]
-            total += _clipped(z, mixing[LIMITS, k]) * simd.load(part.coefficients, k * LANES + lane)
+            total += simd.clipped(z, mixing[LIMITS, k]) * simd.load(part.coefficients, k * LANES + lane)
         _add_to_forecasts(part, lane, trees.rates[tree] * total)
 
 

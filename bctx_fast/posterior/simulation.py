@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.bases.base import Base, Drawing, Visit, draw_value
+from bctx_fast.bases.base import Base, Drawing, Origin, Visit, draw_value
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import CEILING, Paths
 from bctx_fast.engine.draws import draw_state, symbol_of
@@ -160,8 +160,16 @@ class TreeSimulator:
             stepper = self._stepper(sampler)
             if starts is not None:
                 stepper = stepper._replace(starts=starts)
-            loc, scale = run(stepper, scores, keys)
+            loc, scale = self._draw_together(stepper, scores, keys) or run(stepper, scores, keys)
             yield Paths(scores, self.base.conditionals(sampler, loc, scale))
+
+    def _draw_together(self, stepper: TreeStepper, scores: Floats, keys: Ints) -> tuple[Floats, Floats] | None:
+        """The base's own quicker route, where it has one. That serves only paths that start from a whole past."""
+        has_whole_past = stepper.known == self.trie.depth and not len(stepper.starts)
+        if stepper.use_map or len(stepper.level) or not has_whole_past:
+            return None
+        origin = Origin(stepper.tree, stepper.start, stepper.symbols, stepper.cuts)
+        return self.base.draw_together(stepper.sampler, origin, scores, keys)
 
     def _stepper(self, sampler: Any) -> TreeStepper:
         """A stepper at the end of the series."""

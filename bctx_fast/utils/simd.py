@@ -159,6 +159,31 @@ def smaller(a: Vector, b: Vector) -> Vector:
     return np.where(b < a, b, a)
 
 
+def _emit_clipped(call: Call) -> ir.Value:
+    value = call.vector(0)
+    high = call.vector(1)
+    low = call.builder.fneg(high)
+    value = call.if_below(high, value, high, value)
+    return call.if_below(value, low, low, value)
+
+
+@lowered_by(_emit_clipped)
+def clipped(value: Vector, limit: Vector) -> Vector:
+    """The value, kept between -limit and limit."""
+    return np.clip(value, -limit, limit)
+
+
+def _emit_sqrt(call: Call) -> ir.Value:
+    signature = ir.FunctionType(FLOAT_VECTOR, [FLOAT_VECTOR])
+    intrinsic = cgutils.get_or_insert_function(call.builder.module, signature, f"llvm.sqrt.v{WIDTH}f64")
+    return call.builder.call(intrinsic, [call.vector(0)])
+
+
+@lowered_by(_emit_sqrt)
+def sqrt(x: Vector) -> Vector:
+    return np.sqrt(x)
+
+
 def _emit_exp(call: Call) -> ir.Value:
     """exp(x) = 2^k exp(r), where k = round(x / log 2) and r = x - k log 2. exp(r) is by its Taylor series."""
     builder = call.builder
@@ -250,15 +275,15 @@ def transpose(source: Floats, at: Any, target: Floats, to: Any, stride: int) -> 
 
 
 def _emit_gather_rows(call: Call) -> None:
-    starts = call.builder.fptosi(call.builder.fmul(call.vector(1), floats(WIDTH)), ir.VectorType(INT32, WIDTH))
+    starts = call.builder.fptosi(call.vector(1), INT_VECTOR)
     rows = [call.load(call.address_of(0, call.builder.extract_element(starts, INT32(j)))) for j in range(WIDTH)]
     _store_transposed(call, rows, call.address(2), call.integer(4))
 
 
 @lowered_by(_emit_gather_rows, types.none)
-def gather_rows(table: Floats, numbers: Vector, target: Floats, to: Any, stride: int) -> None:
-    """`transpose` for the square made of these rows of a table that is WIDTH wide."""
-    transpose(table[numbers.astype(int)], 0, target, to, stride)
+def gather_rows(table: Floats, starts: Vector, target: Floats, to: Any, stride: int) -> None:
+    """`transpose` for the square whose rows start at these positions of the table."""
+    transpose(np.array([load(table, at) for at in starts]), 0, target, to, stride)
 
 
 def _triangle_lanes(size: int) -> tuple[list[int], list[int]]:

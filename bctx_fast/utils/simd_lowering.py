@@ -87,10 +87,9 @@ class Call:
         """A pointer into the array at `position`, to the entry whose flat index is the next argument."""
         return self.address_of(position, self.integer(position + 1), checked)
 
-    def address_of(self, position: int, index: ir.Value, checked: bool = True) -> ir.Value:
-        """A pointer into the array at `position`, to the entry with this flat index."""
+    def address_of(self, position: int, first: ir.Value, checked: bool = True) -> ir.Value:
+        """A pointer into the array at `position`, to the entry whose flat index is `first`."""
         array = self._context.make_array(self.types[position])(self._context, self.builder, self._values[position])
-        first = self.builder.sext(index, array.nitems.type)
         if config.BOUNDSCHECK and checked:
             last = self.builder.add(first, first.type(WIDTH - 1))
             cgutils.do_boundscheck(self._context, self.builder, first, array.nitems)

@@ -224,43 +224,72 @@ def score_listed_orders(
 ) -> None:
     """For each of these nodes, out[node, j] is log Pe with the first sizes[j] regressors.
 
-    Orders nest, so one factorisation serves all. Leaving out regressor a drops its pivot from the determinant, and
-    adds slope^2 / pivot to the sum of squared residuals.
+    `stats` has room for a vector after each of their rows. Orders nest, so one factorisation serves all.
+    Leaving out regressor a drops its pivot from the determinant, and adds slope^2 / pivot to the residual sum of
+    squares.
     """
     k = len(unmixing)
     per_value, constant = count_constants(system.noise)
-    table_size = (stats.shape[1] + WIDTH) * COLUMNS
-    rows = scratch(table_size)
-    table = scratch(table_size)
+    table = scratch((stats.shape[1] + WIDTH) * COLUMNS)
     work = scratch((k + 1) * COLUMNS)
+    starts = scratch(COLUMNS)
     counts = scratch(COLUMNS)
-    # The residual sum of squares with each number of regressors.
-    by_size = scratch(k * WIDTH)
+    by_count = scratch(COLUMNS)
+    log_dets = scratch(COLUMNS)
+    residual_ss = scratch(k * COLUMNS)
     found = scratch(len(sizes) * COLUMNS)
+    # Each step is a short loop over the batch, so that the processor can overlap the steps of several vectors.
     for start in range(0, len(nodes), COLUMNS):
         batch = nodes[start : start + COLUMNS]
-        gather_stats(stats, batch, rows, table)
+        for j in range(len(batch)):
+            starts[j] = np.int64(batch[j]) * stats.shape[1]
         for j in range(0, COLUMNS, WIDTH):
+            for first in range(0, stats.shape[1], WIDTH):
+                simd.gather_rows(stats, simd.load(starts, j) + first, table, first * COLUMNS + j, COLUMNS)
             simd.store(counts, j, simd.load(table, j))
         factorise_all(table, system, k, work)
+        _nested_residuals(table, work, unmixing, sizes[0], residual_ss)
         for j in range(0, COLUMNS, WIDTH):
-            n = simd.load(counts, j)
-            residual_ss = simd.larger(simd.load(table, entry(k - 1, k - 1) + j), 0.0)
-            simd.store(by_size, (k - 1) * WIDTH, residual_ss)
-            for a in range(k - 2, sizes[0] - 1, -1):
-                slope = simd.load(table, entry(k - 1, a) + j) + unmixing[a] * simd.load(table, entry(a, a) + j)
-                for b in range(a + 1, k - 1):
-                    slope += unmixing[b] * simd.load(table, entry(b, a) + j)
-                residual_ss += slope * slope * simd.load(work, a * COLUMNS + j)
-                simd.store(by_size, a * WIDTH, residual_ss)
-            by_count = count_terms(n, system.noise, per_value, constant)
-            log_det = simd.spread(0.0)
-            done = 0
-            for column in range(len(sizes)):
-                log_det = log_det + log_pivots(table, system, j, done, sizes[column])
-                done = sizes[column]
-                residual_ss = simd.load(by_size, done * WIDTH) - excess[column]
-                simd.store(found, column * COLUMNS + j, log_pes(n, log_det, residual_ss, system.noise, by_count))
-        for j in range(len(batch)):
-            for column in range(len(sizes)):
-                out[batch[j], column] = found[column * COLUMNS + j]
+            simd.store(by_count, j, count_terms(simd.load(counts, j), system.noise, per_value, constant))
+            simd.store(log_dets, j, log_pivots(table, system, j, 0, sizes[0]))
+        for column in range(len(sizes)):
+            if column > 0:
+                for a in range(sizes[column - 1], sizes[column]):
+                    _add_log_pivot(table, a, system.prior[k * k + a], log_dets)
+            for j in range(0, COLUMNS, WIDTH):
+                misfit = simd.load(residual_ss, sizes[column] * COLUMNS + j) - excess[column]
+                n = simd.load(counts, j)
+                log_pe = log_pes(n, simd.load(log_dets, j), misfit, system.noise, simd.load(by_count, j))
+                simd.store(found, column * COLUMNS + j, log_pe)
+        for j in range(np.uint64(len(batch))):
+            node = np.uint32(batch[j])
+            for column in range(np.uint64(len(sizes))):
+                out[node, column] = found[column * np.uint64(COLUMNS) + j]
+
+
+@jit(inline=True)
+def _nested_residuals(table: Floats, inverse_pivots: Floats, unmixing: Floats, fewest: int, out: Floats) -> None:
+    """Row p of `out` gets the residual sum of squares with the first p regressors, for p from `fewest` on."""
+    k = len(unmixing)
+    for j in range(0, COLUMNS, WIDTH):
+        simd.store(out, (k - 1) * COLUMNS + j, simd.larger(simd.load(table, entry(k - 1, k - 1) + j), 0.0))
+    for a in range(k - 2, fewest - 1, -1):
+        slopes = a * COLUMNS
+        for j in range(0, COLUMNS, WIDTH):
+            simd.store(out, slopes + j, simd.load(table, entry(k - 1, a) + j))
+        for b in range(a, k - 1):
+            if unmixing[b] != 0:
+                for j in range(0, COLUMNS, WIDTH):
+                    mixed_in = unmixing[b] * simd.load(table, entry(b, a) + j)
+                    simd.store(out, slopes + j, simd.load(out, slopes + j) + mixed_in)
+        for j in range(0, COLUMNS, WIDTH):
+            slope = simd.load(out, slopes + j)
+            unexplained = slope * slope * simd.load(inverse_pivots, slopes + j)
+            simd.store(out, slopes + j, simd.load(out, slopes + COLUMNS + j) + unexplained)
+
+
+@jit(inline=True)
+def _add_log_pivot(table: Floats, a: int, prior_inverse: float, log_dets: Floats) -> None:
+    for j in range(0, COLUMNS, WIDTH):
+        ratio = simd.load(table, entry(a, a) + j) * prior_inverse
+        simd.store(log_dets, j, simd.load(log_dets, j) + simd.log(ratio))

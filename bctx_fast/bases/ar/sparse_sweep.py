@@ -19,7 +19,7 @@ import numpy as np
 
 from bctx_fast.bases.ar import dense
 from bctx_fast.bases.ar.batched import score_listed_orders
-from bctx_fast.bases.ar.sweep import Sweep, SweepJob, TreePrior
+from bctx_fast.bases.ar.sweep import Scorer, Sweep, SweepJob, TreePrior
 from bctx_fast.engine import passes
 from bctx_fast.engine.census import most_nodes
 from bctx_fast.utils import simd
@@ -43,6 +43,8 @@ class Chains(NamedTuple):
     # The first and the last level of its chain. A leaf's last is the trie's depth.
     tops: Ints
     bottoms: Ints
+    # The row of a node that has only one, or else -1.
+    only_rows: Ints
 
 
 def _suits(sweep: Sweep, symbols: int) -> bool:
@@ -61,12 +63,24 @@ class _SparseSweep:
         self._sweep = sweep
         n = len(sweep.series.bins) - sweep.series.depth
         k = sweep.basis.shape[1]
-        self._rows = np.arange(n) if sweep.series.scored is None else np.flatnonzero(sweep.series.scored)
         self._row_bits = n.bit_length()
         self._keys = np.empty(n, np.int64)
         # There are fewer forks than leaves. Pages that are never written take no memory.
         stats = simd.aligned_empty(2 * n, simd.padded(k * (k + 1) // 2))
-        self._chains = Chains(stats, np.empty(2 * n, np.int32), np.empty(2 * n, np.int32))
+        self._chains = Chains(stats, *np.empty((3, 2 * n), np.int32))
+        width = simd.padded(max(len(scorer.sizes) for scorer in sweep.scorers))
+        self._log_pe = simd.aligned_zeros(2 * n, width)
+        # A node of one row has the same Pe under any thresholds.
+        self._log_pe_of_rows = [simd.aligned_zeros(n, width) for _ in sweep.scorers]
+        each_row = np.arange(n, dtype=np.int32)
+        stats[:n] = 0.0
+        dense.add_each(sweep.vectored, each_row, stats)
+        for scorer, log_pe in zip(sweep.scorers, self._log_pe_of_rows, strict=True):
+            self._score(scorer, each_row, log_pe)
+
+    def _score(self, scorer: Scorer, nodes: Ints, log_pe: Floats) -> None:
+        system, sizes, excess = scorer
+        score_listed_orders(self._chains.stats, nodes, system, self._sweep.unmixing, sizes, excess, log_pe)
 
     def evidences(self, points: Sequence[int], tree_priors: Sequence[TreePrior]) -> Floats:
         """`Sweep.evidences` at these positions of the grid."""
@@ -75,18 +89,19 @@ class _SparseSweep:
         series = sweep.series
         symbol_bits = len(points).bit_length()
         _write_keys(series.bins, series.symbol_of_bin(points), series.depth, symbol_bits, self._row_bits, self._keys)
-        keys = self._keys if series.scored is None else self._keys[self._rows]
+        keys = self._keys if series.scored is None else self._keys[series.scored]
         keys.sort()
         size = _compress(sweep.vectored, keys, series.depth, symbol_bits, self._row_bits, self._chains)
-        stats, tops, bottoms = (table[:size] for table in self._chains)
+        _, tops, bottoms, only_rows = (table[:size] for table in self._chains)
+        with_many_rows = np.flatnonzero(only_rows < 0).astype(np.int32)
 
         widths = (len(points) + 1,) * series.depth
         splits = [_log_splits(widths, depth, beta) for depth, beta in tree_priors]
         found = []
-        for system, sizes, excess in sweep.scorers:
-            log_pe = np.zeros((size, simd.padded(len(sizes))))
-            score_listed_orders(stats, np.arange(size, dtype=np.int32), system, sweep.unmixing, sizes, excess, log_pe)
-            found.append([_weigh(tops, bottoms, log_pe, *each)[: len(sizes)] for each in splits])
+        for scorer, log_pe_of_rows in zip(sweep.scorers, self._log_pe_of_rows, strict=True):
+            self._score(scorer, with_many_rows, self._log_pe)
+            _look_up(only_rows, log_pe_of_rows, self._log_pe)
+            found.append([_weigh(tops, bottoms, self._log_pe, *each)[: len(scorer.sizes)] for each in splits])
         return np.hstack(found)
 
 
@@ -124,7 +139,7 @@ def _shared_symbols(context: int, other: int, depth: int, symbol_bits: int) -> i
 
 @jit(inline=True)
 def _pour(source: Floats, source_row: int, target: Floats, target_row: int, width: int, adds: bool) -> None:
-    """Copy a row of statistics, or with `adds` add it."""
+    """Copy a row of a table, or with `adds` add it."""
     for at in range(0, width, WIDTH):
         value = simd.load(source, source_row * width + at)
         if adds:
@@ -139,7 +154,7 @@ def _compress(series: dense.Vectored, keys: Ints, depth: int, symbol_bits: int, 
     A stack holds the forks above the current leaf that have more children to come, with the sums of those so far.
     """
     window, plan, mixed, size = series
-    stats, tops, bottoms = chains
+    stats, tops, bottoms, only_rows = chains
     packed = len(size) * (len(size) + 1) // 2
     width = -(-packed // WIDTH) * WIDTH
     row_mask = (1 << row_bits) - 1
@@ -153,12 +168,14 @@ def _compress(series: dense.Vectored, keys: Ints, depth: int, symbol_bits: int, 
         context = keys[position] >> row_bits
         for at in range(0, width, WIDTH):
             simd.store(stats, node * width + at, 0.0)
+        first = position
         while position < len(keys) and keys[position] >> row_bits == context:
             simd.prefetch(window, keys[min(position + _PREFETCH, len(keys) - 1)] & row_mask)
             row = dense.row_at(window, keys[position] & row_mask, plan, mixed, len(size) - 2)
             simd.add_products(stats, node * width, row, size, 1.0)
             position += 1
         bottoms[node] = depth
+        only_rows[node] = keys[first] & row_mask if position == first + 1 else -1
 
         # The level at which the next leaf parts from this one. Each open fork below it is now complete.
         parting = -1
@@ -170,6 +187,7 @@ def _compress(series: dense.Vectored, keys: Ints, depth: int, symbol_bits: int, 
             node += 1
             _pour(fork_sums, fork, stats, node, width, False)
             bottoms[node] = fork_levels[fork]
+            only_rows[node] = -1
             fork -= 1
         is_open = fork_levels[fork] == parting
         fork += not is_open
@@ -178,6 +196,14 @@ def _compress(series: dense.Vectored, keys: Ints, depth: int, symbol_bits: int, 
         _pour(stats, node, fork_sums, fork, width, is_open)
         node += 1
     return node
+
+
+@jit()
+def _look_up(only_rows: Ints, log_pe_of_rows: Floats, log_pe: Floats) -> None:
+    """Give each node of one row the log Pe of that row."""
+    for node in range(len(only_rows)):
+        if only_rows[node] >= 0:
+            _pour(log_pe_of_rows, only_rows[node], log_pe, node, log_pe.shape[1], False)
 
 
 @jit(heap=True)

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from bctx_fast.bases.base import Drawing, Estimate
+from bctx_fast.bases.base import Drawing, Estimate, Origin
 from bctx_fast.bases.rows import RowBase, nearest_seen
 from bctx_fast.bases.variance import following, scoring
 from bctx_fast.bases.variance.errors import Errors
+from bctx_fast.bases.variance.paths import draw_paths
 from bctx_fast.bases.variance.sampling import Reversion, VarianceSampler
 from bctx_fast.distributions.families import StudentT
 from bctx_fast.distributions.special import t_log_mode_density
@@ -199,6 +200,11 @@ class VarianceBase(RowBase):
                 self.coefficients[ROOT], self.count(ROOT), self.errors, mean_square, largest_square
             )
         return VarianceSampler.of(self.coefficients, self.counts, trie.parent, self.errors, self.unit, reversion)
+
+    def draw_together(
+        self, sampler: VarianceSampler, origin: Origin, scores: Floats, keys: Ints
+    ) -> tuple[Floats, Floats] | None:
+        return draw_paths(sampler, origin, scores, keys) if self.long_memory else None
 
     def conditionals(self, sampler: VarianceSampler, loc: Floats, scale: Floats) -> Parameters:
         return {"loc": loc, "scale": scale} | self._shapes((1, 1))

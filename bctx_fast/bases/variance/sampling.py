@@ -25,11 +25,11 @@ _LEAST_REVERSION = 0.002
 # The variance reverts to at most this many times the series' mean square.
 _MOST_LONG_RUN = 1.5
 # After the first step, a node with fewer rows than this leaves the draw to an ancestor.
-_THIN = 100.0
+THIN = 100.0
 # Variances up to this many times the mean square count as seen, even in a calm series.
 _LEAST_FAMILIAR = 16.0
 # The bound on the mean of later steps, in deviations of the series.
-_MOST_DRIFT = 0.1
+MOST_DRIFT = 0.1
 
 
 class Reversion(NamedTuple):
@@ -108,7 +108,7 @@ def _draw_value(sampler: VarianceSampler, visit: Visit, row: Floats, score: floa
     reverts = visit.step > 0 and deviation < math.inf
     node = visit.seen
     if reverts:
-        node = well_filled(sampler.parent, sampler.counts, node, _THIN)
+        node = well_filled(sampler.parent, sampler.counts, node, THIN)
 
     variance = 0.0
     for j in range(size):
@@ -127,7 +127,7 @@ def _draw_value(sampler: VarianceSampler, visit: Visit, row: Floats, score: floa
         # The mean was estimated in ordinary times, so it does not grow with the volatility beyond those.
         mode_to_mean = spread * sampler.error_mean
         mean = (mode + mode_to_mean) * min(1.0, deviation / row[size]) ** 2
-        bound = _MOST_DRIFT * deviation
+        bound = MOST_DRIFT * deviation
         mode = min(max(mean, -bound), bound) - mode_to_mean
 
     loc = sampler.unit * mode

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bctx_fast as bx
-from bctx_fast.cli.compile import warm_up
+from bctx_fast.cli.compile import warm_up_job
 from bctx_fast.models import registry
 from bctx_fast.pooled.fit import PooledFit
 from tests import panels
@@ -342,6 +342,6 @@ def test_compile_warms_up_each_pooled_family(monkeypatch):
     for entry in registry.MODELS.values():
         for warm_up_run in entry.warm_up_runs():
             if warm_up_run.task == "pooled":
-                warm_up(entry, warm_up_run)
+                warm_up_job(entry, warm_up_run)()
     for model in (bx.BCTForest("volatility"), bx.BCTForest(), bx.BCTAR(), bx.BCT()):
         assert model in updated

@@ -2,10 +2,15 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Annotated, Any
+
+import typer
 
 import bctx_fast as bx
+from bctx_fast.cli.processes import Job, run_jobs
 from bctx_fast.models import registry
+from bctx_fast.utils import processors
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
 
@@ -75,29 +80,63 @@ _TASKS: dict[registry.Task, Callable[["bx.Model", Any], object]] = {
 }
 
 
-def warm_up(entry: registry.Entry, run: registry.WarmUp) -> None:
-    model = entry.build(run.settings)
-    _TASKS[run.task](model, sample_series(run.sample, run.length))
+def _run_task(model: "bx.Model", run: registry.WarmUp) -> None:
+    # Warnings about made-up data would only puzzle.
+    with collect_warnings():
+        _TASKS[run.task](model, sample_series(run.sample, run.length))
 
 
-def command() -> int:
+def warm_up_job(entry: registry.Entry, run: registry.WarmUp) -> Job:
+    return partial(_run_task, entry.build(run.settings), run)
+
+
+def command(
+    cpu: Annotated[
+        str | None,
+        typer.Option(
+            help="Compile for every processor of this level, and not for this one alone: x86-64-v2, x86-64-v3, "
+            "x86-64-v4, or generic.",
+            metavar="LEVEL",
+        ),
+    ] = None,
+) -> int:
     """Compile the kernels now, so that later runs only load them. For images and clusters."""
     from rich.console import Console
     from rich.progress import Progress
 
     from bctx_fast.utils.jit import cache_folder
 
+    environment = None if cpu is None else _environment_for(cpu)
     folder = cache_folder()
     if folder is None:
         raise InputError("No folder for the cache can be written. Set NUMBA_CACHE_DIR to one that can.")
     began = time.monotonic()
-    jobs = [(entry, run) for entry in registry.MODELS.values() for run in entry.warm_up_runs()]
+    jobs = [warm_up_job(entry, run) for entry in registry.MODELS.values() for run in entry.warm_up_runs()]
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar, collect_warnings():
-        task = bar.add_task("", total=len(jobs))
-        for entry, run in jobs:
-            bar.update(task, description=f"Compiling: {entry.name}, on {run.length:,} values")
-            warm_up(entry, run)
-            bar.advance(task)
-    print(f"The kernels are in the cache, under {folder}. That took {time.monotonic() - began:.0f} seconds.")
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Compiling", total=len(jobs))
+        run_jobs(jobs, partial(bar.advance, task), environment)
+    kernels = "The kernels" if cpu is None else f"The kernels for {cpu}"
+    print(f"{kernels} are in the cache, under {folder}. That took {time.monotonic() - began:.0f} seconds.")
     return 0
+
+
+def _environment_for(level: str) -> dict[str, str]:
+    """The variables under which helpers compile for this level, after checking that they can."""
+    from llvmlite.binding import get_host_cpu_features
+
+    from bctx_fast.utils.jit import TESTED_NUMBA, numba_is_tested
+
+    environment = processors.environment_for(level)
+    if not numba_is_tested():
+        raise InputError(
+            f"--cpu needs Numba {' or '.join(TESTED_NUMBA)}. With this release, leave it out, and set "
+            f"NUMBA_CPU_NAME={level} and an empty NUMBA_CPU_FEATURES both here and wherever the cache is used."
+        )
+    runnable = processors.levels_within(get_host_cpu_features().flatten())
+    if level not in runnable:
+        raise InputError(
+            f"Kernels are run as they are compiled, and this processor cannot run {level}. "
+            f"Use --cpu {runnable[0]}, or compile on a newer processor."
+        )
+    return environment

@@ -1,61 +1,99 @@
 """bctx demo"""
 
 import sys
-from typing import TYPE_CHECKING
+from importlib import metadata
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import bctx_fast as bx
 from bctx_fast.cli.backtest import backtest_text
 from bctx_fast.cli.fit import fit_record
 from bctx_fast.cli.outputs import OutputOptions
+from bctx_fast.cli.processes import run_jobs
 from bctx_fast.report.text import facts_text, table_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_SUNSPOT_DEPTH = 5
+_YEARS_AHEAD = 5
 _TEST_YEARS = 100
 _TEST_DAYS = 1000
 # The simulated market is small, so that the demo stays quick.
-_SHARES = 12
+_SHARES = 10
 _MARKET_DAYS = 1000
 _MARKET_TEST_DAYS = 250
+
+
+class _Part(NamedTuple):
+    """What one of the demo's jobs adds to the text, and to the JSON."""
+
+    sections: list[str]
+    scores: dict[str, Any]
 
 
 def command(out: OutputOptions) -> int:
     """Fit real series and a simulated market, explain their states and score their forecasts."""
     out.check()
-    print("The first run compiles the kernels, which can take a minute; later runs load them.", file=sys.stderr)
-    import numpy as np
-    from arch.data import sp500
-
-    sunspots = _sunspots()
-    fit = bx.BCTAR(depth=5).fit(sunspots)
-    forecast = fit.forecast(5).to_frame()
-    rivals = {"AR(2), no states": bx.BCTAR(depth=0), "BCTAR": fit.model}
-    mse = {name: bx.backtest(model, sunspots, -_TEST_YEARS).mse for name, model in rivals.items()}
-
-    bars = sp500.load()
-    returns = 100 * np.log(bars["Adj Close"]).diff()
-    risk = bx.backtest(bx.BCTVolatility(), returns, -_TEST_DAYS, refit_every=20)
-
-    densities = _mean_log_densities(_simulated_market())
-
+    print("The first run compiles the kernels, which can take half a minute; later runs load them.", file=sys.stderr)
+    (fit, states), risk, errors, pooling, forest = run_jobs([_states, _risk, _errors, _pooling, _forest])
     sections = [
-        f"1. A fit, to the sunspot series that statsmodels ships\n\n{fit.summary()}",
-        f"2. Its forecast, averaged over all trees, with 95% intervals\n\n{table_text(forecast)}",
-        f"3. Its score: mean squared error of the last {_TEST_YEARS} years, each forecast from earlier years",
-        facts_text(mse),
-        "4. Risk: BCTVolatility on the S&P 500 daily returns that arch ships, in per cent",
-        backtest_text(risk, 0.01),
-        *_forest_sections(bars, returns),
-        f"6. One volatility forest for a simulated market of {_SHARES} shares, whose volatilities share a factor",
-        f"Mean log density of the last {_MARKET_TEST_DAYS} days, in nats a return; higher is better",
-        facts_text(densities),
+        *states.sections,
+        *errors.sections,
+        *risk.sections,
+        *forest.sections,
+        *pooling.sections,
         "Try your own: bctx fit prices.csv --column Close --transform logreturn --model volatility\n"
         "For a file of many: bctx forecast market.csv --pooled --transform logreturn",
     ]
-    out.write(lambda: forecast, fit.plot)
-    scores = {"mse": mse, "log_score": risk.log_score, "pooled_log_density": densities}
+    out.write(lambda: fit.forecast(_YEARS_AHEAD).to_frame(), fit.plot)
+    scores = errors.scores | risk.scores | pooling.scores
     return out.show(lambda: fit_record(fit) | scores, lambda: "\n\n".join(sections))
+
+
+def _states() -> tuple["bx.Fit[Any]", _Part]:
+    fit = bx.BCTAR(depth=_SUNSPOT_DEPTH).fit(_sunspots())
+    forecast = fit.forecast(_YEARS_AHEAD).to_frame()
+    sections = [
+        f"1. A fit, to the sunspot series that statsmodels ships\n\n{fit.summary()}",
+        f"2. Its forecast, averaged over all trees, with 95% intervals\n\n{table_text(forecast)}",
+    ]
+    return fit, _Part(sections, {})
+
+
+def _errors() -> _Part:
+    sunspots = _sunspots()
+    rivals = {"AR(2), no states": bx.BCTAR(depth=0), "BCTAR": bx.BCTAR(depth=_SUNSPOT_DEPTH)}
+    mse = {name: bx.backtest(model, sunspots, -_TEST_YEARS).mse for name, model in rivals.items()}
+    title = f"3. Its score: mean squared error of the last {_TEST_YEARS} years, each forecast from earlier years"
+    return _Part([title, facts_text(mse)], {"mse": mse})
+
+
+def _sp500() -> tuple["pd.DataFrame", "pd.Series"]:
+    """The index's daily bars, and its returns in per cent."""
+    import numpy as np
+    import pandas as pd
+
+    # Importing arch would take longer than all that is done with the data.
+    file = metadata.distribution("arch").locate_file("arch/data/sp500/sp500.csv.gz")
+    bars = pd.read_csv(str(file), index_col="Date", parse_dates=True)
+    return bars, 100 * np.log(bars["Adj Close"]).diff()
+
+
+def _risk() -> _Part:
+    _, returns = _sp500()
+    run = bx.backtest(bx.BCTVolatility(), returns, -_TEST_DAYS, refit_every=20)
+    title = "4. Risk: BCTVolatility on the S&P 500 daily returns that arch ships, in per cent"
+    return _Part([title, backtest_text(run, 0.01)], {"log_score": run.log_score})
+
+
+def _pooling() -> _Part:
+    densities = _mean_log_densities(_simulated_market())
+    sections = [
+        f"6. One volatility forest for a simulated market of {_SHARES} shares, whose volatilities share a factor",
+        f"Mean log density of the last {_MARKET_TEST_DAYS} days, in nats a return; higher is better",
+        facts_text(densities),
+    ]
+    return _Part(sections, {"pooled_log_density": densities})
 
 
 def _sunspots() -> "pd.Series":
@@ -96,19 +134,21 @@ def _mean_log_densities(market: "pd.DataFrame") -> dict[str, float]:
     return densities
 
 
-def _forest_sections(bars: "pd.DataFrame", returns: "pd.Series") -> list[str]:
+def _forest() -> _Part:
     """A forest of the log volume, which may ask about each day's return and range."""
     import numpy as np
     import pandas as pd
 
+    bars, returns = _sp500()
     volume = np.log(bars["Volume"]).rename("log volume")
     daily_range = 100 * np.log(bars["High"] / bars["Low"])
     context = pd.DataFrame({"return": returns.fillna(0), "range": daily_range})
     fit = bx.BCTForest().fit(volume[:-_TEST_DAYS], context=context[:-_TEST_DAYS])
     rivals = {"its linear root": bx.BCTForest(depth=0), "BCTForest": fit.model}
     mse = {name: bx.backtest(model, volume, -_TEST_DAYS, context=context).mse for name, model in rivals.items()}
-    return [
+    sections = [
         f"5. A forest, on the S&P 500's daily volume\n\n{fit.summary()}",
         f"Behind its next forecast\n{fit.explain()}",
         f"Mean squared error of the last {_TEST_DAYS:,} days\n{facts_text(mse)}",
     ]
+    return _Part(sections, {})

@@ -108,6 +108,9 @@ class SqrtT(StudentT):
         w = to_sqrt_scale(x, p["bend"])
         return super().log_density(w, p) - log_slope(w, p["bend"])
 
+    def quick_log_mean_density(self, points: Floats, p: Parameters) -> None:
+        return None
+
     def cdf(self, x: Floats, p: Parameters) -> Floats:
         return super().cdf(to_sqrt_scale(x, p["bend"]), p)
 

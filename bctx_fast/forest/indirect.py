@@ -1,10 +1,13 @@
-"""Calling a likelihood's kernel through its address.
+"""Calling a kernel through its address, so that it is compiled apart from its caller.
 
 The kernels that walk roots and trees are the slowest to compile. They take the address as an ordinary integer, so one
 compiled version serves every likelihood, and a new likelihood compiles only its own few lines.
 
 On the tested releases of Numba the address is the kernel's own, which takes private API. On others it is that of a
 `cfunc` around the kernel, which is compiled again in each process.
+
+Paths do it the other way round: each base's small stepper calls the large kernels that step a booster. On other
+releases of Numba those are compiled into it.
 """
 
 from functools import cache
@@ -46,8 +49,44 @@ def address_of(kernel: Any) -> int:
     if not numba_is_tested():
         return _c_function(kernel).address
     kernel.compile(_RESULT(*_ARGUMENTS))
-    compiled = kernel.overloads[_ARGUMENTS]
+    return _entry_point(kernel, _ARGUMENTS)
+
+
+def _entry_point(kernel: Any, argument_types: tuple[Any, ...]) -> int:
+    compiled = kernel.overloads[argument_types]
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def address_for(kernel: Any, argument_types: tuple[Any, ...]) -> int:
+    """The address that `calls_by_address` needs to call this kernel with arguments of these Numba types."""
+    if numba.config.DISABLE_JIT or not numba_is_tested():
+        return 0
+    if argument_types not in kernel.overloads:
+        kernel.compile(argument_types)
+    return _entry_point(kernel, argument_types)
+
+
+def calls_by_address(kernel: Kernel) -> Any:
+    """A function for kernels, `call(address, arguments)`, which runs this one. It must return nothing."""
+    if numba.config.DISABLE_JIT:
+        return lambda address, arguments: kernel(*arguments)
+    if numba_is_tested():
+        return _call_for_effect
+    return numba.njit(lambda address, arguments: kernel(*arguments))
+
+
+@intrinsic
+def _call_for_effect(typing: Any, address: Any, arguments: Any) -> Any:
+    argument_types = tuple(map(types.unliteral, arguments))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        function_type = context.call_conv.get_function_type(types.none, argument_types)
+        function = builder.inttoptr(values[0], function_type.as_pointer())
+        unpacked = [builder.extract_value(values[1], place) for place in range(len(argument_types))]
+        context.call_conv.call_function(builder, function, types.none, argument_types, unpacked)
+        return context.get_dummy_value()
+
+    return types.none(types.intp, arguments), generate
 
 
 @intrinsic

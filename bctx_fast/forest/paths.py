@@ -5,11 +5,13 @@ Paths are stepped in blocks of LANES, with a path in each lane of the SIMD vecto
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from bctx_fast.features.program import COLUMNS, Program, Running, take_value, write_row
 from bctx_fast.features.program_paths import LANES, start_paths, take_values, write_rows
 from bctx_fast.forest.booster import Booster
+from bctx_fast.forest.indirect import address_for, calls_by_address
 from bctx_fast.forest.kernels import (
     CENTER,
     DEPTH,
@@ -50,6 +52,9 @@ class Stepped(NamedTuple):
     forecasts: Floats
     leaves: Floats
     coefficients: Floats
+    # Where the kernels are that forecast a step, and that take it.
+    forecast_address: int = 0
+    take_address: int = 0
 
 
 def stepped(booster: Booster, program: Program, memory: Floats, request: Request) -> Stepped:
@@ -71,7 +76,7 @@ def stepped(booster: Booster, program: Program, memory: Floats, request: Request
     if booster.bounds is not None:
         lowest, highest = booster.bounds.tolist()
         below = above = _RANGE_MARGIN * (highest - lowest)
-    return Stepped(
+    part = Stepped(
         booster=frozen._replace(limits=limits),
         program=running,
         start=memory,
@@ -82,6 +87,11 @@ def stepped(booster: Booster, program: Program, memory: Floats, request: Request
         forecasts=np.zeros(LANES),
         leaves=np.zeros(LANES),
         coefficients=simd.aligned_empty(WIDTH, LANES),
+    )
+    part_type = numba.typeof(part)
+    return part._replace(
+        forecast_address=address_for(_forecast_step, (part_type, numba.int64)),
+        take_address=address_for(_take_step, (part_type, numba.int64, numba.float64[::1])),
     )
 
 
@@ -174,8 +184,8 @@ def rewind_paths(part: Stepped) -> None:
 
 
 @jit()
-def forecast_step(part: Stepped, t: int) -> None:
-    """Write the booster's forecast of step t of each path to `part.forecasts`. Its plain twin is `frozen_forecast`."""
+def _forecast_step(part: Stepped, t: int) -> None:
+    """Its plain twin is `program.write_row` with `kernels.frozen_forecast`."""
     write_rows(part.program, part.memories, t, part.unknown)
     _start_with_root(part)
     for tree in range(len(part.booster.trees.shapes)):
@@ -186,9 +196,24 @@ def forecast_step(part: Stepped, t: int) -> None:
 
 
 @jit()
+def _take_step(part: Stepped, t: int, values: Floats) -> None:
+    take_values(part.program, part.memories, t, values, part.unknown)
+
+
+_call_forecast_step = calls_by_address(_forecast_step)
+_call_take_step = calls_by_address(_take_step)
+
+
+@jit(inline=True)
+def forecast_step(part: Stepped, t: int) -> None:
+    """Write the booster's forecast of step t of each path to `part.forecasts`."""
+    _call_forecast_step(part.forecast_address, (part, t))
+
+
+@jit(inline=True)
 def take_step(part: Stepped, t: int, values: Floats) -> None:
     """Move each path past step t, at which it had this value."""
-    take_values(part.program, part.memories, t, values, part.unknown)
+    _call_take_step(part.take_address, (part, t, values))
 
 
 class PathBatch:
@@ -205,11 +230,11 @@ class PathBatch:
     def forecast(self, t: int) -> Floats:
         forecasts = np.empty((len(self._blocks), LANES))
         for number, block in enumerate(self._blocks):
-            forecast_step(block, t)
+            _forecast_step(block, t)
             forecasts[number] = block.forecasts
         return forecasts.ravel()[: self._paths]
 
     def take(self, t: int, values: Floats) -> None:
         padded = np.resize(values, (len(self._blocks), LANES))
         for block, own in zip(self._blocks, padded, strict=True):
-            take_step(block, t, own)
+            _take_step(block, t, own)

@@ -39,7 +39,7 @@ def run_blocks(stepper: Any, scores: Floats) -> tuple[Floats, Floats]:
     return loc, scale
 
 
-@jit()
+@jit(scalar=True)
 def _run_blocks(stepper: Any, values: Floats, loc: Floats, scale: Floats, room: Floats) -> None:
     for first in range(0, values.shape[1], LANES):
         count = min(LANES, values.shape[1] - first)

@@ -169,6 +169,7 @@ def _forest_warm_ups() -> Iterator[WarmUp]:
         for sample in base.warm_up_samples:
             yield WarmUp(cast(Sample, sample), {"base": name})
             yield WarmUp(cast(Sample, sample), {"base": name}, task="pooled")
+    yield WarmUp("regimes", length=10_000, task="fit")  # Long enough to be trained in single precision.
 
 
 register("ar", "bctx_fast.models.ar:BCTAR", warm_ups=_ar_warm_ups)

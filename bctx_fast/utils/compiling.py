@@ -7,13 +7,13 @@ LLVM IR. So a piece of code is optimised only within the kernel that Python call
 
 import gc
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, ClassVar
 
 from numba import types
-from numba.core.caching import FunctionCache
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
+
+from bctx_fast.utils.kernel_files import KernelFiles
 
 
 def _do_nothing(*_: Any) -> None:
@@ -94,22 +94,6 @@ class _ScalarOptimiser(_Optimiser):
     one_pass_settings: ClassVar[dict[str, Any]] = {"opt": 1, "loop_vectorize": False}
 
 
-class _ForgivingCache(FunctionCache):
-    """A cache that is damaged, or on a full disk, causes a compilation and no error."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # Unpickling damaged bytes can raise anything.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*arguments)
-
-
 class Callee(CPUDispatcher):
     """The dispatcher that other kernels call."""
 
@@ -128,7 +112,8 @@ class Kernel(CPUDispatcher):
         was_collecting = gc.isenabled()
         gc.disable()
         try:
-            return super().compile(sig)
+            with self._cache.turn():
+                return super().compile(sig)
         finally:
             if was_collecting:
                 gc.enable()
@@ -151,6 +136,5 @@ def tuned_kernel(function: Callable[..., Any], options: dict[str, Any], *, heap:
     options = options | {"nopython": True, "no_cfunc_wrapper": True, "_nrt": heap}
     kernel = Kernel(function, targetoptions=options | {"forceinline": False}, pipeline_class=pipeline)
     kernel.callee = Callee(function, targetoptions=options | {"no_cpython_wrapper": True}, pipeline_class=_Translator)
-    with suppress(RuntimeError, OSError):  # No folder for the cache can be written.
-        kernel._cache = _ForgivingCache(function)
+    kernel._cache = KernelFiles(function)
     return kernel

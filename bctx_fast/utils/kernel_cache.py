@@ -16,6 +16,8 @@ from pathlib import Path
 _PACKAGE = Path(__file__).parents[1]
 # Numba names an index MODULE.QUALNAME-LINE.pyXY.nbi, and its data MODULE.QUALNAME-LINE.pyXY.NUMBER.nbc.
 _STAMPED_FILE = re.compile(r"_(?P<stamp>[0-9a-f]{8})-\d+\.py.*\.nb[ic]$")
+# While several processes compile side by side, the folder of their locks.
+lock_folder: str | None = None
 
 
 @cache

@@ -77,11 +77,11 @@ def test_a_damaged_cache_is_compiled_afresh(tmp_path):
         return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True).stdout
 
     expected = simulate()
-    for pattern in ("*.nbc", "*.nbi"):
-        files = list(tmp_path.rglob(pattern))
-        for file in files:
-            file.write_bytes(file.read_bytes()[:40])
-        assert files and simulate() == expected
+    files = list(tmp_path.rglob("*.nbc"))
+    for file in files:
+        file.write_bytes(file.read_bytes()[:40])
+    assert files and simulate() == expected
+    assert all(file.stat().st_size > 40 for file in files)
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")

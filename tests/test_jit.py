@@ -5,10 +5,13 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from numpy.testing import assert_allclose
 
+from bctx_fast.cli.processes import run_jobs
+from bctx_fast.utils import processors
 from tests.conftest import ROOT
 
 AS_IF_UNTESTED = "from bctx_fast.utils import jit; jit.TESTED_NUMBA = ()\n"
@@ -103,3 +106,52 @@ def test_kernels_run_where_no_cache_can_be_written(site, preamble):
     code = preamble + CALL_KERNEL + "; from bctx_fast.utils.jit import cache_folder; print(cache_folder())"
     printed = python(code, site, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
     assert printed.split() == ["1", "0", "None"]
+
+
+def test_a_cache_that_cannot_be_written_is_still_read(site, tmp_path):
+    cache = tmp_path / "cache"
+    assert python(CALL_KERNEL, site, NUMBA_CACHE_DIR=str(cache)).split() == ["1", "0"]
+    # Permissions do not stop root, so the test by which Numba finds a folder writable is made to fail.
+    read_only = (
+        "import tempfile\ndef refuse(**_): raise PermissionError\nimport numba; tempfile.TemporaryFile = refuse\n"
+    )
+    code = read_only + CALL_KERNEL + "; print(answer.stats.cache_path)"
+    assert python(code, site, NUMBA_CACHE_DIR=str(cache)).split() == ["1", "1", "None"]
+
+
+def test_kernels_for_a_generic_level_are_loaded_with_no_setting_and_those_for_another_processor_are_not(site, tmp_path):
+    generic = {"NUMBA_CACHE_DIR": str(tmp_path / "generic")}
+    assert python(CALL_KERNEL, site, **generic, **processors.environment_for("generic")).split() == ["1", "0"]
+    assert python(CALL_KERNEL, site, **generic).split() == ["1", "1"]
+
+    own = {"NUMBA_CACHE_DIR": str(tmp_path / "own")}
+    assert python(CALL_KERNEL, site, **own).split() == ["1", "0"]
+    assert python(CALL_KERNEL, site, **own, **processors.environment_for("generic")).split() == ["1", "0"]
+
+
+def test_a_processor_runs_only_the_levels_whose_features_it_has(monkeypatch):
+    monkeypatch.setattr("platform.machine", lambda: "x86_64")
+    second = "+cx16,+popcnt,+sahf,+sse3,+sse4.1,+sse4.2,+ssse3"
+    third = second + ",+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+xsave,-avx512f"
+    assert processors.levels_within(third) == ["x86-64-v3", "x86-64-v2", "x86-64", "generic"]
+    assert processors.levels_within(third.replace("+fma", "-fma"))[0] == "x86-64-v2"
+    monkeypatch.setattr("platform.machine", lambda: "arm64")
+    assert processors.levels_within("+neon") == ["generic"]
+
+
+def test_an_unknown_level_is_refused_with_the_choices(bctx):
+    assert "generic" in bctx("compile --cpu pentium", status=2).err
+
+
+def test_jobs_come_back_in_order_and_helpers_take_the_environment():
+    jobs = [partial(pow, 2, number) for number in range(5)]
+    assert run_jobs(jobs) == [1, 2, 4, 8, 16]
+    assert run_jobs([partial(os.getenv, "BCTX_PROBE")] * 2, environment={"BCTX_PROBE": "set"}) == ["set", "set"]
+    assert "BCTX_PROBE" not in os.environ
+
+
+def test_a_job_that_no_helper_can_run_is_run_here_and_a_failure_is_raised():
+    assert run_jobs([lambda: 1, lambda: 2]) == [1, 2]
+    for environment in (None, {}):
+        with pytest.raises(ZeroDivisionError):
+            run_jobs([int, partial(divmod, 1, 0)], environment=environment)

@@ -270,7 +270,7 @@ def test_a_tree_forecasts_a_date_from_the_earlier_dates_alone(edges, depth, rng)
     weight = rng.uniform(0.2, 2, n) * (rng.random(n) < 0.85)
     trees = one_tree(depth)
     working = np.array([response, weight, np.ones(n)])
-    found = boosting.walk_stage(trees, range(1), table, working, None if edges is None else np.array(edges))
+    found = boosting._walk_stage(trees, range(1), table, working, None if edges is None else np.array(edges))
 
     for start, stop in groups:
         for t in range(start, stop):

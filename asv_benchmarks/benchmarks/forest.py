@@ -1,10 +1,12 @@
 """How a forest's costs grow. `profiling/forest_study.py` times it against LightGBM."""
 
+import sys
 import tracemalloc
+from pathlib import Path
 
 import bctx_fast as bx
 
-from .common import MILLION, in_units, ratio
+from .common import MILLION, data_file, in_units, ratio
 
 
 def _series(n):
@@ -41,3 +43,21 @@ def track_memory_growth():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     return peaks[2] / peaks[1]
+
+
+@in_units("times faster than on one; target 1.5")
+def track_fits_on_two_threads():
+    data_file("markets/trades_ibm_1990.csv.gz")
+    sys.path.append(str(Path(__file__).parents[2] / "profiling"))
+    import tasks
+
+    def fits(n_jobs):
+        for task in mean_tasks:
+            context = None if task.context is None else task.context[: task.start]
+            bx.BCTForest().fit(task.y[: task.start], context=context, n_jobs=n_jobs)
+
+    mean_tasks = tasks.mean_tasks().values()
+    return ratio(lambda: fits(1), lambda: fits(2), 4)
+
+
+track_fits_on_two_threads.timeout = 600

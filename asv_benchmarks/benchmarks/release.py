@@ -6,11 +6,12 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 
-from .common import in_units
+from .common import data_file, in_units
 
 _COMMIT, _ROOT = "79d47cf", Path(__file__).parents[2]
 _WORKER = """
@@ -127,3 +128,80 @@ def track_first_run():
 
 
 track_first_run.timeout = 600
+
+
+def _power_prices():
+    file = data_file("markets/electricity_hourly.csv.gz")
+    return (
+        f"import pandas as pd; rows = pd.read_csv({str(file)!r}, parse_dates=['time'], index_col='time');"
+        "y = rows.price[rows.market == 'BE']"
+    )
+
+
+def _eight_tasks():
+    data_file("markets/trades_ibm_1990.csv.gz")
+    return f"""
+sys.path.append({str(_ROOT / "profiling")!r})
+import tasks
+halves = [(t.y[: t.start], None if t.context is None else t.context[: t.start]) for t in tasks.mean_tasks().values()]
+"""
+
+
+@in_units("times faster; target 3")
+def track_forest_paths():
+    work = "bx.backtest(bx.BCTForest(), y, -7200, horizon=24, every=72, paths=2000, n_jobs=1)"
+    return speed_up(_power_prices(), work, 3)
+
+
+@in_units("times faster; target 3")
+def track_pairs_of_thresholds():
+    work = "bx.select(bx.BCTAR(5), y, grid=45, n_thresholds=2, n_jobs=1)"
+    return speed_up("y = bx.simulate('sim1', 100_000, 0)", work, 2)
+
+
+@in_units("times faster; target 1.5")
+def track_forest_fits():
+    return speed_up(_eight_tasks(), "[bx.BCTForest().fit(y, context=context, n_jobs=1) for y, context in halves]", 4)
+
+
+@in_units("times faster; target 2.5")
+def track_calibrated_volatility_paths():
+    return speed_up(_RETURNS, "bx.backtest(bx.BCTVolatility(), y, -500, horizon=10, calibrate=True, n_jobs=1)", 5)
+
+
+@in_units("times faster; target 1.3")
+def track_default_fit():
+    return speed_up("y = ar2(10**6)", "bx.BCTAR().fit(y)", 60)
+
+
+@in_units("times faster")
+def track_calibrated_report():
+    setup = "import tempfile; folder = tempfile.TemporaryDirectory(); y = bx.simulate('arch_b', 20_000, 0)"
+    work = "bx.backtest(bx.BCTVolatility(), y, -10_000, calibrate=True).report(folder.name + '/page.html')"
+    return speed_up(setup, work, 1)
+
+
+@in_units("times less wall time with an empty cache, on two cores; target 1.6")
+def track_first_command(command):
+    seconds = []
+    for folder in _folders():
+        with tempfile.TemporaryDirectory() as cache:
+            options = {"cwd": folder, "env": os.environ | {"NUMBA_CACHE_DIR": cache}, "check": True}
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-m", "bctx_fast", command], capture_output=True, **options)
+            seconds.append(time.perf_counter() - start)
+    print(seconds, file=sys.stderr)
+    return seconds[0] / seconds[1]
+
+
+track_first_command.params = [["demo", "compile"]]
+for _benchmark in (
+    track_forest_paths,
+    track_pairs_of_thresholds,
+    track_forest_fits,
+    track_calibrated_volatility_paths,
+    track_calibrated_report,
+    track_first_command,
+):
+    _benchmark.timeout = 900
+del _benchmark

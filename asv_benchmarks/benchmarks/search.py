@@ -79,3 +79,9 @@ def track_many_growth():
     series = dict(enumerate(ar2(10_000 * 500).reshape(-1, 500)))
     few = dict(islice(series.items(), 1000))
     return ratio(lambda: bx.fit_many(bx.BCTAR(), series, 1), lambda: bx.fit_many(bx.BCTAR(), few, 1), 3)
+
+
+@in_units("1e5 values over 1e4; target 12")
+def track_auto_growth():
+    long, short = (bx.simulate("sim1", n, seed=0) for n in (100_000, 10_000))
+    return ratio(lambda: bx.AutoBCTAR().fit(long, n_jobs=1), lambda: bx.AutoBCTAR().fit(short, n_jobs=1), 3)

@@ -10,7 +10,7 @@ import typer
 import bctx_fast as bx
 from bctx_fast.cli.processes import Job, run_jobs
 from bctx_fast.models import registry
-from bctx_fast.utils import processors
+from bctx_fast.utils import kernel_cache, processors
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
 
@@ -69,21 +69,33 @@ def _use_pooled(model: "bx.Model", y: Any) -> None:
     bx.backtest(pooled, panel, test_start=-20).to_frame()
 
 
+def _use_calibration(model: "bx.Model", y: Any) -> None:
+    run = bx.backtest(model, y, -20, horizon=3, calibrate=True)
+    run.step(1).to_frame()
+    run.cumulative().to_frame()
+
+
 _TASKS: dict[registry.Task, Callable[["bx.Model", Any], object]] = {
     "everything": _use_everything,
     "fit": lambda model, y: model.fit(y),
     "forecast": lambda model, y: model.fit(y).forecast(3).median,
     "backtest": lambda model, y: bx.backtest(model, y).mse,
     "select": lambda model, y: bx.select(model, y, grid=200).forecast(2),
+    "select pairs": lambda model, y: bx.select(model, y, grid=3, n_thresholds=2),
+    "calibrate": _use_calibration,
     "fit_many": lambda model, y: bx.fit_many(model, {"a": y}),
     "pooled": _use_pooled,
 }
 
 
 def _run_task(model: "bx.Model", run: registry.WarmUp) -> None:
-    # Warnings about made-up data would only puzzle.
-    with collect_warnings():
-        _TASKS[run.task](model, sample_series(run.sample, run.length))
+    kernel_cache.takes_generic = False
+    try:
+        # Warnings about made-up data would only puzzle.
+        with collect_warnings():
+            _TASKS[run.task](model, sample_series(run.sample, run.length))
+    finally:
+        kernel_cache.takes_generic = True
 
 
 def warm_up_job(entry: registry.Entry, run: registry.WarmUp) -> Job:

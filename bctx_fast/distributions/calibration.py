@@ -126,7 +126,7 @@ def _interpolate(grid: Floats, scores: Floats) -> None:
     for k in range(len(scores)):
         score = min(max(scores[k], -_SCORE_REACH), _SCORE_REACH)
         place = (score + _SCORE_REACH) * (_SCORE_INTERVALS / (2 * _SCORE_REACH))
-        below = np.uint32(min(np.int32(place), _SCORE_INTERVALS - 1))
+        below = np.uint32(min(int(place), _SCORE_INTERVALS - 1))
         scores[k] = grid[below] + (place - below) * (grid[below + np.uint32(1)] - grid[below])
 
 

@@ -114,7 +114,7 @@ def _near_median(signal: Floats, middle: int) -> tuple[Floats, int]:
     for start in range(0, len(signal), _CACHED_VALUES):
         values = signal[start : start + _CACHED_VALUES]
         is_below = values < low
-        rank -= np.count_nonzero(is_below)
+        rank -= int(np.count_nonzero(is_below))
         inside.append(values.compress((values <= high) ^ is_below))
     near = np.concatenate(inside)
     return (near, rank) if 1 <= rank < len(near) else (signal, middle)

@@ -38,7 +38,8 @@ class DesignMatrix:
 
     def gram(self, weights: Floats) -> Floats:
         """X'WX, for a weight for each row."""
-        return sum(by_blocks(lambda rows: _gram(self._x[rows], weights[rows]), len(weights), TABLE_BLOCK))
+        blocks = by_blocks(lambda rows: _gram(self._x[rows], weights[rows]), len(weights), TABLE_BLOCK)
+        return np.sum(blocks, axis=0)
 
     def gram_of(self, rows: Ints, weights: Floats) -> Floats:
         """X'WX over these rows alone."""

@@ -75,6 +75,10 @@ class _Simulator(TreeSimulator):
     def _base_rows(self, rows: Floats) -> Floats:
         return rows[:, : self.pipeline.order]
 
+    def _draw_together(self, stepper: Any, scores: Floats, keys: Ints) -> None:
+        """A base's own route knows only the paper's contexts."""
+        return None
+
     def _stepper(self, sampler: Any) -> Any:
         deepest_first = self.pipeline.contexts.questions[::-1]
         return QuestionStepper(

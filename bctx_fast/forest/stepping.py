@@ -18,7 +18,7 @@ class Draws(NamedTuple):
     loc: Floats
     scale: Floats
     # The lanes past this many are padding.
-    count: int
+    paths: int
 
 
 @dispatched

@@ -99,10 +99,11 @@ class Model(ABC):
         transform : {"diff", "log", "logreturn", "return"}, optional
             Model this transform of y. The fit then takes raw values in its updates.
         n_jobs : int, default -1
-            The number of threads, or -1 for one on each core. They are used past two million values, by `BCTAR`,
-            `BCT`, and `BCTX` with a base that has sufficient statistics. Results do not depend on the number.
+            The number of threads, or -1 for one on each core. A forest uses them past 4,000 values. `BCTAR`, `BCT`,
+            and `BCTX` with a base that has sufficient statistics use them past two million. Results do not depend on
+            the number.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
-            Workers to use in place of those threads.
+            Workers to use in place of those threads, but for a forest's.
 
         Returns
         -------

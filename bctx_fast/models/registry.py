@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 DEFAULT_MODEL = "ar"
 
 Sample = Literal["returns", "gaps", "regimes", "seasonal", "two symbols", "three symbols", "counts"]
-Task = Literal["everything", "fit", "forecast", "backtest", "select", "fit_many", "pooled"]
+Task = Literal["everything", "fit", "forecast", "backtest", "select", "select pairs", "calibrate", "fit_many", "pooled"]
 
 
 @dataclass(frozen=True)
@@ -158,6 +158,7 @@ def _ar_warm_ups() -> Iterator[WarmUp]:
     yield WarmUp(length=60_000, task="backtest")
     yield WarmUp(task="select")
     yield WarmUp(length=60_000, task="select")
+    yield WarmUp(length=60_000, task="select pairs")
     yield WarmUp(task="fit_many")
     yield WarmUp(task="pooled")
 
@@ -179,7 +180,7 @@ register(
     warm_ups=[WarmUp("regimes", length=200), WarmUp("seasonal", length=96, task="forecast")],
 )
 register("arch", "bctx_fast.models.arch:BCTARCH")
-register("volatility", "bctx_fast.models.volatility:BCTVolatility")
+register("volatility", "bctx_fast.models.volatility:BCTVolatility", warm_ups=[WarmUp(), WarmUp(task="calibrate")])
 register(
     "discrete", "bctx_fast.models.discrete:BCT", warm_ups=[WarmUp("two symbols"), WarmUp("two symbols", task="pooled")]
 )

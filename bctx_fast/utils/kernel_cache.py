@@ -18,6 +18,8 @@ _PACKAGE = Path(__file__).parents[1]
 _STAMPED_FILE = re.compile(r"_(?P<stamp>[0-9a-f]{8})-\d+\.py.*\.nb[ic]$")
 # While several processes compile side by side, the folder of their locks.
 lock_folder: str | None = None
+# Whether kernels that were compiled for a generic level of processor may stand in for this processor's own.
+takes_generic = True
 
 
 @cache

@@ -90,7 +90,8 @@ class KernelFiles(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         arguments = _arguments(signature)
-        for target in _loadable_targets(context.codegen().magic_tuple()):
+        own = context.codegen().magic_tuple()
+        for target in _loadable_targets(own) if kernel_cache.takes_generic else [own]:
             for folder in self._readable:
                 with suppress(Exception):  # Unpickling damaged bytes can raise anything.
                     file = folder / self._file_name(arguments, target)

@@ -30,12 +30,15 @@ from tests.examples import documented_base
 
 
 def walked(answers, z, response, weight):
-    (n, depth), table = answers.shape, heap.blank_nodes(2 << answers.shape[1])
-    work = np.zeros((len(heap.blank_work(depth, n)), -(-n // 8) * 8))
-    work[heap.RESPONSE, :n], work[heap.WEIGHT, :n] = response, weight
-    leaves = answers @ (1 << np.arange(depth)[::-1]) + (1 << depth)
-    heap.walk_tree(table, depth, leaves.astype(np.int64), np.ascontiguousarray(z), work)
-    return table, work[heap.FORECAST, :n], work[heap.BELOW, :n]
+    n, depth = answers.shape
+    table = heap.blank_nodes(2 << depth)
+    room = heap.make_room(depth, n)
+    room.work[heap.RESPONSE, :n] = response
+    room.work[heap.WEIGHT, :n] = weight
+    room.z[:] = z
+    room.leaves[:] = answers @ (1 << np.arange(depth)[::-1]) + (1 << depth)
+    heap.walk_tree(table, depth, room, n)
+    return table, room.work[heap.FORECAST, :n], room.work[heap.BELOW, :n]
 
 
 def subtrees(depth, context=()):

@@ -122,7 +122,8 @@ def _write_keys(bins: Ints, symbol_of_bin: Symbols, depth: int, symbol_bits: int
     latest_place = symbol_bits * (depth - 1)
     context = 0
     for position in range(len(keys) + depth - 1):
-        context = (context >> symbol_bits) | (np.int64(symbol_of_bin[np.uint32(bins[position])]) << latest_place)
+        symbol = symbol_of_bin[np.uint32(bins[position])]
+        context = (context >> symbol_bits) | (symbol << latest_place)
         row = position + 1 - depth
         if row >= 0:
             keys[row] = (context << row_bits) | row

@@ -157,7 +157,7 @@ def _rewind(stepper: SymbolStepper) -> None:
 def _step(stepper: SymbolStepper, t: int, draws: Draws) -> None:
     for part in stepper.parts:
         forecast_step(part, t)
-    for lane in range(draws.count):
+    for lane in range(draws.paths):
         remaining = 1.0
         for number in range(len(stepper.parts)):
             log_odds = stepper.parts[number].forecasts[lane]
@@ -167,7 +167,7 @@ def _step(stepper: SymbolStepper, t: int, draws: Draws) -> None:
         stepper.probabilities[stepper.order[-1]] = remaining
         symbol = pick_symbol(stepper.probabilities, 1.0, draws.values[lane], stepper.totals[t])
         draws.values[lane] = stepper.support[symbol]
-    for lane in range(draws.count, LANES):
+    for lane in range(draws.paths, LANES):
         draws.values[lane] = draws.values[0]
     for part in stepper.parts:
         take_step(part, t, draws.values)

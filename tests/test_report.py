@@ -100,6 +100,7 @@ def test_every_cell_of_a_page_is_escaped_once(tmp_path):
     frame = pd.DataFrame({"<b>": ["<b>"]}, pd.Index(["<b>"], name="<b>"))
     write_page(Page("", [], "", [Chapter("", tables=[frame, {"<b>": "<b>"}])]), tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    assert page.count("&lt;b&gt;") == 6
+    assert page.count(">&lt;b&gt;<") == 6
+    assert "&amp;" not in page
     assert page.count("<table") == 2
     assert "<b>" not in page

@@ -40,7 +40,7 @@ class OutputOptions:
     """Tables, pictures and records are passed as functions, so that only those asked for are made."""
 
     as_json: Annotated[bool, _option("--json", help="Print one JSON object.")] = False
-    output: Annotated[str | None, _option(help="Write the full table: .csv, .tsv, .json, .xlsx or .parquet.")] = None
+    output: Annotated[str | None, _option(help="Write the table: .csv, .tsv, .json, .xlsx, .parquet or .tex.")] = None
     plot: Annotated[str | None, _option(help="Draw a picture to this .png, .svg or .pdf file.")] = None
 
     def check(self, *inputs: str) -> None:

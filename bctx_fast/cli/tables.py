@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from bctx_fast.report.text import json_ready
+from bctx_fast.report.text import cells_of, json_ready
 from bctx_fast.utils.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 # Names that promise a format which is not written. Any other unknown name gets CSV.
 _OTHER_FORMATS = {
-    *(".ods", ".xls", ".xlsb", ".xlsm", ".doc", ".docx", ".htm", ".html", ".md", ".tex"),
+    *(".ods", ".xls", ".xlsb", ".xlsm", ".doc", ".docx", ".htm", ".html", ".md"),
     *(".arrow", ".avro", ".feather", ".h5", ".hdf5", ".ipc", ".nc", ".orc", ".db", ".sqlite"),
     *(".bctx", ".dta", ".mat", ".npy", ".npz", ".pickle", ".pkl", ".rds", ".sav"),
     *(".jsonl", ".ndjson", ".xml", ".yaml", ".yml", ".jpg", ".pdf", ".png", ".svg"),
@@ -31,7 +31,7 @@ def table_format(path: str) -> tuple[str, str | None]:
     suffix = name.with_suffix("").suffix if compression else name.suffix
     if suffix in _OTHER_FORMATS or (compression and suffix in _BINARY_WRITERS):
         raise InputError(
-            f"Cannot write {path!r} in the format that its name says. Use .csv, .tsv or .json, which may add "
+            f"Cannot write {path!r} in the format that its name says. Use .csv, .tsv, .json or .tex, which may add "
             ".gz, .bz2, .xz or .zip, or else .xlsx or .parquet."
         )
     return suffix, compression
@@ -41,6 +41,7 @@ def write_table(frame: "pd.DataFrame", path: str, index: bool = True) -> None:
     """Write a table, with its index as the first column if `index` is set."""
     from pandas.io.common import get_handle
 
+    from bctx_fast.report.tables import latex
     from bctx_fast.utils.writing import replacing, without_formulas
 
     suffix, compression = table_format(path)
@@ -53,6 +54,8 @@ def write_table(frame: "pd.DataFrame", path: str, index: bool = True) -> None:
         with get_handle(stream, "w", encoding="utf-8", compression=packing) as opened:
             if suffix == ".json":
                 json.dump(json_ready(table.to_dict("records")), opened.handle, allow_nan=False)
+            elif suffix == ".tex":
+                opened.handle.write(latex(cells_of(table, index=False)))
             else:
                 separator = "\t" if suffix in (".tsv", ".tab") else ","
                 without_formulas(table).to_csv(opened.handle, sep=separator, index=False)

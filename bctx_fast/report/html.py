@@ -19,7 +19,6 @@ def _environment() -> "jinja2.Environment":
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters["printable"] = printable
     environment.filters["base64"] = lambda picture: base64.b64encode(picture).decode()
-    environment.filters["table"] = lambda table: facts_html(table) if isinstance(table, dict) else table_html(table)
     return environment
 
 

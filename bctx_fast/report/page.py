@@ -1,13 +1,64 @@
 """One self-contained HTML page. Every piece of text is escaped, and pictures are embedded."""
 
 import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from bctx_fast.report.html import render
-from bctx_fast.report.records import Page
+from bctx_fast.report.records import Chart, Page
+from bctx_fast.report.tables import as_table, facts_cells, shown_cells
+from bctx_fast.report.text import Cells, printable
 from bctx_fast.utils.writing import replacing
+
+# The characters that fit across a phone, and across a printed page. The rows of a wider table are shown as cards.
+_PHONE_CHARACTERS = 44
+_PAGE_CHARACTERS = 108
+_PADDING_CHARACTERS = 2
+# Text wraps, so a column of it needs at most this many.
+_WRAPPED_CHARACTERS = 12
+
+
+class _ShownTable(NamedTuple):
+    cells: Cells
+    # "plain", "cards-on-phone" or "cards".
+    layout: str = "plain"
+    name: str = ""
+    caption: str = ""
+    note: str = ""
+    tones: Sequence[str] = ()
 
 
 def write_page(page: Page, path: str | os.PathLike[str]) -> None:
-    text = render("page.jinja", page=page)
+    # A row that is named after a section links to it.
+    anchors = {printable(section.title): f"section-{number}" for number, section in enumerate(page.sections, start=1)}
+    text = render("page.jinja", page=page, anchors=anchors, shown_table=_shown_table, drawings=_drawings)
     with replacing(path) as stream:
-        stream.write(text.encode())
+        stream.write(text.encode(errors="backslashreplace"))
+
+
+def _shown_table(given: Any) -> _ShownTable:
+    if isinstance(given, dict):
+        return _ShownTable(facts_cells(given))
+    table = as_table(given)
+    cells, note = shown_cells(table)
+    return _ShownTable(cells, _layout(cells), table.name, table.caption, note, table.tones)
+
+
+def _layout(cells: Cells) -> str:
+    """Cards show every value under its column's name, where a table would hide some beyond the screen's edge."""
+    width = 0
+    for (title, *values), is_numeric in zip(zip(cells.header, *cells.rows, strict=True), cells.numeric, strict=True):
+        longest_value = max(map(len, values), default=0)
+        if not is_numeric:
+            longest_value = min(longest_value, _WRAPPED_CHARACTERS)
+        longest_title_word = max(map(len, title.split()), default=0)
+        width += max(longest_value, longest_title_word) + _PADDING_CHARACTERS
+    if width > _PAGE_CHARACTERS:
+        return "cards"
+    return "cards-on-phone" if width > _PHONE_CHARACTERS else "plain"
+
+
+def _drawings(chart: Chart) -> dict[str, bytes]:
+    from bctx_fast.report.charts import NARROW_INCHES, WIDE_INCHES, svg
+
+    return {"wide": svg(chart, WIDE_INCHES), "narrow": svg(chart, NARROW_INCHES)}

@@ -48,6 +48,12 @@ def facts_text(facts: dict[str, Any]) -> str:
     return "\n".join(f"{name:<{width}}  {figure(value)}" for name, value in facts.items())
 
 
+class Figures(str):
+    """A number that has been written out. Tables align it as a number."""
+
+    __slots__ = ()
+
+
 class Cells(NamedTuple):
     """A frame as text."""
 
@@ -64,6 +70,10 @@ def _with_root_named(cell: Any) -> Any:
     return state_label(cell) if isinstance(cell, str) else cell
 
 
+def _is_numeric(column: "pd.Series | pd.Index") -> bool:
+    return column.dtype.kind in "iuf" or (len(column) > 0 and all(isinstance(cell, Figures) for cell in column))
+
+
 def cells_of(frame: "pd.DataFrame", index: bool) -> Cells:
     columns = list(frame.items())
     if index:
@@ -75,13 +85,17 @@ def cells_of(frame: "pd.DataFrame", index: bool) -> Cells:
             values = [_with_root_named(value) for value in values]
         texts.append([figure(value) for value in values])
     header = [printable(name) for name, _ in columns]
-    numeric = [column.dtype.kind in "iuf" for _, column in columns]
+    numeric = [_is_numeric(column) for _, column in columns]
     return Cells(header, list(zip(*texts, strict=True)), numeric)
 
 
 def table_text(frame: "pd.DataFrame", index: bool = True) -> str:
     """A frame under a ruled header, with numbers aligned right and text left."""
-    header, rows, numeric = cells_of(frame, index)
+    return cells_text(cells_of(frame, index))
+
+
+def cells_text(cells: Cells) -> str:
+    header, rows, numeric = cells
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     rule = ["-" * width for width in widths]
     lines = []

@@ -82,6 +82,7 @@ class ModelOptions:
     ] = None
     market: Market = None
     order: Annotated[int | None, _option(help="Lags in each state (ar: 2, arch: 5).")] = None
+    ma: Annotated[int | None, _option(help="For ar: moving-average terms in each state (default: 0).")] = None
     depth: Annotated[int | None, _option(help="Past symbols that a state may read (ar: 10).")] = None
     thresholds: Annotated[list[str] | None, _option(help="Such as 0 or -0.5,0.5 (ar: the median).")] = None
     quantiles: Annotated[str | None, _option(help="Thresholds as quantiles, such as 0.33,0.67.")] = None

@@ -24,6 +24,8 @@ class Rows(NamedTuple):
     scored: Bools | None = None
     # What the transform took from each value, for the predictive to give back.
     shift: Floats | None = None
+    # The factor that missing values put on each predictive's scale, where the regressors know it.
+    widening: Floats | None = None
 
 
 class Pipeline(Part):

@@ -8,6 +8,7 @@ from bctx_fast.utils import checks
 
 SETTING_CHECKS: dict[str, Callable[[Any], Any]] = {
     "order": lambda value: checks.whole("order", value, 0, checks.MAX_ORDER),
+    "ma": lambda value: checks.whole("ma", value, 0, checks.MAX_MA),
     "depth": lambda value: checks.whole("depth", value, 0, checks.MAX_DEPTH),
     "thresholds": checked_thresholds,
     "beta": lambda value: None if value is None else checks.probability("beta", value),

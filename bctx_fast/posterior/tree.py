@@ -367,4 +367,6 @@ class TreePosterior(Posterior):
         """The predictives on the series' own scale. `log_weights` has shape (rows, components)."""
         if rows.shift is not None:
             parameters["loc"] += rows.shift.repeat(log_weights.shape[1])
+        if rows.widening is not None:
+            parameters["scale"] *= rows.widening.repeat(log_weights.shape[1])
         return Mixture.of(self.base.family, log_weights, parameters)

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 # The largest depth of a tree, and order of a base model.
 MAX_DEPTH = 256
 MAX_ORDER = 256
+# The residuals' filter costs the square of its orders for each value.
+MAX_MA = 64
 # A symbol is held in one byte.
 MAX_SYMBOLS = 256
 # The size of one trie.

@@ -30,7 +30,8 @@ from bctx_fast.bases.ar.kernels import (
     factor_of,
     fit_and_leverage,
 )
-from bctx_fast.bases.ar.sampling import VALUES_PER_COEFFICIENT, is_stable, solve
+from bctx_fast.bases.ar.sampling import VALUES_PER_COEFFICIENT, solve
+from bctx_fast.features.stability import is_stable
 from bctx_fast.features.trail import Trail, filter_start
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Parameters

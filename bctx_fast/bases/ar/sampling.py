@@ -17,6 +17,7 @@ from bctx_fast.bases.base import Drawing, Visit, draw_value, well_filled
 from bctx_fast.distributions.paths import CEILING
 from bctx_fast.engine.draws import gamma, normal, scramble
 from bctx_fast.engine.routing import ROOT
+from bctx_fast.features.stability import is_stable
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
 
@@ -118,29 +119,6 @@ def solve(factor: Floats, basis: Floats, deviation: float, key: np.uint64, out: 
         for a in range(k - 1):
             for b in range(a + 1, k):
                 out[a] += out[b] * (basis[MIXING + b, a] if a else basis[OFFSET, b])
-
-
-@jit()
-def is_stable(lags: Floats, growth: float, work: Floats) -> bool:
-    """Whether no root grows by more than `growth` a step, by stepping down through the partial autocorrelations."""
-    shrink = 1.0
-    total = 0.0
-    for j in range(len(lags)):
-        shrink /= growth
-        work[j] = lags[j] * shrink
-        total += abs(work[j])
-    if not total >= 1:
-        return True
-    for top in range(len(lags) - 1, -1, -1):
-        last = work[top]
-        if not abs(last) < 1:
-            return False
-        for j in range((top + 1) // 2):
-            near = work[j]
-            far = work[top - 1 - j]
-            work[j] = (near + last * far) / (1 - last**2)
-            work[top - 1 - j] = (far + last * near) / (1 - last**2)
-    return True
 
 
 @jit()

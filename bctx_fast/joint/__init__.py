@@ -1,0 +1,24 @@
+"""Joint forecasts of many series, and the risk of portfolios of them.
+
+These files serve any joint model:
+
+    protocol         what a model gives: the exact next step, simulated paths, and a walk over the test dates
+    student          the next step as a mixture of multivariate t distributions
+    scenarios        stratified draws of the next step, along the direction of one portfolio
+    tabulated        a distribution that is known by its quantiles, as a portfolio's is
+    books            positions, their profits, and their contributions to the expected shortfall
+    record           the latest one-step forecasts, whose PIT values calibrate the next
+    forecast         `JointForecast`
+
+These make up `Joint`, a dynamic t copula over a model of each series:
+
+    margins          the series' own models, pooled or apart
+    correlation      a correlation matrix as factor loadings and a diagonal
+    blend, dcc       how that matrix moves, for `Joint` and for `baselines.DCC`
+    blend_training   the estimation of the blend's weights
+    copula           the next step and the paths, from the margins and a correlation
+    tracker          all that state together
+    model, fit       what users hold
+
+As in `pooled`, a date is a row's number on the panel's axis, and a series is the number of its column.
+"""

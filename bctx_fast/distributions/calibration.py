@@ -91,7 +91,9 @@ def tail_levels(q: float) -> tuple[Floats, Floats]:
 def _knot(ranked: Floats, i: int) -> float:
     """The corrected level at q = i / (n + 1), for i from 0 to n + 1. Between those it is linear."""
     n = len(ranked)
-    empirical = 0.0 if i == 0 else 1.0 if i > n else ranked[i - 1]
+    if i == 0:
+        return 0.0
+    empirical = 1.0 if i > n else ranked[i - 1]
     return (n * empirical + _PRIOR_COUNT * i / (n + 1)) / (n + _PRIOR_COUNT)
 
 

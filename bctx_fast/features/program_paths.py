@@ -135,10 +135,11 @@ def _evaluate(code: Code, first: int, last: int, unknown: Ints, memories: Floats
             continue
         operation = code.operations[i]
         is_shared = operation[CODE] in OF_THE_CLOCK and _is_shared(memories, operation[FIRST])
-        for lane in range(1 if is_shared else LANES):
+        for lane in range(LANES):
             unknown[lane] = evaluate_one(code.operations, code.constants, i, unknown[lane], memories[:, lane])
-        if is_shared:
-            _fill(memories, operation[OUT], memories[operation[OUT], 0])
+            if is_shared:
+                _fill(memories, operation[OUT], memories[operation[OUT], 0])
+                break
         on_any_path = _on_any_path(unknown)
 
 

@@ -27,6 +27,7 @@ from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tracker import Tracker
+from bctx_fast.report.findings import recorded_warnings
 from bctx_fast.results.pits import next_pits, training_pits
 from bctx_fast.utils.runtime import Progress, collect_warnings, warn
 from bctx_fast.utils.types import Bools, Floats, Ints
@@ -289,7 +290,16 @@ def _sums(piece: Piece, plan: Plan) -> Floats:
 
 
 def run_job(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
-    pieces = _pieces(job, n_jobs, executor)
+    """The job's backtest, which keeps its warnings for its report."""
+    with recorded_warnings() as notes:
+        pieces = _pieces(job, n_jobs, executor)
+        _warn_of(job, pieces)
+        run = backtest_of(job, pieces)
+    run._warnings = notes
+    return run
+
+
+def _warn_of(job: Job, pieces: list[Piece]) -> None:
     for note in dict.fromkeys(pieces[0].notes + pieces[-1].notes):
         if not isinstance(note, Doubt):
             warn(note)
@@ -300,7 +310,6 @@ def run_job(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
     failures = [failure for piece in pieces for failure in piece.failures]
     if failures:
         warn(failure_note(failures))
-    return backtest_of(job, pieces)
 
 
 def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:

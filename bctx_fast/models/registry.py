@@ -149,6 +149,7 @@ def _ar_warm_ups() -> Iterator[WarmUp]:
     """Long series have kernels of their own, some of them compiled for each order."""
     yield WarmUp()
     yield WarmUp("gaps", length=400)
+    yield WarmUp(settings={"ma": 1})
     for order in range(1, 7):
         for thresholds in (0.0, (-0.5, 0.5)):
             yield WarmUp(settings={"order": order, "depth": 6, "thresholds": thresholds}, length=120_000, task="fit")

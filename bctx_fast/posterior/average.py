@@ -29,7 +29,7 @@ def normalised(log_weights: Floats) -> Floats:
     return shifted - np.log(np.exp(shifted).sum(axis=0))
 
 
-def _shares(log_weights: Floats, paths: int, noise: Noise) -> list[int]:
+def path_shares(log_weights: Floats, paths: int, noise: Noise) -> list[int]:
     """Each member's number of paths, by systematic sampling: within 1 of `paths` times its weight."""
     due = paths * np.exp(log_weights).cumsum()
     edges = np.minimum(np.floor(due + noise.rng.random()), paths)
@@ -44,7 +44,7 @@ def average_forecast(members: Iterable[Tracker], log_joint: Floats, request: Req
     noise = Noise(request.paths if simulates else 0, request.horizon, request.seed)
     store = PathStore(request.horizon, request.paths)
     first_steps = []
-    for member, share in zip(members, _shares(log_weights, request.paths, noise), strict=True):
+    for member, share in zip(members, path_shares(log_weights, request.paths, noise), strict=True):
         checkpoint()
         first_steps.append(member.next_step(request))
         if simulates and share:
@@ -160,7 +160,7 @@ class Average(Posterior):
             best = self._position_of(None)
             self.posteriors[best].simulate(cursor.parts[best], request, noise, store)
             return
-        shares = _shares(normalised(self.log_joint()), request.paths, noise)
+        shares = path_shares(normalised(self.log_joint()), request.paths, noise)
         for (member, own), share in zip(self._with_cursors(cursor), shares, strict=True):
             if share:
                 member.simulate(own, request._replace(paths=share), noise, store)

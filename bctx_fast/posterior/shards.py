@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from bctx_fast.bases.base import AdditiveBase, Base
-from bctx_fast.data.series import Observed, as_vector
+from bctx_fast.data.series import Observed, read_only
 from bctx_fast.engine.census import most_nodes
 from bctx_fast.engine.routing import ROOT, UNSEEN, Links
 from bctx_fast.engine.trie import Contexts, Trie
@@ -80,7 +80,7 @@ def sum_shard(blank: BlankTree, data: Observed) -> ShardSums:
     first = overlap(tree)
     cursor = skip(tree.pipeline, tree.pipeline.start(), data.part(0, first))
     # Values that came from another process are writable, and kernels are compiled for read-only ones.
-    rows = data.part(first)._replace(values=as_vector(data.values[first:]))
+    rows = data.part(first)._replace(values=read_only(data.values[first:]))
     add_quickly(tree, cursor, rows)
     size = tree.trie.size
     return ShardSums(tree.trie.children[:size], _additive(tree).stats[:size])

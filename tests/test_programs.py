@@ -97,4 +97,4 @@ def test_default_features_have_distinct_names(kind):
     _, program = _written(kind, HOURS, 1.0, seed=1)
     names = program.names[: -len(SIGNALS)]
     assert len(set(names)) == len(names)
-    assert "EWMA of volume, half-life 5 rows" in names
+    assert "EWMA of volume (half-life 5 rows)" in names

@@ -10,6 +10,8 @@ from bctx_fast.cli.inputs import File, InputOptions, Loaded, WorkOptions
 from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 from bctx_fast.cli.pooling import model_and_series, panel_record, report_series
+from bctx_fast.cli.regimes import RegimeOptions
+from bctx_fast.report.text import table_text
 from bctx_fast.utils import checks
 from bctx_fast.utils.runtime import collect_warnings
 
@@ -56,11 +58,11 @@ def _pooled_record(fit: "PooledFit") -> dict[str, Any]:
     return record
 
 
-def _pooled_picture(fit: "PooledFit", kind: str) -> "Axes":
+def _pooled_picture(fit: "PooledFit", kind: str, depth: int | None) -> "Axes":
     from bctx_fast.pooled.series import calendar_history
     from bctx_fast.results.pictures import draw
 
-    return draw(kind, fit._tracker, calendar_history(fit._panel.history), None, None)
+    return draw(kind, fit._tracker, calendar_history(fit._panel.history), fit._subject, None, depth, None)
 
 
 def _posterior_record(fit: "bx.Fit | PooledFit", history: "History") -> dict[str, Any]:
@@ -70,19 +72,21 @@ def _posterior_record(fit: "bx.Fit | PooledFit", history: "History") -> dict[str
 
     tree = fit.map_tree()
     view = fit._tracker.tree()
-    vocabulary = Vocabulary(view, history)
+    vocabulary = Vocabulary(view, history, fit._subject)
+    contexts = {state: parse_state(state, view.trie.m) for state in tree.states}
     record = {
         "nobs": fit.nobs,
         "log_evidence": fit.log_evidence,
         "thresholds": fit.thresholds,
         "states": tree.states,
         "posterior": tree.posterior,
-        "meanings": {state: vocabulary.meaning(parse_state(state, view.trie.m)) for state in tree.states},
+        "meanings": {state: vocabulary.meaning(context) for state, context in contexts.items()},
         "params": fit.params(tree).to_dict("index"),
         "settings": fit.settings,
         "unconverged": fit.unconverged,
     }
     if is_asking(view):
+        record["conditions"] = {state: vocabulary.conditions(context) for state, context in contexts.items()}
         record["questions"] = fit.questions().to_dict("records")
         record["importance"] = fit.importance().to_dict()
     return record
@@ -94,29 +98,43 @@ def command(
     reading: InputOptions,
     out: OutputOptions,
     work: WorkOptions,
+    regimes: RegimeOptions,
     save: Save = None,
     plot_kind: Annotated[
         str,
-        typer.Option(help="tree, states, volatility, diagnostics, importance or components.", rich_help_panel="Output"),
+        typer.Option(
+            help="tree, states, spells, volatility, diagnostics, importance or components.", rich_help_panel="Output"
+        ),
     ] = "tree",
 ) -> int:
     """Fit a model and explain its states."""
     out.check(file)
     check_destination(save, file)
+    regimes.check()
     if model.pooled:
         checks.one_of("With --pooled, --plot-kind", plot_kind, _POOLED_PICTURES)
     description, loaded = model_and_series(file, model, reading)
     result = fit_loaded(loaded, description, work)
+    found = regimes.of_pooled(result) if model.pooled else regimes.of_fits(loaded.by_name(result), loaded)
     if model.pooled:
-        out.write(result.to_frame, lambda: _pooled_picture(result, plot_kind), index=False)
+        picture = partial(_pooled_picture, result, plot_kind, regimes.state_depth)
+        out.write(found.table or result.to_frame, picture, index=False)
     elif loaded.many:
-        out.write(result.to_frame, None, index=False)
+        out.write(found.table or result.to_frame, None, index=False)
     else:
-        out.write(result.params, lambda: result.plot(plot_kind))
+        picture = partial(result.plot, plot_kind, depth=regimes.state_depth)
+        out.write(found.table or result.params, picture, index=found.table is None)
     if save is not None:
         result.save(save)
+
     if model.pooled:
-        return out.show_panel(loaded, lambda: _pooled_record(result), result.summary)
+        return out.show_panel(
+            loaded, lambda: found.added_to(_pooled_record(result)), lambda: found.after(result.summary())
+        )
     if loaded.many:
-        return out.show_many(loaded, lambda: {name: fit_record(fit) for name, fit in result.items()}, result.to_frame)
-    return out.show(lambda: fit_record(result), result.summary)
+        return out.show_panel(
+            loaded,
+            lambda: found.added_to({"series": {name: fit_record(fit) for name, fit in result.items()}}),
+            lambda: found.after(table_text(result.to_frame(), index=False)),
+        )
+    return out.show(lambda: found.added_to(fit_record(result)), lambda: found.after(result.summary()))

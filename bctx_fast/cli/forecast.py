@@ -16,6 +16,7 @@ from bctx_fast.cli.models import ModelOptions
 from bctx_fast.cli.outputs import OutputOptions, Save, check_destination
 from bctx_fast.cli.pooling import model_and_series, panel_record, some_of
 from bctx_fast.cli.rolling import Alpha, Calibrate, Method
+from bctx_fast.report.digits import within_errors
 from bctx_fast.report.text import printable, table_text
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -28,13 +29,16 @@ if TYPE_CHECKING:
     from bctx_fast.panel.batch import Outcome
     from bctx_fast.panel.many import ManyFits
     from bctx_fast.pooled.fit import PooledFit
+    from bctx_fast.utils.types import Floats
 
 
 class _Tabulated(NamedTuple):
-    """One series' forecast as a table, and the columns of it that are not printed."""
+    """One series' forecast as a table, the columns of it that are not printed, and its figures' standard errors."""
 
     table: "pd.DataFrame"
     hidden: list[str]
+    # None if the table is not to be printed.
+    errors: "pd.DataFrame | None"
 
     def marked(self, is_stale: bool) -> "_Tabulated":
         return self._replace(table=self.table.assign(stale=is_stale))
@@ -44,7 +48,8 @@ class _Tabulated(NamedTuple):
         return "stale" in self.table and bool(self.table["stale"].any())
 
     def printed(self) -> "pd.DataFrame":
-        return self.table.drop(columns=self.hidden, errors="ignore")
+        assert self.errors is not None
+        return within_errors(self.table.drop(columns=self.hidden, errors="ignore"), self.errors)
 
 
 @dataclass
@@ -63,7 +68,7 @@ class ForecastOptions:
         settings = (self.horizon, self.method, self.paths, self.seed)
         return fit.forecast(*settings, exog=exog, calibrate=self.calibrate, **workers)
 
-    def among_many(self, fits: "ManyFits", exog: Any, name: str) -> _Tabulated:
+    def among_many(self, fits: "ManyFits", exog: Any, is_printed: bool, name: str) -> _Tabulated:
         """The table of one of many series, which draws its own random numbers."""
         from bctx_fast.panel.seeds import series_seed
 
@@ -72,27 +77,41 @@ class ForecastOptions:
             if name not in exog:
                 raise InputError("The file of --future has no rows for this series. Add them.")
             exog = exog[name]
-        return self.tabulated(fits[name].model, replace(self, seed=seed).forecast(fits[name], exog))
+        return self.tabulated(fits[name].model, replace(self, seed=seed).forecast(fits[name], exog), is_printed)
 
-    def tabulated(self, model: "bx.Model | bx.Pooled", forecast: "bx.Forecast") -> _Tabulated:
-        return _Tabulated(self.table(forecast), _hidden_columns(model, forecast))
+    def tabulated(self, model: "bx.Model | bx.Pooled", forecast: "bx.Forecast", is_printed: bool) -> _Tabulated:
+        table = self.table(forecast)
+        return _Tabulated(table, _hidden_columns(model, forecast), self.errors(forecast) if is_printed else None)
 
     def shown(self, forecast: "bx.Forecast") -> "bx.Forecast":
         return forecast.cumulative() if self.cumulative else forecast
 
-    def table(self, forecast: "bx.Forecast") -> "pd.DataFrame":
-        """Every column: the forecast's own, its risk measures, and the series' levels before any transform."""
+    def figures(self, forecast: "bx.Forecast") -> "dict[str, Floats]":
+        """Every column for real values: the forecast's own, its risk measures, and the levels before any transform."""
         shown = self.shown(forecast)
-        if forecast._origin.past.alphabet is not None:
-            return shown.to_frame()
-        table = shown.to_frame(self.level)
-        table["value_at_risk"] = shown.value_at_risk(self.alpha)
-        table["expected_shortfall"] = shown.expected_shortfall(self.alpha)
+        columns = shown._columns(self.level)
+        columns["value_at_risk"] = shown.value_at_risk(self.alpha)
+        columns["expected_shortfall"] = shown.expected_shortfall(self.alpha)
         if _has_levels(forecast):
             levels = forecast.levels()
-            table["level_median"] = levels.median
-            table["level_lower"], table["level_upper"] = levels.interval(self.level)
-        return table
+            columns["level_median"] = levels.median
+            columns["level_lower"], columns["level_upper"] = levels.interval(self.level)
+        return columns
+
+    def table(self, forecast: "bx.Forecast") -> "pd.DataFrame":
+        import pandas as pd
+
+        if forecast._origin.past.alphabet is not None:
+            return self.shown(forecast).to_frame()
+        return pd.DataFrame(self.figures(forecast), forecast.index)
+
+    def errors(self, forecast: "bx.Forecast") -> "pd.DataFrame":
+        """The standard error of each figure of `table`."""
+        import pandas as pd
+
+        if forecast._origin.past.alphabet is not None:
+            return forecast._frame_errors(self.level)
+        return pd.DataFrame(forecast._errors(self.figures))
 
     def record(self, fit: "bx.Fit | PooledFit", tabulated: _Tabulated) -> dict[str, Any]:
         """What --json prints. After --append, it says once whether the series is stale."""
@@ -207,7 +226,7 @@ def _write_one(
 ) -> Callable[[], int]:
     """Forecast and write the files. Returns the function that prints the result and gives the exit status."""
     forecast = request.forecast(fit, exog)
-    tabulated = request.tabulated(fit.model, forecast)
+    tabulated = request.tabulated(fit.model, forecast, not out.as_json)
     if changed is not None:
         tabulated = tabulated.marked(not changed)
     out.write(lambda: tabulated.table, lambda: request.picture(forecast))
@@ -224,7 +243,7 @@ def _write_many(
     work: WorkOptions,
 ) -> Callable[[], int]:
     """As `_write_one`, for a fit of each series."""
-    tables = _tabulate_all(partial(request.among_many, fits, exog), list(fits), loaded, request, work)
+    tables = _tabulate_all(partial(request.among_many, fits, exog, not out.as_json), list(fits), loaded, request, work)
     if changed is not None:
         tables = _with_stale_marked(tables, changed)
     out.write(lambda: _stacked(tables), None, index=False)
@@ -248,8 +267,11 @@ def _write_pooled(
     with collect_warnings():
         forecasts = request.forecast(fit, exog, n_jobs=work.jobs)
     loaded.errors |= {name: forecasts.errors[name] for name in fit.names if name not in forecasts}
-    names = list(forecasts)
-    tables = _tabulate_all(lambda name: request.tabulated(fit.model, forecasts[name]), names, loaded, request, work)
+
+    def tabulate(name: str) -> _Tabulated:
+        return request.tabulated(fit.model, forecasts[name], not out.as_json)
+
+    tables = _tabulate_all(tabulate, list(forecasts), loaded, request, work)
     is_behind = forecasts.warnings.keys()
     if changed is not None:
         tables = _with_stale_marked(tables, changed - is_behind)

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from bctx_fast.features import forms
 from bctx_fast.features.builder import Column, Parameter, Slots, Term
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.cycles import DAY_SECONDS, HOUR_SECONDS, WEEK_SECONDS
-from bctx_fast.features.names import ewma_name, lag_name
+from bctx_fast.features.names import THE_SERIES, ewma_name, lag_name
 from bctx_fast.features.terms import Terms, first_value, mean_absolute_value, mean_value
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -35,6 +36,9 @@ class _Source(NamedTuple):
     term: Term
     name: str
     first: Parameter
+    form: str = forms.VALUE
+    # That of its absolute value.
+    size_form: str = forms.SIZE
 
 
 def filled_context(terms: Terms, name: str) -> tuple[Term, Parameter]:
@@ -49,7 +53,8 @@ def _source(terms: Terms, of: str) -> _Source:
     """What `of` names. The series answers to "y", and to its own name unless a column has that too."""
     is_column = of in terms.context or of in terms.exog
     if of == "y" or (of == terms.data.name and not is_column):
-        return _Source(terms.cleaned, terms.series_name, first_value("y", terms.data.values))
+        first = first_value("y", terms.data.values)
+        return _Source(terms.cleaned, THE_SERIES, first, forms.SERIES, forms.MOVE_SIZE)
     if not is_column:
         raise InputError(
             f"A signal is of {of!r}, which is no column. Choose among {['y', *terms.context, *terms.exog]}."
@@ -112,14 +117,15 @@ class Lag(Signal):
         object.__setattr__(self, "k", checks.whole("A lag", self.k, least, _MOST_ROWS))
 
     def _column(self, terms: Terms) -> Column:
-        term, name, first = _source(terms, self.of)
+        source = _source(terms, self.of)
+        term = source.term
         if self.k > 0:
-            term = terms.lag(term, self.k, first)
+            term = terms.lag(term, self.k, source.first)
         elif not term.ahead:
             raise InputError(
                 f"Lag(0, of={self.of!r}) would look ahead: only exog is known before its row. Use 1 or more."
             )
-        return Column(term, lag_name(name, self.k))
+        return Column(term, lag_name(source.name, self.k), source.form)
 
     def _reach(self) -> int:
         return self.k
@@ -141,8 +147,9 @@ class Smooth(Signal):
     of: str = "y"
 
     def _column(self, terms: Terms) -> Column:
-        term, name, first = _source(terms, self.of)
-        return Column(terms.smooth(term, self.halflife, first), ewma_name(name, self.halflife))
+        source = _source(terms, self.of)
+        average = terms.smooth(source.term, self.halflife, source.first)
+        return Column(average, ewma_name(source.name, self.halflife), source.form)
 
 
 @dataclass(frozen=True)
@@ -161,10 +168,10 @@ class Size(Signal):
     of: str = "y"
 
     def _column(self, terms: Terms) -> Column:
-        term, name, first = _source(terms, self.of)
-        start = Parameter(f"absolute {first.name}", abs(first.value))
-        average = terms.smooth(terms.size(term), self.halflife, start)
-        return Column(average, ewma_name(f"absolute {name}", self.halflife), "size")
+        source = _source(terms, self.of)
+        start = Parameter(f"absolute {source.first.name}", abs(source.first.value))
+        average = terms.smooth(terms.size(source.term), self.halflife, start)
+        return Column(average, ewma_name(f"absolute {source.name}", self.halflife), source.size_form)
 
 
 @dataclass(frozen=True)
@@ -209,12 +216,12 @@ class Profile(Signal):
     def _column(self, terms: Terms) -> Column:
         start = mean_value(terms.data.values)
         profile = terms.profile(terms.cleaned, self._slots(terms), _PROFILE_HALFLIFE, start)
-        return Column(profile, self._name(terms.series_name))
+        return Column(profile, self._name(THE_SERIES), forms.SERIES)
 
     def _column_for_scale(self, terms: Terms) -> Column:
         start = mean_absolute_value(terms.data.values)
         profile = terms.profile(terms.size(terms.cleaned), self._slots(terms), _PROFILE_HALFLIFE, start)
-        return Column(profile, self._name(f"absolute {terms.series_name}"), "size")
+        return Column(profile, self._name(f"absolute {THE_SERIES}"), forms.MOVE_SIZE)
 
     def _slots(self, terms: Terms) -> Slots:
         if isinstance(self.period, int):

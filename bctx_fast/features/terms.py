@@ -43,12 +43,6 @@ class Terms(TermBuilder):
         # 0 in a row that follows a run of zeros too long to be chance, and otherwise 1.
         self.is_active = self.shifted(self.zero, 1.0)
 
-    @property
-    def series_name(self) -> str:
-        """What the names of features call the series."""
-        name = self.data.name
-        return name if isinstance(name, str) and name else "y"
-
     def context_values(self, name: str) -> Floats:
         assert self.data.context is not None
         return self.data.context[:, self.data.context_names.index(name)]

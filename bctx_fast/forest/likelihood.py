@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.features import forms
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.signals import Signal, columns_of
 from bctx_fast.features.terms import Column, Term, Terms
@@ -36,6 +37,8 @@ class Outcomes(NamedTuple):
     is_root: bool
     # Whether the outcomes are measured from an offset.
     has_offset: bool
+    # From a form of `features.forms` and a number to that number as text, in the series' units.
+    spelt: Callable[[str, float], str]
 
 
 class Likelihood(Part):
@@ -127,6 +130,10 @@ class Likelihood(Part):
     def forecast_name(self, has_offset: bool) -> str:
         """The name of the root's forecast, as a signal."""
         return "linear forecast"
+
+    def forecast_form(self, has_offset: bool) -> str:
+        """What the root's forecast measures, without its offset: one of `features.forms`."""
+        return forms.NUMBER
 
     def refine(
         self, terms: Terms, offset: Term, linear: Term, targets: Floats, forecasts: Floats, recipe: Recipe

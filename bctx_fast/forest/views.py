@@ -1,6 +1,6 @@
 """One tree of a forest, as a trie with estimates that a reader can use."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,22 @@ def _coefficient_names(booster: Booster, columns: Iterable[int]) -> list[str]:
         prefix = "log " if booster.forms[column].startswith("log") else ""
         names.append(prefix + booster.names[column])
     return names
+
+
+def _has_offset(booster: Booster) -> bool:
+    return booster.forms[OFFSET] == "level"
+
+
+def _questions_of(booster: Booster, tree: int) -> Questions:
+    """A tree's questions. Those about the root's forecast get its name and form from the likelihood."""
+    likelihood = booster.likelihood
+    has_offset = _has_offset(booster)
+    questions = list(booster.questions(tree).questions)
+    for level, question in enumerate(questions):
+        if question.form == "forecast":
+            name = likelihood.forecast_name(has_offset)
+            questions[level] = question._replace(signal=name, form=likelihood.forecast_form(has_offset))
+    return Questions(questions)
 
 
 class _BoosterEstimates(NormalEstimates):
@@ -73,8 +89,8 @@ class NodeEstimates(_BoosterEstimates):
         covariance = self._nodes[node, :MEAN].reshape(WIDTH, WIDTH)
         return self._mixing @ mean, self._mixing @ covariance @ self._mixing.T
 
-    def effect(self, node: int) -> str:
-        """What has followed this state, beside what has followed all."""
+    def effect(self, node: int, spelt: Callable[[str, float], str]) -> str:
+        """What has followed this state, beside what has followed all. `spelt` is as in `Outcomes`."""
         if not self.count(node):
             return "not met yet"
         outcomes = Outcomes(
@@ -82,7 +98,8 @@ class NodeEstimates(_BoosterEstimates):
             usual=self._mean_outcome(ROOT),
             subject=self._subject,
             is_root=node == ROOT,
-            has_offset=self._booster.forms[OFFSET] == "level",
+            has_offset=_has_offset(self._booster),
+            spelt=spelt,
         )
         return self._booster.likelihood.effect(outcomes)
 
@@ -113,4 +130,4 @@ def view_of(booster: Booster, tree: int | None, subject: str, nobs: int) -> Tree
     depth = int(booster.trees.shapes[tree, DEPTH])
     nodes = booster.trees.nodes[first : first + (2 << depth)]
     estimates = NodeEstimates(booster, tree, nodes, subject)
-    return TreeView(_trie_of(nodes, depth), estimates, booster.questions(tree), subject)
+    return TreeView(_trie_of(nodes, depth), estimates, _questions_of(booster, tree), subject)

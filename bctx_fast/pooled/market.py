@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from bctx_fast.features import forms
 from bctx_fast.features.builder import Column, Term, TermBuilder
-from bctx_fast.features.names import ewma_name
+from bctx_fast.features.names import ewma_name, volatility_ratio_name
 from bctx_fast.features.program import Program
 from bctx_fast.pooled.rows import PanelRows, step_program
 from bctx_fast.utils.jit import jit
@@ -49,24 +50,24 @@ def _drifts(terms: TermBuilder, move: Term, name: str, halflives: tuple[int, ...
     """The last standardised move, its absolute value, and its EWMAs."""
     score = standardised(terms, move)
     columns = [
-        Column(terms.lag(score), f"last standardised {name}"),
-        Column(terms.lag(terms.size(score)), f"last absolute standardised {name}", "size"),
+        Column(terms.lag(score), f"last standardised {name}", forms.STANDARDISED),
+        Column(terms.lag(terms.size(score)), f"last absolute standardised {name}", forms.STANDARDISED),
     ]
     for halflife in halflives:
         drift = terms.smooth(score, halflife, 0.0, halflife)
-        columns.append(Column(drift, ewma_name(f"standardised {name}", halflife)))
+        columns.append(Column(drift, ewma_name(f"standardised {name}", halflife), forms.STANDARDISED))
     return columns
 
 
-def _volatility_ratios(terms: TermBuilder, move: Term, name: str, halflives: tuple[int, ...]) -> list[Column]:
-    """The log of each fast EWMA of the absolute move over a slow one."""
+def _volatility_ratios(terms: TermBuilder, move: Term, prefix: str, halflives: tuple[int, ...]) -> list[Column]:
+    """The log of each fast EWMA of the absolute move over a slow one. Their names start with `prefix`."""
     slow = terms.smooth(terms.size(move), _SLOW_HALFLIFE, 1.0, _STARTING_WEIGHT)
     columns = []
     for halflife in halflives:
         volatility = terms.smooth(terms.size(move), halflife, 1.0, _STARTING_WEIGHT)
         ratio = terms.clipped(terms.over(volatility, slow, _VOLATILITY_FLOOR), _MOST_VOLATILITIES)
-        label = f"{name}, half-life {halflife} over {_SLOW_HALFLIFE} rows"
-        columns.append(Column(terms.log(ratio, _RATIO_FLOOR), label, "log"))
+        name = prefix + volatility_ratio_name(halflife, _SLOW_HALFLIFE)
+        columns.append(Column(terms.log(ratio, _RATIO_FLOOR), name, forms.Logged(forms.RATIO, _RATIO_FLOOR).form()))
     return columns
 
 
@@ -78,7 +79,7 @@ def own_context_columns(terms: TermBuilder, column: Term, name: str) -> list[Col
     """One column of a series' context against its own volatility, so that calm and stormy series teach the same."""
     anomaly = _anomaly(terms, column)
     drifts = _drifts(terms, anomaly, name, _SHORT_DRIFT_HALFLIVES)
-    return drifts + _volatility_ratios(terms, anomaly, f"volatility ratio of {name}", _CONTEXT_HALFLIVES)
+    return drifts + _volatility_ratios(terms, anomaly, f"{name} ", _CONTEXT_HALFLIVES)
 
 
 def market_program(kind_of_move: str, context_names: tuple[str, ...]) -> Program:
@@ -93,8 +94,8 @@ def market_program(kind_of_move: str, context_names: tuple[str, ...]) -> Program
     for halflife in _SHORT_DRIFT_HALFLIVES:
         drift = terms.smooth(standardised(terms, move), halflife, 0.0, halflife)
         name = ewma_name(f"standardised {kind_of_move}", halflife)
-        columns.append(Column(terms.size(drift), f"absolute {name}", "size"))
-    columns += _volatility_ratios(terms, move, "volatility ratio", _VOLATILITY_HALFLIVES)
+        columns.append(Column(terms.size(drift), f"absolute {name}", forms.STANDARDISED))
+    columns += _volatility_ratios(terms, move, "", _VOLATILITY_HALFLIVES)
     for name in context_names[:MOST_CONTEXT_COLUMNS]:
         columns += _drifts(terms, _anomaly(terms, terms.context[name]), name, _SHORT_DRIFT_HALFLIVES)
     return terms.program([column._replace(name=f"market: {column.name}") for column in columns])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bctx_fast.features import forms
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.builder import Column, Term
 from bctx_fast.features.calendar import Calendar
@@ -70,7 +71,7 @@ class PanelTerms(Terms):
         self._rows = rows
         self._chosen = chosen
         self._of_returns = of_returns
-        self._panel_columns = [Column(self.log(self.exog.pop(GAP), 1.0), f"1 + {GAP}", "log")]
+        self._panel_columns = [Column(self.log(self.exog.pop(GAP), 1.0), GAP, forms.Logged(forms.NUMBER, 1.0).form())]
         self._market_move = self.context.pop(MARKET_MOVE, None)
         if market is not None:
             for name, form in zip(market.program.names, market.program.forms, strict=True):
@@ -106,16 +107,18 @@ class PanelTerms(Terms):
         beta = self.over(covariance, variance, _FLOOR * _STARTING_MOMENT)
         own = self.minus(score, self.times(beta, market))
         size = self.size(own)
+        drift = self.smooth(own, _OWN_DRIFT_HALFLIFE, 0.0, _STARTING_WEIGHT)
         name = "idiosyncratic return"
         columns = [
-            Column(beta, "beta"),
-            Column(self.lag(own), f"last {name}"),
-            Column(self.lag(size), f"last absolute {name}", "size"),
-            Column(self.smooth(own, _OWN_DRIFT_HALFLIFE, 0.0, _STARTING_WEIGHT), ewma_name(name, _OWN_DRIFT_HALFLIFE)),
+            Column(beta, "beta", forms.NUMBER),
+            Column(self.lag(own), f"last {name}", forms.STANDARDISED),
+            Column(self.lag(size), f"last absolute {name}", forms.STANDARDISED),
+            Column(drift, ewma_name(name, _OWN_DRIFT_HALFLIFE), forms.STANDARDISED),
         ]
+        form = forms.Logged(forms.STANDARDISED, _FLOOR).form()
         for halflife in _OWN_HALFLIVES:
             usual = self.smooth(size, halflife, _STARTING_SIZE, _STARTING_WEIGHT)
-            columns.append(Column(self.log(usual, _FLOOR), ewma_name(f"absolute {name}", halflife), "log"))
+            columns.append(Column(self.log(usual, _FLOOR), ewma_name(f"absolute {name}", halflife), form))
         # The last of those averages is the slowest.
         return columns + self._recurring_news(self.over(size, usual, _FLOOR))
 
@@ -131,5 +134,5 @@ class PanelTerms(Terms):
         columns = []
         for days, halflife in _REPORTING_PERIODS.items():
             profile = self.profile(news, self.slots(DAY_SECONDS, days), halflife, _USUAL_NEWS, 1.0)
-            columns.append(Column(profile, f"company news on this weekday every {days // 7} weeks", "size"))
+            columns.append(Column(profile, f"company news on this weekday every {days // 7} weeks", forms.NUMBER))
         return columns

@@ -10,11 +10,22 @@ from matplotlib.colors import ListedColormap
 
 from bctx_fast.report.canvas import BLUE, COLOURS, GREY, RED, SHADE, axes, label_point, legend
 from bctx_fast.report.fonts import plain, with_fonts
+from bctx_fast.report.labels import shortened, titled, wrapped
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_SIGNALS = 15
+# In letters: a method's name, a line of a signal's name, and the whole of that.
+_METHOD_LETTERS = 24
+_SIGNAL_LINE_LETTERS = 60
+_SIGNAL_LETTERS = 110
+# A line of the title over the bars, which have about half of the width.
+_TITLE_LETTERS = 40
+# In inches: the panel of ranks, and a cell of the table of p-values and the room for that table's labels.
+_RANKS_WIDTH = 7.0
+_CELL_WIDTH = 0.5
+_PAIRS_MARGIN = 3.0
 # For a row that is significantly worse than the column, no different, and better.
 _VERDICT_COLOURS = ListedColormap(["#f0b48a", "#f2f2f2", "#8fc1e3"])
 
@@ -47,12 +58,15 @@ def plot_evidence(table: "pd.DataFrame", ax: Axes | None) -> Axes:
 
 def plot_comparison(comparison: Any, kind: str, ax: Any) -> Axes:
     """A `Comparison`'s "ranks", its pairwise tests, or "both". Given one Axes, "both" draws only the ranks."""
-    height = 2.4 + 0.4 * len(comparison.ranks)
+    height = 2.8 + 0.4 * len(comparison.ranks)
+    pairs_width = _PAIRS_MARGIN + _CELL_WIDTH * max(len(comparison.ranks), 5)
+    if kind == "ranks":
+        return _plot_ranks(comparison, axes(ax, (_RANKS_WIDTH, height)))
     if kind != "both":
-        draw = _plot_ranks if kind == "ranks" else _plot_pairs
-        return draw(comparison, axes(ax, (7, height)))
+        return _plot_pairs(comparison, axes(ax, (pairs_width, height)))
     if ax is None:
-        _, ax = plt.subplots(1, 2, figsize=(12, height), layout="constrained", width_ratios=(3, 2))
+        size = (_RANKS_WIDTH + pairs_width, height)
+        _, ax = plt.subplots(1, 2, figsize=size, layout="constrained", width_ratios=(_RANKS_WIDTH, pairs_width))
     if np.size(ax) != 2:
         return _plot_ranks(comparison, axes(ax))
     left, right = ax
@@ -75,40 +89,42 @@ def _plot_ranks(comparison: Any, ax: Axes) -> Axes:
             colour = GREY
         ax.errorbar(rank, row, xerr=distance / 2, fmt="o", color=colour, capsize=4)
         label_point(ax, f"{rank:.2f}", (rank, row), 6, ha="center", fontsize=9)
-    ax.set_yticks(range(len(ranks)), [plain(name) for name in ranks.index])
+    ax.set_yticks(range(len(ranks)), [plain(shortened(name, _METHOD_LETTERS)) for name in ranks.index])
     ax.set_ylim(len(ranks) - 0.5, -0.7)
-    ax.set_xlabel(f"mean rank over {comparison.n_series} series (1 is best); bars that do not overlap differ")
-    title = f"Critical distance {distance:.2f} at {comparison.level:.0%} (Friedman p = {comparison.p_value:.2g})"
+    ax.set_xlabel(f"mean rank over {comparison.n_series} series (1 is best)\nbars that do not overlap differ")
+    title = f"Critical distance {distance:.2f} at {comparison.level:.0%}\nFriedman p = {comparison.p_value:.2g}"
     ax.set_title(title, loc="left")
-    return ax
+    return with_fonts(ax)
 
 
 def _plot_pairs(comparison: Any, ax: Axes) -> Axes:
     """The matrix of Nemenyi p-values, with the methods from best to worst."""
     order = np.argsort(comparison.ranks.to_numpy(), kind="stable")
     p_values = comparison.pairwise.to_numpy()[np.ix_(order, order)]
-    names = [plain(name) for name in comparison.ranks.index[order]]
+    names = [plain(shortened(name, _METHOD_LETTERS)) for name in comparison.ranks.index[order]]
     rows, columns = np.indices(p_values.shape)
     is_significant = p_values < 1 - comparison.level
     verdicts = np.where(is_significant, np.sign(columns - rows), 0)
     ax.imshow(verdicts, cmap=_VERDICT_COLOURS, vmin=-1, vmax=1, aspect="auto")
     for row, column in np.argwhere(rows != columns):
         ax.text(column, row, f"{p_values[row, column]:.3f}", ha="center", va="center", fontsize=9)
-    ax.set_xticks(range(len(names)), names, rotation=30, ha="right")
+    ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
     ax.set_yticks(range(len(names)), names)
-    ax.set_title("Nemenyi p-values (blue: the row is better)", loc="left")
-    return ax
+    ax.set_title("Nemenyi p-values\nblue: the row is better", loc="left")
+    return with_fonts(ax)
 
 
 def plot_importance(shares: "pd.Series", name: Any, ax: Axes | None) -> Axes:
     """A bar for each of the most important signals. `shares` is sorted, largest first."""
     shown = shares.head(_MOST_SIGNALS)[::-1]
     rows = range(len(shown))
-    ax = axes(ax, (9, 1.4 + 0.32 * len(shown)))
+    ax = axes(ax, (10, 1.4 + 0.38 * len(shown)))
     bars = ax.barh(rows, shown, color=BLUE)
     ax.bar_label(bars, [f"{share:.0%}" for share in shown], padding=3, fontsize=9)
-    ax.set_yticks(rows, [plain(signal) for signal in shown.index])
+    names = [wrapped(shortened(signal, _SIGNAL_LETTERS), _SIGNAL_LINE_LETTERS) for signal in shown.index]
+    ax.set_yticks(rows, names, fontsize=9)
     ax.set(xticks=[], xlabel="share of the questions' gain in evidence")
-    title = "What the trees ask about" if name is None else f"{name}: what the trees ask about"
-    ax.set_title(plain(title), loc="left")
+    ax.margins(x=0.1)
+    title = wrapped(titled(name, "what the trees ask about"), _TITLE_LETTERS)
+    ax.set_title(title, loc="left")
     return with_fonts(ax)

@@ -1,12 +1,9 @@
 """Simulated figures as text, to the digits that their standard errors allow."""
 
 import math
-from typing import TYPE_CHECKING
 
-from bctx_fast.report.text import figure
-
-if TYPE_CHECKING:
-    import pandas as pd
+from bctx_fast.report.text import Figures, figure
+from bctx_fast.utils.lazy import pd
 
 # An exact figure has this many significant digits in a table, so no simulated one shows more.
 _MOST_DIGITS = 5
@@ -41,16 +38,10 @@ def within_error(value: float, error: float) -> str:
     return f"{rounded:.{max(leading_place - place, 0)}e}" if rounded else "0"
 
 
-class Figures(str):
-    """A number that has been written out. Tables align it as a number."""
-
-    __slots__ = ()
-
-
 def within_errors(table: "pd.DataFrame", errors: "pd.DataFrame") -> "pd.DataFrame":
     """The table, with each column that `errors` has as text. The two have the same rows."""
     written = table.copy()
     for name in errors.columns.intersection(table.columns):
-        cells = [Figures(within_error(value, error)) for value, error in zip(table[name], errors[name], strict=True)]
-        written[name] = type(table[name])(cells, table.index, dtype=object)
+        cells = map(within_error, table[name], errors[name])
+        written[name] = pd.Series(list(map(Figures, cells)), table.index, dtype=object)
     return written

@@ -17,6 +17,7 @@ class Summary(str):
 
     _facts: dict[str, Any]
     _tables: Tables
+    _texts: dict[str, str]
 
     @property
     def html(self) -> str:
@@ -31,11 +32,13 @@ class Summary(str):
         return self.html
 
 
-def summarise(facts: dict[str, Any], tables: Tables) -> Summary:
-    """The facts, then each table that has any columns."""
+def summarise(facts: dict[str, Any], tables: Tables, texts: dict[str, str] | None = None) -> Summary:
+    """The facts, then each table that has any columns. `texts` has those, by title, that are laid out already."""
+    texts = texts or {}
     shown = {title: (frame, index) for title, (frame, index) in tables.items() if len(frame.columns)}
-    paragraphs = [f"{title}\n{table_text(frame, index)}" for title, (frame, index) in shown.items()]
+    paragraphs = [f"{title}\n{texts.get(title) or table_text(frame, index)}" for title, (frame, index) in shown.items()]
     summary = Summary("\n\n".join([facts_text(facts), *paragraphs]))
     summary._facts = facts
     summary._tables = shown
+    summary._texts = texts
     return summary

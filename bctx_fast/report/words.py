@@ -1,13 +1,28 @@
-"""What symbols, states and questions mean, in words."""
+"""What symbols and states mean, in words; and plurals and lists."""
 
-import calendar
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 _NUMBER_WORDS = {2: "two", 3: "three", 4: "four", 5: "five", 6: "six", 7: "seven", 8: "eight", 9: "nine", 10: "ten"}
 _ROOT_MEANING = "one state for all values"
+# The most conditions that a line of a forest's state has.
+MOST_CONDITIONS = 3
+_AND = ", and "
+
+
+class States(NamedTuple):
+    """The leaves of a tree that a reader is shown."""
+
+    title: str
+    key: str
+    leaves: list[tuple[int, ...]]
+    # What each symbol of each level is called.
+    words: list[list[str]]
+    # By state: its count and meaning, its estimates, and all its conditions.
+    table: Any
+    estimates: Any
+    conditions: list[list[str]]
 
 
 def symbol_words(thresholds: tuple[float, ...], labels: tuple[Any, ...] | None) -> list[str]:
@@ -54,74 +69,36 @@ def state_label(state: str) -> str:
     return state or "root"
 
 
-def shown_threshold(form: str, threshold: float) -> float:
-    """The threshold of a signal that is used in logs is shown in the signal's own units."""
-    return math.exp(threshold) if form.startswith("log") else threshold
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """Such as "1 state" and "1,200 states". `plural` is for a noun that does not just add an s."""
+    if number == 1:
+        return f"1 {noun}"
+    return f"{number:,} {plural or noun + 's'}"
 
 
-def _number(value: float) -> str:
-    if abs(value) >= 100:
-        return f"{value:.6g}"
-    return f"{value:.3g}" if abs(value) >= 1e-3 else f"{value:.2g}"
+def listed(items: Iterable[object]) -> str:
+    """Such as "a", "a and b", and "a, b and c"."""
+    texts = list(map(str, items))
+    if len(texts) < 2:
+        return "".join(texts)
+    return f"{', '.join(texts[:-1])} and {texts[-1]}"
 
 
-def _end_of_hour(hour: float) -> str:
-    return f"{int(hour) + 1:02d}:00"
+def asked_meaning(conditions: Sequence[str]) -> str:
+    """A forest's state on one line: its first conditions, and the number of any others."""
+    line = _AND.join(conditions[:MOST_CONDITIONS]) or _ROOT_MEANING
+    others = len(conditions) - MOST_CONDITIONS
+    return f"{line} (+{others} more)" if others > 0 else line
 
 
-def _time_of_day(minute_of_day: float) -> str:
-    hour, minute = divmod(int(minute_of_day), 60)
-    return f"{hour:02d}:{minute:02d}"
-
-
-# For each form of calendar signal: how to spell a threshold, and the words for a lower and an upper bound.
-_CALENDAR_FORMS: dict[str, tuple[Callable[[float], str], str, str]] = {
-    "hour": (_end_of_hour, "from", "before"),
-    "minute": (_time_of_day, "after", "up to"),
-    "weekday": (lambda day: calendar.day_name[int(day)], "after", "up to"),
-    "month": (lambda month: calendar.month_name[int(month)], "after", "up to"),
-}
-
-
-def answer(signal: str, form: str, low: float | None, high: float | None) -> str:
-    """Say that a signal is above `low` and at most `high`. None is no bound."""
-    if form == "flag":
-        return signal if low is not None else signal.replace(" was ", " was not ")
-    if form == "weekday" and high is not None:
-        first_day = 0 if low is None else low + 1
-        if first_day == high:
-            return f"on {calendar.day_name[int(high)]}"
-
-    spell, lower_word, upper_word = _CALENDAR_FORMS.get(form, (_number, "above", "at most"))
-    edges = {lower_word: low, upper_word: high}
-    bounds = " and ".join(
-        f"{word} {spell(shown_threshold(form, edge))}" for word, edge in edges.items() if edge is not None
-    )
-    if form in _CALENDAR_FORMS:
-        return bounds
-    if form == "size" and None in (low, high):
-        regime = "calm" if low is None else "wild"
-        return f"{signal} is {regime} ({bounds})"
-    return f"{signal} is {bounds}"
-
-
-def asked_meaning(questions: Sequence[tuple[str, str, float]], context: tuple[int, ...]) -> str:
-    """A forest's state in words. Each question is a signal, its form and a threshold, and `context` has the answers.
-
-    Answers about one signal are joined into one interval.
-    """
-    lower_bounds: dict[tuple[str, str], list[float]] = {}
-    upper_bounds: dict[tuple[str, str], list[float]] = {}
-    for (signal, form, threshold), is_above in zip(questions, context, strict=False):
-        lower = lower_bounds.setdefault((signal, form), [])
-        upper = upper_bounds.setdefault((signal, form), [])
-        if is_above:
-            lower.append(threshold)
+def condition_lines(conditions: Sequence[str], width: int) -> list[str]:
+    """All of a state's conditions, a few to a line. Only a single condition makes a line longer than `width`."""
+    lines: list[list[str]] = []
+    for condition in conditions:
+        has_room = lines and len(lines[-1]) < MOST_CONDITIONS and len(_AND.join([*lines[-1], condition])) <= width
+        if has_room:
+            lines[-1].append(condition)
         else:
-            upper.append(threshold)
-    answers = []
-    for signal, form in lower_bounds:
-        low = max(lower_bounds[signal, form], default=None)
-        high = min(upper_bounds[signal, form], default=None)
-        answers.append(answer(signal, form, low, high))
-    return ", and ".join(answers) or _ROOT_MEANING
+            lines.append([condition])
+    first, *later = [_AND.join(line) for line in lines] or [_ROOT_MEANING]
+    return [first, *(f"and {line}" for line in later)]

@@ -2,14 +2,15 @@
 
 from bctx_fast.features.questions import Questions
 from bctx_fast.posterior.tracker import Tracker
-from bctx_fast.report.words import answer, shown_threshold
+from bctx_fast.results.conditions import question_words
+from bctx_fast.results.units import Subject
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 
 _QUESTION_COLUMNS = ["tree", "level", "signal", "threshold", "gain", "question", "forecasts"]
 
 
-def questions_of(tracker: Tracker) -> "pd.DataFrame":
+def questions_of(tracker: Tracker, subject: Subject) -> "pd.DataFrame":
     """The table of `Fit.questions`."""
     rows = []
     for member in range(len(tracker.members())):
@@ -17,9 +18,10 @@ def questions_of(tracker: Tracker) -> "pd.DataFrame":
         if not isinstance(view.contexts, Questions):
             raise InputError("Only a BCTForest learns questions. For this fit, see thresholds and summary().")
         for level, question in enumerate(view.contexts.questions, 1):
-            threshold = shown_threshold(question.form, question.threshold)
-            in_words = answer(question.signal, question.form, question.threshold, None)
-            rows.append((member, level, question.signal, threshold, question.gain, in_words, view.description))
+            signal = subject.named(question.signal)
+            threshold = subject.measure(question.form, question.threshold)
+            in_words = question_words(question, subject)
+            rows.append((member, level, signal, threshold, question.gain, in_words, view.description))
     return pd.DataFrame(rows, columns=_QUESTION_COLUMNS).astype({"threshold": float, "gain": float})
 
 

@@ -15,13 +15,15 @@ from bctx_fast.persistence.archive import write_archive
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.diagnostics import diagnose
 from bctx_fast.report.summary import Summary
-from bctx_fast.results.describing import summary_of
+from bctx_fast.results.describing import subject_of, summary_of
 from bctx_fast.results.forecast import Forecast, forecast_of
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.locking import locked
 from bctx_fast.results.pits import after_update, latest_pits
+from bctx_fast.results.regimes import Regimes
 from bctx_fast.results.requests import check_companions, checked_request
 from bctx_fast.results.tree_queries import TreeQueries
+from bctx_fast.results.units import Subject
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.journal import Journal
@@ -115,6 +117,14 @@ class Fit(TreeQueries, Generic[ModelT]):
         """The name of the transform between the raw values and the modelled ones, or None."""
         return None if self._history.transform is None else self._history.transform.name
 
+    @property
+    def _subject(self) -> Subject:
+        return subject_of(self._history)
+
+    @property
+    def _has_covariates(self) -> bool:
+        return bool(self._history.columns.exog) or self._history.columns.has_context
+
     @locked
     def explain(self, *, exog: ArrayLike | None = None, index: ArrayLike | None = None) -> "pd.DataFrame":
         """The states behind the next forecast.
@@ -129,7 +139,7 @@ class Fit(TreeQueries, Generic[ModelT]):
         DataFrame
             A row for each `tree` and `state`, heaviest first, with its `weight`, its `meaning` in words and, in a
             forest, its `effect`. A weight is the tree's `posterior` in `candidates` times the probability that the
-            state is a leaf of it. The weights sum to 1.
+            state is a leaf of it. The weights sum to 1. A meaning has at most three of the state's `conditions`.
         """
         from bctx_fast.results.explanation import explain
 
@@ -327,6 +337,63 @@ class Fit(TreeQueries, Generic[ModelT]):
         return sample.labelled(sample.states(), "state")
 
     @locked
+    def _regimes(self, needed_by: str, member: int | None, depth: int | None) -> Regimes:
+        return self._in_sample(needed_by, member).regimes(self._history.skipped, depth)
+
+    def spells(self, *, member: int | None = None, depth: int | None = None) -> "pd.DataFrame":
+        """Each stay in a state of `state_sequence`, in order of time. It needs `keep_data=True`.
+
+        A missing value belongs to no spell, and ends the one before it.
+
+        Parameters
+        ----------
+        member : int, optional
+            A row of `candidates`. By default, the first.
+        depth : int, optional
+            Cut each state to this many symbols, which merges the states that share them. The summary of a forest
+            shows its states at depth 3.
+
+        Returns
+        -------
+        DataFrame
+            The `state`; the labels or positions of its first and last value, `start` and `end`; and its `length` in
+            values. A spell is `censored` if it touches an end of the series or a gap, and so may have been longer.
+        """
+        return self._regimes("spells", member, depth).spells()
+
+    def transitions(self, *, member: int | None = None, depth: int | None = None) -> "pd.DataFrame":
+        """How often a value in one state was followed by a value in each. It needs `keep_data=True`.
+
+        Parameters
+        ----------
+        member, depth : int, optional
+            As in `spells`.
+
+        Returns
+        -------
+        DataFrame
+            Probabilities from the row's state to the column's, over the states that occur. Staying counts, and steps
+            over a gap do not. A row sums to 1, or is NaN with a warning if no value follows that state.
+        """
+        return self._regimes("transitions", member, depth).transitions()
+
+    def durations(self, *, member: int | None = None, depth: int | None = None) -> "pd.DataFrame":
+        """How long each state lasts. It needs `keep_data=True`.
+
+        Parameters
+        ----------
+        member, depth : int, optional
+            As in `spells`.
+
+        Returns
+        -------
+        DataFrame
+            By state: its `share` of the observed values, its number of `spells`, and their `mean` and `longest`
+            length. A censored spell counts at the length that was seen.
+        """
+        return self._regimes("durations", member, depth).durations()
+
+    @locked
     def residuals(self) -> "pd.Series | Floats":
         """The standardised residuals (y - mean) / standard deviation, in sample. It needs `keep_data=True`.
 
@@ -364,24 +431,28 @@ class Fit(TreeQueries, Generic[ModelT]):
         Summary
             A string, which shows as HTML in a notebook.
         """
-        return summary_of(type(self.model).__name__, self._tracker, self._history)
+        return summary_of(type(self.model).__name__, self._tracker, self._history, self._subject)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
     @locked
-    def plot(self, kind: str = "tree", ax: Axes | None = None, *, member: int | None = None) -> Axes:
+    def plot(
+        self, kind: str = "tree", ax: Axes | None = None, *, member: int | None = None, depth: int | None = None
+    ) -> Axes:
         """Draw the fit.
 
         Parameters
         ----------
-        kind : {"tree", "states", "volatility", "diagnostics", "importance", "components"}
-            The MAP tree; the series coloured by its states; its volatility and value at risk; its residuals; a
-            forest's `importance`; or the components of an `AutoBCTAR`.
+        kind : {"tree", "states", "spells", "volatility", "diagnostics", "importance", "components"}
+            The MAP tree; the series coloured by its states; the series with its spells shaded; its volatility and
+            value at risk; its residuals; a forest's `importance`; or the components of an `AutoBCTAR`.
         ax : matplotlib Axes, optional
             Where to draw. By default, a new figure.
         member : int, optional
             A row of `candidates`. By default, the first.
+        depth : int, optional
+            For the first three kinds: cut the states to this many symbols, as in `spells`.
 
         Returns
         -------
@@ -390,7 +461,7 @@ class Fit(TreeQueries, Generic[ModelT]):
         """
         from bctx_fast.results.pictures import draw
 
-        return draw(kind, self._tracker, self._history, member, ax)
+        return draw(kind, self._tracker, self._history, self._subject, member, depth, ax)
 
     @locked
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -17,8 +17,10 @@ from bctx_fast.distributions.noise import REPLICATES
 from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Paths
 from bctx_fast.features.history import Past
 from bctx_fast.features.transform import NAMES, Transform
+from bctx_fast.report.digits import within_error, within_errors
 from bctx_fast.report.html import table_html
 from bctx_fast.report.records import Fan, Line
+from bctx_fast.report.summary import Summary, summarise
 from bctx_fast.results.path_statistics import floored_quantile
 from bctx_fast.results.predictions import Predictions
 from bctx_fast.results.simulated import Simulated
@@ -36,7 +38,16 @@ _FIGURES_OF_A_LEVEL = ("quantile", "value_at_risk", "expected_shortfall")
 _FIGURES = (*_MOMENTS, "median", *_FIGURES_OF_A_LEVEL)
 # The number of quantiles from which the tail mean of an exponentiated first step is integrated.
 _TAIL_POINTS = 16
+# How many of the first and of the last means a repr shows.
+_MEANS_AT_EACH_END = 4
+_SHOWN_LEVEL = 0.95
 _FAN_LEVELS = (0.95, 0.8, 0.5)
+
+
+def _error_of_mean(replicates: list[Floats]) -> Floats:
+    """From a figure's value in each set of the paths to its standard error in all of them."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.nan_to_num(np.std(replicates, axis=0, ddof=1), nan=np.inf) / math.sqrt(REPLICATES)
 
 
 class Origin(NamedTuple):
@@ -68,7 +79,10 @@ class Forecast(Predictions):
         self._view = view
 
     def __repr__(self) -> str:
-        return f"Forecast(horizon={self.horizon}, mean={np.array2string(self.mean, precision=4, threshold=8)})"
+        means = list(map(within_error, self.mean, self._errors(lambda forecast: {"mean": forecast.mean})["mean"]))
+        if len(means) > 2 * _MEANS_AT_EACH_END:
+            means[_MEANS_AT_EACH_END:-_MEANS_AT_EACH_END] = ["..."]
+        return f"Forecast(horizon={self.horizon}, mean=[{' '.join(means)}])"
 
     @property
     def horizon(self) -> int:
@@ -201,15 +215,26 @@ class Forecast(Predictions):
         if self._paths is None and first_is_exact:
             return np.zeros_like(value_in(self))
         checks.whole("For a standard error, paths", self._origin.paths, 2 * REPLICATES)
-        values = [
-            value_in(Forecast(self._first, self._simulated.replicate(number), self._origin, self._view))
-            for number in range(REPLICATES)
-        ]
-        with np.errstate(invalid="ignore"):
-            errors = np.nan_to_num(np.std(values, axis=0, ddof=1), nan=np.inf) / math.sqrt(REPLICATES)
+        errors = _error_of_mean([value_in(replicate) for replicate in self._replicates()])
         if first_is_exact:
             errors[0] = 0.0
         return errors
+
+    def _replicates(self) -> "list[Forecast]":
+        """The forecast from each of the independent sets of its paths."""
+        sets = map(self._simulated.replicate, range(REPLICATES))
+        return [Forecast(self._first, paths, self._origin, self._view) for paths in sets]
+
+    def _errors(self, figures_of: "Callable[[Forecast], dict[str, Floats]]") -> dict[str, Floats]:
+        """The standard errors of several figures at once, for printing. With too few paths they are infinite."""
+        with collect_warnings():
+            if self._origin.paths < 2 * REPLICATES:
+                unknown = np.append(0.0, np.full(self.horizon - 1, np.inf))
+                return dict.fromkeys(figures_of(self), unknown)
+            if self._paths is None and self._is_linear:
+                return dict.fromkeys(figures_of(self), np.zeros(1))
+            tables = list(map(figures_of, self._replicates()))
+        return {name: _error_of_mean([table[name] for table in tables]) for name in tables[0]}
 
     def log_density(self, x: ArrayLike) -> Floats:
         """The log predictive density, or for symbols the log probability.
@@ -295,12 +320,38 @@ class Forecast(Predictions):
             A row for each step: `mean`, `variance`, `volatility`, `lower` and `upper`. A forecast of `levels` has
             `median` before them.
         """
+        return pd.DataFrame(self._columns(level), index=self.index)
+
+    def _columns(self, level: float) -> dict[str, Floats]:
         lower, upper = self.interval(level)
         is_of_levels = self._view is not None and self._view != _SUMS
         columns = {"median": self.median} if is_of_levels else {}
         columns |= {"mean": self.mean, "variance": self.variance, "volatility": self.volatility}
-        columns |= {"lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=self.index)
+        return columns | {"lower": lower, "upper": upper}
+
+    def _frame_errors(self, level: float) -> "pd.DataFrame":
+        """The standard error of each simulated figure of `to_frame`."""
+        return pd.DataFrame(self._errors(lambda forecast: forecast._columns(level)))
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The table of `to_frame`, with each simulated figure cut to the digits that its standard error allows.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        Summary
+            A string, which shows as HTML in a notebook.
+        """
+        facts: dict[str, Any] = {} if self._origin.past.name is None else {"series": self._origin.past.name}
+        facts["steps"] = self.horizon
+        if self._paths is not None:
+            facts["simulated paths"] = self._origin.paths
+        table = within_errors(self.to_frame(level), self._frame_errors(level))
+        return summarise(facts, {self._title().capitalize(): (table, True)})
 
     def plot(self, history: "ArrayLike | pd.Series | bool | None" = None, ax: Axes | None = None) -> Axes:
         """Draw a fan chart of the central 50%, 80% and 95% intervals.
@@ -345,7 +396,7 @@ class Forecast(Predictions):
         return "forecast (level)"
 
     def _repr_html_(self) -> str:
-        return table_html(self.to_frame())
+        return table_html(within_errors(self.to_frame(), self._frame_errors(_SHOWN_LEVEL)))
 
 
 class SymbolForecast(Forecast):
@@ -422,6 +473,12 @@ class SymbolForecast(Forecast):
         frame = pd.DataFrame(self.probabilities, self.index, [f"p({label})" for label in self._alphabet.labels])
         frame.insert(0, "mode", self.mode)
         return frame
+
+    def _frame_errors(self, level: float) -> "pd.DataFrame":
+        """That of a frequency over the paths, which is at least that of their mean probability."""
+        errors = np.sqrt(self.probabilities * (1 - self.probabilities) / self._origin.paths)
+        errors[0] = 0.0
+        return pd.DataFrame(errors, columns=[f"p({label})" for label in self._alphabet.labels])
 
 
 def forecast_of(first: Mixture, paths: Paths | None, origin: Origin) -> Forecast:

@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bctx_fast.data.series import Observed
-from bctx_fast.engine.search import context_of
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.records import Residuals
-from bctx_fast.results.trees import state_name
+from bctx_fast.results.regimes import Regimes, state_names
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.types import Floats
 
@@ -23,10 +22,16 @@ class InSample:
         self.start = len(series.values) - tracker.rows
         self.data = series.part(self.start)
 
-    def states(self) -> NDArray[Any]:
-        distinct, codes = np.unique(self._nodes, return_inverse=True)
-        names = [state_name(context_of(self._trie, node), self._trie.m) for node in distinct.tolist()]
-        return np.array(names, object)[codes]
+    def states(self, depth: int | None = None) -> NDArray[Any]:
+        return state_names(self._trie, self._nodes, depth)
+
+    def regimes(self, skipped: int, depth: int | None = None) -> Regimes:
+        """The states of the observed values. `skipped` of the user's rows came before the first that was kept."""
+        data = self.data
+        rows = data.present(np.arange(len(data.values)))
+        labels = pd.Index(skipped + self.start + rows) if data.labels is None else data.labels[rows]
+        follows = np.diff(rows, prepend=-np.inf) == 1
+        return Regimes(self.states(depth)[rows], labels, follows)
 
     def residuals(self) -> Floats:
         mean, variance = self.mixture.moments()

@@ -7,30 +7,40 @@ from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.choice_plots import plot_importance
 from bctx_fast.report.records import Line, Risk
 from bctx_fast.report.residual_plots import plot_diagnostics
-from bctx_fast.report.series_plots import plot_components, plot_risk, plot_states
+from bctx_fast.report.series_plots import plot_components, plot_risk
+from bctx_fast.report.state_plots import plot_states
 from bctx_fast.report.tree_plot import plot_tree
-from bctx_fast.report.words import state_label
 from bctx_fast.results.asking import importance_of, questions_of
 from bctx_fast.results.describing import Vocabulary, shown_states
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.trees import parse_state
+from bctx_fast.results.units import Subject
 from bctx_fast.utils import checks
 from bctx_fast.utils.lazy import Axes
 
-_KINDS = ("tree", "states", "volatility", "diagnostics", "importance", "components")
+_KINDS = ("tree", "states", "spells", "volatility", "diagnostics", "importance", "components")
 # The tail probability of the value at risk that is drawn.
 _ALPHA = 0.01
 
 
-def draw(kind: str, tracker: Tracker, history: History, member: int | None, ax: Axes | None) -> Axes:
+def draw(
+    kind: str,
+    tracker: Tracker,
+    history: History,
+    subject: Subject,
+    member: int | None,
+    depth: int | None,
+    ax: Axes | None,
+) -> Axes:
     """Draw one of the pictures of `Fit.plot`."""
     checks.one_of("kind", kind, _KINDS)
     view = tracker.tree(member)
     name = history.columns.name
     if kind == "tree":
-        return plot_tree(shown_states(view, history), name, ax)
+        levels = checks.MAX_DEPTH if depth is None else checks.whole("depth", depth, 0)
+        return plot_tree(shown_states(view, history, levels, Vocabulary(view, history, subject)), name, ax)
     if kind == "importance":
-        return plot_importance(importance_of(questions_of(tracker)), name, ax)
+        return plot_importance(importance_of(questions_of(tracker, subject)), name, ax)
     if kind == "components":
         data = history.everything("plot")
         return plot_components(Line(name, data.unfilled(), data.labels), tracker.posterior.components(data), ax)
@@ -39,11 +49,11 @@ def draw(kind: str, tracker: Tracker, history: History, member: int | None, ax: 
     if kind == "diagnostics":
         return plot_diagnostics(sample.errors(), ax)
     line = Line(name, sample.data.unfilled(), sample.data.labels, sample.start)
-    if kind == "states":
-        states = sample.states()
-        meaning = Vocabulary(view, history).meaning
-        legends = {state: f"{state_label(state)}: {meaning(parse_state(state, view.trie.m))}" for state in set(states)}
-        return plot_states(line, states, legends, ax)
+    if kind in ("states", "spells"):
+        states = sample.states(depth)
+        vocabulary = Vocabulary(view, history, subject)
+        conditions = {state: vocabulary.conditions(parse_state(state, view.trie.m)) for state in set(states)}
+        return plot_states(line, states, conditions, kind, ax)
     mean, variance = sample.mixture.moments()
     title = "volatility and value at risk, in sample"
     return plot_risk(Risk(line, title, _ALPHA, mean, np.sqrt(variance), sample.mixture.quantile(_ALPHA)), ax)

@@ -10,9 +10,10 @@ from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.results.asking import importance_of, questions_of
 from bctx_fast.results.locking import locked
 from bctx_fast.results.trees import Draw, Tree, by_state, leaves_of, parameter_table, state_name, tree_of
+from bctx_fast.results.units import Subject
 from bctx_fast.utils import checks
 from bctx_fast.utils.lazy import pd
-from bctx_fast.utils.types import Seed
+from bctx_fast.utils.types import Floats, Seed
 
 
 class TreeQueries:
@@ -20,6 +21,16 @@ class TreeQueries:
 
     _tracker: Tracker
     _lock: threading.RLock
+
+    @property
+    def _subject(self) -> Subject:
+        """The series that descriptions are of."""
+        return Subject()
+
+    @property
+    def _has_covariates(self) -> bool:
+        """Whether the fit has exog or a context series."""
+        return False
 
     @property
     @locked
@@ -179,7 +190,7 @@ class TreeQueries:
             In a forest, these are what the state adds to the forecast of the trees before it.
         """
         view = self._tracker.tree(member)
-        return parameter_table(view, leaves_of(view.trie, tree), checks.probability("level", level))
+        return parameter_table(view, leaves_of(view.trie, tree), checks.probability("level", level), self._subject)
 
     @locked
     def sample_params(self, n: int, seed: Seed = None, *, member: int | None = None) -> list[Draw]:
@@ -205,8 +216,36 @@ class TreeQueries:
         draws = []
         for leaves in search.sample_trees(view.trie, count, rng):
             rows = [view.base.draw(*search.locate(view.trie, leaf), rng) for leaf in leaves]
-            draws.append(Draw(tree_of(view.trie, leaves), by_state(view.trie, leaves, rows)))
+            draws.append(Draw(tree_of(view.trie, leaves), by_state(view.trie, leaves, rows, self._subject)))
         return draws
+
+    @locked
+    def entropy_rate(self, samples: int = 1000, seed: Seed = 0, *, member: int | None = None) -> Floats:
+        """Draws from the posterior of the entropy rate: the mean entropy of a value, given all earlier ones.
+
+        Each draw takes a tree and its parameters from the posterior, and averages over the stationary distribution
+        of their states. That is solved for in a chain of symbols with up to 400 states, and otherwise simulated.
+        Forests, seasonal models, custom bases, and fits with exog or a context raise an `InputError`.
+
+        Parameters
+        ----------
+        samples : int
+            The number of draws.
+        seed : int, Generator or None
+            Seeds the draws.
+        member : int, optional
+            A row of `candidates`. By default, the first.
+
+        Returns
+        -------
+        ndarray of shape (samples,)
+            In nats a value. For real values it is a differential entropy, in the units of the modelled series.
+        """
+        from bctx_fast.results.entropy import entropy_rates
+
+        count = checks.whole("samples", samples, 1, checks.MAX_LISTED_STATES)
+        view = self._tracker.tree(member)
+        return entropy_rates(view, self._has_covariates, self._tracker.nobs, count, checks.generator(seed))
 
     @locked
     def questions(self) -> "pd.DataFrame":
@@ -216,9 +255,10 @@ class TreeQueries:
         -------
         DataFrame
             A row for each `tree` and `level`: the `signal`, its `threshold`, the `gain` in nats, the `question` in
-            words, and what the tree `forecasts`.
+            words, and what the tree `forecasts`. A threshold is on the scale that its signal's name says: a ratio is
+            not in logs, and a return of 1% is 0.01.
         """
-        return questions_of(self._tracker)
+        return questions_of(self._tracker, self._subject)
 
     @locked
     def importance(self) -> "pd.Series":

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from bctx_fast.engine.search import Context, best_trees, locate, log_posterior
 from bctx_fast.engine.trie import Trie
 from bctx_fast.posterior.protocol import TreeView
+from bctx_fast.results.units import Subject
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 
@@ -110,12 +111,13 @@ def tree_of(trie: Trie, leaves: list[Context]) -> Tree:
     return Tree(states, max(map(len, leaves)), log_posterior(trie, leaves))
 
 
-def by_state(trie: Trie, leaves: list[Context], rows: list[dict[str, float]]) -> "pd.DataFrame":
+def by_state(trie: Trie, leaves: list[Context], rows: list[dict[str, float]], subject: Subject) -> "pd.DataFrame":
     table = pd.DataFrame(rows, index=pd.Index([state_name(leaf, trie.m) for leaf in leaves], name="state"))
+    table.columns = [subject.named(name) if isinstance(name, str) else name for name in table.columns]
     return table.sort_index() if trie.m > _DIGITS else table
 
 
-def parameter_table(view: TreeView, leaves: list[Context], level: float) -> "pd.DataFrame":
+def parameter_table(view: TreeView, leaves: list[Context], level: float, subject: Subject) -> "pd.DataFrame":
     """The table of `Fit.params`."""
     rows = []
     for leaf in leaves:
@@ -124,4 +126,4 @@ def parameter_table(view: TreeView, leaves: list[Context], level: float) -> "pd.
         for name, (value, lower, upper) in view.base.estimates(node, seen, level).items():
             row |= {name: value, f"{name}_lower": lower, f"{name}_upper": upper}
         rows.append(row)
-    return by_state(view.trie, leaves, rows)
+    return by_state(view.trie, leaves, rows, subject)

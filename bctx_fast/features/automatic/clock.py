@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from bctx_fast.features import forms
 from bctx_fast.features.builder import Column, Number, Term, TermBuilder
 from bctx_fast.features.cycles import DAY_SECONDS, HOUR_SECONDS, WEEK_SECONDS, YEAR_SECONDS, Cycle
 from bctx_fast.features.signals import HALF_HOUR_SECONDS, clock_column, slot_seconds
@@ -79,8 +80,8 @@ def clock_signals(terms: Terms) -> list[Column]:
     on_the_hour = not (clock % HOUR_SECONDS).any()
     columns = [clock_column(terms, "hour" if on_the_hour else "minute"), clock_column(terms, "weekday")]
     if not on_the_hour:
-        columns.append(Column(terms.slots(60, 30).term, "minute of the half hour"))
-        columns.append(Column(terms.slots(60, 60).term, "minute of the hour"))
+        columns.append(Column(terms.slots(60, 30).term, "minute of the half hour", forms.NUMBER))
+        columns.append(Column(terms.slots(60, 60).term, "minute of the hour", forms.NUMBER))
     if clock[-1] - clock[0] > _LEAST_SPAN_FOR_MONTHS:
         columns.append(clock_column(terms, "month"))
     return columns

@@ -6,6 +6,7 @@ baseline, and its innovation is the anomaly less the anomaly's own EWMA.
 
 import numpy as np
 
+from bctx_fast.features import forms
 from bctx_fast.features.automatic.clock import clock_signals, profile_over
 from bctx_fast.features.builder import Column, Parameter, Term
 from bctx_fast.features.cycles import Cycle
@@ -92,16 +93,21 @@ def _context_regressors(terms: Terms, name: str, cycle: Cycle | None, log_volati
     anomaly = terms.clipped(terms.minus(term, baseline(term)), deviation.times(_MOST_DEVIATIONS))
     innovation = terms.minus(anomaly, terms.smooth(anomaly, IMPUTING_HALFLIFE))
 
-    columns = [Column(terms.lag(anomaly, k), lag_name(f"{label} anomaly", k)) for k in (1, 2)]
-    columns.append(Column(terms.lag(terms.size(innovation)), f"last absolute innovation of {label}", "size"))
+    # An anomaly in logs is the log of a ratio to the baseline, as in a trader's relative volume.
+    anomaly_name = f"relative {name}" if in_logs else f"excess {name}"
+    form = forms.LOG_RATIO if in_logs else forms.VALUE
+    columns = [Column(terms.lag(anomaly, k), lag_name(anomaly_name, k), form) for k in (1, 2)]
+    surprise_form = forms.NUMBER if in_logs else forms.SIZE
+    columns.append(Column(terms.lag(terms.size(innovation)), f"last absolute surprise in {label}", surprise_form))
     for halflife in _ANOMALY_HALFLIVES:
-        columns.append(Column(terms.smooth(anomaly, halflife), ewma_name(f"{label} anomaly", halflife)))
+        columns.append(Column(terms.smooth(anomaly, halflife), ewma_name(anomaly_name, halflife), form))
     if in_logs and log_volatility is not None:
         log_ratio = terms.minus(terms.smooth(term, REFERENCE_HALFLIFE, start, 1), log_volatility)
-        columns.append(Column(log_ratio, f"ratio of {name} to volatility", "log level"))
+        ratio_form = forms.Logged(forms.VALUE).form(is_level=True)
+        columns.append(Column(log_ratio, f"{name} per unit of absolute return", ratio_form))
     if cycle is not None:
         profile = terms.minus(baseline(term), level(term))
-        columns.append(Column(profile, profile_name(label, cycle.name, _PROFILE_HALFLIFE)))
+        columns.append(Column(profile, profile_name(anomaly_name, cycle.name, _PROFILE_HALFLIFE), form))
     return columns
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from bctx_fast.features import forms
 from bctx_fast.features.automatic.cleaning import clean_level, steady_values
 from bctx_fast.features.automatic.clock import profile_over, rows_per_slot, seen_cycles
 from bctx_fast.features.automatic.context import Features, companion_features
 from bctx_fast.features.builder import Column, Parameter, Term
 from bctx_fast.features.cycles import Cycle
-from bctx_fast.features.names import ewma_name, lag_name, profile_name
+from bctx_fast.features.names import THE_SERIES, ewma_name, lag_name, profile_name
 from bctx_fast.features.terms import Terms, first_value, mean_value, step_bound
 from bctx_fast.utils.types import Floats
 
@@ -60,9 +61,12 @@ def for_mean(terms: Terms) -> Features:
     offset = last if persistent else terms.zero
     companions = companion_features(terms, cycles)
 
-    regressors = [Column(last, lag_name(terms.series_name, 1), "level" if persistent else "value")]
-    suffix = ", minus the last value" if persistent else ""
-    regressors += [Column(terms.minus(level.term, offset), level.name + suffix) for level in _levels(terms, start)]
+    regressors = [Column(last, lag_name(THE_SERIES, 1), "level" if persistent else forms.SERIES)]
+    for level in _levels(terms, start):
+        if persistent:
+            regressors.append(Column(terms.minus(level.term, offset), f"{level.name} less the last value", forms.MOVE))
+        else:
+            regressors.append(level)
     regressors += _exog_changes(terms)
     for cycle in cycles:
         is_main = cycle is cycles[0]
@@ -70,22 +74,24 @@ def for_mean(terms: Terms) -> Features:
         regressors += _seasonal_lags(terms, cycle, is_main, change, start)
 
     move = change if persistent else terms.cleaned
-    move_name = "change" if persistent else terms.series_name
+    move_name = "change" if persistent else THE_SERIES
     if np.mean(np.diff(values) == 0) > _MANY_TIES:
-        regressors.append(Column(terms.last_sign(move), f"sign of the last nonzero {move_name}"))
+        regressors.append(Column(terms.last_sign(move), f"last nonzero {move_name}", forms.SIGN))
     signals = list(companions.signals)
     if not persistent:
-        signals.append(Column(terms.lag(change), "last change"))
-    signals += [Column(terms.lag(terms.size(move), k), lag_name(f"absolute {move_name}", k), "size") for k in (1, 2)]
+        signals.append(Column(terms.lag(change), "last change", forms.MOVE))
+    for k in (1, 2):
+        signals.append(Column(terms.lag(terms.size(move), k), lag_name(f"absolute {move_name}", k), forms.MOVE_SIZE))
     return Features(offset, regressors + companions.regressors, signals)
 
 
 def _levels(terms: Terms, start: Parameter) -> list[Column]:
     """The lags after the first, and the EWMAs."""
-    y, name = terms.cleaned, terms.series_name
-    lags = [Column(terms.lag(y, k, start), lag_name(name, k)) for k in range(2, _LAGS + 1)]
-    averages = [Column(terms.smooth(y, halflife, start), ewma_name(name, halflife)) for halflife in _LEVEL_HALFLIVES]
-    return lags + averages
+    y = terms.cleaned
+    columns = [Column(terms.lag(y, k, start), lag_name(THE_SERIES, k), forms.SERIES) for k in range(2, _LAGS + 1)]
+    for halflife in _LEVEL_HALFLIVES:
+        columns.append(Column(terms.smooth(y, halflife, start), ewma_name(THE_SERIES, halflife), forms.SERIES))
+    return columns
 
 
 def _exog_changes(terms: Terms) -> list[Column]:
@@ -109,13 +115,14 @@ def _profiles(terms: Terms, cycle: Cycle, is_main: bool, change: Term, start: Pa
     columns = []
     for halflife in _profile_halflives(cycle, is_main):
         profile = profile_over(terms, detrended, cycle, halflife)
-        name = profile_name(terms.series_name, cycle.name, halflife)
+        of_change = profile_over(terms, change, cycle, halflife)
+        name = profile_name(f"detrended {THE_SERIES}", cycle.name, halflife)
         adjusted = terms.minus(detrended, profile)
         columns += [
-            Column(profile_over(terms, change, cycle, halflife), profile_name("the change", cycle.name, halflife)),
-            Column(profile, name),
-            Column(terms.lag(profile), f"{name}, previous row"),
-            Column(terms.smooth(adjusted, _ADJUSTED_HALFLIFE), f"EWMA of deviations from the {name}"),
+            Column(of_change, profile_name("the change", cycle.name, halflife), forms.MOVE),
+            Column(profile, name, forms.MOVE),
+            Column(terms.lag(profile), f"previous row's {name}", forms.MOVE),
+            Column(terms.smooth(adjusted, _ADJUSTED_HALFLIFE), f"recent excess over the {name}", forms.MOVE),
         ]
     return columns
 
@@ -127,15 +134,15 @@ def _seasonal_lags(terms: Terms, cycle: Cycle, is_main: bool, change: Term, star
     slots = terms.slots_of(cycle)
     earlier_value = terms.profile(terms.cleaned, slots, 0, start)
     earlier_change = terms.profile(change, slots, 0)
-    difference = f"{cycle.name}-on-{cycle.name} difference"
+    last_difference = f"last {cycle.name}-on-{cycle.name} difference"
     columns = [
-        Column(earlier_change, f"change a {cycle.name} ago"),
-        Column(terms.lag(terms.minus(terms.cleaned, earlier_value)), f"last {difference} of {terms.series_name}"),
-        Column(terms.lag(terms.minus(change, earlier_change)), f"last {difference} of the change"),
+        Column(earlier_change, f"change a {cycle.name} ago", forms.MOVE),
+        Column(terms.lag(terms.minus(terms.cleaned, earlier_value)), f"{last_difference} of {THE_SERIES}", forms.MOVE),
+        Column(terms.lag(terms.minus(change, earlier_change)), f"{last_difference} of the change", forms.MOVE),
     ]
     is_full = cycle.rows > _FULL_CYCLE * slots.size
     if is_main and is_full and slots.size > _LAGS:
-        columns.append(Column(terms.lag(change, slots.size - 1), f"next row's change a {cycle.name} ago"))
+        columns.append(Column(terms.lag(change, slots.size - 1), f"next row's change a {cycle.name} ago", forms.MOVE))
     return columns
 
 
@@ -150,8 +157,10 @@ def of_residuals(terms: Terms, residual: Term, spread: float, bound: float) -> t
     # Their size is followed wherever it goes, but their weights were not fitted to residuals of another order.
     residual = terms.clipped(residual, limit)
     averages = {halflife: terms.smooth(absolute, halflife, start, 1) for halflife in (_LATEST, _FAST, _SLOW)}
-    regressors = [Column(terms.lag(residual, k), lag_name("residual", k)) for k in (1, 2)]
-    signals = [Column(term, ewma_name("absolute residuals", halflife), "size") for halflife, term in averages.items()]
+    regressors = [Column(terms.lag(residual, k), lag_name("residual", k), forms.MOVE) for k in (1, 2)]
+    signals = [
+        Column(term, ewma_name("absolute residual", halflife), forms.MOVE_SIZE) for halflife, term in averages.items()
+    ]
     expected = terms.plus(terms.zero, averages[_FAST], 0.5)
     expected = terms.plus(expected, averages[_SLOW], 0.5)
 
@@ -159,10 +168,11 @@ def of_residuals(terms: Terms, residual: Term, spread: float, bound: float) -> t
     if cycles:
         cycle = cycles[0]
         profile = profile_over(terms, residual, cycle, _RESIDUAL_PROFILE_HALFLIFE)
-        regressors.append(Column(profile, profile_name("residuals", cycle.name, _RESIDUAL_PROFILE_HALFLIFE)))
+        name = profile_name("residuals", cycle.name, _RESIDUAL_PROFILE_HALFLIFE)
+        regressors.append(Column(profile, name, forms.MOVE))
         relative = terms.over(absolute, averages[_SLOW], start.times(_RESIDUAL_FLOOR))
         factor = profile_over(terms, relative, cycle, _ABSOLUTE_PROFILE_HALFLIFE, 1.0, _ABSOLUTE_PROFILE_WEIGHT)
-        name = profile_name("absolute residuals", cycle.name, _ABSOLUTE_PROFILE_HALFLIFE)
-        signals.append(Column(factor, name, "size"))
+        name = profile_name("residual volatility", cycle.name, _ABSOLUTE_PROFILE_HALFLIFE)
+        signals.append(Column(factor, name, forms.RATIO))
         expected = terms.times(expected, factor)
     return Features(terms.zero, regressors, signals), expected

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from bctx_fast.features import forms
 from bctx_fast.features.automatic.clock import profile_over, seen_cycles
 from bctx_fast.features.automatic.context import REFERENCE_HALFLIFE, Features, companion_features
 from bctx_fast.features.builder import Column, Parameter, Term
 from bctx_fast.features.cycles import Cycle
-from bctx_fast.features.names import counted, ewma_name, lag_name, profile_name
+from bctx_fast.features.names import ewma_name, lag_name, profile_name, volatility_ratio_name
 from bctx_fast.features.terms import Terms, mean_absolute_value
 from bctx_fast.features.wild import wild_bound
 from bctx_fast.utils.types import Floats
@@ -50,7 +51,6 @@ def for_scale(terms: Terms) -> Features:
     The offset is the log of a reference volatility, and the others are measured from it, so that a change of scale
     carries through. Volatilities are of the series divided by its time-of-day profile, where it has one.
     """
-    name = terms.series_name
     cycles = seen_cycles(terms)
     start = mean_absolute_value(terms.data.values)
     floor = start.times(_VOLATILITY_FLOOR)
@@ -61,22 +61,24 @@ def for_scale(terms: Terms) -> Features:
     reference = terms.smooth(absolute, REFERENCE_HALFLIFE, start, _VOLATILITY_WEIGHT)
     offset = terms.log(reference, floor)
     companions = companion_features(terms, cycles, offset)
-    adjusted_name = name if adjusted == terms.cleaned else f"seasonally adjusted {name}"
-    regressors.append(Column(offset, ewma_name(f"absolute {adjusted_name}", REFERENCE_HALFLIFE), "log level"))
+    name = "absolute return" if adjusted == terms.cleaned else "deseasonalised absolute return"
+    level_form = forms.Logged(forms.MOVE_SIZE, floor.value).form(is_level=True)
+    regressors.append(Column(offset, ewma_name(name, REFERENCE_HALFLIFE), level_form))
     for halflife in _VOLATILITY_HALFLIVES:
         volatility = terms.smooth(absolute, halflife, start, _VOLATILITY_WEIGHT)
+        form = forms.LOG_RATIO
         if halflife < _LEAST_STEADY_HALFLIFE:
             volatility = terms.plus(volatility, reference, _REFERENCE_SHARE)
+            form = forms.Logged(forms.RATIO, _REFERENCE_SHARE).form()
         log_ratio = terms.minus(terms.log(volatility, floor), offset)
-        ratio_name = f"volatility ratio of {name}, half-life {halflife} over {counted(REFERENCE_HALFLIFE, 'row')}"
-        regressors.append(Column(log_ratio, ratio_name, "log"))
+        regressors.append(Column(log_ratio, volatility_ratio_name(halflife, REFERENCE_HALFLIFE), form))
     standardised = terms.clipped(terms.over(adjusted, reference, floor), _MOST_VOLATILITIES)
     regressors += _drifts(terms, standardised)
 
-    signals = [Column(terms.lag(terms.cleaned), lag_name(name, 1)), *companions.signals]
+    signals = [Column(terms.lag(terms.cleaned), lag_name("return", 1), forms.MOVE), *companions.signals]
     for halflife in _SIGNAL_HALFLIVES:
         volatility = terms.smooth(terms.size(terms.cleaned), halflife, start, 1)
-        signals.append(Column(volatility, ewma_name(f"absolute {name}", halflife), "size"))
+        signals.append(Column(volatility, ewma_name("absolute return", halflife), forms.MOVE_SIZE))
     return Features(offset, regressors + companions.regressors, signals)
 
 
@@ -103,26 +105,27 @@ def _profiles(terms: Terms, cycles: list[Cycle], start: Parameter, floor: Parame
     absolute = terms.size(terms.cleaned)
     volatility = terms.smooth(absolute, max(cycles[0].rows, _LEAST_CYCLE_HALFLIFE), start, _CYCLE_VOLATILITY_WEIGHT)
     relative = terms.clipped(terms.over(absolute, volatility, floor), _MOST_VOLATILITIES)
+    form = forms.Logged(forms.RATIO, _PROFILE_FLOOR).form()
     columns = []
     for cycle in cycles:
         halflife = _PROFILE_HALFLIVES[cycle.name]
         profile = profile_over(terms, relative, cycle, halflife, 1.0, _PROFILE_WEIGHT)
         log_profile = terms.log(profile, _PROFILE_FLOOR)
-        columns.append(Column(log_profile, profile_name("volatility", cycle.name, halflife), "log"))
+        columns.append(Column(log_profile, profile_name("volatility", cycle.name, halflife), form))
         if cycle.name == "day":
             adjusted = terms.over(terms.cleaned, profile, _PROFILE_FLOOR)
             for recent in _RECENT_PROFILE_HALFLIVES:
                 name = ewma_name("the time-of-day profile of volatility", recent)
-                columns.append(Column(terms.smooth(log_profile, recent), name, "log"))
+                columns.append(Column(terms.smooth(log_profile, recent), name, form))
     return columns, adjusted
 
 
 def _drifts(terms: Terms, standardised: Term) -> list[Column]:
     """The last absolute standardised value, and EWMAs of the signed ones, which carry the leverage effect."""
-    name = f"standardised {terms.series_name}"
-    columns = [Column(terms.lag(terms.size(standardised)), lag_name(f"absolute {name}", 1), "size")]
+    name = "standardised return"
+    columns = [Column(terms.lag(terms.size(standardised)), lag_name(f"absolute {name}", 1), forms.STANDARDISED)]
     for halflife in _DRIFT_HALFLIVES:
         drift = terms.smooth(standardised, halflife, 0.0, weight=halflife)
-        columns.append(Column(drift, ewma_name(name, halflife)))
-        columns.append(Column(terms.size(drift), f"absolute {ewma_name(name, halflife)}", "size"))
+        columns.append(Column(drift, ewma_name(name, halflife), forms.STANDARDISED))
+        columns.append(Column(terms.size(drift), f"absolute {ewma_name(name, halflife)}", forms.STANDARDISED))
     return columns

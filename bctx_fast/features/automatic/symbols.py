@@ -3,6 +3,7 @@
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
+from bctx_fast.features import forms
 from bctx_fast.features.automatic.clock import profile_over, seen_cycles
 from bctx_fast.features.automatic.context import Features, companion_features
 from bctx_fast.features.builder import Column, Parameter, Term
@@ -38,10 +39,10 @@ def for_symbols(terms: Terms, alphabet: Alphabet) -> Features:
     last_side = terms.last_sign(from_mode)
     # This product is 0 at the mode, and elsewhere has the sign of the non-modal symbol before.
     earlier_side = terms.last_sign(terms.times(terms.times(from_mode, from_mode), last_side))
-    regressors.append(Column(last_side, "side of the last non-modal symbol"))
-    regressors.append(Column(earlier_side, "side of the second-last non-modal symbol"))
+    regressors.append(Column(last_side, "last non-modal symbol less the mode", forms.SIGN))
+    regressors.append(Column(earlier_side, "second-last non-modal symbol less the mode", forms.SIGN))
     averages = [
-        Column(terms.smooth(from_mode, halflife), ewma_name("the symbol minus the mode", halflife))
+        Column(terms.smooth(from_mode, halflife), ewma_name("the symbol less the mode", halflife), forms.NUMBER)
         for halflife in _SYMBOL_HALFLIVES
     ]
     return Features(terms.zero, regressors + companions.regressors, companions.signals + averages)
@@ -68,8 +69,8 @@ def _of_one_symbol(
         Column(terms.lag(indicator, k), f"{lag_name('symbol', k)} was {label}", "flag") for k in range(1, _LAGS + 1)
     ]
     for halflife in _FREQUENCY_HALFLIVES:
-        columns.append(Column(terms.smooth(indicator, halflife, frequency, 1), ewma_name(name, halflife)))
+        columns.append(Column(terms.smooth(indicator, halflife, frequency, 1), ewma_name(name, halflife), forms.SHARE))
     for cycle in cycles:
         profile = profile_over(terms, indicator, cycle, _PROFILE_HALFLIFE, frequency, _PROFILE_WEIGHT)
-        columns.append(Column(profile, profile_name(name, cycle.name, _PROFILE_HALFLIFE)))
+        columns.append(Column(profile, profile_name(name, cycle.name, _PROFILE_HALFLIFE), forms.SHARE))
     return columns

@@ -7,7 +7,7 @@ import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, read_only
-from bctx_fast.features import automatic
+from bctx_fast.features import automatic, forms
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.builder import Parameter
 from bctx_fast.features.terms import Term, Terms
@@ -104,6 +104,9 @@ class Mean(Likelihood):
     def forecast_name(self, has_offset: bool) -> str:
         return "linear forecast of the change" if has_offset else "linear forecast"
 
+    def forecast_form(self, has_offset: bool) -> str:
+        return forms.MOVE if has_offset else forms.SERIES
+
     def refine(
         self, terms: Terms, offset: Term, linear: Term, targets: Floats, forecasts: Floats, recipe: Recipe
     ) -> Refinement:
@@ -129,9 +132,9 @@ class Mean(Likelihood):
     def effect(self, outcomes: Outcomes) -> str:
         noun = "change" if outcomes.has_offset else "value"
         if outcomes.is_root:
-            return f"mean {noun} {outcomes.usual:.3g}"
+            return f"mean {noun} {outcomes.spelt(self.forecast_form(outcomes.has_offset), outcomes.usual)}"
         side = "above" if outcomes.own >= outcomes.usual else "below"
-        return f"mean {noun} {abs(outcomes.own - outcomes.usual):.3g} {side} usual"
+        return f"mean {noun} {outcomes.spelt(forms.MOVE_SIZE, abs(outcomes.own - outcomes.usual))} {side} usual"
 
 
 class MeanForest(StudentForest):

@@ -11,7 +11,7 @@ from bctx_fast.data.series import Observed
 from bctx_fast.distributions.families import Categorical
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Paths, PathStore
-from bctx_fast.features import automatic
+from bctx_fast.features import automatic, forms
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.program_paths import LANES
@@ -59,6 +59,12 @@ class LogOdds(Likelihood):
         if alphabet is None:
             return automatic.for_mean(terms)._replace(offset=terms.zero)
         return automatic.for_symbols(terms, alphabet)
+
+    def forecast_name(self, has_offset: bool) -> str:
+        return "linear forecast of the chance"
+
+    def forecast_form(self, has_offset: bool) -> str:
+        return forms.LOG_ODDS
 
     def effect(self, outcomes: Outcomes) -> str:
         return f"{outcomes.subject}: {outcomes.own:.0%}, usually {outcomes.usual:.0%}"

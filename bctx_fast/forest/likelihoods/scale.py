@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
-from bctx_fast.distributions.special import t_log_mode_density
-from bctx_fast.features import automatic
+from bctx_fast.distributions.special import t_log_mode_density, t_mean_abs
+from bctx_fast.features import automatic, forms
 from bctx_fast.features.automatic import Features
 from bctx_fast.features.builder import Parameter
 from bctx_fast.features.signals import Signal, columns_of
@@ -88,13 +88,23 @@ class LogScale(Likelihood):
         columns = self.signal_columns(regressors, terms)
         floors = _LOG_FLOOR * np.abs(terms.table(columns, first)).mean(axis=0)
         for j, column in enumerate(columns):
-            if column.form == "size":
+            if column.form in (forms.SIZE, forms.MOVE_SIZE):
                 floor = Parameter(f"floor of regressor {j}", float(floors[j]) or 1.0)
-                columns[j] = Column(terms.log(column.term, floor), column.name, "log")
+                columns[j] = Column(
+                    terms.log(column.term, floor), column.name, forms.Logged(column.form, floor.value).form()
+                )
         return columns
 
     def screening_targets(self, targets: Floats, has_offset: bool) -> Floats:
         return np.abs(targets)
+
+    def forecast_name(self, has_offset: bool) -> str:
+        return "forecast-to-recent volatility ratio" if has_offset else "linear forecast of the absolute return"
+
+    def forecast_form(self, has_offset: bool) -> str:
+        """The root forecasts the log of the t's scale, and the mean absolute value is that scale times E|e|."""
+        unit = forms.RATIO if has_offset else forms.MOVE_SIZE
+        return forms.Logged(unit, factor=t_mean_abs(self.nuisance.item())).form()
 
     def effect(self, outcomes: Outcomes) -> str:
         return f"volatility {outcomes.own / outcomes.usual:.2f} times usual"

@@ -1,0 +1,161 @@
+"""Finding a series' seasons and taking them out, in a way that its changes do not disturb."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bctx_fast.features.wild import winsorised
+from bctx_fast.seasons.indices import extrapolated, moving_average
+from bctx_fast.seasons.periods import likely_periods, seasonality_score
+from bctx_fast.utils.types import Floats, Ints
+
+# With fewer cycles than this, a season cannot be told from a few changes.
+LEAST_CYCLES = 3
+# Such as a day and a week.
+_MOST_SEASONS = 2
+# Periods are looked for in this many of the latest values, and are at most this long unless the calendar gives them.
+_SEARCHED_ROWS = 16_000
+_LONGEST = 800
+# The normal score that a season's F test must pass. Several periods are tried, each chosen for looking seasonal.
+_LEAST_SCORE = 4.5
+# The periodogram is padded to this many times the length, to place a period that is no whole number.
+_PADDING = 16
+# A peak of the periodogram is measured against the mean of this many frequencies on each side.
+_NEARBY = 10
+# A pattern that is flat for this many rows at a time, on average, is a run of level shifts.
+_FLAT_ROWS = 15
+# Except at these periods: the day of half-hourly and quarter-hourly rows, and the week of those and of hourly ones.
+_CLOCK_PERIODS = (48, 96, 168, 336, 672)
+
+
+class Season(NamedTuple):
+    """A period in rows, and what it adds to each row."""
+
+    period: float
+    effect: Floats
+
+
+def find_seasons(values: Floats, from_calendar: Sequence[float]) -> list[Season]:
+    """The seasons of a series with no gaps. The calendar's periods are tried, and those that the values suggest."""
+    seasons: list[Season] = []
+    for _ in range(_MOST_SEASONS):
+        period = _best_period(values[-_SEARCHED_ROWS:], from_calendar)
+        if period is None:
+            break
+        seasons.append(season_of(values, period))
+        values = values - seasons[-1].effect
+    return seasons
+
+
+def season_of(values: Floats, period: float) -> Season:
+    """Each slot's mean distance from the moving average, times an amplitude that is linear in that average.
+
+    The amplitude lets a season grow with the level, as most do.
+    """
+    trend = extrapolated(moving_average(values, period), period)
+    detrended = values - trend
+    slots = _slots(len(values), period)
+    effect = _pattern(detrended, slots)[slots]
+    growth = effect * (trend - trend.mean())
+    design = np.column_stack((effect, growth))
+    coefficients = np.linalg.lstsq(design, effect + winsorised(detrended - effect))[0]
+    return Season(period, design @ coefficients)
+
+
+def _places(n: int, period: float) -> Floats:
+    """Where each row falls in its cycle, in slots."""
+    return np.arange(n) * (round(period) / period)
+
+
+def _slots(n: int, period: float) -> Ints:
+    return np.rint(_places(n, period)).astype(np.int64) % round(period)
+
+
+def _pattern(detrended: Floats, slots: Ints) -> Floats:
+    """Each slot's mean, with values clipped at three robust deviations from its median. The pattern has mean 0."""
+    counts = np.bincount(slots)
+    ordered = detrended[np.lexsort((detrended, slots))]
+    firsts = counts.cumsum() - counts
+    medians = (ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2
+    residuals = detrended - medians[slots]
+    bound = 3 * np.quantile(np.abs(residuals), 0.68)
+    pattern = medians + np.bincount(slots, residuals.clip(-bound, bound)) / counts
+    return pattern - pattern.mean()
+
+
+def _best_period(values: Floats, from_calendar: Sequence[float]) -> float | None:
+    """Of the periods that pass an F test, that with the best AIC. None if there is none, or if it is level shifts."""
+    n = len(values)
+    if n < 2 * LEAST_CYCLES or not np.ptp(values):
+        return None
+    periods = {*from_calendar, *likely_periods(values), *_spectral_periods(values)}
+    possible = sorted(period for period in periods if 2 <= period <= n / LEAST_CYCLES)
+    passed = [p for p in possible if seasonality_score(values, round(p), _places(n, p)) > _LEAST_SCORE]
+    if not passed:
+        return None
+    best = min(passed, key=lambda period: _criterion(values, period))
+    is_vouched = best in from_calendar or best in _CLOCK_PERIODS
+    return best if is_vouched or not _is_level_shifts(values, best) else None
+
+
+def _spectral_periods(values: Floats) -> list[float]:
+    """The period at which the periodogram of the steps stands highest above its surroundings, exact and rounded."""
+    steps = winsorised(np.diff(values))
+    size = 1 << (_PADDING * len(steps)).bit_length() - 1
+    power = np.abs(np.fft.rfft(steps - steps.mean(), size)) ** 2
+    reach = _NEARBY * _PADDING
+    sums = np.append(0.0, power.cumsum())
+    lowest = math.ceil(size / min(_LONGEST, len(values) / LEAST_CYCLES))
+    frequencies = np.arange(lowest, len(power))
+    lower = np.maximum(frequencies - reach, 0)
+    upper = np.minimum(frequencies + reach, len(power))
+    surroundings = (sums[upper] - sums[lower]) / (upper - lower)
+    if not len(frequencies) or not surroundings.all():
+        return []
+    period = size / float(frequencies[np.argmax(power[frequencies] / surroundings)])
+    return [period, round(period)]
+
+
+def _criterion(values: Floats, period: float) -> float:
+    """Hannan and Quinn's criterion for an AR(1) about a mean for each slot. It is lower for a better period."""
+    n = len(values)
+    slots = _slots(n, period)[1:]
+    counts = np.bincount(slots).clip(1)
+    current = values[1:] - (np.bincount(slots, values[1:]) / counts)[slots]
+    lag = values[:-1] - (np.bincount(slots, values[:-1]) / counts)[slots]
+    residuals = current - lag * np.linalg.lstsq(lag[:, None], current)[0]
+    # An exact season leaves only rounding, which must not choose among its multiples.
+    variance = max(residuals.var(), 1e-12 * values.var())
+    parameters = round(period) + (period != round(period))
+    return n * math.log(variance) + 2 * parameters * math.log(math.log(n))
+
+
+def _is_level_shifts(values: Floats, period: float) -> bool:
+    """Whether the pattern is a few long flat pieces: they have a better BIC than any number of harmonics."""
+    size = round(period)
+    if size < 2 * _FLAT_ROWS:
+        return False
+    slots = _slots(len(values), period)
+    detrended = values - extrapolated(moving_average(values, period), period)
+    pattern = np.bincount(slots, detrended) / np.bincount(slots)
+    noise = max(np.var(detrended - pattern[slots]) * size / (len(values) - size), 1e-12 * pattern.var())
+    cost = noise * math.log(size)
+
+    # By Parseval's theorem, from the power that each number of harmonics leaves out.
+    power = 2 * np.abs(np.fft.rfft(pattern)[1:]) ** 2 / size
+    left_out = power.sum() - power.cumsum()
+    by_harmonics = np.min(left_out + 2 * cost * np.arange(1, len(power) + 1))
+
+    # Optimal partitioning. A piece has two parameters: its level and its start.
+    sums = np.append(0.0, pattern.cumsum())
+    best = np.zeros(size + 1)
+    pieces = np.zeros(size + 1, np.int64)
+    for stop in range(1, size + 1):
+        scores = best[:stop] - (sums[stop] - sums[:stop]) ** 2 / np.arange(stop, 0, -1)
+        best[stop] = scores.min() + 2 * cost
+        pieces[stop] = pieces[scores.argmin()] + 1
+    by_pieces = pattern @ pattern + best[-1]
+    # The pattern is a circle, so its first and last pieces may be one.
+    return bool(by_pieces < by_harmonics and (pieces[-1] - 1) * _FLAT_ROWS <= size)

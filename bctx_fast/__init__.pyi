@@ -2,6 +2,7 @@ from . import baselines as baselines
 from .bases.ar.priors import KnownVariance as KnownVariance
 from .bases.ar.priors import NormalInverseGamma as NormalInverseGamma
 from .bases.user import BaseModel as BaseModel
+from .changes import change_points as change_points
 from .evaluation.backtest import backtest as backtest
 from .evaluation.compare import compare as compare
 from .evaluation.compare import diebold_mariano as diebold_mariano

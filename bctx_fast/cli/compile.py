@@ -88,18 +88,28 @@ _TASKS: dict[registry.Task, Callable[["bx.Model", Any], object]] = {
 }
 
 
+def _find_changes() -> None:
+    y = sample_series("regimes", 200)
+    bx.change_points(y).summary()
+    bx.change_points(y[:60], bx.BCTAR(depth=2))
+
+
 def _run_task(model: "bx.Model", run: registry.WarmUp) -> None:
+    _TASKS[run.task](model, sample_series(run.sample, run.length))
+
+
+def _quietly_for_this_processor(job: Job) -> None:
     kernel_cache.takes_generic = False
     try:
         # Warnings about made-up data would only puzzle.
         with collect_warnings():
-            _TASKS[run.task](model, sample_series(run.sample, run.length))
+            job()
     finally:
         kernel_cache.takes_generic = True
 
 
 def warm_up_job(entry: registry.Entry, run: registry.WarmUp) -> Job:
-    return partial(_run_task, entry.build(run.settings), run)
+    return partial(_quietly_for_this_processor, partial(_run_task, entry.build(run.settings), run))
 
 
 def command(
@@ -124,6 +134,7 @@ def command(
         raise InputError("No folder for the cache can be written. Set NUMBA_CACHE_DIR to one that can.")
     began = time.monotonic()
     jobs = [warm_up_job(entry, run) for entry in registry.MODELS.values() for run in entry.warm_up_runs()]
+    jobs.insert(len(jobs) // 2, partial(_quietly_for_this_processor, _find_changes))
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Compiling", total=len(jobs))

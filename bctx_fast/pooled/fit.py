@@ -21,13 +21,13 @@ from bctx_fast.pooled.learner import Walk
 from bctx_fast.pooled.notes import doubts, joined, staleness, waiting, warn_by_series
 from bctx_fast.pooled.panel import read_panel
 from bctx_fast.pooled.series import calendar_history
+from bctx_fast.pooled.states import PanelStates
 from bctx_fast.pooled.tracker import PanelTracker, train
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.summary import Summary
 from bctx_fast.results.locking import locked
 from bctx_fast.results.requests import checked_request
-from bctx_fast.results.tree_queries import TreeQueries
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from bctx_fast.pooled.model import Pooled
 
 
-class PooledFit(TreeQueries):
+class PooledFit(PanelStates):
     """One posterior, and the state of each series at the end of the panel. Made by `Pooled.fit`.
 
     The members that read trees are those of `Fit`. A pooled `BCTAR` gives its thresholds and estimates in the units
@@ -329,7 +329,7 @@ class PooledFit(TreeQueries):
         asked, _ = self._asked({name: columns[name]}, (1, "average", 1, 0), exog, None, index)
         ahead = SeriesAhead(self._panel, columns[name])
         future = ahead.standard_future(asked[name].request.future, 1)
-        return explain(ahead.tracker, calendar_history(self._panel.history), future)
+        return explain(ahead.tracker, calendar_history(self._panel.history), future, self._subject_of(columns[name]))
 
     @locked
     def summary(self) -> Summary:

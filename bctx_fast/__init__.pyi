@@ -35,3 +35,5 @@ from .selection.selection import Selection as Selection
 from .utils.errors import InputError as InputError
 
 __version__: str
+from .var.model import BCTVAR as BCTVAR
+from .var.priors import NormalInverseWishart as NormalInverseWishart

@@ -17,6 +17,7 @@ from bctx_fast.utils.types import State
 
 if TYPE_CHECKING:
     from bctx_fast.pooled.fit import PooledFit
+    from bctx_fast.var.fit import VARFit
 
 
 def read_series(
@@ -88,7 +89,9 @@ def read_series(
     return transformed(reader.series(reader.chosen[0]), transform)
 
 
-def load(path: str | os.PathLike[str], base: BaseModel | None = None) -> "Fit[Model] | ManyFits | PooledFit":
+def load(
+    path: str | os.PathLike[str], base: BaseModel | None = None
+) -> "Fit[Model] | ManyFits | PooledFit | VARFit[Any]":
     """Open the fit, or the many fits, that `save` wrote in this or an earlier release.
 
     No code in a file is ever run.
@@ -111,11 +114,15 @@ def load(path: str | os.PathLike[str], base: BaseModel | None = None) -> "Fit[Mo
         If the file cannot be read, is damaged, comes from a newer release, or needs another `base`.
     """
 
-    def build(record: State) -> "Fit[Model] | ManyFits | PooledFit":
+    def build(record: State) -> "Fit[Model] | ManyFits | PooledFit | VARFit[Any]":
         if "pooled" in record:
             from bctx_fast.pooled.fit import PooledFit
 
             return PooledFit._from_state(restore(record["pooled"], base))
+        if "var" in record:
+            from bctx_fast.var.fit import VARFit
+
+            return VARFit._from_state(restore(record["var"], base))
         if "fit" in record:
             return Fit(**restore(record["fit"], base))
         many = ManyFits({name: Outcome(Fit(**restore(fit, base)), None, []) for name, fit in record["fits"]})

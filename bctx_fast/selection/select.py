@@ -15,8 +15,10 @@ from bctx_fast.selection.pooled import PooledSelection, select_pooled
 from bctx_fast.selection.searchers import searcher_for
 from bctx_fast.selection.selection import ModelT, Selection
 from bctx_fast.selection.space import Grid, Wholes, build_space
+from bctx_fast.selection.var import VARSelection, select_var
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
+from bctx_fast.var.model import BCTVAR
 
 Betas = float | Iterable[float | None] | None
 
@@ -37,7 +39,20 @@ class _Keywords(TypedDict, total=False):
     exog: Any
     context: Any
     hold_back: int | None
-    transform: str | None
+    transform: str | Mapping[Any, str | None] | None
+
+
+@overload
+def select(
+    model: BCTVAR,
+    y: Any,
+    orders: Wholes | None = ...,
+    grid: Grid = ...,
+    n_thresholds: Wholes = ...,
+    n_jobs: int = ...,
+    executor: Any = ...,
+    **keywords: Unpack[_Keywords],
+) -> VARSelection: ...
 
 
 @overload
@@ -80,7 +95,7 @@ def select(
 
 
 def select(
-    model: ModelT | Pooled,
+    model: ModelT | Pooled | BCTVAR,
     y: Any,
     orders: Wholes | None = None,
     grid: Grid = None,
@@ -94,15 +109,15 @@ def select(
     exog: Any = None,
     context: Any = None,
     hold_back: int | None = None,
-    transform: str | None = None,
-) -> Selection[ModelT] | Results[Selection[ModelT]] | PooledSelection:
+    transform: Any = None,
+) -> Selection[ModelT] | Results[Selection[ModelT]] | PooledSelection | VARSelection:
     """Score every combination of thresholds and order by its evidence, on the same values.
 
     Parameters
     ----------
     model : Model
-        A tree model, such as `BCTAR()`. It gives the settings that are not searched. With `Pooled(BCTAR())` there
-        is one search, for all the series together.
+        A tree model, such as `BCTAR()`. It gives the settings that are not searched. With `Pooled(BCTAR())` or
+        `BCTVAR()` there is one search, for all the series together.
     y : array-like, dict or DataFrame
         One series, or many as in `fit_many`.
     orders : int or sequence of int, optional
@@ -148,6 +163,8 @@ def select(
         "betas": betas,
         "priors": priors,
     }
+    if isinstance(model, BCTVAR):
+        return select_var(model, y, axes, exog, context, hold_back, transform, n_jobs, executor)
     if isinstance(model, Pooled):
         return select_pooled(model, y, axes, exog, context, hold_back, transform, n_jobs, executor)
     if reason := checked_model(model)._not_searched:

@@ -87,6 +87,9 @@ class Selection(Generic[ModelT]):
 
         Depth, beta and prior appear if they were searched. All candidates are equally likely beforehand.
         """
+        return self._table()
+
+    def _table(self) -> "pd.DataFrame":
         space = self._space
         choice, depth, beta, prior, order = np.unravel_index(self._ranking, space.shape)
         thresholds = [space.thresholds(number) for number in range(len(space.choices))]

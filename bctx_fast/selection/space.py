@@ -113,7 +113,7 @@ def _refuse_if_given(model: Any, argument: str, given: Any) -> None:
         raise InputError(f"{type(model).__name__} has no {argument} to search. Leave {argument}= out.")
 
 
-def _options(model: Any, setting: str, argument: str, given: Any, default: Iterable[Any] | None = None) -> list[Any]:
+def options_of(model: Any, setting: str, argument: str, given: Any, default: Iterable[Any] | None = None) -> list[Any]:
     """The distinct values of one setting to try, each checked by the model itself.
 
     `given` is the value of `select`'s `argument`: one value, several, or None for `default` or else the model's own.
@@ -170,10 +170,10 @@ def build_space(
         model=model,
         grid=np.zeros(0),
         choices=[()],
-        depths=sorted(_options(model, "depth", "depths", depths)),
-        betas=_options(model, "beta", "betas", betas),
-        priors=_options(model, model._prior_setting, "priors", priors),
-        orders=sorted(_options(model, "order", "orders", orders, _DEFAULT_ORDERS)),
+        depths=sorted(options_of(model, "depth", "depths", depths)),
+        betas=options_of(model, "beta", "betas", betas),
+        priors=options_of(model, model._prior_setting, "priors", priors),
+        orders=sorted(options_of(model, "order", "orders", orders, _DEFAULT_ORDERS)),
     )
     asked = np.asarray(n_thresholds).ravel().tolist()
     counts = sorted({checks.whole("n_thresholds", count, 0, checks.MAX_SYMBOLS - 1) for count in asked})

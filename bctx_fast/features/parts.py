@@ -81,6 +81,14 @@ def push(part: Any, memory: Floats, t: int, value: float) -> None:
     """Move the memory past the value of step t, and return what to quantise."""
 
 
+class Wording(NamedTuple):
+    """What a rule's symbols are called: a word for each, a key that explains them, and what they are symbols of."""
+
+    words: list[str]
+    key: str
+    noun: str
+
+
 class ContextRule(Part):
     """Gives each row a path: a symbol for each level."""
 
@@ -97,6 +105,10 @@ class ContextRule(Part):
     @abstractmethod
     def of_paths(self, recent: Symbols, rows: Floats) -> Symbols:
         """One step of many paths: the symbols of each, deepest first."""
+
+    def wording(self) -> Wording | None:
+        """The rule's own words for its symbols, if the usual ones for lags or questions do not suit it."""
+        return None
 
     def after_paths(self, recent: Symbols, signal: Floats) -> Symbols:
         """The symbols that each path remembers after one more value."""

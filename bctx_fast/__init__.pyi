@@ -16,6 +16,7 @@ from .features.signals import Size as Size
 from .features.signals import Smooth as Smooth
 from .files import load as load
 from .files import read_series as read_series
+from .joint.model import Joint as Joint
 from .models.ar import BCTAR as BCTAR
 from .models.arch import BCTARCH as BCTARCH
 from .models.auto import AutoBCTAR as AutoBCTAR

@@ -16,6 +16,7 @@ from bctx_fast.utils.parts import restore
 from bctx_fast.utils.types import State
 
 if TYPE_CHECKING:
+    from bctx_fast.joint.fit import JointFit
     from bctx_fast.pooled.fit import PooledFit
     from bctx_fast.var.fit import VARFit
 
@@ -91,7 +92,7 @@ def read_series(
 
 def load(
     path: str | os.PathLike[str], base: BaseModel | None = None
-) -> "Fit[Model] | ManyFits | PooledFit | VARFit[Any]":
+) -> "Fit[Model] | ManyFits | PooledFit | JointFit | VARFit[Any]":
     """Open the fit, or the many fits, that `save` wrote in this or an earlier release.
 
     No code in a file is ever run.
@@ -114,7 +115,11 @@ def load(
         If the file cannot be read, is damaged, comes from a newer release, or needs another `base`.
     """
 
-    def build(record: State) -> "Fit[Model] | ManyFits | PooledFit | VARFit[Any]":
+    def build(record: State) -> "Fit[Model] | ManyFits | PooledFit | JointFit | VARFit[Any]":
+        if "joint" in record:
+            from bctx_fast.joint.model import JointFit
+
+            return JointFit._from_state(restore(record["joint"], base))
         if "pooled" in record:
             from bctx_fast.pooled.fit import PooledFit
 

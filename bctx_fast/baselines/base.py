@@ -79,6 +79,10 @@ class Baseline(ABC):
         """The fewest training values that it needs."""
         return 10
 
+    def _span_length(self, trained: int) -> int:
+        """How many values an estimation on this many serves."""
+        return self.reestimate_every or max(_LEAST_SPAN, trained // _SPAN_DIVISOR)
+
     def _spans(self, origins: Ints) -> Iterator[Ints]:
         """Split ascending origins into runs that share one estimation."""
         if origins[0] < self._fewest:
@@ -86,8 +90,7 @@ class Baseline(ABC):
                 f"{type(self).__name__} needs {self._fewest} training values, and has {origins[0]}. Start later."
             )
         while len(origins):
-            length = self.reestimate_every or max(_LEAST_SPAN, origins[0] // _SPAN_DIVISOR)
-            count = np.searchsorted(origins, origins[0] + length)
+            count = np.searchsorted(origins, origins[0] + self._span_length(origins[0]))
             yield origins[:count]
             origins = origins[count:]
 

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,10 +21,11 @@ from bctx_fast.bases.variance.errors import Errors
 from bctx_fast.distributions.calibration import corrected_levels
 from bctx_fast.distributions.families import StudentT
 from bctx_fast.distributions.mixture import Mixture
-from bctx_fast.distributions.paths import Ahead
+from bctx_fast.distributions.paths import Ahead, Paths
+from bctx_fast.distributions.scores import error_table
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.types import Floats, Ints
+from bctx_fast.utils.types import Floats, Ints, Parameters, State
 
 # Origins that `arch` simulates in one call.
 _ORIGINS_PER_CALL = 32
@@ -35,6 +36,8 @@ _HIGHEST_ORDER = 50
 _LEAST_DEVIATION = 0.01
 # With calibration, errors are drawn by interpolating their quantiles between these normal scores.
 _SCORE_GRID = np.linspace(-5, 5, 201)
+# The normal scores of an `error_table` run this far from 0.
+_TABLE_REACH = 7.0
 
 
 @dataclass(frozen=True)
@@ -80,13 +83,35 @@ class HistoricalSimulation(Baseline):
         return past[-length:]
 
 
-class _Estimates(NamedTuple):
+class Estimates(NamedTuple):
     """A model that `arch` has estimated, on the series less `centre` and over `unit`."""
 
     parameters: Floats
     centre: float
     unit: float
     errors: Errors
+
+    def to_state(self) -> State:
+        return self._asdict() | {"errors": [self.errors.df, self.errors.skew]}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(**state | {"errors": Errors(*state["errors"])})
+
+    @property
+    def shape(self) -> Parameters:
+        """The df and any skew, as the parameters of paths."""
+        shape = {"df": np.full((1, 1), self.errors.df)}
+        if self.errors.skew:
+            shape["skew"] = np.full((1, 1), self.errors.skew)
+        return shape
+
+    def paths(self, drawn: Any, row: int) -> Paths:
+        """One origin's row of what `arch` has simulated, with the distribution that each value was drawn from."""
+        values = drawn.values[row].T
+        means = values - drawn.residuals[row].T
+        loc, scale = self.loc_and_scale(means, np.sqrt(drawn.residual_variances[row].T))
+        return Paths(self.centre + self.unit * values, {"loc": loc, "scale": scale, **self.shape})
 
     def scaled(self, y: Floats) -> Floats:
         """The series in the units of `arch`."""
@@ -98,7 +123,7 @@ class _Estimates(NamedTuple):
         return self.centre + self.unit * mean - self.errors.mean * scale, scale
 
 
-class _FromArch(Baseline):
+class VarianceBaseline(Baseline):
     """A conditional variance model that the `arch` package estimates, filters and simulates."""
 
     @property
@@ -116,9 +141,9 @@ class _FromArch(Baseline):
     def _forecasts(self, span: Span) -> tuple[Mixture, Iterator[Ahead]]:
         span = _without_missing(span)
         estimates = self._estimate(span.training)
-        return self._first_steps(span, estimates), self._paths(span, estimates)
+        return self._steps(span.y, estimates, span.origins), self._paths(span, estimates)
 
-    def _estimate(self, y: Floats) -> _Estimates:
+    def _estimate(self, y: Floats) -> Estimates:
         centre, unit = self._centre_and_unit(y)
         with quietly():
             fit = self._converged_fit(standardised(y, centre, unit))
@@ -127,7 +152,7 @@ class _FromArch(Baseline):
         shape = parameters[len(parameters) - fit.model.distribution.num_params :].tolist()
         df = shape[0] if shape else math.inf
         skew = shape[1] if len(shape) > 1 else 0.0
-        return _Estimates(parameters, centre, unit, Errors(df, skew))
+        return Estimates(parameters, centre, unit, Errors(df, skew))
 
     def _converged_fit(self, x: Floats) -> Any:
         """Start from the values that `arch` suggests and, if that diverges, from the estimates on each half of x."""
@@ -141,35 +166,43 @@ class _FromArch(Baseline):
                 return fit
         raise InputError(f"The estimation of {self!r} did not converge. Choose other settings, or more values.")
 
-    def _first_steps(self, span: Span, estimates: _Estimates) -> Mixture:
-        """The exact one-step distribution at each origin."""
+    def _steps(self, y: Floats, estimates: Estimates, origins: Ints) -> Mixture:
+        """The exact one-step distribution at each origin, from the values of y before it."""
         # The value at the last origin is only a placeholder: its mean and variance depend on earlier ones.
-        x = np.append(estimates.scaled(span.y), 0.0)
+        x = np.append(estimates.scaled(y), 0.0)
         with quietly():
             filtered = self._build(x).fix(estimates.parameters)
         means = x - np.asarray(filtered.resid)
         deviations = np.asarray(filtered.conditional_volatility)
-        loc, scale = estimates.loc_and_scale(means[span.origins], deviations[span.origins])
+        loc, scale = estimates.loc_and_scale(means[origins], deviations[origins])
         return student_steps(loc, scale, estimates.errors.df, estimates.errors.skew)
 
-    def _paths(self, span: Span, estimates: _Estimates) -> Iterator[Ahead]:
+    def _paths(self, span: Span, estimates: Estimates) -> Iterator[Ahead]:
         """Each origin's simulated paths, with the distribution that each value was drawn from."""
-        shape = {"df": np.full((1, 1), estimates.errors.df)}
-        if estimates.errors.skew:
-            shape["skew"] = np.full((1, 1), estimates.errors.skew)
         # With calibration, each origin has errors of its own.
         per_call = _ORIGINS_PER_CALL if span.sorted_pits_at is None else 1
         batch_starts = np.flatnonzero(np.diff(span.origins // per_call)) + 1
         for origins in np.split(span.origins, batch_starts):
             drawn = self._simulate(span, estimates, origins)
             for row in origins - origins[0]:
-                values = drawn.values[row].T
-                means = values - drawn.residuals[row].T
-                loc, scale = estimates.loc_and_scale(means, np.sqrt(drawn.residual_variances[row].T))
-                samples = estimates.centre + estimates.unit * values
-                yield Ahead(samples, None, StudentT(), {"loc": loc, "scale": scale, **shape})
+                samples, parameters = estimates.paths(drawn, row)
+                yield Ahead(samples, None, StudentT(), parameters)
 
-    def _simulate(self, span: Span, estimates: _Estimates, origins: Ints) -> Any:
+    def _paths_of_scores(self, y: Floats, estimates: Estimates, scores: Floats) -> Paths:
+        """The paths from the end of y whose errors have these normal scores, shape (horizon, paths)."""
+        errors = estimates.errors
+        table = error_table(errors.df, errors.skew)
+        draws = np.interp(scores.T, np.linspace(-_TABLE_REACH, _TABLE_REACH, len(table)), table)
+        standard = (draws - errors.mean) / math.sqrt(errors.variance)
+        horizon, paths = scores.shape
+        with quietly():
+            fixed = self._build(estimates.scaled(y)).fix(estimates.parameters)
+            forecast = fixed.forecast(
+                horizon=horizon, method="simulation", simulations=paths, rng=lambda _: standard, reindex=False
+            )
+        return estimates.paths(forecast.simulations, 0)
+
+    def _simulate(self, span: Span, estimates: Estimates, origins: Ints) -> Any:
         """What `arch` simulates, shape (times, paths, horizon), for each time from the first origin to the last."""
         with quietly():
             fixed = self._build(estimates.scaled(span.y[: origins[-1]])).fix(estimates.parameters)
@@ -224,7 +257,7 @@ def _calibrated_errors(fixed: Any, ranked: Floats, rng: np.random.Generator) -> 
 
 
 @dataclass(frozen=True)
-class GARCH(_FromArch):
+class GARCH(VarianceBaseline):
     """GARCH, GJR-GARCH or EGARCH, estimated by `arch`. With residuals e, the variance of the first two is
 
         s2[t] = omega + sum_i alpha[i] e[t-i]^2 + sum_j gamma[j] e[t-j]^2 1(e[t-j] < 0) + sum_k beta[k] s2[t-k]
@@ -284,7 +317,7 @@ class GARCH(_FromArch):
 
 
 @dataclass(frozen=True)
-class EWMA(_FromArch):
+class EWMA(VarianceBaseline):
     """RiskMetrics, by `arch`: normal errors about 0, with the variance
 
         s2[t] = decay * s2[t-1] + (1 - decay) * y[t-1]^2

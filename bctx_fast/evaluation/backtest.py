@@ -9,16 +9,21 @@ from typing import Any, Protocol, TypedDict, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bctx_fast.baselines.dcc import DCC
 from bctx_fast.data.series import Shape, observe
 from bctx_fast.data.streams import join
 from bctx_fast.evaluation.external import is_external
 from bctx_fast.evaluation.forecasters import name_of, takes_exog
+from bctx_fast.evaluation.joint import joint_backtest
+from bctx_fast.evaluation.joint_run import JointBacktest
 from bctx_fast.evaluation.pages.backtest import BacktestPage
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.pooled import pooled_backtests
 from bctx_fast.evaluation.rolling import Job, run_job
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.start import Position
+from bctx_fast.joint.model import as_joint_model
+from bctx_fast.joint.protocol import JointModel
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import Results, is_many, run_each
 from bctx_fast.panel.seeds import series_seed
@@ -105,6 +110,17 @@ class Backtests(Results[Backtest]):
 
 
 @overload
+def backtest(  # type: ignore[overload-overlap]
+    model: JointModel | DCC,
+    y: Any,
+    test_start: TestStart = None,
+    method: str = "average",
+    refit_every: int = 1,
+    **options: Unpack[_Options],
+) -> JointBacktest: ...
+
+
+@overload
 def backtest(
     model: object,
     y: NDArray[Any] | Sequence[Any],
@@ -157,7 +173,7 @@ def backtest(
     seed: int = 0,
     n_jobs: int = -1,
     executor: Executor | None = None,
-) -> Backtest | Backtests:
+) -> Backtest | Backtests | JointBacktest:
     """Fit on the values before `test_start`, then forecast from each later origin in turn.
 
     Parameters
@@ -200,8 +216,8 @@ def backtest(
 
     Returns
     -------
-    Backtest or Backtests
-        For many series, a mapping from their names to their backtests.
+    Backtest, Backtests or JointBacktest
+        For many series, a mapping from their names to their backtests. A joint model's also has its portfolios.
     """
     plan = Plan(
         start=0,
@@ -217,6 +233,8 @@ def backtest(
         paths=paths,
         seed=seed,
     ).checked()
+    if (joint := as_joint_model(model)) is not None:
+        return joint_backtest(model, joint, y, exog, context, plan, test_start, n_jobs, executor)
     check_model(model, plan, exog, context)
     run = many_series if is_many(y) or isinstance(model, Pooled) else one_series
     return run(model, y, exog, context, plan, test_start, n_jobs, executor)
@@ -224,6 +242,10 @@ def backtest(
 
 def check_model(model: object, plan: Plan, exog: object, context: object) -> None:
     """Refuse what is no forecaster, and options that this one cannot honour."""
+    if as_joint_model(model) is not None:
+        raise InputError(
+            f"{name_of(model)} forecasts a whole panel jointly. Run backtest on it, and compare its portfolios' runs."
+        )
     if isinstance(model, Pooled):
         model = model.model
     if isinstance(model, Model):

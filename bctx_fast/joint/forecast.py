@@ -8,6 +8,7 @@ import numpy as np
 
 from bctx_fast.baselines.base import corrected_draws
 from bctx_fast.data.series import as_floats, is_pandas
+from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.paths import Paths
 from bctx_fast.features.history import Past
 from bctx_fast.joint.books import Book, columns_of, read_weights, summing_to, tail_weights, unit_profits
@@ -85,7 +86,7 @@ class JointForecast(Mapping[Any, Forecast]):
         self._outlook = outlook
         self._series = np.array(list(outlook.columns.values()))
         self._places = places_of(self._series, outlook.step)
-        self._paths = _KeptPaths(outlook.paths)
+        self._paths = KeptPaths(outlook.paths)
         # The latest portfolio, by the bytes of its amounts, since its contributions are usually asked for next.
         self._latest_book: dict[bytes, Forecast] = {}
         self.errors: dict[Any, str] = {}
@@ -118,7 +119,7 @@ class JointForecast(Mapping[Any, Forecast]):
         return Forecast(first, paths, origin) if paths.parameters else DrawnForecast(first, paths, origin)
 
     @cached_property
-    def _margins(self) -> Any:
+    def _margins(self) -> Mixture:
         return self._outlook.step.margins()
 
     @cached_property
@@ -329,7 +330,7 @@ class JointForecast(Mapping[Any, Forecast]):
         return table_html(self.to_frame())
 
 
-class _KeptPaths(JointPaths):
+class KeptPaths(JointPaths):
     """The values of other paths, kept once they are drawn for as long as there is room."""
 
     def __init__(self, source: JointPaths) -> None:

@@ -102,11 +102,20 @@ class JointModel(ABC):
     def _models_returns(self) -> bool:
         return False
 
+    @property
+    def _shape(self) -> Shape:
+        """What a panel's rows look like."""
+        return Shape()
+
+    def _for_panel(self, names: Sequence[Any]) -> "JointModel":
+        """This model with any default that depends on the user's order of the series, which a history does not keep."""
+        return self
+
     def _read(self, panel: Any, exog: Any, context: Any) -> tuple[Reading, Shape]:
         """The user's panel, and what its rows look like."""
         if exog is not None or context is not None:
             raise InputError(f"{type(self).__name__} takes no exog or context. Leave them out.")
-        return read_panel(panel, None, None, Shape()), Shape()
+        return read_panel(panel, None, None, self._shape), self._shape
 
 
 def modelled_values(history: PanelHistory) -> Floats:

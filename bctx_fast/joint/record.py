@@ -27,6 +27,8 @@ class Record(NamedTuple):
     # By date and series, after the transform.
     values: Floats
     transform: str | None
+    # The number of each date.
+    dates: range
 
     @classmethod
     def latest(cls, model: JointModel, history: PanelHistory, options: WalkOptions) -> Self:
@@ -40,9 +42,10 @@ class Record(NamedTuple):
                 "Leave it out."
             )
         count = min(WINDOW, n // 2)
+        begin = history.n_dates - count
         with collect_warnings():
-            walk = model._walk(history, history.n_dates - count, options)
-        return cls(walk.steps, modelled_values(history)[-count:], history.transform)
+            walk = model._walk(history, begin, options)
+        return cls(walk.steps, modelled_values(history)[-count:], history.transform, range(begin, history.n_dates))
 
     def series_pits(self) -> Floats:
         """The PIT values by date and series. NaN where there is no value or no forecast."""
@@ -70,7 +73,7 @@ class Record(NamedTuple):
                 profits[date] = gains[date, step.series[book.places]] @ book.amounts
             else:
                 book = Book.of(amounts[date], step, self.transform)
-            forecasts.append(book.first_step(step, Sampling(SCENARIOS_PER_DATE, seed, date)))
+            forecasts.append(book.first_step(step, Sampling(SCENARIOS_PER_DATE, seed, self.dates[date])))
         return forecasts, profits
 
     def book_pits(self, amounts: Floats, seed: int) -> Floats:

@@ -5,6 +5,7 @@ drawn: it runs through a fine grid that reaches far into both tails, and each po
 is left of the scores is drawn, given that point.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -59,9 +60,20 @@ def _normals(count: int, width: int, seed: int) -> Floats:
     return np.random.default_rng(seed).standard_normal((count, width))
 
 
+def mixing_draws(df: float, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+    """Draws of sqrt(df / chi2(df)), which turn normal draws into those of a t."""
+    return np.ones(shape) if math.isinf(df) else np.sqrt(df / rng.chisquare(df, shape))
+
+
 @lru_cache(maxsize=16)
-def _chi_squares(count: int, df: float, seed: int) -> Floats:
-    return np.random.default_rng([seed, 1]).chisquare(df, count)
+def _mixing(count: int, df: float, seed: int) -> Floats:
+    return mixing_draws(df, (count,), np.random.default_rng([seed, 1]))
+
+
+@lru_cache(maxsize=16)
+def _combinations(count: int, df: float) -> Floats:
+    middles, _ = _strata(count)
+    return t_of_normal(middles, df)
 
 
 def stratified_scores(loadings: Floats, unique: Floats, df: float, direction: Floats, sampling: Sampling) -> Scenarios:
@@ -81,14 +93,15 @@ def stratified_scores(loadings: Floats, unique: Floats, df: float, direction: Fl
     along = along / deviation
 
     # Rounded up, so that books which differ by a few closed positions share their draws.
-    normals = _normals(count, factors + 16 * -(-size // 16), seed)
+    normals = _normals(count, factors + 16 * math.ceil(size / 16), seed)
     scores = normals[:, :factors] @ loadings.T
-    scores += normals[:, factors : factors + size] * np.sqrt(unique)
+    if unique.any():
+        scores += normals[:, factors : factors + size] * np.sqrt(unique)
 
-    middles, probabilities = _strata(count)
+    _, probabilities = _strata(count)
     order = np.roll(np.arange(count), number)
-    combination = t_of_normal(middles, df)[order]
-    stretch = np.sqrt((df + combination**2) / _chi_squares(count, df + 1, seed))
+    combination = _combinations(count, df)[order]
+    stretch = np.sqrt(1 + (combination**2 - 1) / (df + 1)) * _mixing(count, df + 1, seed)
     shift = combination - stretch * (scores @ direction)
     scores *= stretch[:, None]
     scores += shift[:, None] * along

@@ -47,6 +47,7 @@ class PooledForest(Learner):
     """
 
     kind = "pooled forest"
+    training_walk = None
     posterior: Forest
 
     def __init__(
@@ -109,11 +110,10 @@ class PooledForest(Learner):
         else:
             parameters, _ = self.shape.walk(self.states, rows, averaged[0])
         self._count(rows, parameters)
-        if walk is None:
-            return None
-        if walk.use_map and self.shape is None:
+        use_map = walk is not None and walk.use_map
+        if use_map and self.shape is None:
             parameters = forest.parameters(shown)
-        elif walk.use_map:
+        elif use_map:
             parameters = rescaled(parameters, shown[0] - averaged[0])
         return Mixture.of(forest.family, np.zeros((len(rows.series), 1)), parameters)
 

@@ -9,6 +9,7 @@ from bctx_fast.data.series import Shape
 from bctx_fast.features.calendar import Calendar
 from bctx_fast.features.overlap import in_terms_of
 from bctx_fast.features.record import RECENT_LABELS, Frontier
+from bctx_fast.features.transform import checked_transform
 from bctx_fast.pooled.dates import are_plain_days, first_leap
 from bctx_fast.pooled.panel import Panel, canonical_order
 from bctx_fast.utils.checks import MAX_MAGNITUDE
@@ -185,6 +186,29 @@ class PanelHistory(NamedTuple):
             for column in np.flatnonzero(~np.isnan(new.values[later:]).all(axis=0)):
                 warnings.setdefault(new.names[column], []).append(f"{skip} The panel takes it as one step.")
         return warnings
+
+
+def checked_history(
+    panel: Panel, training_dates: int, transform: str | None, shape: Shape
+) -> tuple[PanelHistory, dict[Any, str]]:
+    """The panel's history, and the reason for each series that has a value which no model can take.
+
+    Such a value in the training dates leaves its series out. A later one is only taken as missing, since an
+    earlier forecast must not depend on it.
+    """
+    checked_transform(transform)
+    if shape.encode is not None and transform is not None:
+        raise InputError("A model of symbols takes no transform. Turn the values into symbols first.")
+    is_unusable, errors = unusable_values(panel, transform)
+    is_sound = ~is_unusable[:training_dates].any(axis=0)
+    if not is_sound.any():
+        name, reason = next(iter(errors.items()))
+        raise InputError(f"No series can be used. {name!r}: {reason}")
+    panel = blanked(panel, is_unusable)
+    if not is_sound.all():
+        panel = panel.series(np.flatnonzero(is_sound))
+    calendar = Calendar.of(panel.labels[:training_dates])
+    return PanelHistory.begin(panel, keep=True, transform=transform, shape=shape, calendar=calendar), errors
 
 
 def without_strays(panel: Panel, first: int) -> tuple[Panel, dict[Any, str]]:

@@ -1,7 +1,7 @@
 """What a pooled fit asks of the model that it pools."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Learner(Part):
     posterior: Posterior
     # What turns the posterior's evidence into that of the values in their own units.
     log_jacobian: float
+    # The walk that gives predictives of the training rows. None if `walk` gives them without one.
+    training_walk: ClassVar[Walk | None] = Walk()
 
     @property
     def log_evidence(self) -> float:
@@ -47,7 +49,7 @@ class Learner(Part):
         """Move past these rows, which are all that the dates before `stop` have.
 
         With `walk`, returns each row's predictive, made before any row of its date was learnt from. Without, these
-        are training rows, which need none.
+        are training rows, and any predictives that are returned are in sample.
         """
 
     @abstractmethod

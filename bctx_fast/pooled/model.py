@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from bctx_fast.data.series import Shape
-from bctx_fast.features.calendar import Calendar
-from bctx_fast.features.transform import checked_transform
 from bctx_fast.forest.training import Given
 from bctx_fast.models.ar import BCTAR
 from bctx_fast.models.base import Model
@@ -16,10 +14,10 @@ from bctx_fast.models.forest import BCTForest
 from bctx_fast.panel.frames import named_series
 from bctx_fast.pooled.fit import PooledFit
 from bctx_fast.pooled.forest_training import ForestPooling
-from bctx_fast.pooled.history import PanelHistory, blanked, unusable_values, without_strays
+from bctx_fast.pooled.history import PanelHistory, checked_history, without_strays
 from bctx_fast.pooled.learner import Pooling
 from bctx_fast.pooled.notes import doubts
-from bctx_fast.pooled.panel import Panel, Reading, read_panel
+from bctx_fast.pooled.panel import Reading, read_panel
 from bctx_fast.pooled.tracker import train
 from bctx_fast.pooled.tree_training import CANNOT_POOL, AutoregressionPooling, TreePooling, UserForestPooling
 from bctx_fast.utils import checks
@@ -60,6 +58,11 @@ class Pooled:
             raise InputError(f"Pooled takes a model such as BCTForest('volatility'), not {self.model!r:.60}.")
         if not isinstance(self.model, BCTForest) and (self.model._not_searched or self.model._estimates_settings):
             raise InputError(f"{type(self.model).__name__} {CANNOT_POOL}")
+        if isinstance(self.model, BCTAR) and self.model.ma:
+            raise InputError(
+                "BCTAR with moving-average terms cannot be pooled, as each series learns its own residuals. "
+                "Use ma=0, and a higher order."
+            )
         object.__setattr__(self, "market", checks.flag("market", self.market))
 
     def fit(
@@ -144,22 +147,4 @@ class Pooled:
     def _history(
         self, reading: Reading, shape: Shape, training_dates: int, transform: str | None
     ) -> tuple[PanelHistory, dict[Any, str]]:
-        """The panel's history, and the reason for each series that has a value which no model can take.
-
-        Such a value in the training dates leaves its series out. A later one is only taken as missing, since an
-        earlier forecast must not depend on it.
-        """
-        checked_transform(transform)
-        if shape.encode is not None and transform is not None:
-            raise InputError("A model of symbols takes no transform. Turn the values into symbols first.")
-        panel: Panel = reading.panel
-        is_unusable, errors = unusable_values(panel, transform)
-        is_sound = ~is_unusable[:training_dates].any(axis=0)
-        if not is_sound.any():
-            name, reason = next(iter(errors.items()))
-            raise InputError(f"No series can be used. {name!r}: {reason}")
-        panel = blanked(panel, is_unusable)
-        if not is_sound.all():
-            panel = panel.series(np.flatnonzero(is_sound))
-        calendar = Calendar.of(panel.labels[:training_dates])
-        return PanelHistory.begin(panel, keep=True, transform=transform, shape=shape, calendar=calendar), errors
+        return checked_history(reading.panel, training_dates, transform, shape)

@@ -1,6 +1,6 @@
 """From raw values to those that are modelled. Each series steps over the dates on which it has no value."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -49,6 +49,19 @@ class Marks(NamedTuple):
     def moved_to(self, later: "Marks", moves: Bools) -> "Marks":
         """The later marks of the series that `moves` picks, and these marks of the others."""
         return Marks(*(np.where(moves, new, old) for old, new in zip(self, later, strict=True)))
+
+
+class PanelState(Protocol):
+    """Whatever follows a panel."""
+
+    @property
+    def history(self) -> PanelHistory: ...
+
+    @property
+    def marks(self) -> Marks: ...
+
+    @property
+    def has_started(self) -> Bools: ...
 
 
 class Modelled(NamedTuple):

@@ -6,8 +6,9 @@ import numpy as np
 
 from bctx_fast.data.series import Observed
 from bctx_fast.features.doubts import doubt_of, doubtful_rows
+from bctx_fast.pooled.crashes import Crashes
 from bctx_fast.pooled.history import PanelHistory, latest_rows
-from bctx_fast.pooled.tracker import PanelTracker
+from bctx_fast.pooled.modelled import PanelState
 from bctx_fast.utils.runtime import checkpoint, warn
 from bctx_fast.utils.types import Bools, Ints
 
@@ -17,7 +18,7 @@ _SUSPECT_STEPS = 5
 _EARLIER_DATES = 20
 
 
-def waiting(panel: PanelTracker) -> dict[Any, str]:
+def waiting(panel: PanelState) -> dict[Any, str]:
     """The series that have not started."""
     reason = (
         "It has too few values that vary, so it has no forecast. It starts by itself once updates have brought "
@@ -26,7 +27,7 @@ def waiting(panel: PanelTracker) -> dict[Any, str]:
     return {panel.history.kept.names[series]: reason for series in np.flatnonzero(~panel.has_started)}
 
 
-def staleness(panel: PanelTracker) -> dict[Any, str]:
+def staleness(panel: PanelState) -> dict[Any, str]:
     """The series that have no value on the panel's last date."""
     missed = panel.history.n_dates - 1 - panel.marks.last_row
     notes = {}
@@ -36,24 +37,32 @@ def staleness(panel: PanelTracker) -> dict[Any, str]:
     return notes
 
 
-def doubts(history: PanelHistory, earlier: PanelTracker | None = None) -> dict[Any, list[str]]:
-    """A warning for each series with doubtful values among those that `earlier` had not read."""
+def doubts(
+    history: PanelHistory, earlier: PanelState | None = None, spares_crashes: bool = False
+) -> dict[Any, list[str]]:
+    """A warning for each series with doubtful values among those that `earlier` had not read.
+
+    With `spares_crashes`, a move that the whole market shares is not doubtful.
+    """
     panel = history.kept
     if history.alphabet is not None:
         return {}
     last_read = np.full(len(panel.names), -1)
     is_examined = np.ones(len(panel.names), bool)
     if earlier is not None:
-        last_read[: len(earlier.starts)] = earlier.marks.last_row
+        last_read[: len(earlier.marks.last_row)] = earlier.marks.last_row
         first_new = earlier.history.n_dates
         is_examined = (last_read < 0) | _has_large_step(history, first_new) | _has_late_value(history, earlier)
 
+    crashes = Crashes(history) if spares_crashes else None
     found: dict[Any, list[str]] = {}
     for series in np.flatnonzero(is_examined).tolist():
         checkpoint()
         values = panel.values[:, series]
         rows: Ints = doubtful_rows(values, None if panel.exog is None else panel.exog[:, series])
         rows = rows[history.first_row + rows > last_read[series]]
+        if crashes is not None:
+            rows = rows[[not crashes.explains(row, series) for row in rows.tolist()]]
         if len(rows):
             doubt = doubt_of(Observed(values, labels=panel.labels, name=panel.names[series]), rows)
             assert doubt is not None
@@ -61,7 +70,7 @@ def doubts(history: PanelHistory, earlier: PanelTracker | None = None) -> dict[A
     return found
 
 
-def _has_late_value(history: PanelHistory, earlier: PanelTracker) -> Bools:
+def _has_late_value(history: PanelHistory, earlier: PanelState) -> Bools:
     """For each series, whether it has a value that `earlier` had not read, on a date that it had passed."""
     last_read = earlier.marks.last_row - history.first_row
     first_new = earlier.history.n_dates - history.first_row

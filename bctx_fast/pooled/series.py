@@ -9,8 +9,7 @@ from bctx_fast.features.history import History, Past
 from bctx_fast.features.record import Record
 from bctx_fast.features.transform import Transform
 from bctx_fast.pooled.history import REMEMBERED_DATES, PanelHistory
-from bctx_fast.pooled.modelled import Marks, read_on
-from bctx_fast.pooled.tracker import PanelTracker
+from bctx_fast.pooled.modelled import Marks, PanelState, read_on
 from bctx_fast.utils.types import Floats
 
 
@@ -33,7 +32,7 @@ def calendar_history(history: PanelHistory) -> History:
 class Pasts:
     """What forecasts keep of their series, to label their steps and to draw what came before."""
 
-    def __init__(self, tracker: PanelTracker) -> None:
+    def __init__(self, tracker: PanelState) -> None:
         history = tracker.history
         self._recent = history._replace(kept=history.kept.dates(-REMEMBERED_DATES), first_row=0)
         self._last_raw = tracker.marks.last_raw

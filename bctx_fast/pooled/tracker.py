@@ -102,12 +102,16 @@ class PanelTracker(NamedTuple):
                     rows = rows._replace(learns=np.zeros(len(rows.series), bool))
                 mixture = learner.walk(rows, stop, reader.units, walk)
                 if mixture is not None and is_new:
-                    values = reader.modelled.values[rows.dates - reader.modelled.start, rows.series]
-                    is_shown = rows.dates >= reader.starts[rows.series]
-                    mixture = tracker.in_own_units(mixture, rows).only(is_shown)
-                    forecasts.append(Forecasts(rows.series[is_shown], rows.dates[is_shown], values[is_shown], mixture))
+                    forecasts.append(tracker.forecasts_of(mixture, rows, reader))
                 progress.advance(stop - start)
         return tracker, forecasts
+
+    def forecasts_of(self, mixture: Mixture, rows: PanelRows, reader: RowReader) -> Forecasts:
+        """The learner's predictive of these rows, without those that only warm up their series."""
+        values = reader.modelled.values[rows.dates - reader.modelled.start, rows.series]
+        is_shown = rows.dates >= reader.starts[rows.series]
+        mixture = self.in_own_units(mixture, rows).only(is_shown)
+        return Forecasts(rows.series[is_shown], rows.dates[is_shown], values[is_shown], mixture)
 
     def in_own_units(self, mixture: Mixture, rows: PanelRows) -> Mixture:
         """A predictive of these rows, from standard units to each series' own, and widened after a gap."""
@@ -119,14 +123,18 @@ class PanelTracker(NamedTuple):
         return mixture._replace(parameters=mixture.parameters | {"loc": loc, "scale": scale})
 
 
-def train(pooling: Pooling, history: PanelHistory, hold_back: int) -> PanelTracker:
-    """Fix every setting from this panel, and learn from it."""
+def train(
+    pooling: Pooling, history: PanelHistory, hold_back: int, in_sample: list[Forecasts] | None = None
+) -> PanelTracker:
+    """Fix every setting from this panel, and learn from it. Its rows' forecasts join `in_sample`, if that is given."""
     tracker, reader = untrained(pooling, history, hold_back)
     learner = pooling.blank_learner(reader).widened(len(history.kept.names))
     with Progress("Fitting", len(history.kept.labels)) as progress:
         done = history.first_row
         for rows, stop in reader.blocks():
-            learner.walk(rows, stop, reader.units, None)
+            mixture = learner.walk(rows, stop, reader.units, None if in_sample is None else learner.training_walk)
+            if in_sample is not None and mixture is not None:
+                in_sample.append(tracker.forecasts_of(mixture, rows, reader))
             progress.advance(stop - done)
             done = stop
     return tracker._replace(learner=learner, history=history.trimmed())

@@ -9,9 +9,10 @@ from bctx_fast.baselines.base import Baseline
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.evaluation.distributions import SegmentPits
 from bctx_fast.evaluation.forecasters import Task, ask, is_function, is_sktime
-from bctx_fast.evaluation.plan import Plan, Prepared
+from bctx_fast.evaluation.levels import Starts, summarise, summarise_quantile_levels
+from bctx_fast.evaluation.plan import Plan, Prepared, scored_values
 from bctx_fast.evaluation.quantiles import Quantiles, summarise_quantiles
-from bctx_fast.evaluation.samples import PIT, summarise_paths
+from bctx_fast.evaluation.samples import PIT
 from bctx_fast.results.pits import first_pit_row
 from bctx_fast.utils.runtime import Progress
 from bctx_fast.utils.types import Floats, Ints
@@ -29,35 +30,50 @@ class External(NamedTuple):
     pits: SegmentPits | None = None
 
 
+class _Scoring(NamedTuple):
+    """How forecasts are scored in levels: the raw value of each of a task's rows, and the start of each origin."""
+
+    raw: Floats
+    starts: Starts
+
+
 def is_external(model: object) -> bool:
     return isinstance(model, Baseline) or is_sktime(model) or is_function(model)
 
 
-def external_forecasts(model: Any, prepared: Prepared, plan: Plan, name: Hashable) -> External:
-    """Forecast from a segment's origins. The first step is not calibrated here, but comes with its PIT values."""
+def external_forecasts(model: Any, prepared: Prepared, plan: Plan, name: Hashable, starts: Starts | None) -> External:
+    """Forecast from a segment's origins. The first step is not calibrated here, but comes with its PIT values.
+
+    With `starts`, the summaries are of levels. Exact first steps are always of the modelled values.
+    """
     task = _task(prepared, plan, name)
+    in_levels = None
+    if starts is not None:
+        raw = np.concatenate([scored_values(data, plan) for data in (prepared.training.data, prepared.test)])
+        in_levels = _Scoring(raw, starts)
     if not plan.calibrate:
-        return _forecasts(model, task)
+        return _forecasts(model, task, in_levels)
 
     # As for our own models, the PIT values start in the training rows, with a fit that has not seen them.
     trained = task.trained
     first_row = max(first_pit_row(trained), getattr(model, "_fewest", 0))
     earlier = _pits(model, task, first_row, trained) if first_row < trained else np.zeros(0)
     if earlier is None:
-        return _forecasts(model, task)
+        return _forecasts(model, task, in_levels)
 
-    plain = _forecasts(model, task._replace(horizon=1))
+    plain = _forecasts(model, task._replace(horizon=1), in_levels)
     if len(task.origins) == prepared.own_rows:
         own = _first_step_pits(plain, task, task.origins)
     else:
         own = _pits(model, task, trained, trained + prepared.own_rows)
     if own is None:
-        return _forecasts(model, task)
+        return _forecasts(model, task, in_levels)
     pits = SegmentPits.of(earlier, own, ~task.missing[trained : trained + prepared.own_rows])
     if plan.horizon == 1:
         return plain._replace(pits=pits)
 
-    corrected = _forecasts(model, task._replace(sorted_pits_at=lambda origin: pits.sorted_at(origin - trained)))
+    with_pits = task._replace(sorted_pits_at=lambda origin: pits.sorted_at(origin - trained))
+    corrected = _forecasts(model, with_pits, in_levels)
     if corrected.summaries is not None and plain.summaries is not None:
         corrected.summaries[:, 0] = plain.summaries[:, 0]
     return corrected._replace(pits=pits)
@@ -80,22 +96,27 @@ def _task(prepared: Prepared, plan: Plan, name: Hashable) -> Task:
     )
 
 
-def _forecasts(model: Any, task: Task) -> External:
+def _forecasts(model: Any, task: Task, in_levels: _Scoring | None = None) -> External:
     """Ask the model for its forecast from each origin, and summarise those that are paths or quantiles."""
     first, forecasts, failures = ask(model, task)
     if first is not None and task.horizon == 1:
         return External(first, None, failures)
 
-    actual = np.where(task.missing, np.nan, task.values)
-    summaries = []
+    actual = np.where(task.missing, np.nan, task.values) if in_levels is None else in_levels.raw
+    is_calibrated = task.sorted_pits_at is not None
+    summaries: list[Floats] = []
     with Progress("Forecasting", len(task.origins)) as progress:
         for forecast, origin in progress.track(zip(forecasts, task.origins.tolist(), strict=True)):
             targets = actual[origin : origin + task.horizon]
-            if isinstance(forecast, Quantiles):
-                ranked = None if task.sorted_pits_at is None else task.sorted_pits_at(origin)
+            start = None if in_levels is None else in_levels.starts.at(len(summaries))
+            if not isinstance(forecast, Quantiles):
+                summaries.append(summarise(forecast, targets, start, None, is_calibrated))
+                continue
+            ranked = None if task.sorted_pits_at is None else task.sorted_pits_at(origin)
+            if start is None:
                 summaries.append(summarise_quantiles(forecast, targets, ranked))
             else:
-                summaries.append(summarise_paths(forecast, targets, calibrated=task.sorted_pits_at is not None))
+                summaries.append(summarise_quantile_levels(forecast, targets, start, ranked))
     return External(first, np.array(summaries), failures)
 
 

@@ -16,12 +16,13 @@ from bctx_fast.evaluation.distributions import Calibrated, Distributions, Mixtur
 from bctx_fast.evaluation.external import external_forecasts
 from bctx_fast.evaluation.fallback import failure_note, is_flat, substitutes
 from bctx_fast.evaluation.forecasters import ESTIMATION_ERRORS, is_function
-from bctx_fast.evaluation.plan import Plan, Prepared, Segment, naive_error, prepare
+from bctx_fast.evaluation.levels import FirstSteps, Starts, exact_levels
+from bctx_fast.evaluation.plan import Plan, Prepared, Segment, naive_error, prepare, scored_values
 from bctx_fast.evaluation.records import Forecasts, Targets
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.samples import VARIANCE, forecasts_of
 from bctx_fast.evaluation.symbol_run import SymbolBacktest
-from bctx_fast.evaluation.walks import Simulation, Walked, one_step, simulate_origins
+from bctx_fast.evaluation.walks import Origins, Simulation, Walked, one_step, simulate_origins
 from bctx_fast.features.doubts import Doubt, doubt_of
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
@@ -40,6 +41,9 @@ _ORIGINS_PER_TASK = 256
 # Many segments are shared among about this many tasks, with at most so many in each.
 _SEGMENT_TASKS = 32
 _MOST_SEGMENTS_PER_TASK = 64
+# Origins by the clock are unevenly spaced. Their overlap is the most among this share of them, so that a rare half day
+# does not halve the sample of every test.
+_USUAL_ORIGINS = 0.9
 
 
 class Job(NamedTuple):
@@ -70,6 +74,8 @@ class Piece(NamedTuple):
     failures: tuple[str, ...] = ()
     # The places among `origins` of those whose targets hold only part of the change over a gap.
     incomplete_sums: Ints = np.zeros(0, np.int64)
+    # In a backtest of levels, `actual` and `summaries` are levels and `first` is not. This converts it.
+    first_steps: FirstSteps | None = None
 
 
 def _begin(job: Job, rows: Observed) -> tuple[History, Admitted]:
@@ -78,13 +84,15 @@ def _begin(job: Job, rows: Observed) -> tuple[History, Admitted]:
     return History.begin(rows, False, None, checked_transform(job.plan.transform), lambda _: False)
 
 
-def _targets(test: Observed, origins: Ints, horizon: int) -> tuple[Floats, list[Any]]:
+def _targets(test: Observed, origins: Ints, plan: Plan) -> tuple[Floats, list[Any]]:
     """The values forecast from each origin, shape (origins, horizon), and each step's labels or positions."""
+    horizon = plan.horizon
+    values = scored_values(test, plan)
     if horizon == 1 and len(origins) == len(test.values):
         # Every row is a target, so none need be picked out.
         positions = range(test.skipped, test.skipped + len(origins))
-        return test.unfilled()[:, None].copy(), [positions if test.labels is None else test.labels]
-    actual = test.unfilled()[origins[:, None] + np.arange(horizon)]
+        return values[:, None].copy(), [positions if test.labels is None else test.labels]
+    actual = values[origins[:, None] + np.arange(horizon)]
     if test.labels is None:
         return actual, [test.skipped + origins + step for step in range(horizon)]
     return actual, [test.labels[origins + step] for step in range(horizon)]
@@ -102,10 +110,15 @@ def _incomplete_sums(prepared: Prepared, horizon: int) -> Ints:
     return np.flatnonzero(is_reduced[later_targets].any(axis=1))
 
 
-def _piece(job: Job, prepared: Prepared, first: Walked | None, summaries: Floats | None) -> Piece:
-    actual, labels = _targets(prepared.test, prepared.origins, job.plan.horizon)
+def _piece(
+    job: Job, prepared: Prepared, first: Walked | None, summaries: Floats | None, starts: Starts | None
+) -> Piece:
+    actual, labels = _targets(prepared.test, prepared.origins, job.plan)
     unfloored = np.zeros(len(actual), bool)
-    piece = Piece(actual, labels, prepared.origins, naive_error(prepared), prepared.notes, first, summaries, unfloored)
+    scale = naive_error(prepared, job.plan)
+    piece = Piece(actual, labels, prepared.origins, scale, prepared.notes, first, summaries, unfloored)
+    if starts is not None:
+        return piece._replace(first_steps=FirstSteps(starts, prepared.test.unfilled()[prepared.origins], actual[:, 0]))
     return piece._replace(incomplete_sums=_incomplete_sums(prepared, job.plan.horizon))
 
 
@@ -153,7 +166,8 @@ def _simulation(tracker: Tracker, prepared: Prepared, plan: Plan, pits: SegmentP
 def _our_segment(job: Job, segment: Segment, n_jobs: int = 1, executor: Executor | None = None) -> Piece:
     """Train one of our models, walk it through the test rows, and simulate the later steps from each origin."""
     model, plan = job.model, job.plan
-    prepared = prepare(partial(_begin, job), job.data, segment, plan.horizon)
+    prepared = prepare(partial(_begin, job), job.data, segment, plan)
+    starts = Starts.of(prepared) if plan.undoes_transform else None
     with collect_warnings() as notes, Spreading(n_jobs, executor):
         tracker = model._train_on(prepared.history, prepared.training.data, plan.hold_back)
         model._review(tracker)
@@ -167,24 +181,28 @@ def _our_segment(job: Job, segment: Segment, n_jobs: int = 1, executor: Executor
     summaries = None
     if plan.horizon > 1:
         count = min(_SIMULATION_TASKS, math.ceil(len(prepared.origins) / _ORIGINS_PER_TASK))
-        tasks = np.array_split(prepared.origins, count)
+        tasks = [
+            Origins(prepared.origins[places], None if starts is None else starts.part(places))
+            for places in np.array_split(np.arange(len(prepared.origins)), count)
+        ]
         shared = _simulation(tracker, prepared, plan, pits)
         summaries = np.concatenate(run_tasks(simulate_origins, shared, tasks, "Simulating", n_jobs, executor))
-    piece = _piece(job, prepared, _at_origins(walked, prepared), summaries)
+    piece = _piece(job, prepared, _at_origins(walked, prepared), summaries, starts)
     return piece._replace(notes=(*notes, *prepared.notes), never_negative=never_negative, pits=pits)
 
 
 def _external_segment(job: Job, segment: Segment) -> Piece:
-    prepared = prepare(partial(_begin, job), job.data, segment, job.plan.horizon)
+    prepared = prepare(partial(_begin, job), job.data, segment, job.plan)
+    starts = Starts.of(prepared) if job.plan.undoes_transform else None
     if segment.first > 0 and not is_function(job.model):
         # As our own models do, so that the window grows until it shows how much the series varies.
         check_varies(prepared.training.data.values)
-    first, summaries, failures, pits = external_forecasts(job.model, prepared, job.plan, job.data.name)
+    first, summaries, failures, pits = external_forecasts(job.model, prepared, job.plan, job.data.name, starts)
     walked = None
     if first is not None:
         log_density = first.log_density(prepared.test.values[prepared.origins])
         walked = Walked(np.array([*first.moments(), log_density]), Stretch([first]), False)
-    return _piece(job, prepared, walked, summaries)._replace(pits=pits, failures=tuple(failures))
+    return _piece(job, prepared, walked, summaries, starts)._replace(pits=pits, failures=tuple(failures))
 
 
 def _segment_or_substitute(run: Callable[[Job, Segment], Piece], job: Job, segment: Segment) -> Piece:
@@ -253,7 +271,9 @@ def _exact_first_step(pieces: list[Piece]) -> Forecasts | None:
     if not walks:
         return None
     mean, variance, log_density = walks[0].figures if len(walks) == 1 else np.hstack([walk.figures for walk in walks])
-    return Forecasts(mean, variance, log_density, Mixtures([walk.stretch for walk in walks], walks[0].discrete))
+    first = Forecasts(mean, variance, log_density, Mixtures([walk.stretch for walk in walks], walks[0].discrete))
+    first_steps = [piece.first_steps for piece in pieces if piece.first_steps is not None]
+    return exact_levels(first, FirstSteps.joined(first_steps)) if first_steps else first
 
 
 def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
@@ -271,7 +291,7 @@ def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
         forecasts[0] = forecasts[0]._replace(distributions=_calibrated(forecasts[0].distributions, pieces))
 
     never_negative = np.concatenate([piece.never_negative for piece in pieces])
-    if never_negative.any():
+    if never_negative.any() and not plan.undoes_transform:
         # As in a forecast, the steps are floored and their sum is not.
         for step in range(plan.horizon):
             forecasts[step] = forecasts[step]._replace(never_negative=never_negative)
@@ -280,7 +300,7 @@ def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
 
 def _sums(piece: Piece, plan: Plan) -> Floats:
     """Each origin's sum over the steps. It is missing if a step is, unless a later change holds that step's move."""
-    transform = checked_transform(plan.transform)
+    transform = checked_transform(plan.scored_transform)
     if transform is None or not transform.takes_differences:
         return piece.actual.sum(axis=1)
     sums = np.nansum(piece.actual, axis=1)
@@ -312,15 +332,26 @@ def _warn_of(job: Job, pieces: list[Piece]) -> None:
         warn(failure_note(failures))
 
 
+def _overlap(labels: Any, first_labels: Any, step: int, plan: Plan) -> int:
+    """How many later origins come at or before a forecast's target at this step, from 0. `labels` are the targets'."""
+    if plan.clock is None:
+        return step // plan.every
+    if step == 0:
+        return 0
+    later_origins = first_labels.searchsorted(labels, side="right") - np.arange(1, len(labels) + 1)
+    return int(np.quantile(later_origins, _USUAL_ORIGINS, method="lower"))
+
+
 def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
     """Join the pieces. The result is that of the first step, and holds those of the later steps and of their sum."""
     plan = job.plan
     actual = np.concatenate([piece.actual for piece in pieces])
     forecasts = _all_forecasts(pieces, plan)
     scale = pieces[0].naive_error
+    labels = [_joined_labels(pieces, step) for step in range(plan.horizon)]
     targets = [
-        Targets(actual[:, step], _joined_labels(pieces, step), job.data.name, scale, overlap=step // plan.every)
-        for step in range(plan.horizon)
+        Targets(actual[:, step], own, job.data.name, scale, overlap=_overlap(own, labels[0], step, plan))
+        for step, own in enumerate(labels)
     ]
 
     if job.alphabet is None:

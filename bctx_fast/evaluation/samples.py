@@ -15,6 +15,7 @@ from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Ahead
 from bctx_fast.evaluation.distributions import Distributions
 from bctx_fast.evaluation.records import Forecasts
 from bctx_fast.results.path_statistics import (
+    Moments,
     conditional_moments,
     fenced_moments,
     log_mean_density,
@@ -22,7 +23,7 @@ from bctx_fast.results.path_statistics import (
     tail_means,
 )
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.types import Floats, Ints, Parameters
 
 _TAIL = [0.0002, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.0175, 0.025, 0.0375, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4]
 LEVELS = np.array([*_TAIL, 0.5, *(1 - level for level in reversed(_TAIL))])
@@ -50,9 +51,7 @@ def summarise_paths(
     draws do not follow their conditional distributions.
     """
     steps = len(actual)
-    targets = np.where(np.isnan(actual), 0.0, actual)
-    if steps > 1:
-        targets = np.append(targets, targets.sum())
+    targets = with_sum(np.where(np.isnan(actual), 0.0, actual))
     summary = np.full((len(targets), WIDTH), np.nan)
 
     if ahead.parameters and MEAN_PROBABILITIES in ahead.parameters:
@@ -69,34 +68,39 @@ def summarise_paths(
     return summary
 
 
+def with_sum(values: Floats) -> Floats:
+    """The steps, which are along the first axis, and then their sum if there are several."""
+    return np.concatenate((values, values.sum(axis=0, keepdims=True))) if len(values) > 1 else values
+
+
 def _summarise_draws(
     ahead: Ahead, targets: Floats, least_variance: Callable[[], float] | None, calibrated: bool, summary: Floats
 ) -> None:
     """Fill in all but the log densities. The row of the sum is left as it is unless the draws are joint paths."""
-    samples = ahead.samples
-    assert samples is not None
-    with_sum = len(samples) > 1 and ahead.joint
-    values = np.vstack((samples, samples.sum(axis=0))) if with_sum else samples
+    assert ahead.samples is not None
+    values = with_sum(ahead.samples) if ahead.joint else ahead.samples
     ordered = np.ascontiguousarray(np.sort(values, axis=1))
-    discrete = ahead.family is not None and ahead.family.discrete
+    means, variances = _path_moments(ahead, values, calibrated)
+    moments = fenced_moments(means, variances, least_variance or (lambda: widest_squared_deviation(ordered[0])))
+    fill_from_values(values, ordered, moments, ahead.family, targets, summary[: len(values)])
 
-    def widest_first_draw() -> float:
-        return float(np.max((ordered[0] - np.median(ordered[0])) ** 2))
 
-    if _has_conditional_moments(ahead) and not calibrated:
-        means, variances = _conditional_moments(ahead, with_sum)
-    else:
-        means, variances = values, np.zeros(values.shape)
-    moments = fenced_moments(means, variances, least_variance or widest_first_draw)
+def widest_squared_deviation(draws: Floats) -> float:
+    return float(np.max((draws - np.median(draws)) ** 2))
+
+
+def fill_from_values(
+    values: Floats, ordered: Floats, moments: Moments, family: Family | None, targets: Floats, summary: Floats
+) -> None:
+    """Fill in all but the log densities, from a row of draws for each target. `ordered` has each row sorted."""
+    discrete = family is not None and family.discrete
     # Draws from no known family, such as a historical window, are the distribution itself, with no noise to smooth.
-    quantiles = sample_quantiles(ordered, LEVELS, discrete, smooth=ahead.family is not None)
-
-    rows = summary[: len(values)]
-    rows[:, MEAN] = moments.mean
-    rows[:, VARIANCE] = moments.variance
-    rows[:, QUANTILES:TAIL_MEANS] = quantiles
-    rows[:, TAIL_MEANS:] = tail_means(values, ordered, moments.included, LEVELS, quantiles)
-    _score_draws(ordered, targets, discrete, rows)
+    quantiles = sample_quantiles(ordered, LEVELS, discrete, smooth=family is not None)
+    summary[:, MEAN] = moments.mean
+    summary[:, VARIANCE] = moments.variance
+    summary[:, QUANTILES:TAIL_MEANS] = quantiles
+    summary[:, TAIL_MEANS:] = tail_means(values, ordered, moments.included, LEVELS, quantiles)
+    _score_draws(ordered, targets, discrete, summary)
 
 
 def _paths_with_conditionals(ahead: Ahead) -> int:
@@ -109,15 +113,28 @@ def _has_conditional_moments(ahead: Ahead) -> bool:
     return ahead.family.has_cheap_moments and _paths_with_conditionals(ahead) == ahead.samples.shape[1]
 
 
-def _conditional_moments(ahead: Ahead, with_sum: bool) -> tuple[Floats, Floats]:
-    """By step and path. Given a path's earlier steps, its sum is its last value moved by a constant."""
+def _path_moments(ahead: Ahead, values: Floats, calibrated: bool) -> tuple[Floats, Floats]:
+    """The mean and the variance of each of `values` given its path's earlier steps, or else the draw itself and 0.
+
+    `values` are the paths, and perhaps their sums. Given its earlier steps, a sum is its last value plus a constant.
+    """
+    if calibrated or not _has_conditional_moments(ahead):
+        return values, np.zeros(values.shape)
     assert ahead.samples is not None and ahead.family is not None and ahead.parameters is not None
-    parameters = {name: values.ravel() for name, values in ahead.parameters.items()}
+    parameters = {name: table.ravel() for name, table in ahead.parameters.items()}
     means, variances = conditional_moments(ahead.family, parameters, ahead.samples.shape)
-    if not with_sum:
+    if len(values) == len(means):
         return means, variances
     sum_means = means[-1] + ahead.samples[:-1].sum(axis=0)
     return np.vstack((means, sum_means)), np.vstack((variances, variances[-1]))
+
+
+def running_sum_moments(ahead: Ahead, values: Floats, calibrated: bool) -> tuple[Floats, Floats]:
+    """As `_path_moments`, for `values` that add up the paths' steps from some start, and then for the sum of those."""
+    assert ahead.samples is not None
+    draws = with_sum(ahead.samples)
+    means, variances = _path_moments(ahead, draws, calibrated)
+    return values + (means - draws), variances
 
 
 @jit(reorder=True)
@@ -147,21 +164,30 @@ def _score_draws(ordered: Floats, actual: Floats, discrete: bool, summary: Float
         summary[row, CRPS] = distance / n - spread / n**2
 
 
-def _log_densities(ahead: Ahead, targets: Floats) -> Floats:
-    """The log of the paths' mean conditional density at each target. A target past the last step is the sum."""
-    assert ahead.samples is not None and ahead.family is not None and ahead.parameters is not None
-    steps = len(ahead.samples)
+def density_paths(ahead: Ahead, targets: int) -> tuple[Ints, slice, Parameters]:
+    """What densities are averaged over: the step of each target, the paths, and their flat parameters there.
+
+    A target past the last step is the sum, which takes the last step's distribution.
+    """
+    assert ahead.samples is not None and ahead.parameters is not None
     paths = _paths_with_conditionals(ahead)
     stride = next((stride for stride in _DENSITY_STRIDES if paths >= stride * _DENSITY_PATHS), 1)
-
-    # The sum's density is the last step's, at the target less each path's earlier steps.
-    rows = np.minimum(np.arange(len(targets)), steps - 1)
-    points = targets[:, None].repeat(math.ceil(paths / stride), axis=1)
-    points[steps:] -= ahead.samples[:-1, :paths:stride].sum(axis=0)
+    rows = np.minimum(np.arange(targets), len(ahead.samples) - 1)
     parameters = {
         name: values.ravel() if values.size == 1 else values[rows, ::stride].ravel()
         for name, values in ahead.parameters.items()
     }
+    return rows, slice(0, paths, stride), parameters
+
+
+def _log_densities(ahead: Ahead, targets: Floats) -> Floats:
+    """The log of the paths' mean conditional density at each target. A target past the last step is the sum."""
+    assert ahead.samples is not None and ahead.family is not None
+    _, paths, parameters = density_paths(ahead, len(targets))
+    # The sum's density is the last step's, at the target less each path's earlier steps.
+    earlier_steps = ahead.samples[:-1, paths]
+    points = targets[:, None].repeat(earlier_steps.shape[1], axis=1)
+    points[len(ahead.samples) :] -= earlier_steps.sum(axis=0)
     quick = ahead.family.quick_log_mean_density(points, parameters)
     if quick is not None:
         return quick

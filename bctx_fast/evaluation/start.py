@@ -17,6 +17,8 @@ from bctx_fast.utils.times import show
 
 # How a date is written to compare it with labels that are whole numbers.
 _DIGIT_FORMATS = {"yyyy": "%Y", "yyyymm": "%Y%m", "yyyymmdd": "%Y%m%d"}
+# A date that ends in the name of a zone, as "2021-06-01 11:00 America/New_York" does.
+_WITH_ZONE = r"(.*\S)\s+([A-Za-z]+/[A-Za-z][\w/+-]*)"
 
 
 class Position(NamedTuple):
@@ -82,24 +84,51 @@ def _row_of_number(number: int, data: Observed) -> int:
     return as_position
 
 
+def written_time(test_start: Any, labels: "pd.Index") -> "pd.Timestamp | None":
+    """The time that `test_start` names, which need not be a label. None if it is a position."""
+    is_position = test_start is None or isinstance(test_start, Position | RowNumber)
+    if isinstance(test_start, numbers.Integral):
+        is_position = test_start < len(labels) or not _spellings(str(test_start))
+        test_start = str(test_start)
+    return None if is_position else _stamp(_reading_of(test_start, labels))
+
+
+def as_stamps(labels: "pd.Index") -> "pd.DatetimeIndex":
+    """The instant at which each label begins, for labels that tell the time in any form."""
+    form = time_form(labels)
+    if form in _DIGIT_FORMATS:
+        return pd.to_datetime(labels.astype(str), format=_DIGIT_FORMATS[form])
+    return labels.start_time if form == "periods" else labels
+
+
 def _row_of_date(date: Any, labels: "pd.Index") -> int:
+    return _first_row_from(_stamp(_reading_of(date, labels)), labels)
+
+
+def _reading_of(date: Any, labels: "pd.Index") -> Any:
     """Text that can be read in several ways must fall inside the series in just one of them."""
     candidates = _spellings(date) if isinstance(date, str) else []
     rows = {candidate: _first_row_from(_stamp(candidate), labels) for candidate in candidates or [date]}
     inside = {candidate: row for candidate, row in rows.items() if 0 < row < len(labels)}
     if len(set(inside.values())) > 1:
         raise InputError(f"test_start={date!r} is ambiguous: {' or '.join(inside)}. Write it as YYYY-MM-DD.")
-    return next(iter((inside or rows).values()))
+    return next(iter(inside or rows))
 
 
 def _spellings(text: str, orders: tuple[str, ...] = ORDERS) -> list[str]:
-    """The distinct ISO dates that the text is under these orders, each with the text's time of day."""
-    text = text.strip()
+    """The distinct ISO dates that the text is under these orders, each with the text's time of day and zone."""
+    text, zone = _split_zone(text.strip())
     day_text = re.sub(f"[T ,_]+{TIME}$", "", text)
     time_text = text.removeprefix(day_text).lstrip("T ,_")
     by_order = dict(zip(ORDERS, readings(day_text), strict=True))
     days = [day for order, day in by_order.items() if order in orders and day is not None]
-    return [f"{np.datetime64(day, 'D')} {time_text}".strip() for day in dict.fromkeys(days)]
+    return [" ".join(filter(None, (str(np.datetime64(day, "D")), time_text, zone))) for day in dict.fromkeys(days)]
+
+
+def _split_zone(text: str) -> tuple[str, str]:
+    """The text without the name of a zone at its end, and that name or nothing."""
+    named = re.fullmatch(_WITH_ZONE, text)
+    return (named[1], named[2]) if named else (text, "")
 
 
 def in_order(text: str, order: str | None) -> str:
@@ -111,6 +140,9 @@ def in_order(text: str, order: str | None) -> str:
 
 def _stamp(date: Any) -> "pd.Timestamp":
     """The instant at which a date or a period begins."""
+    text, zone = _split_zone(date) if isinstance(date, str) else ("", "")
+    if zone:
+        return _in_zone(_stamp(text), zone)
     try:
         stamp = date.start_time if isinstance(date, pd.Period) else pd.Timestamp(date)
     except (ValueError, TypeError):
@@ -118,6 +150,14 @@ def _stamp(date: Any) -> "pd.Timestamp":
     if stamp is pd.NaT:
         raise InputError(f"test_start={date!r} is not a date. Write it as YYYY-MM-DD.")
     return stamp
+
+
+def _in_zone(stamp: "pd.Timestamp", zone: str) -> "pd.Timestamp":
+    """A local time in the named zone. One that a change of the clocks repeats is the earlier of the two."""
+    try:
+        return stamp.tz_localize(None).tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"test_start has the unknown time zone {zone!r}. Name one as in America/New_York.") from None
 
 
 def _first_row_from(stamp: "pd.Timestamp", labels: "pd.Index") -> int:

@@ -13,8 +13,9 @@ from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Ahead, PathStore
 from bctx_fast.evaluation.distributions import Replay, SegmentPits, Stretch
-from bctx_fast.evaluation.plan import Plan
-from bctx_fast.evaluation.samples import WIDTH, summarise_paths
+from bctx_fast.evaluation.levels import Starts, summarise
+from bctx_fast.evaluation.plan import Plan, scored_values
+from bctx_fast.evaluation.samples import WIDTH
 from bctx_fast.features.parts import Future
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.posterior.tracker import Tracker
@@ -141,12 +142,20 @@ def _root_variance(tracker: Tracker, request: Request) -> float:
     return root_variance(tracker.next_step(request))
 
 
-def simulate_origins(shared: Simulation, origins: Ints) -> Floats:
-    """Simulate from each of these increasing origins. Returns their summaries, shape (origins, horizon + 1, WIDTH)."""
+class Origins(NamedTuple):
+    """Increasing test rows to simulate from, and for a backtest of levels, where the transform stands at each."""
+
+    rows: Ints
+    starts: Starts | None
+
+
+def simulate_origins(shared: Simulation, task: Origins) -> Floats:
+    """Simulate from each of these origins. Returns their summaries, shape (origins, horizon + 1, WIDTH)."""
+    origins, starts = task
     test, plan = shared.test, shared.plan
     tracker = shared.tracker.copy()
     family = _family_of(tracker, test)
-    actual = test.unfilled()
+    actual = scored_values(test, plan)
     summaries = np.empty((len(origins), plan.horizon + 1, WIDTH))
     reused: dict[int, _ReusedNoise] = {}
     learnt = 0
@@ -165,9 +174,10 @@ def simulate_origins(shared: Simulation, origins: Ints) -> Floats:
             request = shared.request_at(origin)
             store = PathStore(plan.horizon, plan.paths)
             tracker_at_origin.simulate(request, _noise_at(shared, origin, number % _NOISES, reused), store)
-            summaries[number] = summarise_paths(
+            summaries[number] = summarise(
                 Ahead(store.paths.samples, None, family, store.paths.parameters),
                 actual[origin : origin + plan.horizon],
+                None if starts is None else starts.at(number),
                 partial(_root_variance, tracker_at_origin, request),
                 plan.calibrate,
             )

@@ -21,10 +21,8 @@ def test_garch_is_archs(dist, mean):
 
     model = arch_model(RETURNS, mean=mean, lags=1, o=1, dist=dist)
     fit = model.fit(last_obs=680, disp="off")
-    theirs, ours = (
-        fit.forecast(horizon=3, start=679, reindex=False),
-        bx.backtest(BASE.GARCH(o=1, dist=dist, mean=mean), RETURNS, 680, horizon=3, paths=6000),
-    )
+    theirs = fit.forecast(horizon=3, start=679, reindex=False)
+    ours = bx.backtest(BASE.GARCH(o=1, dist=dist, mean=mean), RETURNS, 680, horizon=3, paths=6000)
     centre, variance = theirs.mean.to_numpy()[:18], theirs.variance.to_numpy()[:18]
     shape = fit.params.to_numpy()[len(fit.params) - model.distribution.num_params :]
     assert ours.log_density == pytest.approx(
@@ -110,12 +108,14 @@ def test_diebold_mariano_holds_its_level_when_horizons_overlap(rng):
 class Reader(HTMLParser):
     def __init__(self, file):
         super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
+        self.tags = set()
+        self.links = []
+        self.text = ""
         self.feed(file.read_text())
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.links += [value[:5] for name, value in attributes if name in ("src", "href")]
+        self.links += [value[:5] for name, value in attributes if name in ("src", "srcset", "href")]
 
     def handle_data(self, data):
         self.text += data
@@ -127,7 +127,10 @@ NAME = "<script>a</script> $x$ {{ 1 + 1 }}"
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("backtest --transform logreturn --model volatility --calibrate --horizon 2 --paths 200", "Basel zone"),
+        (
+            "backtest --transform logreturn --model volatility --calibrate --horizon 2 --paths 200",
+            "Basel traffic light",
+        ),
         ("backtest --model auto", "90% intervals"),
         (
             "race --transform logreturn --models volatility,forest:volatility,gjr,ewma,historical:99 "
@@ -153,7 +156,11 @@ def test_one_command_gives_a_page_that_fetches_nothing(flags, words, tmp_path):
     ]
     assert run([*flags.split(), str(file), "--column", NAME, *outputs]) == 0
     page, table = Reader(tmp_path / "page.html"), pd.read_csv(tmp_path / "table.csv")
-    assert set(page.links) == {"data:"} and "script" not in page.tags and "img" in page.tags
+    assert (
+        {link for link in page.links if link[0] != "#"} == {"data:"}
+        and "script" not in page.tags
+        and "img" in page.tags
+    )
     assert NAME in page.text and words in page.text and bx.__version__ in page.text
     assert ("crps" if "race" in flags else "expected_shortfall") in table
 

@@ -1,7 +1,7 @@
 """bctx race"""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -9,23 +9,19 @@ import bctx_fast as bx
 from bctx_fast.cli.entrants import parse_entrants, pooled_among, with_default_base, with_pooled_twins
 from bctx_fast.cli.inputs import File, InputOptions, Loaded, WorkOptions
 from bctx_fast.cli.models import Market
-from bctx_fast.cli.outputs import OutputOptions, check_destination, print_failures
+from bctx_fast.cli.outputs import OutputOptions
 from bctx_fast.cli.pooling import default_base, read_pooled
+from bctx_fast.cli.reports import as_run, check_report_destinations, give
 from bctx_fast.cli.rolling import Alpha, RollingOptions
-from bctx_fast.report.text import table_text
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.runtime import warn
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from bctx_fast.evaluation.race import Race
+from bctx_fast.utils.runtime import collect_warnings
 
 _LOSSES = ("crps", "log", "squared", "absolute", "qlike")
 
 
 def command(
+    invocation: typer.Context,
     file: File,
     reading: InputOptions,
     out: OutputOptions,
@@ -41,7 +37,7 @@ def command(
 ) -> int:
     """Backtest several models on the same origins, and test which are best."""
     out.check(file)
-    check_destination(rolling.report, file)
+    check_report_destinations(rolling.report, rolling.tables, file)
     checks.one_of("--loss", loss, _LOSSES)
     checks.probability("--alpha", alpha)
     if out.plot is not None:
@@ -49,33 +45,15 @@ def command(
     entrants = parse_entrants(models)
     if pooled:
         entrants = with_pooled_twins(entrants)
-    entrants, loaded = _entrants_and_series(file, entrants, market, reading, rolling)
-
-    with work.workers() as workers:
-        race = bx.race(entrants, loaded.series, **rolling.arguments(loaded.date_order), **loaded.options(), **workers)
-    if loaded.many:
-        for model, runs in race.runs.items():
-            loaded.errors |= {f"{model} on {name}": error for name, error in runs.errors.items()}
-    errors = loaded.errors | race.errors
-
+    with collect_warnings() as notes:
+        entrants, loaded = _entrants_and_series(file, entrants, market, reading, rolling)
+        options = rolling.arguments(loaded.date_order) | loaded.options()
+        # The race's own warnings sum up those that its report has in full.
+        with collect_warnings(), work.workers() as workers:
+            race = bx.race(entrants, loaded.series, **options, **workers)
+        report = race.summary(loss, alpha)
     out.write(lambda: race.scores, None)
-    if rolling.report is not None:
-        race.report(rolling.report, loss, alpha)
-    title, tests = _tests(race, loss, loaded.many)
-    confidence_set = _confidence_set(race, loss)
-    record = {
-        "scores": race.scores.to_dict("index"),
-        "loss": loss,
-        "tests": tests.reset_index().to_dict("records"),
-        "confidence_set": confidence_set,
-        "errors": errors,
-    }
-    text = f"{table_text(race.scores)}\n\n{title}\n{table_text(tests)}"
-    if confidence_set:
-        text += f"\n\nThe 90% model confidence set: {', '.join(confidence_set)}"
-    out.show(lambda: record, lambda: text)
-    print_failures(loaded.errors)
-    return 1 if errors else 0
+    return give(as_run(report, invocation, file, notes, loaded.errors), out, rolling.report, rolling.tables)
 
 
 def _entrants_and_series(
@@ -91,20 +69,3 @@ def _entrants_and_series(
         entrants = entrants | {text: replace(model, market=False) for text, model in pooled.items()}
     loaded = read_pooled(file, reading)
     return with_default_base(entrants, lambda: default_base(loaded, rolling)), loaded
-
-
-def _tests(race: "Race", loss: str, many: bool) -> "tuple[str, pd.DataFrame]":
-    """A title and a table: ranks if several models ran on several series, and otherwise tests against the best."""
-    can_rank = many and len(race.runs) > 1 and len(race._by_series()) > 1
-    if can_rank:
-        return f"Mean ranks by the {loss} loss, and Nemenyi p-values", race.ranks(loss).to_frame()
-    return f"Diebold-Mariano tests against the best, by the {loss} loss", race.diebold_mariano(loss)
-
-
-def _confidence_set(race: "Race", loss: str) -> list[str] | None:
-    """The model confidence set, or None with a warning if the race has none."""
-    try:
-        return race.confidence_set(loss)
-    except InputError as error:
-        warn(str(error))
-        return None

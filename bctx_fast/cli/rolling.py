@@ -6,10 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
+from bctx_fast.cli.reports import PageFile, TablesFolder
+
 Calibrate = Annotated[bool, typer.Option("--calibrate", help="Correct quantiles by earlier one-step errors.")]
 Method = Annotated[str, typer.Option(help="average (over all trees) or map.")]
 Alpha = Annotated[float, typer.Option(help="The tail probability of the value at risk.")]
-Report = Annotated[str | None, typer.Option(help="Write a self-contained HTML page.", rich_help_panel="Output")]
 
 _option = partial(typer.Option, rich_help_panel="Origins")
 
@@ -27,14 +28,15 @@ class RollingOptions:
     calibrate: Calibrate = False
     paths: Annotated[int, _option(help="Simulated paths, for steps past the first.")] = 2000
     seed: Annotated[int, _option(help="For those paths.")] = 0
-    report: Report = None
+    report: PageFile = None
+    tables: TablesFolder = None
 
     def arguments(self, date_order: str | None) -> dict[str, Any]:
         """The keyword arguments of `backtest` and `race`. A typed date is read in the file's `date_order`."""
         from bctx_fast.evaluation.start import in_order
 
         arguments = asdict(self)
-        del arguments["report"]
+        del arguments["report"], arguments["tables"]
         if self.test_start and self.test_start.removeprefix("-").isdecimal():
             arguments["test_start"] = int(self.test_start)
         elif self.test_start:

@@ -25,6 +25,7 @@ class Distributions(ABC):
     """The distributions of a backtest's n forecasts. Figures have shape (n,) unless they say otherwise."""
 
     discrete = False
+    calibrated = False
 
     @abstractmethod
     def pit(self, actual: Floats) -> Floats: ...
@@ -42,6 +43,11 @@ class Distributions(ABC):
     def tail_mean(self, q: float) -> Floats:
         levels, weights = tail_levels(q)
         return weights @ self.quantiles(levels[:, None])
+
+    def tail(self, q: float) -> tuple[Floats, Floats]:
+        """The quantiles at the k `tail_levels` of q, shape (k, n), and the `tail_mean`."""
+        levels, _ = tail_levels(q)
+        return self.quantiles(levels[:, None]), self.tail_mean(q)
 
     def probabilities(self, support: Floats) -> Floats:
         raise InputError("Only the first step of a backtest keeps the probability of each symbol. Use step(1).")
@@ -165,6 +171,8 @@ class Calibrated(Distributions):
     `spans`, shape (n, 2), has the start and the stop in `pits` of those known to each forecast. It uses the latest.
     """
 
+    calibrated = True
+
     def __init__(self, uncorrected: Distributions, pits: Floats, spans: Ints) -> None:
         self._uncorrected = uncorrected
         self._pits = pits
@@ -175,6 +183,12 @@ class Calibrated(Distributions):
 
     def quantiles(self, levels: Floats) -> Floats:
         return self._uncorrected.quantiles(rolling_levels(self._pits, self._spans, levels[:, 0]).T)
+
+    def tail(self, q: float) -> tuple[Floats, Floats]:
+        """The mean comes from the same quantiles, which are costly."""
+        levels, weights = tail_levels(q)
+        quantiles = self.quantiles(levels[:, None])
+        return quantiles, weights @ quantiles
 
     def crps(self, actual: Floats) -> Floats:
         """Twice the integral of the pinball loss over its level, at Chebyshev nodes, which crowd toward both tails."""

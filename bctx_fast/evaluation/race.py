@@ -3,18 +3,25 @@
 import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from bctx_fast.bases.user import BaseModel
+from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Shape, complete_span, gather
 from bctx_fast.evaluation.backtest import Backtests, TestStart, check_model, many_series, one_series
 from bctx_fast.evaluation.compare import Comparison, compare
 from bctx_fast.evaluation.forecasters import takes_exog
 from bctx_fast.evaluation.frames import Step
-from bctx_fast.evaluation.pages.race import many_series_page, one_series_page
+from bctx_fast.evaluation.pages.backtest import job_of
+from bctx_fast.evaluation.pages.race import Outcome, race_report
+from bctx_fast.evaluation.pages.settings import python_call
+from bctx_fast.evaluation.pages.wording import attributed, by_series
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.pooled import panel_start
 from bctx_fast.evaluation.run import Backtest
@@ -25,6 +32,7 @@ from bctx_fast.panel.batch import is_many
 from bctx_fast.pooled.dates import local_days
 from bctx_fast.pooled.model import Pooled
 from bctx_fast.pooled.modelled import spans_gaps
+from bctx_fast.report.findings import Report
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import printable, table_text
 from bctx_fast.results.predictions import checked_alpha
@@ -47,13 +55,33 @@ class Race:
     runs : dict
         Each model's `Backtest` by name, or its `Backtests` for many series.
     errors : dict
-        Why each of the other models failed.
+        Why each of the other models failed. One that failed on only some series has those in its own run's `errors`.
     """
 
     def __init__(self, runs: dict[Any, Any], errors: dict[Any, str]) -> None:
         self.runs = runs
         self.errors = errors
         self._many = isinstance(next(iter(runs.values())), Backtests)
+        # For its report: the warnings, and the plan and the `test_start` that were asked for.
+        self._warnings: list[str] = []
+        self._asked: tuple[Plan, TestStart] | None = None
+
+    def _failures(self) -> dict[str, str]:
+        """Why each model failed, altogether or on one series."""
+        failures = {str(model): error for model, error in self.errors.items()}
+        if self._many:
+            for model, runs in self.runs.items():
+                failures |= {f"{model} on {series}": error for series, error in runs.errors.items()}
+        return failures
+
+    def _left_out(self) -> dict[Any, list[Any]]:
+        """For each series that takes no part, the models that failed on it."""
+        failed: dict[Any, list[Any]] = {}
+        if self._many:
+            for model, runs in self.runs.items():
+                for series in runs.errors:
+                    failed.setdefault(series, []).append(model)
+        return failed
 
     def _by_series(self) -> dict[Any, dict[Any, Backtest]]:
         """For each series that every model finished, each model's backtest."""
@@ -169,8 +197,35 @@ class Race:
             return list(self.runs)
         return self.ranks(loss, level, step=step, q=q)._may_be_best()
 
+    def summary(self, loss: str | None = None, alpha: float = 0.01) -> Report:
+        """The verdicts, tests, failures, settings and warnings, to print, to export, or to write as a page.
+
+        Parameters
+        ----------
+        loss : {"crps", "log", "squared", "absolute", "qlike"}, optional
+            The loss that decides the verdict. By default the CRPS, or the squared error if some model has no CRPS.
+        alpha : float
+            The tail probability of the value at risk, which is tested for returns.
+
+        Returns
+        -------
+        Report
+        """
+        series = self._by_series()
+        loss = loss or usual_loss(next(iter(series.values())))
+        alpha = checked_alpha(alpha)
+        outcome = Outcome(series, self.scores, self._many, list(self.errors), self._left_out())
+        report = race_report(outcome, loss, alpha)
+        report = replace(report, failures=self._failures(), warnings=[*self._warnings, *report.warnings])
+        if self._asked is None:
+            return report
+        plan, test_start = self._asked
+        first_run = next(iter(outcome.first_runs.values()))
+        call = python_call("race", "models", job_of(first_run), plan, test_start)
+        return replace(report, command=f"{call}.report(path, {loss!r}, {alpha!r})")
+
     def report(self, path: str | os.PathLike[str], loss: str | None = None, alpha: float = 0.01) -> None:
-        """Write one self-contained HTML page: the verdict, the scores, the tests and the settings.
+        """Write `summary` as one self-contained HTML page, with charts and states.
 
         Parameters
         ----------
@@ -179,31 +234,18 @@ class Race:
         loss : {"crps", "log", "squared", "absolute", "qlike"}, optional
             The loss that decides the verdict. By default the CRPS, or the squared error if some model has no CRPS.
         alpha : float
-            The tail probability of the value at risk, which is shown for one series of returns.
+            The tail probability of the value at risk, which is tested for returns.
         """
-        from bctx_fast.report.page import write_page
-
-        series = self._by_series()
-        first_runs = next(iter(series.values()))
-        loss = loss or usual_loss(first_runs)
-        with collect_warnings():
-            alpha = checked_alpha(alpha)
-            if len(series) == 1:
-                page = one_series_page(first_runs, loss, alpha)
-            else:
-                ranks = self.ranks(loss) if len(self.runs) > 1 else None
-                page = many_series_page(series, self.scores, loss, ranks)
-            failures = [f"{name} failed and took no part: {error}" for name, error in self.errors.items()]
-            write_page(page._replace(verdict=[*page.verdict, *failures]), path)
+        self.summary(loss, alpha).write_page(path)
 
     def __repr__(self) -> str:
-        failures = [printable(f"{name} failed: {error}") for name, error in self.errors.items()]
+        failures = [printable(f"{name} failed: {error}") for name, error in self._failures().items()]
         return "\n".join([table_text(self.scores), *failures])
 
     def _repr_html_(self) -> str:
         html = table_html(self.scores)
-        if self.errors:
-            html += facts_html({f"{name} failed": error for name, error in self.errors.items()})
+        if failures := self._failures():
+            html += facts_html({f"{name} failed": error for name, error in failures.items()})
         return html
 
 
@@ -263,6 +305,7 @@ def race(
     ours = [own for own in map(_own_model, models.values()) if own is not None]
     if context is not None and not any(model._wide_context for model in ours):
         raise InputError("In a race the context goes to forests, and there is none. Add a BCTForest, or leave it out.")
+    asked = (plan, test_start)
     pooled = [model for model in models.values() if isinstance(model, Pooled)]
     if not is_many(y):
         # A fault in the series or in the sizes is raised here, as it is no model's.
@@ -273,8 +316,9 @@ def race(
 
     runs = {}
     errors = {}
-    with collect_warnings() as notes:
-        for name, model in models.items():
+    notes = {}
+    for name, model in models.items():
+        with collect_warnings() as notes[name]:
             try:
                 runs[name] = _run(ours, model, y, exog, context, plan, test_start, n_jobs, executor)
             except InputError as error:
@@ -283,15 +327,22 @@ def race(
                 if not _runs_foreign_code(model):
                     raise
                 errors[name] = f"{type(error).__name__}: {error}"
-        if is_many(y) and pooled:
-            _keep_common_origins(runs, spans_gaps(plan.transform))
     if not runs:
         raise InputError("Every model failed. " + " ".join(f"{name!r}: {error}" for name, error in errors.items()))
-    for note in dict.fromkeys(notes):
+    with collect_warnings() as comparing:
+        if is_many(y) and pooled:
+            _keep_common_origins(runs, spans_gaps(plan.transform))
+    for note in dict.fromkeys(chain(*notes.values(), comparing)):
         warn(note)
     for name, reason in errors.items():
         warn(f"The model {name!r} failed; see .errors. {reason}")
-    return Race(runs, errors)
+
+    result = Race(runs, errors)
+    result._asked = asked
+    # On many series, a model's notes only count the warnings, which its runs have in full.
+    in_full = {name: by_series(run.warnings) if is_many(y) else notes[name] for name, run in runs.items()}
+    result._warnings = [*attributed(in_full), *dict.fromkeys(comparing)]
+    return result
 
 
 def _keep_common_origins(runs: dict[Any, Any], are_changes: bool) -> None:
@@ -357,10 +408,19 @@ def _own_model(model: object) -> Model | None:
     return model if isinstance(model, Model) else None
 
 
+def _first_alphabet(ours: list[Model], y: Any) -> Alphabet | None:
+    """The series' symbols, if some model reads it as such. A model that cannot do so fails in its own backtest."""
+    for model in ours:
+        with suppress(InputError):
+            alphabet = model._alphabet([y])
+            if alphabet is not None:
+                return alphabet
+    return None
+
+
 def _common_rows(ours: list[Model], y: Any, exog: Any, plan: Plan, test_start: TestStart) -> tuple[int, int]:
     """The positions at which the test starts and stops, among the rows that all models can use."""
-    alphabets = (model._alphabet([y]) for model in ours)
-    data = gather(y, exog, None, Shape(next(filter(None, alphabets), None)))
+    data = gather(y, exog, None, Shape(_first_alphabet(ours, y)))
     first, stop = complete_span(data)
     return first + plan.placed(test_start, data.part(first, stop)).start, stop
 

@@ -14,8 +14,9 @@ from bctx_fast.distributions.calibration import tail_levels
 from bctx_fast.evaluation.coverage import EsTest, TrafficLight, VarTest, es_test, traffic_light, var_test
 from bctx_fast.evaluation.distributions import Distributions, pinball
 from bctx_fast.evaluation.records import Forecasts, Targets
+from bctx_fast.report.findings import Report
 from bctx_fast.report.html import facts_html
-from bctx_fast.report.records import Line, Page, Risk
+from bctx_fast.report.records import Line, Risk
 from bctx_fast.results.path_statistics import floored_quantile
 from bctx_fast.results.predictions import Predictions, checked_alpha
 from bctx_fast.utils import checks
@@ -60,7 +61,9 @@ class Backtest(Predictions):
         # The steps after the first, the sums over all of them, and what makes the report.
         self._later: list[Backtest] = []
         self._sums: Backtest | None = None
-        self._page: Callable[[Backtest, float], Page] | None = None
+        self._page: Callable[[Backtest, float], Report] | None = None
+        # The warnings that were given while it ran.
+        self._warnings: list[str] = []
 
     def __repr__(self) -> str:
         score = f", log_score={self.log_score:.6g}" if self._has("log") else ""
@@ -361,10 +364,11 @@ class Backtest(Predictions):
         EsTest
             A small p-value says that the expected shortfall is too low.
         """
-        levels, weights = tail_levels(checked_alpha(alpha))
-        tail_quantiles = self._non_overlapping(self._distributions.quantiles(levels[:, None]))
+        _, weights = tail_levels(checked_alpha(alpha))
+        quantiles, tail_means = self._distributions.tail(alpha)
+        tail_quantiles = self._non_overlapping(quantiles)
         actual = self._non_overlapping(self.actual)
-        shortfall = self._non_overlapping(self.expected_shortfall(alpha))
+        shortfall = self._non_overlapping(-tail_means)
         return es_test(actual, self._breaches(alpha), shortfall, tail_quantiles, weights, alpha)
 
     def to_frame(self, *, alpha: float | None = None) -> "pd.DataFrame":
@@ -397,8 +401,24 @@ class Backtest(Predictions):
             frame.attrs["overlap"] = self._targets.overlap
         return frame
 
+    def summary(self, alpha: float = 0.01) -> Report:
+        """The verdicts, tests, settings and warnings, to print, to export, or to write as a page.
+
+        Parameters
+        ----------
+        alpha : float
+            The tail probability of the value at risk, which is tested for returns.
+
+        Returns
+        -------
+        Report
+        """
+        if self._page is None:
+            raise InputError("A report is of a whole backtest. Call it on the run, and not on one of its steps.")
+        return self._page(self, checked_alpha(alpha))
+
     def report(self, path: str | os.PathLike[str], alpha: float = 0.01) -> None:
-        """Write one self-contained HTML page: the verdict, breaches, calibration, baselines, states and settings.
+        """Write `summary` as one self-contained HTML page, with charts, baselines and states.
 
         Parameters
         ----------
@@ -407,11 +427,7 @@ class Backtest(Predictions):
         alpha : float
             The tail probability of the value at risk, which is shown for returns.
         """
-        from bctx_fast.report.page import write_page
-
-        if self._page is None:
-            raise InputError("A report is of a whole backtest. Call it on the run, and not on one of its steps.")
-        write_page(self._page(self, checked_alpha(alpha)), path)
+        self.summary(alpha).write_page(path)
 
     def plot(self, alpha: float = 0.01, ax: Axes | None = None) -> Axes:
         """Draw the values, their forecast volatility, the value at risk and its breaches.

@@ -1,19 +1,16 @@
-"""What the pictures share."""
+"""What the pictures share. Matplotlib is imported where it is used, as a report that is only printed draws nothing."""
 
 import io
 import os
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
 from numpy.typing import NDArray
 
 from bctx_fast.data.series import is_pandas
-from bctx_fast.report.fonts import with_fonts
 from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import Axes
 from bctx_fast.utils.writing import replacing
 
 # The Okabe-Ito colours, which colour-blind readers can tell apart.
@@ -27,6 +24,8 @@ SHADE = "#ececec"
 
 def axes(ax: Axes | None, size: tuple[float, float] = (10, 4.2)) -> Axes:
     """The given Axes, or new ones of this size in inches, with the top and right frame removed."""
+    import matplotlib.pyplot as plt
+
     if ax is None:
         _, ax = plt.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
@@ -35,6 +34,8 @@ def axes(ax: Axes | None, size: tuple[float, float] = (10, 4.2)) -> Axes:
 
 def panels(given: Any, rows: int, columns: int, **options: Any) -> list[Axes]:
     """As `axes`, for a grid, which is returned row by row. `options` go to `plt.subplots`."""
+    import matplotlib.pyplot as plt
+
     if given is None:
         _, given = plt.subplots(rows, columns, layout="constrained", **options)
     return [axes(ax) for ax in np.ravel(given)]
@@ -42,6 +43,8 @@ def panels(given: Any, rows: int, columns: int, **options: Any) -> list[Axes]:
 
 def legend(ax: Axes, **options: Any) -> None:
     """Put the legend below the plot, where it hides no data."""
+    from bctx_fast.report.fonts import with_fonts
+
     defaults = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.12), "ncols": 4, "frameon": False}
     ax.legend(**(defaults | options))
     with_fonts(ax)
@@ -64,6 +67,8 @@ def along(labels: Any, n: int, start: int = 0) -> NDArray[Any]:
 
 
 def tidy_dates(ax: Axes, x: NDArray[Any]) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
     if x.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
@@ -77,6 +82,8 @@ def picture_format(path: str | os.PathLike[str]) -> str:
 
 def rendered(ax: Any, kind: str) -> bytes:
     """The whole figure as the bytes of a file of this kind. The figure is then closed."""
+    import matplotlib.pyplot as plt
+
     stream = io.BytesIO()
     ax.figure.savefig(stream, format=kind, dpi=130)
     plt.close(ax.figure)

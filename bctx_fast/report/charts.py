@@ -5,12 +5,9 @@ from collections.abc import Iterable
 from itertools import cycle, product
 from typing import Any
 
-from matplotlib import style
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
 from bctx_fast.report.canvas import COLOURS, axes
 from bctx_fast.report.records import Chart, Pen
+from bctx_fast.utils.lazy import Axes
 
 # A page shows about 100 pixels to the inch: these are its own width, and that of a phone inside its margins.
 WIDE_INCHES = 9.6
@@ -33,6 +30,9 @@ def is_narrow(ax: Axes) -> bool:
 
 def svg(chart: Chart, width_inches: float) -> bytes:
     """The user's own Matplotlib style is set aside, as the page has a white ground."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
     stream = io.BytesIO()
     with style.context(["default", _SETTINGS]):
         figure = Figure((width_inches, chart.height_inches), layout="constrained")

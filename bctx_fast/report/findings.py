@@ -134,7 +134,7 @@ class Report:
             title=self.title,
             verdict=[self.headline.text],
             tone=self.headline.tone,
-            sections=self._all_chapters,
+            sections=[chapter for chapter in self._all_chapters if chapter.is_shown],
             findings=self.verdicts,
             failures=self.failures,
             warnings=self.warnings,
@@ -149,7 +149,7 @@ class Report:
         -------
         dict
             The result's own figures, this record's attributes, and under "tables" the rows of those that are printed.
-            It holds only the types that JSON has, with None for NaN and infinity.
+            `failures` is under "errors". It holds only the types that JSON has, with None for NaN and infinity.
         """
         tables = _named_tables([*self._chapters, Chapter("", tables=self._setting_tables)])
         shared = {
@@ -157,7 +157,7 @@ class Report:
             "headline": self.headline._asdict(),
             "verdicts": [verdict._asdict() for verdict in self.verdicts],
             "warnings": list(self.warnings),
-            "failures": dict(self.failures),
+            "errors": dict(self.failures),
             "settings": dict(self.settings),
             "command": self.command,
             "tables": {name: _rows(table) for name, table in tables.items()},

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from bctx_fast.report.charts import NARROW_INCHES, WIDE_INCHES, svg
 from bctx_fast.report.html import render
 from bctx_fast.report.records import Chart, Page
 from bctx_fast.report.tables import as_table, facts_cells, shown_cells
@@ -51,7 +52,7 @@ def _layout(cells: Cells) -> str:
         longest_value = max(map(len, values), default=0)
         if not is_numeric:
             longest_value = min(longest_value, _WRAPPED_CHARACTERS)
-        longest_title_word = max(map(len, title.split()), default=0)
+        longest_title_word = max(map(len, title.replace("-", "- ").split()), default=0)
         width += max(longest_value, longest_title_word) + _PADDING_CHARACTERS
     if width > _PAGE_CHARACTERS:
         return "cards"
@@ -59,6 +60,4 @@ def _layout(cells: Cells) -> str:
 
 
 def _drawings(chart: Chart) -> dict[str, bytes]:
-    from bctx_fast.report.charts import NARROW_INCHES, WIDE_INCHES, svg
-
     return {"wide": svg(chart, WIDE_INCHES), "narrow": svg(chart, NARROW_INCHES)}

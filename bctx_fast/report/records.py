@@ -128,6 +128,8 @@ class Chapter(NamedTuple):
     pictures: Sequence[bytes] = ()
     charts: Sequence[Chart] = ()
     verdicts: Sequence[Verdict] = ()
+    # False for tables that are only exported, such as one that gathers those of many other chapters.
+    is_shown: bool = True
 
 
 class Page(NamedTuple):

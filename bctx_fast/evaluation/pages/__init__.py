@@ -1,1 +1,1 @@
-"""What the HTML reports of a backtest and of a race say. `report/` lays them out."""
+"""What the reports of backtests and races say. `report/` holds their record, and lays it out."""

@@ -1,68 +1,23 @@
-"""The chapters that the reports of a backtest and of a race share."""
+"""The chapters that set several models side by side, which the reports of a backtest and of a race share."""
 
-import dataclasses
-import hashlib
-from collections.abc import Hashable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from bctx_fast import __version__
-from bctx_fast.evaluation.forecasters import is_sktime, name_of
-from bctx_fast.evaluation.pages.wording import LOSS_NAMES, SCORE_NAMES, SCORES_NOTE, p_cell, p_phrase, png, subject_of
-from bctx_fast.evaluation.rolling import Job
+from bctx_fast.evaluation.pages.risk import by_horizon, excess_breaches_chart, risk_note, side_by_side
+from bctx_fast.evaluation.pages.risk_tests import RiskTests
+from bctx_fast.evaluation.pages.wording import LOSS_NAMES, SCORE_NAMES, decimals, simulated_score
 from bctx_fast.evaluation.run import Backtest
-from bctx_fast.evaluation.standings import Losses, score_table
-from bctx_fast.evaluation.symbol_run import SymbolBacktest
-from bctx_fast.models.base import Model
-from bctx_fast.report.records import Chapter
-from bctx_fast.report.text import figure
-from bctx_fast.results.describing import is_asking, shown_states
-from bctx_fast.utils.errors import InputError
+from bctx_fast.evaluation.standings import score_table
+from bctx_fast.report.records import Chapter, Chart, Pen, Table
+from bctx_fast.report.score_plots import BAND_LEVEL, draw_pit_histograms, draw_running, draw_tail_coverage
 from bctx_fast.utils.lazy import pd
 
-_CONFIDENCE = 0.9
-# A model is "clearly" the best where every other's p-value against it is below this.
-_CLEAR_P_VALUE = 0.01
-_LEVELS_SHOWN = 3
-_CHECKSUM_DIGITS = 16
+_CALIBRATION_HEIGHT_INCHES = 2.6
 
 
-def standing(runs: Mapping[Any, Backtest], loss: str) -> "tuple[list[str], pd.DataFrame]":
-    """Sentences on which model is the best by this loss, and the table behind them, best first."""
-    losses = Losses.of(runs, loss)
-    tests = losses.against_best()
-    loss_name = LOSS_NAMES[loss]
-    table = pd.DataFrame({loss_name: tests["mean_loss"], "p against the best": tests["p_value"].map(p_cell)})
-    confidence_set = None
-    with suppress(InputError):  # There may be too few origins.
-        confidence_set = losses.confidence_set(_CONFIDENCE)
-    if confidence_set is not None:
-        marks = ["yes" if model in confidence_set else "no" for model in tests.index]
-        table[f"may be the best ({_CONFIDENCE:.0%})"] = marks
-    return _standing_in_words(tests, confidence_set, loss_name), table
-
-
-def _standing_in_words(tests: "pd.DataFrame", confidence_set: list[Any] | None, loss_name: str) -> list[str]:
-    """`tests` is the table of `Losses.against_best`."""
-    best = tests.index[0]
-    lowest = f"{best} has the lowest {loss_name}"
-    if len(tests) == 1:
-        return [f"{lowest}."]
-    if confidence_set is None:
-        return [f"{lowest}.", "There are too few origins to tell whether that is chance."]
-    if rivals := [str(model) for model in confidence_set if model != best]:
-        headline = f"{lowest}, but {' and '.join(rivals)} may be as good."
-    else:
-        certainty = "clearly" if tests["p_value"].max() < _CLEAR_P_VALUE else "probably"
-        headline = f"{best} is {certainty} the best, by the {loss_name}."
-    p_value = p_phrase(tests["p_value"].iloc[1])
-    return [headline, f"The next is {tests.index[1]}; the test of equal losses gives {p_value}."]
-
-
-def calibration_chapters(runs: Mapping[Any, Backtest]) -> list[Chapter]:
+def calibration_chapters(runs: Mapping[Any, Backtest], pens: Mapping[Any, Pen]) -> list[Chapter]:
     """A chapter on the PIT values, if any model has continuous distributions."""
-    from bctx_fast.report.score_plots import plot_calibration
-
     pits = {
         name: run._present(run.pit)
         for name, run in runs.items()
@@ -70,82 +25,58 @@ def calibration_chapters(runs: Mapping[Any, Backtest]) -> list[Chapter]:
     }
     if not pits:
         return []
-    note = (
-        "One step ahead. A right model stays near 1, within the grey band. Above it on the right, risk is understated."
-    )
-    return [Chapter("Calibration", note, (), [png(plot_calibration(pits))])]
-
-
-def scores_chapter(runs: Mapping[Any, Backtest], loss: str, ranking: "pd.DataFrame", title: str) -> Chapter:
-    """The scores, the table of `standing`, and each model's running loss beyond that of the best."""
-    from bctx_fast.report.score_plots import plot_running
-
-    best_name = ranking.index[0]
-    best = runs[best_name]
-    tables = [score_table(runs, None).rename(columns=SCORE_NAMES), ranking]
-    note = SCORES_NOTE
-    if best.horizon > 1:
-        note += f" The first two tables are means over the {best.horizon} steps, and their tests allow for the overlap."
-        if not isinstance(best, SymbolBacktest):
-            sums = score_table(runs, "sum").rename(columns=SCORE_NAMES)
-            tables.append(sums.rename_axis(f"sums of {best.horizon} steps"))
-
-    excess_losses = {
-        name: run.losses(loss) - best.losses(loss) for name, run in runs.items() if run._has(loss) and run is not best
+    key = {name: pens[name] for name in pits}
+    drawings = {
+        "All outcomes, by their place in the forecast distribution": draw_pit_histograms,
+        "Breaches in the lower tail: above the band, risk is understated": draw_tail_coverage,
     }
-    pictures = []
-    if excess_losses:
-        heading = f"One-step {LOSS_NAMES[loss]} beyond that of {best_name}: a rising line is falling behind"
-        pictures.append(png(plot_running(best.index, excess_losses, heading, "running total")))
-    return Chapter(title, note, tables, pictures)
+    charts = [
+        Chart(caption, partial(draw, pits=pits, pens=pens), key, _CALIBRATION_HEIGHT_INCHES)
+        for caption, draw in drawings.items()
+    ]
+    note = f"One step ahead. A right model stays near 1, and at {BAND_LEVEL:.0%} of points within the grey band."
+    return [Chapter("Calibration", note, charts=charts)]
 
 
-def states_chapters(job: Job, name: Hashable) -> list[Chapter]:
-    """A chapter on the states of the first training, if the model is one of ours."""
-    if not isinstance(job.model, Model):
+def scores_table(name: str, caption: str, scores: "pd.DataFrame", is_simulated: bool) -> Table:
+    """From a frame with the columns of `Backtest.scores`."""
+    frame = scores.rename(columns=SCORE_NAMES)
+    formats = dict.fromkeys(frame.columns, simulated_score) if is_simulated else {}
+    return Table(name, caption, frame).with_formats({**formats, SCORE_NAMES["coverage_90"]: decimals(3)})
+
+
+def mean_scores_table(scores: "pd.DataFrame", horizon: int, n_series: int = 1) -> Table:
+    """The scores of each model, with a caption that says what they are means over."""
+    caption = "Scores one step ahead" if horizon == 1 else f"Scores, as means over the {horizon} steps"
+    if n_series > 1:
+        caption += f", averaged over the {n_series:,} series, so that the largest weigh most"
+    return scores_table("scores", caption, scores, horizon > 1)
+
+
+def sums_tables(runs: Mapping[Any, Backtest]) -> list[Table]:
+    """The scores of the sums over the horizon, where there are such sums."""
+    first = next(iter(runs.values()))
+    if first.horizon == 1 or any(run._targets.alphabet is not None for run in runs.values()):
         return []
-    segment = job.plan.segments(len(job.data.values))[0]
-    rows = job.data.part(segment.first, segment.begin)
-    history, training = job.model._begin(rows, job.alphabet, False, job.plan.transform)
-    fit = job.model._fit_rows(history, training, job.plan.hold_back)
-    view = fit._tracker.tree()
-    states = shown_states(view, fit._history, _LEVELS_SHOWN)
-
-    title = f"States of {name}"
-    source = "From the training values."
-    if states.leaves == [()]:
-        note = f"{source} The likeliest tree has one state, and adds nothing to its base: {view.description}."
-        return [Chapter(title, note)]
-    picture = png(fit.plot("importance" if is_asking(view) else "tree"))
-    return [Chapter(title, f"{source} {states.title}.", [states.table], [picture])]
+    return [
+        scores_table("scores_of_sums", f"Scores of the sums of {first.horizon} steps", score_table(runs, "sum"), True)
+    ]
 
 
-def _described(model: object) -> str:
-    """With its settings, where its repr shows them."""
-    return repr(model) if dataclasses.is_dataclass(model) or is_sktime(model) else name_of(model)
+def excess_loss_charts(runs: Mapping[Any, Backtest], loss: str, best: Any, pens: Mapping[Any, Pen]) -> list[Chart]:
+    """Each model's running loss beyond that of the best, if there is another."""
+    least = runs[best].losses(loss)
+    excess = {name: run.losses(loss) - least for name, run in runs.items() if run._has(loss) and name != best}
+    if not excess:
+        return []
+    caption = f"One-step {LOSS_NAMES[loss]} beyond that of {best}: a rising line is falling behind"
+    draw = partial(draw_running, labels=runs[best].index, lines=excess, pens=pens)
+    return [Chart(caption, draw, {name: pens[name] for name in excess})]
 
 
-def settings_chapter(job: Job, runs: Mapping[Any, Backtest]) -> Chapter:
-    """What a reader needs to run the backtests again. `job` is that of the first."""
-    data, plan = job.data, job.plan
-    run = next(iter(runs.values()))
-    labels = range(data.skipped, data.skipped + len(data.values)) if data.labels is None else data.labels
-    last_target = run.step(run.horizon).index[-1]
-    retrains = plan.retrain_every or plan.window
-    facts = {
-        "series": subject_of(job),
-        "rows": f"{len(data.values):,}, from {figure(labels[0])} to {figure(labels[-1])}",
-        "checksum of the values": hashlib.sha256(data.values.tobytes()).hexdigest()[:_CHECKSUM_DIGITS],
-        "origins": f"{len(run.actual):,}, with targets from {figure(run.index[0])} to {figure(last_target)}",
-        "training": f"the last {plan.window:,} values" if plan.window else "all earlier values",
-        "trained afresh": f"every {plan.retrain_every or plan.every:,} values" if retrains else "only at the start",
-        "horizon": plan.horizon,
-        "every": plan.every,
-        "refit_every": plan.refit_every,
-        "calibrate": plan.calibrate,
-    }
-    if plan.horizon > 1:
-        facts |= {"paths": plan.paths, "seed": plan.seed}
-    facts["version"] = f"bctx-fast {__version__}"
-    models = {str(name): _described(each.model) for name, each in runs.items()}
-    return Chapter("Data and settings", "Every forecast used only the values before it.", [facts, models])
+def rival_risk_chapter(title: str, tested: Mapping[Any, Sequence[RiskTests]], pens: Mapping[Any, Pen]) -> Chapter:
+    """For each horizon, every model's tests, and a chart of their breaches."""
+    horizons = by_horizon(tested)
+    alpha = next(iter(horizons[0].values())).alpha
+    tables = [side_by_side(horizon, "model") for horizon in horizons]
+    return Chapter(title, risk_note(alpha), tables, charts=[excess_breaches_chart(each, pens) for each in horizons])

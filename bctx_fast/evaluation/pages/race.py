@@ -1,106 +1,280 @@
 """The report of a race, on one series or on many."""
 
+from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from bctx_fast.evaluation.compare import Comparison
+from bctx_fast.evaluation.compare import Comparison, compare
 from bctx_fast.evaluation.pages.backtest import job_of
 from bctx_fast.evaluation.pages.chapters import (
     calibration_chapters,
-    scores_chapter,
-    settings_chapter,
-    standing,
-    states_chapters,
+    excess_loss_charts,
+    mean_scores_table,
+    rival_risk_chapter,
+    sums_tables,
 )
-from bctx_fast.evaluation.pages.risk import SIGNIFICANCE, is_of_returns, risk_note, risk_table
-from bctx_fast.evaluation.pages.wording import LOSS_NAMES, SCORE_NAMES, SCORES_NOTE, p_phrase, percent, png, subject_of
+from bctx_fast.evaluation.pages.outlook import final_fit, states_chapters
+from bctx_fast.evaluation.pages.risk import by_horizon, risk_note
+from bctx_fast.evaluation.pages.risk_tests import PRICES_VERDICT, RiskTests, is_of_returns, mistakes_prices, risk_tests
+from bctx_fast.evaluation.pages.settings import (
+    data_facts,
+    data_table,
+    many_series_settings,
+    models_table,
+    one_series_settings,
+)
+from bctx_fast.evaluation.pages.standing import CONFIDENCE, Standing, standing_by_losses, standing_by_ranks
+from bctx_fast.evaluation.pages.steps import rival_steps_chapter
+from bctx_fast.evaluation.pages.wording import (
+    LOSS_NAMES,
+    RESULTS,
+    SCORES_NOTE,
+    named_rows,
+    percent,
+    simulated_score,
+    some_of,
+    subject_of,
+)
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.standings import Losses
 from bctx_fast.models.base import Model
-from bctx_fast.report.records import Chapter, Page
+from bctx_fast.report.charts import pens_of
+from bctx_fast.report.findings import Report
+from bctx_fast.report.records import Chapter, Chart, Pen, Table, Verdict, worst
+from bctx_fast.report.score_plots import draw_ranks, ranks_height
+from bctx_fast.report.words import counted, listed
 from bctx_fast.utils import checks
 from bctx_fast.utils.lazy import pd
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.runtime import collect_warnings
 
 # States are shown for this many of our models, the best first.
 _MODELS_WITH_STATES = 2
 
+_Runs = Mapping[Any, Backtest]
 
-def one_series_page(runs: Mapping[Any, Backtest], loss: str, alpha: float) -> Page:
+
+class Outcome(NamedTuple):
+    """How a race ended."""
+
+    # For each series that every model finished, each model's backtest.
+    series: Mapping[Any, _Runs]
+    scores: "pd.DataFrame"
+    # Whether many series were given, however many are left.
+    is_of_many: bool
+    failed_models: list[Any]
+    # For each series that takes no part, the models that failed on it.
+    left_out: Mapping[Any, list[Any]]
+
+    @property
+    def first_runs(self) -> _Runs:
+        return next(iter(self.series.values()))
+
+
+def race_report(outcome: Outcome, loss: str, alpha: float) -> Report:
     """Which model is the best by `loss`, and for returns whose value at risk holds."""
     checks.one_of("A report's loss", loss, LOSS_NAMES)
+    losses = {name: Losses.of(runs, loss) for name, runs in outcome.series.items()}
+    pens = pens_of(outcome.first_runs)
+    if len(outcome.series) == 1:
+        return _one_series_report(outcome, losses, loss, alpha, pens)
+    return _many_series_report(outcome, losses, loss, alpha, pens)
+
+
+def _title(outcome: Outcome, subject: str) -> str:
+    """It counts all that entered, and the verdicts say what took no part."""
+    models = len(outcome.first_runs) + len(outcome.failed_models)
+    if outcome.is_of_many:
+        subject = f"{len(outcome.series) + len(outcome.left_out):,} series"
+    return f"A race of {counted(models, 'model')} on {subject}"
+
+
+def _omissions(outcome: Outcome) -> list[Verdict]:
+    """What was left out, and for whose failure."""
+    lines = []
+    if outcome.failed_models:
+        lines.append(f"{some_of(outcome.failed_models)} failed, and took no part.")
+    by_cause: dict[str, list[Any]] = {}
+    for series, models in outcome.left_out.items():
+        cause = "every model" if len(models) == len(outcome.first_runs) else some_of(models)
+        by_cause.setdefault(cause, []).append(series)
+    for cause, names in by_cause.items():
+        pronoun = "it is" if len(names) == 1 else "they are"
+        lines.append(f"As {cause} failed on {some_of(names)}, {pronoun} left out for all the models.")
+    if outcome.left_out:
+        given = len(outcome.series) + len(outcome.left_out)
+        lines.append(
+            f"Scores and tests use {len(outcome.series):,} of the {given:,} series: {some_of(outcome.series)}."
+        )
+    return [Verdict(line, "doubtful") for line in lines]
+
+
+def _without_loss(runs: _Runs, compared: Any, loss: str) -> list[str]:
+    absent = [repr(name) for name in runs if name not in compared]
+    return [f"{listed(absent)} cannot have the {loss} loss, and took no part in this comparison."] if absent else []
+
+
+def _figures(outcome: Outcome, loss: str, tests: "pd.DataFrame", confidence_set: list[Any] | None) -> dict[str, Any]:
+    return {
+        "scores": outcome.scores.to_dict("index"),
+        "loss": loss,
+        "tests": tests.reset_index().to_dict("records"),
+        "confidence_set": confidence_set,
+        "left_out": dict(outcome.left_out),
+    }
+
+
+def _tests_by_series(losses: Mapping[Any, Losses]) -> "pd.DataFrame":
+    return pd.concat({name: each.against_best() for name, each in losses.items()}, names=["unique_id"])
+
+
+def _models_table(runs: _Runs) -> Table:
+    return models_table({name: (job_of(run), run) for name, run in runs.items()})
+
+
+def _are_prices(runs: _Runs) -> bool:
+    return any(mistakes_prices(job_of(run), run) for run in runs.values())
+
+
+def _tested(runs: _Runs, alpha: float) -> dict[Any, list[RiskTests]]:
+    """Each model's tests of its value at risk, if any model takes the series as returns."""
+    if _are_prices(runs) or not any(is_of_returns(job_of(run), run) for run in runs.values()):
+        return {}
+    real_valued = {name: run for name, run in runs.items() if job_of(run).alphabet is None and run._has("crps")}
+    return {name: risk_tests(job_of(run), run, alpha) for name, run in real_valued.items()}
+
+
+def _risk_verdict(horizon: Mapping[Any, RiskTests]) -> Verdict:
+    first = next(iter(horizon.values()))
+    findings = []
+    for tone, words in (("bad", "fails for"), ("doubtful", "is doubtful for"), ("good", "passes for")):
+        if models := [name for name, tests in horizon.items() if tests.tone == tone]:
+            findings.append(f"{words} {some_of(models)}")
+    text = f"The {first.span} {percent(first.alpha)} value at risk {'; it '.join(findings)}."
+    return Verdict(text, worst(tests.tone for tests in horizon.values()))
+
+
+def _one_series_report(
+    outcome: Outcome, losses: Mapping[Any, Losses], loss: str, alpha: float, pens: Mapping[Any, Pen]
+) -> Report:
+    """The standing by Diebold-Mariano tests, and every model's tests of its value at risk."""
+    runs = outcome.first_runs
     first = next(iter(runs.values()))
-    job = job_of(first)
-    verdict, ranking = standing(runs, loss)
+    (own_losses,) = losses.values()
+    standing = standing_by_losses(own_losses, loss, first.horizon > 1)
+    tables = [mean_scores_table(outcome.scores, first.horizon), *standing.tables]
+    charts = excess_loss_charts(runs, loss, standing.order[0], pens)
+    chapters = [Chapter("Scores", SCORES_NOTE, tables, charts=charts)]
 
+    verdicts = [*standing.verdicts, *_omissions(outcome)]
+    if tested := _tested(runs, alpha):
+        chapters.append(rival_risk_chapter("Tests of the value at risk", tested, pens))
+        verdicts += map(_risk_verdict, by_horizon(tested))
+    elif _are_prices(runs):
+        verdicts.insert(0, PRICES_VERDICT)
+
+    tests = _tests_by_series(losses) if outcome.is_of_many else standing.tests
+    return Report(
+        title=_title(outcome, subject_of(job_of(first))),
+        headline=standing.headline,
+        verdicts=verdicts,
+        warnings=[*_without_loss(runs, own_losses.table, loss), *standing.warnings],
+        settings=one_series_settings(job_of(first), first),
+        _chapters=chapters,
+        _details=partial(_one_series_details, runs, standing, loss, pens),
+        _figures=partial(_figures, outcome, loss, tests, standing.confidence_set),
+        _setting_tables=[_models_table(runs)],
+    )
+
+
+def _one_series_details(runs: _Runs, standing: Standing, loss: str, pens: Mapping[Any, Pen]) -> list[Chapter]:
+    """Scores by step, calibration, and the states of the best of our models."""
     chapters = []
-    with_distributions = {name: run for name, run in runs.items() if run._has("crps")}
-    if with_distributions and is_of_returns(job, first):
-        chapters.append(_breaches_chapter(with_distributions, alpha))
-        verdict.append(_kupiec_verdict(with_distributions, alpha))
-    chapters += calibration_chapters(runs)
-    chapters.append(scores_chapter(runs, loss, ranking, "Scores"))
-    ours = [name for name in ranking.index if isinstance(runs[name].model, Model)]
-    for name in ours[:_MODELS_WITH_STATES]:
-        chapters += states_chapters(job_of(runs[name]), name)
-    chapters.append(settings_chapter(job, runs))
-    return Page(f"A race of {len(runs)} models on {subject_of(job)}", verdict, "", chapters)
+    if next(iter(runs.values())).horizon > 1:
+        steps = rival_steps_chapter([runs], loss, pens)
+        chapters.append(steps._replace(tables=[*steps.tables, *sums_tables(runs)]))
+    chapters += calibration_chapters(runs, pens)
+    ours = [name for name in standing.order if isinstance(runs[name].model, Model)]
+    with collect_warnings():
+        for place, name in enumerate(ours[:_MODELS_WITH_STATES], start=1):
+            job = job_of(runs[name])
+            chapters += states_chapters(job, final_fit(job), name, f"states_{place}")
+    return chapters
 
 
-def _breaches_chapter(runs: Mapping[Any, Backtest], alpha: float) -> Chapter:
-    """The tests of each model's value at risk, and its running count of breaches beyond those expected."""
-    from bctx_fast.report.score_plots import plot_running
-
+def _many_series_report(
+    outcome: Outcome, losses: Mapping[Any, Losses], loss: str, alpha: float, pens: Mapping[Any, Pen]
+) -> Report:
+    """The standing by ranks, if at least two models have the loss on every series."""
+    runs = outcome.first_runs
     first = next(iter(runs.values()))
-    tables = [risk_table(runs, alpha, "one step")]
-    sums = {name: run.cumulative() for name, run in runs.items() if run.cumulative()._has("crps")}
-    if first.horizon > 1 and sums:
-        tables.append(risk_table(sums, alpha, f"sums of {first.horizon} steps"))
+    means = named_rows({name: each.table.mean() for name, each in losses.items()}, "series").dropna(axis="columns")
+    scores = mean_scores_table(outcome.scores, first.horizon, len(outcome.series))
+    chapters = [Chapter("Scores", SCORES_NOTE, [scores])]
+    verdicts = _omissions(outcome)
+    if any(map(_are_prices, outcome.series.values())):
+        verdicts.insert(0, PRICES_VERDICT)
 
-    excess: dict[Any, Floats] = {}
-    for name, run in runs.items():
-        breached = run.actual < -run.value_at_risk(alpha)
-        excess[name] = breached - np.where(np.isnan(run.actual), 0.0, alpha)
-    picture = png(plot_running(first.index, excess, "One-step breaches beyond those expected", "running total"))
-    return Chapter("Breaches", risk_note(alpha, first.horizon), tables, [picture])
-
-
-def _kupiec_verdict(runs: Mapping[Any, Backtest], alpha: float) -> str:
-    rejected = [str(name) for name, run in runs.items() if run.var_test(alpha).kupiec_p_value < SIGNIFICANCE]
-    finding = f"fails Kupiec's test for {', '.join(rejected)}" if rejected else "passes Kupiec's test for all"
-    return f"The one-step {percent(alpha)} value at risk {finding}."
-
-
-def many_series_page(
-    series: Mapping[Any, Mapping[Any, Backtest]], scores: "pd.DataFrame", loss: str, ranks: Comparison | None
-) -> Page:
-    """Which model ranks first over the series. `ranks` is None if there is only one model."""
-    checks.one_of("A report's loss", loss, LOSS_NAMES)
-    chapters = []
-    if ranks is None:
-        verdict = [f"One model ran on {len(series)} series."]
+    if len(means.columns) > 1:
+        ranks = compare(means, False, CONFIDENCE)
+        standing = standing_by_ranks(ranks, loss)
+        chapters.insert(0, Chapter("Ranks", "", standing.tables, charts=[_ranks_chart(ranks, pens)]))
+        headline = standing.headline
+        verdicts = [*standing.verdicts, *verdicts]
+        figures = partial(_figures, outcome, loss, standing.tests, standing.confidence_set)
     else:
-        verdict = _ranks_verdict(ranks, loss)
-        table = ranks.to_frame().round(3).rename_axis("model")
-        chapters.append(Chapter("Ranks", "Rank 1 is the best on a series.", [table], [png(ranks.plot())]))
+        headline = Verdict(f"No two models have the {LOSS_NAMES[loss]} on every series, so none are ranked.")
+        figures = partial(_figures, outcome, loss, _tests_by_series(losses), list(means.columns))
 
-    note = f"{SCORES_NOTE} These are means over the series, so the largest weigh most."
-    chapters.append(Chapter("Scores", note, [scores.rename(columns=SCORE_NAMES)]))
-    mean_losses = pd.DataFrame({name: Losses.of(runs, loss).table.mean() for name, runs in series.items()})
-    chapters.append(Chapter(f"Mean {LOSS_NAMES[loss]} on each series", "", [mean_losses.T.rename_axis("series")]))
+    firsts = {name: next(iter(own.values())) for name, own in outcome.series.items()}
+    data = {name: data_facts(job_of(run), run) for name, run in firsts.items()}
+    return Report(
+        title=_title(outcome, ""),
+        headline=headline,
+        verdicts=verdicts,
+        warnings=_without_loss(runs, means, loss),
+        settings=many_series_settings(job_of(first), len(outcome.series)),
+        _chapters=chapters,
+        _details=partial(_many_series_details, outcome, means, loss, alpha, pens),
+        _figures=figures,
+        _setting_tables=[_models_table(runs), data_table(data)],
+    )
 
-    first_runs = next(iter(series.values()))
-    settings = settings_chapter(job_of(next(iter(first_runs.values()))), first_runs)
-    chapters.append(settings._replace(title="Settings, and the first series"))
-    return Page(f"A race of {len(first_runs)} models on {len(series)} series", verdict, "", chapters)
+
+def _ranks_chart(ranks: Comparison, pens: Mapping[Any, Pen]) -> Chart:
+    ordered = ranks.ranks.sort_values(kind="stable")
+    draw = partial(draw_ranks, ranks=ordered, distance=ranks.critical_distance, pens=pens)
+    caption = f"Mean ranks. Models whose bars do not overlap differ, by Nemenyi's test at {ranks.level:.0%}"
+    return Chart(caption, draw, height_inches=ranks_height(ordered.index))
 
 
-def _ranks_verdict(ranks: Comparison, loss: str) -> list[str]:
-    best, *rivals = map(str, ranks._may_be_best())
-    rest = f"but {' and '.join(rivals)} may be as good" if rivals else "and is clearly ahead of the rest"
-    return [
-        f"{best} ranks first by the {LOSS_NAMES[loss]}, {rest}.",
-        f"Friedman's test that all are as good: {p_phrase(ranks.p_value)}.",
-    ]
+def _many_series_details(
+    outcome: Outcome, means: "pd.DataFrame", loss: str, alpha: float, pens: Mapping[Any, Pen]
+) -> list[Chapter]:
+    """Counts of the series on which each value at risk holds, scores by step, and each series' mean loss."""
+    horizon = next(iter(outcome.first_runs.values())).horizon
+    chapters = _risk_counts_chapters(outcome, alpha)
+    table = Table("loss_by_series", f"Mean {LOSS_NAMES[loss]} on each series", means)
+    if horizon > 1:
+        chapters.append(rival_steps_chapter(list(outcome.series.values()), loss, pens))
+        table = table.with_formats(dict.fromkeys(means.columns, simulated_score))
+    return [*chapters, Chapter("Each series", tables=[table])]
+
+
+def _risk_counts_chapters(outcome: Outcome, alpha: float) -> list[Chapter]:
+    """For each horizon and model, on how many series of returns its value at risk has each result."""
+    counts: dict[int, dict[Any, Counter[str]]] = {}
+    spans = {}
+    for runs in outcome.series.values():
+        for model, horizons in _tested(runs, alpha).items():
+            for tests in horizons:
+                counts.setdefault(tests.steps, {}).setdefault(model, Counter())[tests.tone] += 1
+                spans[tests.steps] = tests.span
+    tables = []
+    for steps, by_model in counts.items():
+        rows = {
+            model: {RESULTS[tone]: own[tone] for tone in ("good", "doubtful", "bad")} for model, own in by_model.items()
+        }
+        caption = f"The number of series by the result of the {spans[steps]} {percent(alpha)} value at risk"
+        tables.append(Table(f"risk_{steps}_step", caption, named_rows(rows, "model")))
+    return [Chapter("Tests of the value at risk", risk_note(alpha), tables)] if tables else []

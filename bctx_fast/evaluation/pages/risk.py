@@ -1,96 +1,133 @@
-"""What a report says of the value at risk and the expected shortfall."""
+"""The tables and charts of the value at risk and the expected shortfall."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from bctx_fast.evaluation.pages.wording import p_cell, p_phrase, percent
-from bctx_fast.evaluation.rolling import Job
-from bctx_fast.evaluation.run import Backtest
-from bctx_fast.features.transform import are_returns
-from bctx_fast.utils.errors import InputError
-from bctx_fast.utils.lazy import pd
+import numpy as np
 
-SIGNIFICANCE = 0.05
-# Basel's tail probability for the expected shortfall.
-_ES_ALPHA = 0.025
-# With fewer breaches expected than in Basel's 250 days at 1%, passing the tests shows little.
-_FEWEST_EXPECTED = 2.5
+from bctx_fast.evaluation.pages.risk_tests import ES_ALPHA, RiskTests
+from bctx_fast.evaluation.pages.wording import (
+    RESULTS,
+    SIGNIFICANCE,
+    decimals,
+    named_rows,
+    p_cell,
+    percent,
+    simulated_p_cell,
+)
+from bctx_fast.report.digits import within_error
+from bctx_fast.report.records import Chapter, Chart, Pen, Table
+from bctx_fast.report.score_plots import VALUE_PEN, draw_breaches, draw_running
+from bctx_fast.report.words import counted
 
-
-def is_of_returns(job: Job, run: Backtest) -> bool:
-    """Whether a value at risk means anything for this series."""
-    return job.alphabet is None and are_returns(job.model, job.plan.transform, run._present(run.actual))
-
-
-def _shortfall_p_value(run: Backtest) -> float:
-    try:
-        return run.es_test(_ES_ALPHA).p_value
-    except InputError:  # Some expected shortfall is not a loss.
-        return math.nan
+# The columns of the p-values of `RiskTests.checks`, which has the traffic light after them.
+_P_COLUMNS = ("Kupiec p", "independence p", "conditional coverage p", "Acerbi-Szekely p")
+_MOST_BREACHES_SHOWN = 100
 
 
-def _risk_row(run: Backtest, alpha: float) -> dict[str, Any]:
-    test = run.var_test(alpha)
-    return {
-        "tested": test.n,
-        "breaches": test.breaches,
-        "expected": round(test.expected, 1),
-        "Kupiec p": p_cell(test.kupiec_p_value),
-        "clustering p": p_cell(test.independence_p_value),
-        "shortfall p": p_cell(_shortfall_p_value(run)),
-        "Basel zone": run.traffic_light(alpha).zone,
-    }
-
-
-def risk_table(runs: Mapping[Any, Backtest], alpha: float, title: str) -> "pd.DataFrame":
-    rows = {name: _risk_row(run, alpha) for name, run in runs.items()}
-    return pd.DataFrame.from_dict(rows, "index").rename_axis(title)
-
-
-def risk_note(alpha: float, horizon: int) -> str:
-    """How to read `risk_table`."""
-    note = (
-        f"A breach is a loss beyond the {percent(alpha)} value at risk. A p-value under {SIGNIFICANCE} speaks against "
-        "the model: Kupiec's for too many or too few breaches, the next for their coming together, and the last for "
-        f"losses beyond the {percent(_ES_ALPHA)} expected shortfall. The Basel zone is of the last 250."
+def risk_note(alpha: float) -> str:
+    """What the tests are, and how they make a verdict."""
+    return (
+        f"A breach is a loss beyond the {percent(alpha)} value at risk. Kupiec tests their number. Christoffersen "
+        "tests their independence, and both together (conditional coverage). Acerbi and Szekely test whether the "
+        f"{percent(ES_ALPHA)} expected shortfall is too low, with a simulated p-value. Basel's traffic light counts "
+        f"the breaches among the last 250. A forecast fails if any p-value is under {SIGNIFICANCE} or the zone is red, "
+        "and is doubtful if the zone is yellow or there are few forecasts. The tests are not corrected for their "
+        "number, so a right model fails one more often than 1 time in 20."
     )
-    if horizon > 1:
-        note += f" Sums of {horizon} steps overlap, so only those that share no step are tested."
-    return note
 
 
-def risk_verdict(run: Backtest, alpha: float) -> tuple[list[str], str]:
-    """The sentences that open a report on returns, and their tone: "good", "doubtful" or "bad"."""
-    test = run.var_test(alpha)
-    light = run.traffic_light(alpha)
-    faults = []
-    if test.kupiec_p_value < SIGNIFICANCE:
-        faults.append("it is breached too often" if test.breaches > test.expected else "it is breached too seldom")
-    if test.independence_p_value < SIGNIFICANCE:
-        faults.append(f"its breaches come together ({p_phrase(test.independence_p_value)})")
-    if _shortfall_p_value(run) < SIGNIFICANCE:
-        faults.append("losses pass the expected shortfall")
+def _overlap_note(tests: RiskTests) -> str:
+    return "Sums overlap, so only those that share no step are tested." if tests.run._targets.overlap else ""
 
-    if faults:
-        finding = f"fails: {', and '.join(faults)}"
-        tone = "bad"
-    elif test.expected < _FEWEST_EXPECTED:
-        finding = "is not rejected, but so few forecasts can show little"
-        tone = "doubtful"
-    else:
-        finding = "passes its tests"
-        tone = "good" if light.zone == "green" else "doubtful"
 
-    lines = [
-        f"The {percent(alpha)} value at risk {finding}.",
-        f"It was breached {test.breaches:,} times in {test.n:,} forecasts, where {test.expected:,.1f} were expected "
-        f"({p_phrase(test.kupiec_p_value)}). The last {light.n} are in Basel's {light.zone} zone.",
-    ]
-    if run.horizon > 1:
-        sums = run.cumulative().var_test(alpha)
-        lines.append(
-            f"Over {run.horizon} steps it was breached in {sums.breaches} of {sums.n:,} separate spans "
-            f"({p_phrase(sums.kupiec_p_value)})."
-        )
-    return lines, tone
+def tests_table(tests: RiskTests) -> Table:
+    """A row for each test of one forecast."""
+    rows = {
+        check.name: {"statistic": check.statistic, "p-value": check.p_value, "result": RESULTS[check.tone]}
+        for check in tests.checks
+    }
+    light = tests.checks[-1]
+    rows[light.name]["result"] = f"{RESULTS[light.tone]}: {light.finding}"
+    table = Table(
+        name=f"tests_{tests.steps}_step",
+        caption=f"Tests of the {tests.span} {percent(tests.alpha)} value at risk",
+        frame=named_rows(rows, "test"),
+        note=_overlap_note(tests),
+        written={"p-value": [check.p_text for check in tests.checks]},
+        tones=[check.tone for check in tests.checks],
+    )
+    return table.with_formats({"statistic": decimals(2)})
+
+
+def breaches_table(tests: RiskTests, most_rows: int = _MOST_BREACHES_SHOWN) -> Table:
+    """A row for each breach. A simulated limit, and the excess over it, have the digits that its error allows."""
+    frame = tests.breaches()
+    errors = tests.limit_errors()
+    written = {name: list(map(within_error, frame[name], errors)) for name in ("value at risk", "excess")}
+    caption = f"{counted(len(frame), 'breach', 'breaches')} of the {tests.span} value at risk"
+    if len(frame) > 1:
+        caption += ", the latest first"
+    note = "Each sum is labelled by its last step. Its limit is simulated." if tests.steps > 1 else ""
+    return Table(f"breaches_{tests.steps}_step", caption, frame, note, written, most_rows=most_rows)
+
+
+def breaches_chart(tests: RiskTests, pen: Pen) -> Chart:
+    """The forecasts that were tested, so that the marks are the breaches that were counted."""
+    rows = tests.tested_rows
+    limit = f"{tests.span} {percent(tests.alpha)} value at risk"
+    run = tests.run
+    draw = partial(
+        draw_breaches,
+        labels=run.index[rows],
+        actual=run.actual[rows],
+        value_at_risk=tests.value_at_risk[rows],
+        pen=pen,
+    )
+    return Chart(f"The {limit}, with a triangle at each breach", draw, {f"{tests.span} outcome": VALUE_PEN, limit: pen})
+
+
+def breaches_chapter(tests: RiskTests, pen: Pen) -> Chapter:
+    return Chapter(f"{tests.span} breaches", tables=[breaches_table(tests)], charts=[breaches_chart(tests, pen)])
+
+
+def _row(tests: RiskTests) -> dict[str, Any]:
+    p_values = dict(zip(_P_COLUMNS, [check.p_value for check in tests.checks], strict=False))
+    counts = {"breaches": tests.coverage.breaches, "expected": tests.coverage.expected}
+    return {"result": RESULTS[tests.tone], **counts, **p_values, "Basel zone": tests.light.zone}
+
+
+def by_horizon(tested: Mapping[Any, Sequence[RiskTests]]) -> list[dict[Any, RiskTests]]:
+    """From the tests of each model or series: for each horizon, those of all that have it."""
+    horizons: dict[int, dict[Any, RiskTests]] = {}
+    for name, own in tested.items():
+        for tests in own:
+            horizons.setdefault(tests.steps, {})[name] = tests
+    return list(horizons.values())
+
+
+def side_by_side(horizon: Mapping[Any, RiskTests], row_title: str) -> Table:
+    """A row of tests for each model or series, at one horizon."""
+    first = next(iter(horizon.values()))
+    table = Table(
+        name=f"risk_{first.steps}_step",
+        caption=f"The {first.span} {percent(first.alpha)} value at risk of each {row_title}",
+        frame=named_rows({name: _row(tests) for name, tests in horizon.items()}, row_title),
+        note=f"Independence and conditional coverage are Christoffersen's tests. {_overlap_note(first)}".strip(),
+        tones=[tests.tone for tests in horizon.values()],
+    )
+    formats = dict.fromkeys(_P_COLUMNS, p_cell) | {_P_COLUMNS[-1]: simulated_p_cell}
+    return table.with_formats({**formats, "expected": decimals(1)})
+
+
+def excess_breaches_chart(horizon: Mapping[Any, RiskTests], pens: Mapping[Any, Pen]) -> Chart:
+    """Each model's running count of breaches, less those expected."""
+    first = next(iter(horizon.values()))
+    excess = {}
+    for name, tests in horizon.items():
+        excess[name] = np.zeros(len(tests.run.actual))
+        excess[name][tests.tested_rows] -= tests.alpha
+        excess[name][tests.breach_rows] += 1
+    draw = partial(draw_running, labels=first.run.index, lines=excess, pens=pens)
+    return Chart(f"{first.span} breaches beyond those expected", draw, {name: pens[name] for name in horizon})

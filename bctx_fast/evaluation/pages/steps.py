@@ -1,0 +1,130 @@
+"""Error and coverage, step by step."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bctx_fast.evaluation.compare import at_step
+from bctx_fast.evaluation.pages.wording import LOSS_NAMES, SCORE_NAMES, SIGNIFICANCE, decimals, simulated_score
+from bctx_fast.evaluation.run import Backtest
+from bctx_fast.report.records import Chapter, Chart, Pen, Table, Verdict
+from bctx_fast.report.score_plots import draw_by_step
+from bctx_fast.report.text import figure
+from bctx_fast.report.words import counted
+from bctx_fast.utils.lazy import pd
+
+_COVERAGE = 0.9
+# A coverage within this much of its target is about right, however long the backtest.
+_COVERAGE_TOLERANCE = 0.01
+_RIGHT = "about right"
+_COVERAGE_RULE = (
+    f"Intervals are {_RIGHT} if their coverage is within {_COVERAGE_TOLERANCE:.0%} of {_COVERAGE:.0%}, or within "
+    f"chance at the {SIGNIFICANCE:.0%} level, allowing for the number of steps and for forecasts that overlap."
+)
+_DIGITS_NOTE = "Steps after the first are simulated, so their scores have three digits."
+
+
+def coverages(run: Backtest) -> "pd.DataFrame":
+    """For each step that has intervals: their `coverage`, the number `n` of values, and their `quality` in words."""
+    from scipy.special import ndtri
+
+    # Bonferroni's correction, as the verdict follows the worst step.
+    critical_score = -ndtri(SIGNIFICANCE / (2 * run.horizon))
+    rows = {}
+    for step, each in enumerate(at_step(run, None), start=1):
+        if not each._has("crps"):
+            continue
+        coverage = each._coverage_90()
+        separate = max(len(each._non_overlapping(each.actual)), 1)
+        standard_error = math.sqrt(_COVERAGE * (1 - _COVERAGE) / separate)
+        quality = "too narrow" if coverage < _COVERAGE else "too wide"
+        if abs(coverage - _COVERAGE) < max(_COVERAGE_TOLERANCE, critical_score * standard_error):
+            quality = _RIGHT
+        rows[step] = (coverage, len(each._present(each.actual)), quality)
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="step"), ["coverage", "n", "quality"])
+
+
+def _tone_of(quality: str) -> str:
+    return "good" if quality == _RIGHT else "doubtful"
+
+
+def coverage_verdicts(table: "pd.DataFrame") -> tuple[Verdict, list[Verdict]]:
+    """From `coverages`: a headline for all the steps, and a verdict on the first, the worst and the last."""
+    wrong = table[table["quality"] != _RIGHT]
+    worst_step = ((wrong if len(wrong) else table)["coverage"] - _COVERAGE).abs().idxmax()
+    verdicts = []
+    for step in sorted({table.index[0], worst_step, table.index[-1]}):
+        coverage, n, quality = table.loc[step]
+        is_within_chance = quality == _RIGHT and abs(coverage - _COVERAGE) >= _COVERAGE_TOLERANCE
+        finding = "within chance of 90%" if is_within_chance else quality
+        text = f"{counted(step, 'step')} ahead they held {coverage:.1%} of {counted(n, 'value')}: {finding}."
+        verdicts.append(Verdict(text, _tone_of(quality)))
+
+    quality = table.loc[worst_step, "quality"]
+    if len(table) == 1:
+        return Verdict(f"The 90% intervals are {quality}.", _tone_of(quality)), verdicts
+    if len(wrong):
+        counts = wrong["quality"].value_counts()
+        finding = " and ".join(f"{each} at {count}" for each, count in counts.items()) + f" of the {len(table)} steps"
+    else:
+        finding = f"{_RIGHT} at each of the {len(table)} steps"
+    return Verdict(f"The 90% intervals are {finding}.", _tone_of(quality)), verdicts
+
+
+def _step_table(name: str, caption: str, frame: "pd.DataFrame") -> Table:
+    """A table of scores, of which only those of the first step are exact."""
+    written = {
+        column: [figure(scores.iloc[0].item()), *map(simulated_score, scores.iloc[1:])]
+        for column, scores in frame.select_dtypes("number").items()
+    }
+    return Table(name, caption, frame, _DIGITS_NOTE, written)
+
+
+def _chart(caption: str, frame: "pd.DataFrame", pens: Mapping[Any, Pen], ylabel: str, target: float | None) -> Chart:
+    draw = partial(draw_by_step, table=frame, pens=pens, ylabel=ylabel, target=target)
+    return Chart(caption, draw, {name: pens[name] for name in frame.columns})
+
+
+def _coverage_chart(frame: "pd.DataFrame", pens: Mapping[Any, Pen]) -> Chart:
+    return _chart("Coverage of the 90% intervals, by step", frame, pens, "share of values held", _COVERAGE)
+
+
+def own_steps_chapter(scores: "pd.DataFrame", covered: "pd.DataFrame", name: Any, pen: Pen) -> Chapter:
+    """One model's `Backtest.scores` and `coverages`, as a table and as charts."""
+    frame = scores.rename(columns=SCORE_NAMES).dropna(axis="columns", how="all")
+    pens = {name: pen}
+    errors = frame["MAE"].to_frame(name)
+    charts = [_chart("Mean absolute error, by step", errors, pens, "mean absolute error", None)]
+    if len(covered):
+        frame["intervals"] = covered["quality"]
+        charts.append(_coverage_chart(covered["coverage"].to_frame(name), pens))
+    table = _step_table("steps", "Scores by step", frame).with_formats({SCORE_NAMES["coverage_90"]: decimals(3)})
+    return Chapter("Error and coverage by step", _COVERAGE_RULE if len(covered) else "", [table], charts=charts)
+
+
+def rival_steps_chapter(series: list[Mapping[Any, Backtest]], loss: str, pens: Mapping[Any, Pen]) -> Chapter:
+    """Each model's loss and coverage by step, as means over the series."""
+    losses = _by_step(series, lambda run: run._mean_loss(loss))
+    title = f"Mean {LOSS_NAMES[loss]}, by step"
+    tables = [_step_table("loss_by_step", title, losses)]
+    charts = [_chart(title, losses, pens, LOSS_NAMES[loss], None)]
+    if not all(run._targets.alphabet for run in series[0].values()):
+        covered = _by_step(series, Backtest._coverage_90)
+        if len(covered.columns):
+            charts.append(_coverage_chart(covered, pens))
+            table = Table("coverage_by_step", charts[-1].caption, covered)
+            tables.append(table.with_formats(dict.fromkeys(covered.columns, decimals(3))))
+    return Chapter("The models by step", tables=tables, charts=charts)
+
+
+def _by_step(series: list[Mapping[Any, Backtest]], score: Callable[[Backtest], float]) -> "pd.DataFrame":
+    """A row for each step, and a column for each model that has this score."""
+    # Shape (series, models, steps).
+    scores = [[list(map(score, at_step(run, None))) for run in runs.values()] for runs in series]
+    means = np.mean(scores, axis=0).T
+    steps = pd.RangeIndex(1, len(means) + 1, name="step")
+    frame = pd.DataFrame(means, steps, pd.Index(list(series[0]), tupleize_cols=False))
+    return frame.dropna(axis="columns", how="all")

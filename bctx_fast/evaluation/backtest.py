@@ -1,5 +1,6 @@
 """Walk-forward evaluation: forecast from each origin with the earlier values alone."""
 
+import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict
@@ -17,6 +18,7 @@ from bctx_fast.evaluation.forecasters import name_of, takes_exog
 from bctx_fast.evaluation.joint import joint_backtest
 from bctx_fast.evaluation.joint_run import JointBacktest
 from bctx_fast.evaluation.pages.backtest import BacktestPage
+from bctx_fast.evaluation.pages.panel import panel_report
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.pooled import pooled_backtests
 from bctx_fast.evaluation.rolling import Job, run_job
@@ -25,9 +27,10 @@ from bctx_fast.evaluation.start import Position
 from bctx_fast.joint.model import as_joint_model
 from bctx_fast.joint.protocol import JointModel
 from bctx_fast.models.base import Model
-from bctx_fast.panel.batch import Results, is_many, run_each
+from bctx_fast.panel.batch import Outcome, Results, is_many, run_each
 from bctx_fast.panel.seeds import series_seed
 from bctx_fast.pooled.model import Pooled
+from bctx_fast.report.findings import Report, recorded_warnings
 from bctx_fast.results.requests import METHODS
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -73,6 +76,11 @@ class Backtests(Results[Backtest]):
         The warnings of each series that had any.
     """
 
+    def __init__(self, outcomes: Mapping[Any, Outcome]) -> None:
+        super().__init__(outcomes)
+        for name, run in self.results.items():
+            run._warnings = self.warnings.get(name, [])
+
     def scores(self) -> "pd.DataFrame":
         """The scores of every series.
 
@@ -102,6 +110,32 @@ class Backtests(Results[Backtest]):
         tested = [run.cumulative() if cumulative else run for run in runs.values()]
         rows = [asdict(run.var_test(alpha)) for run in tested]
         return pd.DataFrame(rows, pd.Index(list(runs), name="unique_id", tupleize_cols=False))
+
+    def summary(self, alpha: float = 0.01) -> Report:
+        """A row for each series, failures first, with the settings and the warnings.
+
+        Parameters
+        ----------
+        alpha : float
+            The tail probability of the value at risk, which is tested for returns.
+
+        Returns
+        -------
+        Report
+        """
+        return panel_report(self.results, self.errors, self.warnings, alpha)
+
+    def report(self, path: str | os.PathLike[str], alpha: float = 0.01) -> None:
+        """Write `summary` as one self-contained HTML page, with the details of each series.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        alpha : float
+            As in `summary`.
+        """
+        self.summary(alpha).write_page(path)
 
     def _finished(self) -> dict[Hashable, Backtest]:
         if not self.results:
@@ -236,8 +270,12 @@ def backtest(
     if (joint := as_joint_model(model)) is not None:
         return joint_backtest(model, joint, y, exog, context, plan, test_start, n_jobs, executor)
     check_model(model, plan, exog, context)
-    run = many_series if is_many(y) or isinstance(model, Pooled) else one_series
-    return run(model, y, exog, context, plan, test_start, n_jobs, executor)
+    if is_many(y) or isinstance(model, Pooled):
+        return many_series(model, y, exog, context, plan, test_start, n_jobs, executor)
+    with recorded_warnings() as notes:
+        run = one_series(model, y, exog, context, plan, test_start, n_jobs, executor)
+    run._warnings = notes
+    return run
 
 
 def check_model(model: object, plan: Plan, exog: object, context: object) -> None:

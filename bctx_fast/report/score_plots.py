@@ -22,9 +22,9 @@ _NARROW_TICKS = 5
 _WIDE_TICKS = 10
 # With more steps than this, a line has no markers.
 _MOST_MARKED_STEPS = 30
-# The characters of a name that fit across a phone's chart. A longer name takes a second line, and is then cut.
+# The characters of a name that fit across a phone's chart. A longer name wraps, up to a limit.
 _NAME_WIDTH = 32
-_NAME_LINES = 2
+_LONGEST_NAME = 60
 
 
 def _line(ax: Axes, x: Any, y: Any, pen: Pen, **style: Any) -> None:
@@ -119,7 +119,9 @@ def draw_by_step(
 
 
 def _name_lines(name: Any) -> list[str]:
-    return textwrap.wrap(str(name), _NAME_WIDTH, max_lines=_NAME_LINES, placeholder="...") or [""]
+    from bctx_fast.report.labels import shortened
+
+    return textwrap.wrap(shortened(name, _LONGEST_NAME), _NAME_WIDTH) or [""]
 
 
 def ranks_height(names: Any) -> float:

@@ -16,7 +16,7 @@ from bctx_fast.evaluation.pages.chapters import (
     sums_tables,
 )
 from bctx_fast.evaluation.pages.outlook import final_fit, next_risk_chapter, states_chapters
-from bctx_fast.evaluation.pages.risk import breaches_chapter, risk_note, tests_table
+from bctx_fast.evaluation.pages.risk import breaches_table, tests_chapters
 from bctx_fast.evaluation.pages.risk_tests import risk_tests
 from bctx_fast.evaluation.pages.settings import models_table, one_series_settings, python_call
 from bctx_fast.evaluation.pages.standing import standing_by_losses
@@ -77,16 +77,14 @@ def job_of(run: Backtest) -> Job:
 def own_chapters(found: Assessment, name: str) -> list[Chapter]:
     """The tests of the value at risk, the one-step scores, and the scores by step."""
     run = found.run
-    chapters = []
-    if found.risk:
-        tables = [tests_table(tests) for tests in found.risk]
-        chapters.append(Chapter("Tests of the value at risk", risk_note(found.alpha), tables))
+    pen = pens_of([name])[name]
+    chapters = tests_chapters(found.risk, pen)
     facts = {"test values": found.scores["n"], "from, to": [run.index[0], run.index[-1]]}
     shown = ("mse", "log_score") if found.job.alphabet is None else ("log_loss", "accuracy")
     facts |= {_FACT_NAMES[key]: found.scores[key] for key in shown}
     chapters.append(Chapter("One step ahead", tables=[facts]))
     if run.horizon > 1:
-        chapters.append(own_steps_chapter(found.step_scores, found.coverages, name, pens_of([name])[name]))
+        chapters.append(own_steps_chapter(found.step_scores, found.coverages, name, pen))
     return chapters
 
 
@@ -98,7 +96,7 @@ def _details(found: Assessment, name: str, fit: Fit[Any] | None) -> list[Chapter
     pens = pens_of(runs)
 
     with collect_warnings():
-        chapters = [breaches_chapter(tests, pens[name]) for tests in found.risk]
+        chapters = [Chapter("Breaches", tables=list(map(breaches_table, found.risk)))] if found.risk else []
         chapters += calibration_chapters({name: found.run}, pens)
         if found.risk and peers:
             tested = {name: found.risk} | {peer: risk_tests(job, runs[peer], found.alpha) for peer in peers}

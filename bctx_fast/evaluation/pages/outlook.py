@@ -18,8 +18,10 @@ from bctx_fast.report.records import Chapter, Table
 from bctx_fast.report.text import figure
 from bctx_fast.results.describing import is_asking, shown_states
 from bctx_fast.results.fit import Fit
+from bctx_fast.results.forecast import Forecast
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
+from bctx_fast.utils.types import Floats
 
 _LEVELS_SHOWN = 3
 
@@ -82,12 +84,14 @@ def _risks_of_fit(job: Job, fit: Fit[Any], alpha: float) -> _Risks:
     forecast = fit.forecast(plan.horizon, method, seed=plan.seed, calibrate=plan.calibrate)
     # The last of the running sums is over the whole horizon, and the first is the first step.
     sums = forecast.cumulative()
-    figures = [
-        (sums.value_at_risk(alpha), sums.standard_error("value_at_risk", alpha)),
-        (sums.expected_shortfall(ES_ALPHA), sums.standard_error("expected_shortfall", ES_ALPHA)),
-    ]
+
+    def risks_of(each: Forecast) -> dict[str, Floats]:
+        return {"value at risk": each.value_at_risk(alpha), "shortfall": each.expected_shortfall(ES_ALPHA)}
+
+    values = risks_of(sums)
+    errors = sums._errors(risks_of)
     return {
-        steps: [(float(values[steps - 1]), float(errors[steps - 1])) for values, errors in figures]
+        steps: [(float(values[name][steps - 1]), float(errors[name][steps - 1])) for name in values]
         for steps in (1, plan.horizon)
     }
 

@@ -88,8 +88,15 @@ def breaches_chart(tests: RiskTests, pen: Pen) -> Chart:
     return Chart(f"The {limit}, with a triangle at each breach", draw, {f"{tests.span} outcome": VALUE_PEN, limit: pen})
 
 
-def breaches_chapter(tests: RiskTests, pen: Pen) -> Chapter:
-    return Chapter(f"{tests.span} breaches", tables=[breaches_table(tests)], charts=[breaches_chart(tests, pen)])
+def tests_chapters(horizons: Sequence[RiskTests], pen: Pen) -> list[Chapter]:
+    """For each horizon, its tests and its chart. The first chapter explains the tests."""
+    chapters = [
+        Chapter(f"The {tests.span} value at risk", "", [tests_table(tests)], charts=[breaches_chart(tests, pen)])
+        for tests in horizons
+    ]
+    if chapters:
+        chapters[0] = chapters[0]._replace(note=risk_note(horizons[0].alpha))
+    return chapters
 
 
 def _row(tests: RiskTests) -> dict[str, Any]:

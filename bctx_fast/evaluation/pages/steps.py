@@ -21,7 +21,7 @@ _COVERAGE = 0.9
 _COVERAGE_TOLERANCE = 0.01
 _RIGHT = "about right"
 _COVERAGE_RULE = (
-    f"Intervals are {_RIGHT} if their coverage is within {_COVERAGE_TOLERANCE:.0%} of {_COVERAGE:.0%}, or within "
+    f"Intervals are {_RIGHT} if their coverage is within {_COVERAGE_TOLERANCE} of {_COVERAGE}, or within "
     f"chance at the {SIGNIFICANCE:.0%} level, allowing for the number of steps and for forecasts that overlap."
 )
 _DIGITS_NOTE = "Steps after the first are simulated, so their scores have three digits."
@@ -97,7 +97,7 @@ def own_steps_chapter(scores: "pd.DataFrame", covered: "pd.DataFrame", name: Any
     frame = scores.rename(columns=SCORE_NAMES).dropna(axis="columns", how="all")
     pens = {name: pen}
     errors = frame["MAE"].to_frame(name)
-    charts = [_chart("Mean absolute error, by step", errors, pens, "mean absolute error", None)]
+    charts = [_chart("Mean absolute error, by step", errors, pens, "mean absolute error", 0.0)]
     if len(covered):
         frame["intervals"] = covered["quality"]
         charts.append(_coverage_chart(covered["coverage"].to_frame(name), pens))

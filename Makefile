@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench floors
+.PHONY: demo test lint docs browser bench floors
 
 demo: .venv/product
 	$(BIN)/bctx demo
@@ -18,6 +18,11 @@ lint: .venv/tools
 # Runs the manual's examples, and writes their output and pictures into it. PAGES=docs/forest.md picks pages.
 docs: .venv/tools
 	$(BIN)/python docs/build.py $(PAGES)
+
+# The layout of reports, in each browser that is installed. `.venv/bin/playwright install` fetches all three.
+browser: .venv/tools
+	$(BIN)/python -m pip install --quiet --editable ".[browser]"
+	$(BIN)/pytest tests/browser/layout.py
 
 bench: .venv/tools
 	cd asv_benchmarks && ../$(BIN)/asv machine --yes >/dev/null

@@ -80,11 +80,16 @@ def _sign_words(bounds: Bounds) -> str:
 
 def _days_or_months(bounds: Bounds) -> str:
     names, first, last, preposition = _NAMED_READINGS[bounds.form]
-    if bounds.low is not None:
-        first = min(int(bounds.low) + 1, last)
-    if bounds.high is not None:
-        last = int(bounds.high)
-    return f"{preposition} {names[first]}" if first == last else f"{names[first]} to {names[last]}"
+    start = first if bounds.low is None else min(int(bounds.low) + 1, last)
+    end = last if bounds.high is None else int(bounds.high)
+    if start == end:
+        return f"{preposition} {names[start]}"
+    if (start, end) == (first + 1, last):
+        return f"not {preposition} {names[first]}"
+    # A market's week may have no Sunday.
+    if bounds.form == "weekday" and bounds.high is None:
+        return f"on {names[start]} or later"
+    return f"{preposition} {names[start]} to {names[end]}"
 
 
 def _end_of_hour(hour: float, /) -> str:

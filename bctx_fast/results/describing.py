@@ -12,7 +12,7 @@ from bctx_fast.features.transform import NAMES
 from bctx_fast.posterior.protocol import TreeView
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.summary import Summary, summarise
-from bctx_fast.report.text import table_text
+from bctx_fast.report.text import Figures, figure, table_text
 from bctx_fast.report.words import (
     States,
     asked_meaning,
@@ -178,15 +178,14 @@ def best_trees_table(view: TreeView) -> "pd.DataFrame":
 
 def _asked_states_text(states: States) -> str:
     """A forest's table of states, in which a meaning runs on to further lines where it is long."""
-    columns = list(states.table.columns.drop("meaning"))
-    # A space, since an empty state would be shown as the root.
-    blanks = [" "] * (1 + len(columns))
-    rows = []
-    for (state, row), conditions in zip(states.table[columns].iterrows(), states.conditions, strict=True):
+    rows: list[dict[str, str]] = []
+    for (state, row), conditions in zip(states.table.iterrows(), states.conditions, strict=True):
         first, *later = condition_lines(conditions, _MEANING_WIDTH)
-        rows.append([state, *row, first])
-        rows += [[*blanks, line] for line in later]
-    return table_text(pd.DataFrame(rows, columns=["state", *columns, "meaning"]), index=False)
+        rows.append({"state": state, **row, "count": Figures(figure(row["count"])), "meaning": first})
+        # A space, since an empty state would be shown as the root.
+        blanks = dict.fromkeys(rows[-1], " ") | {"count": Figures()}
+        rows += [blanks | {"meaning": line} for line in later]
+    return table_text(pd.DataFrame(rows, dtype=object), index=False)
 
 
 def summary_of(model_name: str, tracker: Tracker, history: History, subject: Subject) -> Summary:

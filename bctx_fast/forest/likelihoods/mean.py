@@ -134,7 +134,8 @@ class Mean(Likelihood):
         if outcomes.is_root:
             return f"mean {noun} {outcomes.spelt(self.forecast_form(outcomes.has_offset), outcomes.usual)}"
         side = "above" if outcomes.own >= outcomes.usual else "below"
-        return f"mean {noun} {outcomes.spelt(forms.MOVE_SIZE, abs(outcomes.own - outcomes.usual))} {side} usual"
+        distance = outcomes.spelt(forms.MOVE, outcomes.own - outcomes.usual).lstrip("+-")
+        return f"mean {noun} {distance} {side} usual"
 
 
 class MeanForest(StudentForest):

@@ -67,7 +67,7 @@ class LogOdds(Likelihood):
         return forms.LOG_ODDS
 
     def effect(self, outcomes: Outcomes) -> str:
-        return f"{outcomes.subject}: {outcomes.own:.0%}, usually {outcomes.usual:.0%}"
+        return f"{outcomes.subject}: {outcomes.own:.1%}, usually {outcomes.usual:.1%}"
 
 
 class SymbolForest(Forest):

@@ -12,7 +12,7 @@ from scipy import stats
 
 import bctx_fast as bx
 from bctx_fast import cli
-from bctx_fast.results import processes
+from bctx_fast.results import processes, variance_draws
 
 NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
 
@@ -138,7 +138,7 @@ def test_the_rate_of_a_given_chain(most_solved, monkeypatch):
     leaves = [(0,), (1,), (2, 0), (2, 1, 0), (2, 1, 1), (2, 1, 2), (2, 2)]
     rng = np.random.default_rng(0)
     probabilities = rng.dirichlet(np.ones(3), len(leaves))
-    rate = processes.Chain(3, 400_000).entropy_rate(leaves, probabilities, rng)
+    rate = processes.Chain(None, 3, 400_000).entropy_rate(leaves, probabilities, rng)
     assert rate == pytest.approx(plain_rate(leaves, probabilities, 3), abs=1e-9 if most_solved else 2e-3)
 
 
@@ -186,7 +186,22 @@ def test_the_rate_of_an_arch_process():
 
 def test_the_rate_of_a_volatility_model_with_heavy_tails():
     y = 0.01 * np.random.default_rng(0).standard_t(5, 6000)
-    assert bx.BCTVolatility().fit(y).entropy_rate(30).mean() == pytest.approx(stats.t(5, scale=0.01).entropy(), abs=0.1)
+    assert bx.BCTVolatility().fit(y).entropy_rate(30).mean() == pytest.approx(
+        stats.t(5, scale=0.01).entropy(), abs=0.04
+    )
+
+
+def test_variance_draws_are_a_truncated_normal():
+    mode = np.array([0.1, 0.2])
+    factor = np.array([[0.3, 0.0], [-0.3, 0.1]])
+    rng = np.random.default_rng(0)
+    by_rejection = mode + rng.normal(size=(100_000, 2)) @ factor.T
+    by_rejection = by_rejection[(by_rejection > 0).all(axis=1) & (by_rejection[:, 1] < 0.4)]
+    draws = np.tile(mode, (3000, 1))
+    for draw in draws:
+        variance_draws._sweep(draw, np.zeros(2), factor, np.array([np.inf, 0.4]), rng.random((30, 2, 2)))
+    assert draws.mean(axis=0) == pytest.approx(by_rejection.mean(axis=0), abs=0.008)
+    assert np.cov(draws.T) == pytest.approx(np.cov(by_rejection.T), abs=0.001)
 
 
 def test_refusals():
@@ -215,7 +230,7 @@ def test_the_command(tmp_path, capsys):
     command += ["--spells", "--transitions", "--durations", "--entropy-rate", "--samples", "20"]
     fit = bx.BCTAR(1, 2, thresholds=0.0).fit(frame["a"])
 
-    assert cli.main([*command, "--column", "a", "--json", "--output", str(tmp_path / "spells.csv")]) == 0
+    assert cli.run([*command, "--column", "a", "--json", "--output", str(tmp_path / "spells.csv")]) == 0
     record = json.loads(capsys.readouterr().out)
     assert [spell["start"] for spell in record["spells"]] == fit.spells()["start"].astype(str).tolist()
     assert record["transitions"]["0"]["1"] == fit.transitions().loc["0", "1"]
@@ -224,7 +239,7 @@ def test_the_command(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "spells.csv")["length"].tolist() == fit.spells()["length"].tolist()
 
     for flags in (["--column", "a"], ["--all-columns"], ["--all-columns", "--pooled"]):
-        assert cli.main([*command, *flags, "--output", str(tmp_path / "spells.csv")]) == 0
+        assert cli.run([*command, *flags, "--output", str(tmp_path / "spells.csv")]) == 0
         text = capsys.readouterr().out
         assert all(title in text for title in ("Spells", "Transitions", "Durations", "nats a value"))
     assert set(pd.read_csv(tmp_path / "spells.csv")["unique_id"]) == {"a", "b"}

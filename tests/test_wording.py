@@ -148,9 +148,9 @@ def test_forecasts_print_the_digits_that_their_error_allows(prices, tmp_path, ca
 
     command = ["forecast", str(tmp_path / "y.csv"), "--model", "ar", "--order", "1", "--depth", "2"]
     command += ["--horizon", "3", "--paths", "400"]
-    assert cli.main(command) == 0
+    assert cli.run(command) == 0
     assert capsys.readouterr().out.split()[-1] == upper
-    assert cli.main([*command, "--json"]) == 0
+    assert cli.run([*command, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["upper"] == pytest.approx(forecast.quantile(0.975), rel=1e-9)
 
 
@@ -208,7 +208,7 @@ def test_other_pictures_are_legible(prices):
     assert_legible(fit.plot("components"))
     assert_legible(fit.forecast(24, paths=200).plot())
     assert_legible(bx.BCTAR(1, 0).fit(prices[:400]).plot("tree"))
-    assert_legible(bx.select(prices[:400].diff().dropna()).plot())
+    assert_legible(bx.select(bx.BCTAR(), prices[:400].diff().dropna()).plot())
 
 
 @pytest.mark.parametrize("kind", ["ranks", "pairs", "both"])
@@ -216,7 +216,7 @@ def test_a_comparison_of_eleven_models_is_legible(kind):
     from bctx_fast.report.choice_plots import plot_comparison
 
     losses = np.random.default_rng(0).normal(size=(30, 11)) + np.arange(11) / 4
-    comparison = bx.compare(pd.DataFrame(losses, columns=[f"{LONG_NAME} {number}" for number in range(11)]))
+    comparison = bx.compare(pd.DataFrame(losses, columns=[f"{LONG_NAME} {number}" for number in range(11)]), False)
     assert_legible(plot_comparison(comparison, kind, None))
 
 

@@ -11,7 +11,7 @@ POINTS_PER_INCH = 72
 # The mean width of a letter of DejaVu Sans as a share of its size, with room for capitals and digits.
 LETTER_WIDTH = 0.62
 # From one line of text to the next, as a share of its size.
-LINE_HEIGHT = 1.25
+LINE_HEIGHT = 1.35
 _LONGEST_NAME = 40
 _TITLE_SIZE = 12
 

@@ -67,8 +67,8 @@ def entropy_rates(view: TreeView, has_covariates: bool, nobs: int, samples: int,
     while len(rates) < samples:
         checkpoint()
         (leaves,) = search.sample_trees(view.trie, 1, rng)
-        drawn = [view.base.draw(*search.locate(view.trie, leaf), rng) for leaf in leaves]
-        rate = process.entropy_rate(leaves, np.array([list(row.values()) for row in drawn]), rng)
+        parameters = np.array([process.draw(*search.locate(view.trie, leaf), rng) for leaf in leaves])
+        rate = process.entropy_rate(leaves, parameters, rng)
         if np.isfinite(rate):
             rates.append(rate)
         else:

@@ -5,6 +5,7 @@ A tree is the list of its leaves, and its parameters have a row for each leaf, i
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ from bctx_fast.features.lags import Lags
 from bctx_fast.features.parts import Future, Regressors, fill_row, push
 from bctx_fast.features.volatility import VolatilityFilter
 from bctx_fast.posterior.protocol import TreeView
+from bctx_fast.results.variance_draws import draw_coefficients
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
 
@@ -32,7 +34,14 @@ _EXPLODED = 1e8
 _NORMAL_ENTROPY = 0.5 * math.log(2 * math.pi * math.e)
 
 
+# From a node, its nearest ancestor with data and a generator to one draw of the node's parameters.
+Drawer = Callable[[int, int, np.random.Generator], Floats]
+
+
 class Process(Protocol):
+    @property
+    def draw(self) -> Drawer: ...
+
     def entropy_rate(self, leaves: list[Context], parameters: Floats, rng: np.random.Generator) -> float:
         """In nats a value, or NaN if the process explodes."""
 
@@ -57,6 +66,7 @@ def _leaf_at(branches: Ints, symbols: Ints, t: int) -> int:
 class Chain(NamedTuple):
     """Symbols. With the stationary probability pi_s of each state, H = -sum_s pi_s sum_j p_sj log p_sj."""
 
+    draw: Drawer
     m: int
     steps: int
 
@@ -128,6 +138,7 @@ class Weights(NamedTuple):
 class LocationScale(NamedTuple):
     """Real values y = location + scale * e. With the entropy h(e) of the errors, H = h(e) + E[log scale]."""
 
+    draw: Drawer
     regressors: Regressors
     weights_of: Callable[[Floats], Weights]
     errors: Errors
@@ -203,8 +214,12 @@ def _mean_log_scale(
     return total / (len(errors) - tree.depth - _BURN_IN)
 
 
+def _drawer_of(view: TreeView) -> Drawer:
+    return lambda node, seen, rng: np.array(list(view.base.draw(node, seen, rng).values()))
+
+
 def chain_process(view: TreeView, steps: int) -> Chain:
-    return Chain(len(view.thresholds) + 1, steps)
+    return Chain(_drawer_of(view), len(view.thresholds) + 1, steps)
 
 
 def ar_process(view: TreeView, steps: int) -> LocationScale:
@@ -223,7 +238,8 @@ def ar_process(view: TreeView, steps: int) -> LocationScale:
     root = base.posterior(ROOT)
     deviation = math.sqrt(root.rate / root.shape)
     memory = np.full(base.order, centre)
-    return LocationScale(Lags(base.order), weights_of, Errors(), _cuts(view), memory, centre, deviation, steps)
+    draw = _drawer_of(view)
+    return LocationScale(draw, Lags(base.order), weights_of, Errors(), _cuts(view), memory, centre, deviation, steps)
 
 
 def variance_process(view: TreeView, steps: int) -> LocationScale:
@@ -236,11 +252,12 @@ def variance_process(view: TreeView, steps: int) -> LocationScale:
         location = np.zeros((len(parameters), 1 + regressors.width))
         variance = np.zeros_like(location)
         location[:, first_locator : first_locator + len(base.errors.location)] = base.errors.location
-        variance[:, 0] = parameters[:, 0]
-        variance[:, 1:first_locator] = parameters[:, 1:] * base.unit**2
+        variance[:, :first_locator] = parameters * base.unit**2
         return Weights(location * base.unit, variance / base.errors.variance)
 
-    return LocationScale(regressors, weights_of, base.errors, _cuts(view), regressors.start(), 0.0, base.unit, steps)
+    draw = partial(draw_coefficients, base)
+    memory = regressors.start()
+    return LocationScale(draw, regressors, weights_of, base.errors, _cuts(view), memory, 0.0, base.unit, steps)
 
 
 def _cuts(view: TreeView) -> Floats:

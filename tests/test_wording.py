@@ -203,6 +203,10 @@ def test_three_symbols_with_long_names_are_legible(prices, kind):
     assert_legible(bx.BCTAR(8, 3, thresholds=(0.5, 1.5)).fit(symbols + 0.1 * rng.normal(size=len(symbols))).plot(kind))
 
 
+def test_a_forests_deepest_states_are_legible(forest):
+    assert_legible(forest.plot("states", depth=8))
+
+
 def test_other_pictures_are_legible(prices):
     fit = bx.AutoBCTAR().fit(prices[:400], transform="log")
     assert_legible(fit.plot("components"))

@@ -27,7 +27,8 @@ def last_labels(panel: PanelTracker) -> list[Any]:
 
 def subject_of(panel: PanelTracker, series: int | None = None) -> Subject:
     """One series in its own units, or with None the whole panel in standard units."""
-    subject = Subject(None, panel.history.transform, panel.pooling.standardises)
+    pooling = panel.pooling
+    subject = Subject(None, panel.history.transform, pooling.standardises, is_centred=not pooling.models_returns)
     if series is None:
         return subject
     subject = subject._replace(name=panel.history.kept.names[series])

@@ -88,7 +88,7 @@ def _days_or_months(bounds: Bounds) -> str:
         return f"not {preposition} {names[first]}"
     # A market's week may have no Sunday.
     if bounds.form == "weekday" and bounds.high is None:
-        return f"on {names[start]} or later"
+        return "at the weekend" if start == calendar.SATURDAY else f"on {names[start]} or later"
     return f"{preposition} {names[start]} to {names[end]}"
 
 

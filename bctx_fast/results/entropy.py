@@ -52,7 +52,7 @@ def _process_of(view: TreeView, has_covariates: bool, steps: int) -> Process:
     kind = getattr(view.base, "kind", None)
     if kind not in _PROCESSES:
         raise InputError(
-            f"The entropy rate is known for states that are categorical, AR or ARCH, and these are {view.description}. "
+            f"The entropy rate needs categorical, AR or ARCH states, and this model is {view.description!r}. "
             "Fit a BCT, BCTAR (without ma), BCTARCH or BCTVolatility, or pick a tree of candidates() with member=."
         )
     return _PROCESSES[kind](view, steps)

@@ -452,7 +452,8 @@ class Fit(TreeQueries, Generic[ModelT]):
         member : int, optional
             A row of `candidates`. By default, the first.
         depth : int, optional
-            For the first three kinds: cut the states to this many symbols, as in `spells`.
+            For the first three kinds: cut the states to this many symbols, as in `spells`. By default, a forest's
+            "states" and "spells" are cut to 3, as in its summary.
 
         Returns
         -------

@@ -11,7 +11,7 @@ from bctx_fast.report.series_plots import plot_components, plot_risk
 from bctx_fast.report.state_plots import plot_states
 from bctx_fast.report.tree_plot import plot_tree
 from bctx_fast.results.asking import importance_of, questions_of
-from bctx_fast.results.describing import Vocabulary, shown_states
+from bctx_fast.results.describing import FOREST_LEVELS, Vocabulary, is_asking, shown_states
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.trees import parse_state
 from bctx_fast.results.units import Subject
@@ -50,7 +50,7 @@ def draw(
         return plot_diagnostics(sample.errors(), ax)
     line = Line(name, sample.data.unfilled(), sample.data.labels, sample.start)
     if kind in ("states", "spells"):
-        states = sample.states(depth)
+        states = sample.states(FOREST_LEVELS if depth is None and is_asking(view) else depth)
         vocabulary = Vocabulary(view, history, subject)
         conditions = {state: vocabulary.conditions(parse_state(state, view.trie.m)) for state in set(states)}
         return plot_states(line, states, conditions, kind, ax)

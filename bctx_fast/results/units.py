@@ -38,7 +38,9 @@ class Subject(NamedTuple):
     transform: str | None = None
     # Whether the model sees (y - center) / scale, and each other column over its typical size, as pooled ones do.
     is_standardised: bool = False
-    # The two, for a description of one series. One of a whole panel stays in standard units.
+    # Returns are only scaled.
+    is_centred: bool = False
+    # The centre and the scale, for a description of one series. One of a whole panel stays in standard units.
     center: float = 0.0
     scale: float | None = None
 
@@ -91,7 +93,7 @@ class Subject(NamedTuple):
     def _series_amount(self, unit: str, value: float, digits: int) -> tuple[str, str]:
         sign = "+" if unit == forms.MOVE else ""
         if self.is_standardised and self.scale is None:
-            words = " typical moves" if unit in _OF_MOVES else " typical moves from its centre"
+            words = " typical moves from its centre" if self.is_centred and unit in _OF_THE_SERIES else " typical moves"
             return number(value, digits, sign), words
         if self.transform in ("logreturn", "return"):
             return f"{number(100 * value, digits, sign)}%", ""

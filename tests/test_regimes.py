@@ -119,7 +119,8 @@ def test_a_series_of_a_pooled_fit(model):
     panel = pd.DataFrame(
         {name: dated(size * switching(900, size)) for name, size in zip("abc", (1, 2, 50), strict=True)}
     )
-    panel += panel.shift(fill_value=0).clip(upper=0).abs() * 0.5
+    # A weekend effect that depends on the last value, which no linear model has.
+    panel += 2 * panel.shift(fill_value=0).mul(panel.index.weekday > 4, axis=0)
     panel.iloc[500:505, 2] = np.nan
     fit = bx.Pooled(model).fit(panel[:850]).update(panel[850:])
     sequences = pd.concat([fit.state_sequence(name) for name in fit.names])

@@ -1,6 +1,6 @@
 """The flags of `bctx fit` that ask for spells, transitions, durations and the entropy rate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -117,7 +117,7 @@ class RegimeOptions:
         if self.state_depth is not None:
             checks.whole("--state-depth", self.state_depth, 0)
 
-    def of_fits(self, fits: "dict[str, Fit]", loaded: Loaded) -> Found:
+    def of_fits(self, fits: "Mapping[str, Fit]", loaded: Loaded) -> Found:
         """One of many series that has no answer is noted in `loaded`."""
         if not loaded.many:
             (fit,) = fits.values()

@@ -12,7 +12,10 @@ from bctx_fast.results.units import DIGITS, Subject
 # The digits that tell any two floats apart.
 _ALL_DIGITS = 17
 # For the weekday and the month: the names of the readings, the first and the last, and the word before one.
-_NAMED_READINGS = {"weekday": (calendar.day_name, 0, 6, "on"), "month": (calendar.month_name, 1, 12, "in")}
+_NAMED_READINGS: dict[str, tuple[Sequence[str], int, int, str]] = {
+    "weekday": (list(calendar.day_name), 0, 6, "on"),
+    "month": (list(calendar.month_name), 1, 12, "in"),
+}
 # A flag is named as in "last symbol was 1".
 _WAS = " was "
 

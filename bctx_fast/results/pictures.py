@@ -3,6 +3,7 @@
 import numpy as np
 
 from bctx_fast.features.history import History
+from bctx_fast.features.transform import NAMES
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.choice_plots import plot_importance
 from bctx_fast.report.records import Line, Risk
@@ -48,6 +49,8 @@ def draw(
     sample = InSample(tracker, history.everything("plot"), member)
     if kind == "diagnostics":
         return plot_diagnostics(sample.errors(), ax)
+    if subject.transform is not None and name is not None:
+        name = f"{name} ({NAMES[subject.transform]})"
     line = Line(name, sample.data.unfilled(), sample.data.labels, sample.start)
     if kind in ("states", "spells"):
         states = sample.states(FOREST_LEVELS if depth is None and is_asking(view) else depth)

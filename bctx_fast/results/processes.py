@@ -110,7 +110,7 @@ def _solved_shares(states: list[Context], leaves: list[Context], probabilities: 
     equations[0] = 1.0
     totals = np.zeros(len(states))
     totals[0] = 1.0
-    return np.bincount(leaf_of_state, np.linalg.solve(equations, totals), len(leaves))
+    return np.bincount(leaf_of_state, np.linalg.solve(equations, totals), len(leaves)).astype(float)
 
 
 @jit(heap=True)
@@ -124,7 +124,7 @@ def _chain_mean(branches: Ints, cumulative: Floats, entropies: Floats, depth: in
         while symbols[t] < last_symbol and uniforms[t] >= cumulative[leaf, symbols[t]]:
             symbols[t] += 1
         if t >= depth + _BURN_IN:
-            total += entropies[leaf]
+            total += float(entropies[leaf])
     return total / (len(uniforms) - depth - _BURN_IN)
 
 

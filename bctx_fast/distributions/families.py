@@ -10,7 +10,7 @@ import numpy as np
 from bctx_fast.distributions.path_densities import MOST_DF, t_log_mean_densities
 from bctx_fast.distributions.special import T_SERIES_FROM, t_log_mode_density, t_log_mode_density_series
 from bctx_fast.utils.simd import WIDTH
-from bctx_fast.utils.types import Floats, Parameters
+from bctx_fast.utils.types import Bools, Floats, Parameters
 
 # Points of the quadrature for a partial mean that has no closed form.
 _LOWER_MEAN_POINTS = 64
@@ -68,6 +68,18 @@ class Family(ABC):
             level = np.maximum(mass * point, LOWEST_LEVEL)
             mean_quantile += weight * self.quantile(level, p)
         return mass * mean_quantile
+
+    def at_atoms(self, x: Floats) -> Bools:
+        """Which of these values `log_density` scores by a probability. The others have a density."""
+        return np.full(len(x), self.discrete)
+
+    def tick(self, p: Parameters) -> float | None:
+        """For members on one grid whose points may have rounding errors, the step of that grid."""
+        return None
+
+    def half_mean_difference(self, p: Parameters) -> Floats | None:
+        """E|X - X'| / 2 for two independent draws, which is the integral of F (1 - F). None leaves it to quadrature."""
+        return None
 
     def quick_log_mean_density(self, points: Floats, p: Parameters) -> Floats | None:
         """For a table of points, the log of each row's mean density, or None where there is no quick way.

@@ -135,8 +135,7 @@ class Mixture(NamedTuple):
         compact = self.compact()
         levels = np.asarray(q)[compact.steps] if np.ndim(q) else q
         own = compact.family.quantile(levels, compact.parameters)
-        one_component_each = len(own) == self.n and (compact.steps[1:] > compact.steps[:-1]).all()
-        if one_component_each:
+        if compact._has_one_component_each():
             return own
 
         # A mixture's quantile lies between the lowest and the highest of its components' own.
@@ -160,10 +159,15 @@ class Mixture(NamedTuple):
     def crps(self, x: Floats) -> Floats:
         """The continuous ranked probability score, E|X - x| less the integral of F (1 - F).
 
-        The first term is x (2 F(x) - 1) + E[X] - 2 E[X; X <= x], and the second is by quadrature.
+        The first term is x (2 F(x) - 1) + E[X] - 2 E[X; X <= x], and the second is the family's own or by
+        quadrature.
         """
         compact = self.compact()
         score = x * (2 * compact.cdf(x) - 1) + compact.mean() - 2 * compact._partial_mean(x)
+        if compact._has_one_component_each():
+            spread = compact.family.half_mean_difference(compact.parameters)
+            if spread is not None:
+                return score - spread
         for point, weight in compact._quadrature():
             below = compact.cdf(point)
             score = score - weight * below * (1 - below)
@@ -183,6 +187,10 @@ class Mixture(NamedTuple):
         components = rng.choice(len(weights), size, p=weights / weights.sum())
         levels = rng.uniform(LOWEST_LEVEL, 1, size)
         return self.family.quantile(levels, self._parameters_of(components))
+
+    def _has_one_component_each(self) -> bool:
+        """Whether component i is the whole of step i."""
+        return len(self.steps) == self.n and bool((self.steps[1:] > self.steps[:-1]).all())
 
     def _parameters_of(self, components: Ints | Bools) -> Parameters:
         return {name: values[components] for name, values in self.parameters.items()}

@@ -79,6 +79,10 @@ class Forest(Posterior):
     warm_up_samples: ClassVar[tuple[str, ...]] = ("regimes",)
     # Whether its boosters are a mean and the log scale of its errors, so that a `GapModel` applies.
     widens_after_gaps: ClassVar[bool] = False
+    # Whether each series of a panel has its own `unit_of`, and how often it must have changed before that is fixed,
+    # if that is more than a panel asks of any series.
+    has_unit: ClassVar[bool] = False
+    fewest_moves_for_unit: ClassVar[int] = 0
     walks = True
     is_one_distribution = True
     steps_per_chunk = CHUNK
@@ -111,6 +115,14 @@ class Forest(Posterior):
         It sees the values of training and of every update, but no missing ones, so `y` may be short or empty.
         """
         return
+
+    @classmethod
+    def unit_of(cls, y: Floats) -> float:
+        """What a series with these values is divided by in a panel. The family's `scale` is then multiplied by it.
+
+        Only a base with `has_unit` is asked.
+        """
+        return 1.0
 
     @classmethod
     def untrained(cls, data: Observed, alphabet: Alphabet | None) -> Self:

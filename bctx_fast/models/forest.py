@@ -45,9 +45,11 @@ class BCTForest(Model):
     Parameters
     ----------
     base : str, BaseModel or Model, default "ar"
-        "ar", "volatility" (for returns) and "discrete" boost trees on top of a linear root. With a `BaseModel`,
-        ordinary trees of it are averaged. So are those of a tree model whose base has sufficient statistics, such as
-        `BCTAR(3)`, or the name of a registered one; its own depth, thresholds and beta are not used.
+        These boost trees on top of a linear root: "ar", "volatility" (for returns), "discrete" (for symbols), "ticks"
+        (for price changes on a grid), "counts" (for whole numbers from 0) and "positive" (for amounts from 0).
+        With a `BaseModel`, ordinary trees of it are averaged. So are those of a tree model whose base has sufficient
+        statistics, such as `BCTAR(3)`, or the name of a registered one; its own depth, thresholds and beta are not
+        used.
     trees : int, optional
         At most this many trees. The default suits the base.
     depth : int, optional

@@ -9,6 +9,7 @@ from bctx_fast.data.series import Observed, read_only
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
+from bctx_fast.distributions.ticks import values_of
 from bctx_fast.features.parts import Future
 from bctx_fast.pooled.learner import Walk
 from bctx_fast.pooled.rows import PanelRows
@@ -85,11 +86,18 @@ class SeriesAhead(NamedTuple):
         store = PathStore(request.horizon, request.paths)
         future = self.standard_future(request.future, request.horizon)
         self.tracker.simulate(request._replace(future=future), noise, store)
+        if self.panel.pooling.has_unit:
+            return self._times_unit(store.paths)
         return self._in_own_units(store.paths) if self.panel.pooling.has_location_and_scale else store.paths
 
     def root_variance(self, request: Request) -> float:
         """That of the first step's widest state, which keeps its paths inside the fence of `path_statistics`."""
         return root_variance(first_steps(self.panel, np.array([self.series]), [request.future], request.use_map))
+
+    def _times_unit(self, paths: Paths) -> Paths:
+        """From standard units to the series' own, for a family whose `scale` is all that has a unit."""
+        unit = self.panel.units.scale[self.series]
+        return Paths(values_of(paths.samples, unit), paths.parameters | {"scale": unit * paths.parameters["scale"]})
 
     def _in_own_units(self, paths: Paths) -> Paths:
         """From standard units to the series' own. Only the first step can follow a gap."""

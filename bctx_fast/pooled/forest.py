@@ -145,7 +145,9 @@ class PooledForest(Learner):
             if "scale" in own:
                 own["scale"] = own["scale"] * rows.widenings[rows.learns]
             self.posterior.count(Observed(learnt), self.posterior.family.log_density(learnt, own))
-            self.log_jacobian -= float(np.log(rows.units[rows.learns]).sum())
+            # A probability is the same in any unit.
+            has_density = ~self.posterior.family.at_atoms(learnt)
+            self.log_jacobian -= float(np.log(rows.units[rows.learns][has_density]).sum())
 
     def tracker(self, series: int, units: Units) -> Tracker:
         cursor = Cursor(parts=tuple(Cursor(memories[series]) for memories in self.memories))

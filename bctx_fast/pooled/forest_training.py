@@ -45,11 +45,19 @@ class ForestPooling(Pooling):
         self._base = SkewedVolatilityForest if base is VolatilityForest else base
         self._given = given
         self._has_market = has_market
-        self.standardises = self.has_location_and_scale = issubclass(base, StudentForest)
+        self.has_location_and_scale = issubclass(base, StudentForest)
+        self.has_unit = base.has_unit
+        self.standardises = self.has_location_and_scale or self.has_unit
+        self.fewest_moves = max(self.fewest_moves, base.fewest_moves_for_unit)
         self.models_returns = base.least_df_of_returns is not None
+
+    def check_values(self, values: Floats) -> None:
+        self._base.check_values(values)
 
     def center_and_scale(self, values: Floats, kind_of_move: str) -> tuple[float, float]:
         """A persistent series starts at 0, where its lags do. The scale is the size of a typical return or change."""
+        if self.has_unit:
+            return 0.0, self._base.unit_of(values)
         if self.models_returns:
             return 0.0, typical_size(values)
         center = values[0] if kind_of_move == "change" else np.median(values)

@@ -76,7 +76,16 @@ class Pooling(ABC):
     standardises = False
     # Whether the predictive has a `loc` and a `scale`.
     has_location_and_scale = False
+    # Whether each series is instead divided by a unit of its own, by which the predictive's `scale` is multiplied.
+    has_unit = False
     models_returns = False
+    # How often a series must have changed before its units are fixed. Fewer moves would leave its scale, which never
+    # changes again, wrong by more than half.
+    fewest_moves = 3
+
+    def check_values(self, values: Floats) -> None:
+        """Refuse modelled values that the model cannot have. They have no NaN."""
+        return
 
     def center_and_scale(self, values: Floats, kind_of_move: str) -> tuple[float, float]:
         """One series' units, from values that vary."""

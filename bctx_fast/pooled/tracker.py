@@ -1,6 +1,7 @@
 """A learner that follows a panel. It never changes: taking in rows makes a new one, so a failure loses nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
@@ -74,12 +75,12 @@ class PanelTracker(NamedTuple):
     @property
     def scales_spans(self) -> bool:
         """Whether a value after a gap is a change over several steps, and its units are set to suit."""
-        return self.pooling.standardises and spans_gaps(self.history.transform)
+        return self.pooling.standardises and not self.pooling.has_unit and spans_gaps(self.history.transform)
 
     @property
     def watches_unrest(self) -> bool:
-        """A forest of returns need not: all that it learns is relative to each series' present volatility."""
-        return self.pooling.standardises and not self.pooling.models_returns
+        """A forest of returns, ticks or amounts need not: all that it learns is relative to a series' present scale."""
+        return self.pooling.standardises and not (self.pooling.models_returns or self.pooling.has_unit)
 
     def advance(self, history: PanelHistory, walk: Walk, with_blanks: bool = False) -> tuple[Self, list[Forecasts]]:
         """Take in what `history` adds to its own, and forecast each new date's rows before any is learnt from.
@@ -115,6 +116,9 @@ class PanelTracker(NamedTuple):
 
     def in_own_units(self, mixture: Mixture, rows: PanelRows) -> Mixture:
         """A predictive of these rows, from standard units to each series' own, and widened after a gap."""
+        if self.pooling.has_unit:
+            scale = rows.units[mixture.steps] * mixture.parameters["scale"]
+            return mixture._replace(parameters=mixture.parameters | {"scale": scale})
         if not self.pooling.has_location_and_scale:
             return mixture
         units = rows.units[mixture.steps]
@@ -188,7 +192,7 @@ def _varying_series(history: PanelHistory) -> Iterator[Floats]:
         modelled = read_on(some, Marks.unread(len(columns)), history.first_row, finds_halts=False)
         for column in modelled.values.T:
             values = column[~np.isnan(column)]
-            if values_to_start(values, 0) is not None:
+            if values_to_start(values, 0, Pooling.fewest_moves) is not None:
                 yield values
 
 
@@ -205,13 +209,35 @@ def _read(tracker: PanelTracker, history: PanelHistory, first_new: int, is_train
     starts = np.append(tracker.starts, np.full(new, _NEVER))
 
     modelled = read_on(history, marks, _first_unread(history, marks, first_new), pooling.models_returns)
+    _check_values(pooling, modelled.values, panel.names)
     for series in np.flatnonzero(starts == _NEVER).tolist():
         checkpoint()
-        starts[series] = _start(tracker, history, modelled, series, units, first_new, is_training)
+        with _naming(panel.names[series]):
+            starts[series] = _start(tracker, history, modelled, series, units, first_new, is_training)
     if tracker.watches_unrest:
         modelled = with_unrest(modelled, units.step)
     marks = marks.moved_to(modelled.marks, starts != _NEVER)
     return RowReader(history, modelled, units, starts, tracker.scales_spans, tracker.habits), marks
+
+
+@contextmanager
+def _naming(name: Any) -> Iterator[None]:
+    """Put this series' name before the message of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"The series {name!r} does not suit the model. {error}") from None
+
+
+def _check_values(pooling: Pooling, table: Floats, names: Sequence[Any]) -> None:
+    """Check a table by date and series. All are checked at once, and one by one only to name the series at fault."""
+    try:
+        pooling.check_values(table[~np.isnan(table)])
+    except InputError:
+        for name, column in zip(names, table.T, strict=True):
+            with _naming(name):
+                pooling.check_values(column[~np.isnan(column)])
+        raise
 
 
 def _first_unread(history: PanelHistory, marks: Marks, first_new: int) -> int:
@@ -240,7 +266,9 @@ def _start(
     pooling = tracker.pooling
     rows = np.flatnonzero(~np.isnan(modelled.values[:, series]))
     values = modelled.values[rows, series]
-    needed = values_to_start(values, tracker.hold_back) if pooling.standardises else max(tracker.hold_back, 1)
+    needed: int | None = max(tracker.hold_back, 1)
+    if pooling.standardises:
+        needed = values_to_start(values, tracker.hold_back, pooling.fewest_moves)
     if needed is None or needed > len(values):
         return _NEVER
     known = max(needed, int(np.searchsorted(rows, first_new - modelled.start)))

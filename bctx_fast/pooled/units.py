@@ -13,10 +13,8 @@ _MOST_MEDIANS = 10.0
 WILD = 30.0
 # A forecast widens with a gap up to this many dates, about a year of trading.
 _LONGEST_GAP = 250
-# A series' units are fixed once it has this many values, of which this many are moves. Fewer would leave its scale,
-# which never changes again, wrong by more than half.
+# A series' units are fixed only once it has this many values.
 _FEWEST_VALUES = 12
-_FEWEST_MOVES = 3
 
 
 class Units(NamedTuple):
@@ -118,11 +116,11 @@ def column_sizes(table: Floats) -> Floats:
     return np.nan_to_num([typical_size(column) for column in table.T], nan=1.0)
 
 
-def values_to_start(values: Floats, least: int) -> int | None:
+def values_to_start(values: Floats, least: int, fewest_moves: int) -> int | None:
     """How many of its first values a series needs to fix its units, and at least `least`. None if it has too few."""
     least = max(least, _FEWEST_VALUES)
     # Move j leads from value j to value j + 1, so it is seen once j + 2 values are.
     moves = np.flatnonzero(np.abs(np.diff(values)) > 1 / MAX_MAGNITUDE)
-    if len(values) < least or len(moves) < _FEWEST_MOVES:
+    if len(values) < least or len(moves) < fewest_moves:
         return None
-    return max(least, int(moves[_FEWEST_MOVES - 1]) + 2)
+    return max(least, int(moves[fewest_moves - 1]) + 2)

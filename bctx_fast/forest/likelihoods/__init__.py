@@ -3,9 +3,12 @@
 To add a base, write such a module, and register its forest below.
 """
 
+from bctx_fast.forest.likelihoods.counts import CountForest
 from bctx_fast.forest.likelihoods.mean import MeanForest
 from bctx_fast.forest.likelihoods.odds import SymbolForest
+from bctx_fast.forest.likelihoods.positive import PositiveForest
 from bctx_fast.forest.likelihoods.scale import VolatilityForest
+from bctx_fast.forest.likelihoods.ticks import TickForest
 from bctx_fast.forest.posterior import Forest
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.parts import import_path
@@ -23,3 +26,6 @@ def register(base: type[Forest]) -> None:
 register(MeanForest)
 register(VolatilityForest)
 register(SymbolForest)
+register(TickForest)
+register(CountForest)
+register(PositiveForest)

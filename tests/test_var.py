@@ -1,5 +1,6 @@
 """BCTVAR as it is used: recovery, frames of every kind, updates, backtests, searches and saved fits."""
 
+import json
 import pickle
 import warnings
 
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tsa.api import VAR
 
 import bctx_fast as bx
+from bctx_fast import cli
 from tests.naive_var import THRESHOLD_VAR, threshold_var
 
 LINEAR = {"": ([[0.5, 0.2, 0.0], [-0.1, 0.4, 0.2], [0.2, 0.0, 0.6]], [[1, 0.5, 0.2], [0.5, 1, 0.3], [0.2, 0.3, 1]])}
@@ -338,3 +340,29 @@ def test_descriptions(frame):
     for kind in ("tree", "states", "spells", "diagnostics"):
         assert fit.plot(kind, series="b").has_data()
     plt.close("all")
+
+
+def test_command(prices, tmp_path, capsys):
+    def run(*arguments):
+        status = cli.run(["var", *map(str, arguments)])
+        return status, *capsys.readouterr()
+
+    prices = prices.tz_localize(None).rename_axis("date")
+    old, new, saved = (tmp_path / name for name in ("old.csv", "new.csv", "fit.bctx"))
+    prices[:500].to_csv(old)
+    prices[490:].assign(other=1).to_csv(new)
+    flags = ["--transform", "logreturn", "--on", "b", "--order", "2", "--thresholds", "0"]
+    status, text, _ = run(old, *flags, "--save", saved, "--output", tmp_path / "ahead.csv", "--horizon", 3)
+    assert status == 0
+    assert "b, cut at 0" in text
+    assert len(pd.read_csv(tmp_path / "ahead.csv")) == 6
+
+    fit = bx.BCTVAR(2, thresholds=0, on="b").fit(prices[:500], transform="logreturn").update(prices)
+    record = json.loads(run(saved, "--append", new, "--json")[1])
+    assert_allclose(record["covariance"], fit.forecast(10).covariance, rtol=1e-6)
+    assert bx.load(saved).nobs == fit.nobs
+    assert json.loads(run(old, "--transform", "logreturn", "--select", "--json", "--horizon", 1)[1])["order"] == 1
+    for arguments, message in (([saved, "--order", 1], "has its model"), ([old, "--on", "z"], "no column")):
+        status, _, error = run(*arguments)
+        assert status == 2
+        assert message in error

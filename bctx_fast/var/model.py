@@ -5,7 +5,9 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from bctx_fast.data.series import Observed, check_length, check_varies
+import numpy as np
+
+from bctx_fast.data.series import Observed, Shape, check_length, check_varies
 from bctx_fast.features.pipeline import Pipeline
 from bctx_fast.features.quantizers import resolve_thresholds
 from bctx_fast.joint.protocol import JointModel, JointWalk, WalkOptions
@@ -13,6 +15,9 @@ from bctx_fast.models.settings import SETTING_CHECKS
 from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
+from bctx_fast.pooled.panel import Reading
+from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.times import is_dated
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
@@ -196,6 +201,16 @@ class BCTVAR(JointModel):
         return TreePosterior(pipeline, base, self.beta).train(data, hold_back)
 
     # Backtests
+
+    def _read(self, panel: Any, exog: Any, context: Any) -> tuple[Reading, Shape]:
+        """All that `fit` takes. Rows whose labels have no order are numbered."""
+        frame = read_frame(panel)
+        table = pd.DataFrame(np.column_stack([series.values for series in frame.series]))
+        table.columns = pd.Index(frame.names, tupleize_cols=False)
+        labels = frame.series[0].labels
+        if labels is not None and (is_dated(labels) or labels.dtype.kind in "iufm"):
+            table.index = labels
+        return super()._read(table, exog, context)
 
     def _for_panel(self, names: tuple[Hashable, ...]) -> Self:
         model = copy.copy(self)

@@ -17,6 +17,7 @@ from statsmodels.tsa.api import VAR
 import bctx_fast as bx
 
 FIRST_TEST = "1985Q1"
+CRISIS = "2008Q1"
 ORDER = 2
 DEPTH = 5
 
@@ -76,6 +77,7 @@ def main():
             "training evidence over one VAR": model.fit(training, hold_back=DEPTH).log_evidence - linear_evidence,
             "log score over statsmodels": np.mean(densities - their_densities),
             "over one VAR": gains.mean(),
+            "before 2008": gains[frame.index[start:] < CRISIS].mean(),
             "p": p_value(gains) if model.depth else np.nan,
             **dict(zip(frame, np.mean((means - actual) ** 2, axis=0) / their_mse, strict=True)),
         }

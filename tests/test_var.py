@@ -198,6 +198,12 @@ def test_constant_and_duplicate_columns_leave_the_tree_alone(frame, tmp_path):
         bx.BCTVAR(on="peg").fit(untidy)
 
 
+def test_a_column_with_no_noise_is_named(frame):
+    for column in (np.arange(600), frame["a"].shift().fillna(0)):
+        with pytest.warns(UserWarning, match="'c' follows exactly from the rows before"):
+            bx.BCTVAR().fit(frame.assign(c=column))
+
+
 def test_short_and_wide_frames_give_finite_forecasts():
     rng = np.random.default_rng(0)
     for shape in ((6, 2), (12, 20)):

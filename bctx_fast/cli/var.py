@@ -32,7 +32,9 @@ class VAROptions:
     depth: Annotated[int | None, _option(help="Past symbols that a state may read (5).")] = None
     thresholds: Annotated[str | None, _option(help="Such as 0 or -0.5,0.5 (the median).")] = None
     quantiles: Annotated[str | None, _option(help="Thresholds as quantiles, such as 0.33,0.67.")] = None
-    intercept: Annotated[bool | None, _option("--intercept/--no-intercept", help="Give each equation a constant.")] = None
+    intercept: Annotated[bool | None, _option("--intercept/--no-intercept", help="Give each equation a constant.")] = (
+        None
+    )
     beta: Annotated[float | None, _option(help="Prior probability that a node is a leaf.")] = None
     select: Annotated[
         bool | None, _option("--select", help="Choose the order and the threshold by evidence, unless they are given.")
@@ -62,21 +64,23 @@ class VAROptions:
 def _read(file: str, reading: InputOptions) -> dict[str, Any]:
     """The chosen series by name, or all of them. Each one enters every equation, so none may fail."""
     if reading.context_column or reading.exog_column:
-        raise InputError("bctx var models all its columns together. Choose them with --column, and a context with --on.")
+        raise InputError(
+            "bctx var models all its columns together. Choose them with --column, and a context with --on."
+        )
     loaded = (reading if reading.column or reading.series else reading.of_all_series()).read(file)
     for name, error in loaded.errors.items():
         raise InputError(f"The series {name!r} cannot be read: {error} Or choose the others with --column.")
     return loaded.raw
 
 
-def _opened(file: str, model: VAROptions, reading: InputOptions) -> "VARFit[Any]":
+def _opened(file: str, settings: VAROptions, reading: InputOptions) -> "VARFit[Any]":
     from bctx_fast.var.fit import VARFit
 
     fit = bx.load(file)
     if not isinstance(fit, VARFit):
         raise InputError(f"{file!r} holds a fit of another model. Open it with the command that saved it.")
-    if model.given():
-        raise InputError(f"A saved fit has its model already. Leave --{next(iter(model.given()))} out.")
+    if settings.given():
+        raise InputError(f"A saved fit has its model already. Leave --{next(iter(settings.given()))} out.")
     if reading.transform not in (None, fit.transform):
         raise InputError(f"The saved fit uses the transform {fit.transform}. Leave --transform out.")
     return fit
@@ -119,7 +123,7 @@ def _text(fit: "VARFit[Any]", ahead: "JointForecast", request: ForecastOptions) 
 
 def command(
     file: Annotated[str, typer.Argument(help="A data file, - for standard input, or a fit that --save wrote.")],
-    model: VAROptions,
+    settings: VAROptions,
     reading: InputOptions,
     out: OutputOptions,
     request: ForecastOptions,
@@ -144,7 +148,7 @@ def command(
     checks.probability("--alpha", request.alpha)
 
     with locked(file) if append else nullcontext():
-        fit = _opened(file, model, reading) if is_saved else model.fit(_read(file, reading), reading.transform)
+        fit = _opened(file, settings, reading) if is_saved else settings.fit(_read(file, reading), reading.transform)
         if append:
             _append(fit, append, reading, revise)
             save = save or file

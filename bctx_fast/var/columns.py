@@ -93,6 +93,15 @@ class Columns(NamedTuple):
         return notes
 
 
+def noiseless(values: Floats, order: int) -> list[int]:
+    """The series that are exact linear functions of the lags and the other series, as a trend or a lagged copy is."""
+    n, k = values.shape
+    rows = np.arange(order, n, max(1, n // _SAMPLE))
+    oldest_first = np.hstack([values[rows - lag] for lag in range(order, -1, -1)])
+    relations = _relations(oldest_first, list(range(oldest_first.shape[1])))
+    return [j for j in range(k) if order * k + j in relations and relations[order * k + j].weights.any()]
+
+
 class _Relation(NamedTuple):
     """A column as offset + weights @ (all columns), to within `tolerance`."""
 

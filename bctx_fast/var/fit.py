@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Hashable
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, Generic, NoReturn, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -168,6 +168,10 @@ class VARFit(TreeQueries, Generic[ModelT]):
             A row and a column for each series.
         """
         return pd.DataFrame(self._posterior_in(state).modal_covariance, self._modelled_names, self._modelled_names)
+
+    def entropy_rate(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Not defined for several series. It raises an `InputError`."""
+        raise InputError("The entropy rate is for one series. Fit a BCTAR to the column that you want it of.")
 
     @locked
     def explain(self) -> "pd.DataFrame":

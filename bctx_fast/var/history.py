@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bctx_fast.data.series import Observed, read_only
+from bctx_fast.data.series import Observed
 from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.imputation import filled
 from bctx_fast.features.revision import revised
@@ -44,7 +44,8 @@ def trimmed(frame: Frame, transforms: Transforms, keeps_end: bool = False) -> Fr
 
 def stacked(series: Sequence[Observed]) -> Observed:
     """Series with the same rows as one, whose values have shape (rows, series). A row that lacks any is not scored."""
-    values = read_only(np.column_stack([each.values for each in series]))
+    # Each series stays contiguous, for the passes that take its centre, scale and quantiles.
+    values = np.array([each.values for each in series]).T
     variances = [each.imputed_variance for each in series if each.imputed_variance is not None]
     variance = np.max(variances, axis=0) if variances else None
     first = series[0]

@@ -13,17 +13,17 @@ from bctx_fast.features.quantizers import resolve_thresholds
 from bctx_fast.joint.protocol import JointModel, JointWalk, WalkOptions
 from bctx_fast.models.settings import SETTING_CHECKS
 from bctx_fast.pooled.history import PanelHistory
+from bctx_fast.pooled.panel import Reading
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
-from bctx_fast.pooled.panel import Reading
-from bctx_fast.utils.lazy import pd
-from bctx_fast.utils.times import is_dated
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.runtime import warn
+from bctx_fast.utils.times import is_dated
 from bctx_fast.utils.workers import Spreading
 from bctx_fast.var.base import VARBase
-from bctx_fast.var.columns import Columns
+from bctx_fast.var.columns import Columns, noiseless
 from bctx_fast.var.fit import VARFit
 from bctx_fast.var.frames import Frame, Names, naming, read_frame
 from bctx_fast.var.history import FrameHistory, Training, Transforms, TransformSetting, checked_transforms, trimmed
@@ -159,6 +159,12 @@ class BCTVAR(JointModel):
         tracker = self._train(training.data, training.columns, self._checked_hold_back(training.data, hold_back))
         for note in training.notes:
             warn(note)
+        if self.depth and self.order:
+            for position in noiseless(training.data.values, self.order):
+                warn(
+                    f"The column {training.columns.labels[position]!r} follows exactly from the rows before it, as a "
+                    "trend or a lagged copy does. With no noise, it keeps the tree from splitting. Drop it."
+                )
         if unused := tracker.posterior.unused_symbols(tracker.cursor):
             warn(
                 f"The thresholds {list(tracker.tree().thresholds)} leave symbol {', '.join(map(str, unused))} unused: "

@@ -14,7 +14,7 @@ _MOST_PERSISTENCE = 0.98
 
 
 class Shape(NamedTuple):
-    """What describes a segment. `deviation` and `autocorrelation` are about its line, or with no clear trend its mean."""
+    """What describes a segment. `deviation` and `autocorrelation` are about its line, or if flat its mean."""
 
     count: int
     mean: float
@@ -60,7 +60,7 @@ def _noise(residuals: Floats) -> tuple[float, float]:
 
 
 def _long_run(deviation: float, autocorrelation: float, n: int) -> float:
-    """The long-run standard deviation of an AR(1). The autocorrelation of n residuals is too low by about (2 + 4r) / n."""
+    """The long-run standard deviation of an AR(1). An autocorrelation r of n residuals is about (2 + 4r) / n low."""
     persistence = min(max(autocorrelation + (2 + 4 * autocorrelation) / n, 0.0), _MOST_PERSISTENCE)
     return deviation * math.sqrt((1 + persistence) / (1 - persistence))
 

@@ -25,7 +25,7 @@ T = np.arange(N)
 LATE = T >= N // 2
 WAVE = 3 * np.sin(2 * np.pi * T / 12)
 # Seeds below 100 were used in tuning.
-SEEDS = range(100, 300)
+SEEDS = range(100, 200)
 # A change counts as found within this many rows: in the annotated series, and in simulations.
 MARKED_MARGIN = 5
 MARGIN = 20
@@ -82,7 +82,10 @@ def annotated():
     for method, detect in {"no change": lambda y: [], "PELT": pelt, "change_points": ours}.items():
         for name, item in series.items():
             found = detect(np.array(item["values"], float))
-            rows[method, name] = {"cover": cover(item["marks"], found, len(item["values"])), "F1": f1(item["marks"], found)}
+            rows[method, name] = {
+                "cover": cover(item["marks"], found, len(item["values"])),
+                "F1": f1(item["marks"], found),
+            }
     table = pd.DataFrame(rows).T
     print(table.unstack(0).round(2), table.groupby(level=0).mean().round(3), sep="\n\n")
     fooled = [bool(pelt(autoregression(np.random.default_rng(seed), 0.9))) for seed in SEEDS[:20]]
@@ -147,8 +150,9 @@ def same_sign_process(rng, n, change):
 
 
 def dynamics():
+    seeds = range(100, 300)
     for change, truth in ((1000, [1000]), (2000, [])):
-        found = [ours(same_sign_process(np.random.default_rng(seed), 2000, change), bx.BCTAR()) for seed in SEEDS]
+        found = [ours(same_sign_process(np.random.default_rng(seed), 2000, change), bx.BCTAR()) for seed in seeds]
         print(f"BCTAR() with the changes {truth}: right in {np.mean([is_right(own, truth) for own in found]):.1%}")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bctx_fast.changes.regressions import Points, Prior, RegressionEvidence, past_ewmas
 from bctx_fast.changes.season import Season, find_seasons, season_of
-from bctx_fast.changes.wild import smallest_step, tamed
+from bctx_fast.changes.wild import rounding_unit, tamed
 from bctx_fast.features.wild import wild_bound
 from bctx_fast.utils.types import Floats, Ints
 
@@ -51,7 +51,7 @@ def adjust(series: Floats, period: float | None, from_calendar: Sequence[float])
         unclipped -= effect
         calm = tamed(values - effect)
     periods = tuple(season.period for season in seasons)
-    return Adjusted(rows, calm.values, unclipped, periods, rows[calm.is_wild], smallest_step(values))
+    return Adjusted(rows, calm.values, unclipped, periods, rows[calm.is_wild], rounding_unit(values))
 
 
 def _seasons(rows: Ints, values: Floats, period: float | None, from_calendar: Sequence[float]) -> list[Season]:

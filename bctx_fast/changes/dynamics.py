@@ -12,7 +12,7 @@ from bctx_fast.changes.trees import TreeEvidence
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.posterior.tree import TreePosterior
-from bctx_fast.report.records import States, Table
+from bctx_fast.report.records import Table
 from bctx_fast.results.describing import Vocabulary, shown_states
 from bctx_fast.results.fit import Fit
 from bctx_fast.results.trees import Tree
@@ -84,7 +84,7 @@ class Dynamics(Segmenter):
             line = None
             if self.series.history.alphabet is None:
                 values = self.series.data.part(*span).unfilled()
-                figures = {"mean": np.nanmean(values), "deviation": np.nanstd(values), **figures}
+                figures = {"mean": float(np.nanmean(values)), "deviation": float(np.nanstd(values)), **figures}
                 line = np.full(2, figures["mean"])
             descriptions.append(Description(figures, _tree_words(tree), change, line))
         return descriptions
@@ -100,7 +100,7 @@ class Dynamics(Segmenter):
         """The states of each segment's MAP tree, with their meanings and estimates."""
         frames = []
         for number, span in enumerate(spans):
-            states: States = shown_states(self.fit(span)._tracker.tree(), self.series.history)
+            states = shown_states(self.fit(span)._tracker.tree(), self.series.history)
             frame = pd.concat([states.table, states.estimates], axis=1).rename_axis("state").reset_index()
             frames.append(frame.set_axis(pd.Index([number] * len(frame), name="segment")))
         return [Table("states", "The most probable tree of each segment", pd.concat(frames), most_rows=_MOST_STATES)]

@@ -23,7 +23,7 @@ class Picture(NamedTuple):
     # For a series of symbols, the label that each value stands for.
     symbols: dict[float, Any]
     probability: Floats
-    # The first position of each segment, and the length of the series.
+    # The first position of each segment, and the position after the last.
     edges: Ints
     # For each segment, the ends of its line, or None.
     lines: list[Floats | None]

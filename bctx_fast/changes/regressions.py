@@ -65,7 +65,7 @@ class Prior(NamedTuple):
 class RegressionEvidence:
     """An `Evidence` whose segments take a constant time to score."""
 
-    effort = Effort(exact_rows=1000, cell_width=1 / 12, beam=12, batch=16, resolution=0.01)
+    effort = Effort(exact_rows=1000, cell_width=1 / 12, beam=12, cheap_segments=40_000, batch=16, resolution=0.01)
 
     def __init__(self, points: Points, prior: Prior) -> None:
         self.rows = len(points.values)

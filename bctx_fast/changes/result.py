@@ -3,12 +3,13 @@
 import os
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bctx_fast.changes.search import Segmentations
 from bctx_fast.changes.segmenter import Description, Segmenter, Span
+from bctx_fast.features.transform import NAMES
 from bctx_fast.results.fit import Fit
 from bctx_fast.utils.lazy import Axes, pd
 from bctx_fast.utils.types import Floats, Ints
@@ -95,8 +96,9 @@ class ChangePoints:
             of the first, and `length` counts its values. `probability` is as in `intervals`. Then come
             its figures, its `description`, and in `change` how it differs from the segment before.
         """
-        starts = np.append(self._series.data.skipped, self.positions)
-        stops = np.append(self.positions, self._series.length)
+        edges = self._series.edges(self._rows)
+        starts = edges[:-1]
+        stops = edges[1:]
         frame = pd.DataFrame(
             {
                 "start": self._series.labels(starts),
@@ -138,9 +140,22 @@ class ChangePoints:
         Report
             Print it, or export its tables.
         """
-        from bctx_fast.changes.reporting import report_of
+        from bctx_fast.changes.reporting import Findings, report_of
 
-        return report_of(self)
+        findings = Findings(
+            name=self._series.data.name,
+            segments=self.to_frame(),
+            intervals=self.intervals(),
+            counts=self.count,
+            tables=self._segmenter.tables(self._spans),
+            periods=self.periods,
+            outlier_labels=self._series.labels(self.outliers).tolist(),
+            warnings=self._series.notes,
+            settings=self._settings(),
+            picture=self._picture,
+            figures=self._figures,
+        )
+        return report_of(findings)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the summary and its charts as one self-contained HTML page.
@@ -189,12 +204,36 @@ class ChangePoints:
     def _descriptions(self) -> list[Description]:
         return self._segmenter.describe(self._spans)
 
+    def _settings(self) -> dict[str, Any]:
+        settings: dict[str, Any] = {"values": self._series.length}
+        if self._series.history.transform is not None:
+            settings["modelled as"] = NAMES[self._series.history.transform.name]
+        settings |= self._segmenter.settings()
+        settings["penalty in nats"] = self.penalty
+        settings["posterior"] = "exact" if self.is_exact else "over the probable segmentations"
+        return settings
+
+    def _figures(self) -> dict[str, Any]:
+        """The keys of the JSON that mirror the attributes."""
+        return {
+            "positions": self.positions,
+            "labels": self.labels.tolist(),
+            "probability": self._by_position,
+            "count": self.count.to_dict(),
+            "segments": self.to_frame().to_dict("records"),
+            "penalty": self.penalty,
+            "is_exact": self.is_exact,
+            "periods": self.periods,
+            "outliers": self.outliers,
+        }
+
     def _picture(self) -> "Picture":
         from bctx_fast.changes.pictures import Picture
 
         series = self._series
         values = np.full(series.length, np.nan)
-        values[series.data.skipped :] = series.data.given(series.data.unfilled())
+        edges = series.edges(self._rows)
+        values[edges[0] : edges[-1]] = series.data.given(series.data.unfilled())
         alphabet = series.history.alphabet
         return Picture(
             name=series.data.name,
@@ -202,7 +241,7 @@ class ChangePoints:
             labels=series.given_labels,
             symbols={} if alphabet is None else dict(zip(alphabet.support.tolist(), alphabet.labels, strict=True)),
             probability=self._by_position,
-            edges=np.concatenate(([series.data.skipped], self.positions, [series.length])),
+            edges=edges,
             lines=[description.line for description in self._descriptions],
             outliers=self.outliers,
         )

@@ -26,6 +26,8 @@ _CROWDING = 8
 # The numbers of changes that the prior may expect are powers of the first, up to one in this many rows.
 _RATE_STEP = 4
 _LEAST_MEAN_LENGTH = 20
+# A series counts as this long at least. Otherwise noise of 10 values would show a change one time in six.
+_LEAST_PRIOR_ROWS = 50
 # The prior probability of expecting m changes falls as this power of m.
 _RATE_PRIOR_POWER = 2.0
 # A credible interval leaves out this much on each side.
@@ -45,6 +47,8 @@ class Effort(NamedTuple):
     cell_width: float
     # The first pass keeps this many of the most probable starts of the current segment.
     beam: int
+    # It keeps more, if it can do so and score no more than this many segments.
+    cheap_segments: int
     # The stops that are scored in one call.
     batch: int
     # A cell is cut if a change in it has this probability.
@@ -196,14 +200,15 @@ class Segmentations:
 
         With m fixed at 1, a series that shifts often would be taken for one persistent series.
         """
+        rows = max(self.rows, _LEAST_PRIOR_ROWS)
         log_posteriors = {}
         expected = 1
         while expected == 1 or expected * _LEAST_MEAN_LENGTH <= self.rows:
-            odds = expected / self.rows
+            odds = expected / rows
             log_evidence = self._forward_at(-math.log(odds))[-1] - self.rows * math.log1p(odds)
             log_posteriors[expected] = log_evidence - _RATE_PRIOR_POWER * math.log(expected)
             expected *= _RATE_STEP
-        return math.log(self.rows / max(log_posteriors, key=log_posteriors.__getitem__))
+        return math.log(rows / max(log_posteriors, key=log_posteriors.__getitem__))
 
     def _scored_blocks(self, penalty: float, beam: int | None) -> list[Block]:
         """Score the segments in the order of their stops, running the forward recursion to tell which to follow."""
@@ -266,7 +271,8 @@ def search(evidence: Evidence, penalty: float | None, min_length: int) -> Segmen
     hints = evidence.hints()
     edges = np.concatenate((grid, [stop], hints, hints + 1))
     cells = Cells.between(np.unique(edges.clip(min_length, stop)))
-    found = Segmentations(evidence, cells, penalty, min_length, effort.beam)
+    beam = max(effort.beam, effort.cheap_segments // max(len(cells.first), 1))
+    found = Segmentations(evidence, cells, penalty, min_length, beam)
     while True:
         is_likely = found.cell_probability > effort.resolution
         is_likely[found.best_cells] = True
@@ -275,7 +281,7 @@ def search(evidence: Evidence, penalty: float | None, min_length: int) -> Segmen
             return found
         is_kept = _with_neighbours(found.cell_probability > _LEAST_PROBABILITY) | _with_neighbours(is_likely)
         cells = cells.refined(is_cut, is_kept)
-        found = Segmentations(evidence, cells, found.penalty, min_length, _CROWDING * effort.beam)
+        found = Segmentations(evidence, cells, found.penalty, min_length, max(beam, _CROWDING * effort.beam))
 
 
 def _with_neighbours(marked: Bools) -> Bools:

@@ -20,6 +20,9 @@ _SEARCHED_ROWS = 16_000
 _LONGEST = 800
 # The normal score that a season's F test must pass. Several periods are tried, each chosen for looking seasonal.
 _LEAST_SCORE = 4.5
+# The local size of the steps is a mean over one in this many of the rows. It is uneven if it varies by this factor.
+_SCALE_WINDOWS = 4
+_UNEVEN = 1.5
 # The periodogram is padded to this many times the length, to place a period that is no whole number.
 _PADDING = 16
 # A peak of the periodogram is measured against the mean of this many frequencies on each side.
@@ -44,6 +47,9 @@ def find_seasons(values: Floats, from_calendar: Sequence[float]) -> list[Season]
         period = _best_period(values[-_SEARCHED_ROWS:], from_calendar)
         if period is None:
             break
+        is_estimate = period != round(period) and period not in from_calendar
+        if is_estimate and len(values) > _SEARCHED_ROWS:
+            period = _sharpened(values, period)
         seasons.append(season_of(values, period))
         values = values - seasons[-1].effect
     return seasons
@@ -61,12 +67,14 @@ def season_of(values: Floats, period: float) -> Season:
     growth = effect * (trend - trend.mean())
     design = np.column_stack((effect, growth))
     coefficients = np.linalg.lstsq(design, effect + winsorised(detrended - effect))[0]
-    return Season(period, design @ coefficients)
+    effect = design @ coefficients
+    # Where the amplitude varies much, the first pattern is rough.
+    return Season(period, effect + _pattern(detrended - effect, slots)[slots])
 
 
 def _places(n: int, period: float) -> Floats:
     """Where each row falls in its cycle, in slots."""
-    return np.arange(n) * (round(period) / period)
+    return np.arange(n, dtype=np.float64) * (round(period) / period)
 
 
 def _slots(n: int, period: float) -> Ints:
@@ -92,12 +100,32 @@ def _best_period(values: Floats, from_calendar: Sequence[float]) -> float | None
         return None
     periods = {*from_calendar, *likely_periods(values), *_spectral_periods(values)}
     possible = sorted(period for period in periods if 2 <= period <= n / LEAST_CYCLES)
-    passed = [p for p in possible if seasonality_score(values, round(p), _places(n, p)) > _LEAST_SCORE]
+    passed = _significant(values, possible) or _significant(_evened_steps(values), possible)
     if not passed:
         return None
     best = min(passed, key=lambda period: _criterion(values, period))
     is_vouched = best in from_calendar or best in _CLOCK_PERIODS
     return best if is_vouched or not _is_level_shifts(values, best) else None
+
+
+def _significant(values: Floats | None, periods: list[float]) -> list[float]:
+    if values is None:
+        return []
+    return [p for p in periods if seasonality_score(values, round(p), _places(len(values), p)) > _LEAST_SCORE]
+
+
+def _evened_steps(values: Floats) -> Floats | None:
+    """The steps over their local mean size, or None if that hardly varies.
+
+    Lags can mimic a season that grows, which fixed means for its slots cannot follow. These steps' season is steady.
+    """
+    steps = winsorised(np.diff(values))
+    window = len(steps) / _SCALE_WINDOWS
+    scales = moving_average(np.abs(steps), window)
+    known = np.flatnonzero(~np.isnan(scales))
+    scales = np.interp(np.arange(len(steps)), known, scales[known])
+    is_uneven = 0 < _UNEVEN * scales.min() < scales.max()
+    return steps / scales if is_uneven else None
 
 
 def _spectral_periods(values: Floats) -> list[float]:
@@ -116,6 +144,18 @@ def _spectral_periods(values: Floats) -> list[float]:
         return []
     period = size / float(frequencies[np.argmax(power[frequencies] / surroundings)])
     return [period, round(period)]
+
+
+def _sharpened(values: Floats, period: float) -> float:
+    """A period from the latest values, corrected by the drift of its phase over all of them."""
+    steps = winsorised(np.diff(values))
+    turned = (steps - steps.mean()) * np.exp(-2j * np.pi * np.arange(len(steps)) / period)
+    # Sums over half the searched rows can show any error of frequency that the search may leave.
+    run = _SEARCHED_ROWS // 2
+    sums = np.add.reduceat(turned, np.arange(0, len(turned), run))
+    size = _PADDING**2 * len(sums)
+    drift = np.fft.fftfreq(size, run)[np.abs(np.fft.fft(sums, size)).argmax()]
+    return float(1 / (1 / period + drift))
 
 
 def _criterion(values: Floats, period: float) -> float:

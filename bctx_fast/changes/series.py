@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from bctx_fast.data.series import Observed
+from bctx_fast.data.series import Observed, Shape, complete_span, gather
 from bctx_fast.features.history import Admitted
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tracker import Tracker
@@ -19,14 +19,16 @@ from bctx_fast.utils.types import Ints
 class Series:
     """A series as a model takes it: placed on its calendar, transformed and imputed.
 
-    A *row* is an index of `data`. A *position* is an index of what the user gave, which has the values that a
-    transform drops, and lacks the rows that the calendar adds.
+    A *row* is an index of `data`. A *position* is an index of what the user gave, which has the missing values
+    at its ends and those that a transform drops, and lacks the rows that the calendar adds.
     """
 
     def __init__(self, model: Model, y: Any, exog: Any, context: Any, transform: str | None) -> None:
-        given, alphabet = model._observe(y, exog, context)
+        alphabet = model._alphabet([y])
+        given = gather(y, exog, context, Shape(alphabet, None, model._wide_context))
+        trimmed = given.part(*complete_span(given))
         # The history stays empty, and each segment's fit fills a copy.
-        self.history, admitted = model._begin(given, alphabet, True, transform)
+        self.history, admitted = model._begin(trimmed, alphabet, True, transform)
         self.notes = admitted.notes
         # The result is made lazily, by when the user may have changed their arrays.
         self.data = copy.deepcopy(admitted.data._replace(labels=None))._replace(labels=admitted.data.labels)
@@ -43,6 +45,10 @@ class Series:
         if self.data.absent is None:
             return self.data.skipped + rows
         return self.data.skipped + rows - np.flatnonzero(self.data.absent).searchsorted(rows)
+
+    def edges(self, rows: Ints) -> Ints:
+        """The first position of each segment, if new ones start at these rows, and the position after the last."""
+        return self.positions(np.concatenate(([0], rows, [len(self.data.values)])))
 
     def labels(self, positions: Ints) -> "pd.Index":
         """The labels at these positions, or for a series with none the positions."""

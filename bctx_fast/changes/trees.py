@@ -39,7 +39,7 @@ class TreeEvidence:
     All segments share one trie, which has every context of the series. A node with no rows has scores of 0.
     """
 
-    effort = Effort(exact_rows=200, cell_width=1.0, beam=8, batch=8, resolution=0.01)
+    effort = Effort(exact_rows=200, cell_width=1.0, beam=8, cheap_segments=0, batch=8, resolution=0.01)
 
     def __init__(self, posterior: TreePosterior, data: Observed, hold_back: int) -> None:
         """`posterior` gives the contexts and the prior. What it has learnt is not used."""

@@ -15,12 +15,12 @@ _SCALE_ROWS = 20
 # In local scales from the running median: a value is clipped to the first, and is wild beyond the second. For
 # independent normal values a local scale is about 1.25 standard deviations.
 _CLIPPED = 2.0
-_WILD = 4.0
+_WILD = 5.0
 # The kurtosis leaves out this share of the steps, and at least this many.
 _SHARE_LEFT_OUT = 0.002
 _FEWEST_LEFT_OUT = 2
 # A series that moves only in jumps has any kurtosis at all, and its jumps must still be found.
-_MOST_WEIGHT = 4.0
+_MOST_WEIGHT = 6.0
 
 
 class Tamed(NamedTuple):
@@ -30,22 +30,27 @@ class Tamed(NamedTuple):
     is_wild: Bools
 
 
-def smallest_step(values: Floats) -> float:
-    """The least move of the series, which is the unit of one that is counted or rounded. 0 if it never moves."""
-    steps = np.abs(np.diff(values))
-    moves = steps[steps > 0]
-    return float(moves.min()) if len(moves) else 0.0
+def rounding_unit(values: Floats) -> float:
+    """The unit that a series is counted or rounded in, which is its least move.
+
+    It is 0 for a series that never turns straight back, since that has no noise to round.
+    """
+    steps = np.diff(values)
+    signs = np.sign(steps)
+    if not (signs[1:] * signs[:-1] < 0).any():
+        return 0.0
+    return float(np.abs(steps[steps != 0]).min())
 
 
 def tamed(values: Floats) -> Tamed:
-    """A Hampel filter. No value is moved by less than the series' smallest step, so rare counts stay."""
+    """A Hampel filter. A value within one rounding unit of the median is not moved, so rare counts stay."""
     if len(values) <= _WINDOW:
         return Tamed(values, np.zeros(len(values), bool))
     steps = np.abs(np.diff(values))
     # A wild value must not hide its neighbour by raising the scale.
     steps = np.minimum(steps, wild_bound(steps))
     result = Tamed(np.array(values), np.zeros(len(values), bool))
-    _tame(np.array(values), np.append(0.0, steps.cumsum()), smallest_step(values), result)
+    _tame(np.array(values), np.append(0.0, steps.cumsum()), rounding_unit(values), result)
     return result
 
 

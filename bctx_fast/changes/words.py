@@ -16,7 +16,7 @@ _MOST_PERSISTENCE = 0.98
 class Shape(NamedTuple):
     """What describes a segment. `deviation` and `autocorrelation` are about its line, or if flat its mean."""
 
-    count: int
+    length: int
     mean: float
     # For each row.
     slope: float
@@ -83,7 +83,7 @@ def shape_words(shape: Shape) -> str:
     else:
         words = f"level {_number(shape.mean, shape.deviation)}"
     words += f", deviation {_number(shape.deviation)}"
-    if abs(shape.autocorrelation) * math.sqrt(shape.count) > _CLEAR:
+    if abs(shape.autocorrelation) * math.sqrt(shape.length) > _CLEAR:
         words += f", autocorrelation {shape.autocorrelation:.2f}"
     return words
 
@@ -110,7 +110,7 @@ def change_words(before: Shape, after: Shape) -> str:
         scores[_move_words("the slope", before.slope, after.slope) + " a row"] = bend
 
     # An autocorrelation has a standard error of about 1 / sqrt(n), and a log deviation of 1 / sqrt(2n).
-    error = math.sqrt(1 / before.count + 1 / after.count)
+    error = math.sqrt(1 / before.length + 1 / after.length)
     noise = _move_words("the deviation", before.deviation, after.deviation)
     if before.deviation and after.deviation:
         scores[noise] = _in_errors(math.log(after.deviation / before.deviation), error / math.sqrt(2))

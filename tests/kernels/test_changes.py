@@ -58,7 +58,9 @@ def regression_log_evidence(points, prior, start, stop):
     for has_line in (False, True):
         terms.append(log_density(slice(start, stop), has_line, None))
         for past in (points.lags, points.ewmas):
-            terms.append(stats.cauchy.logpdf(points.values[start]) + log_density(slice(start + 1, stop), has_line, past))
+            terms.append(
+                stats.cauchy.logpdf(points.values[start]) + log_density(slice(start + 1, stop), has_line, past)
+            )
     return special.logsumexp(terms) - math.log(6)
 
 
@@ -110,7 +112,9 @@ def test_wild_values_become_the_running_median(rng):
 def assert_matches_fits(found, y, model, hold_back, penalty, min_length):
     """Against ordinary fits of every segment, by a model whose settings do not depend on the data."""
     n = len(y) - hold_back
-    posterior = enumerated(lambda start, stop: model.fit(y[start : stop + hold_back]).log_evidence, n, penalty, min_length)
+    posterior = enumerated(
+        lambda start, stop: model.fit(y[start : stop + hold_back]).log_evidence, n, penalty, min_length
+    )
     assert found.is_exact
     assert not found.probability[:hold_back].any()
     assert_same(posterior, n, found.positions - hold_back, found.probability[hold_back:], found.count.to_numpy())

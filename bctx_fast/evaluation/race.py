@@ -314,7 +314,7 @@ def race(
     elif pooled:
         test_start = panel_start(pooled[0], y, plan, test_start)
 
-    runs = {}
+    runs: dict[Any, Any] = {}
     errors = {}
     notes = {}
     for name, model in models.items():

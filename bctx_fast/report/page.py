@@ -11,17 +11,18 @@ from bctx_fast.report.tables import as_table, facts_cells, shown_cells
 from bctx_fast.report.text import Cells, printable
 from bctx_fast.utils.writing import replacing
 
-# The characters that fit across a phone, and across a printed page. The rows of a wider table are shown as cards.
-_PHONE_CHARACTERS = 44
-_PAGE_CHARACTERS = 108
+# The characters that fit across a printed page, a tablet and a phone. Where a table is wider, its rows are cards.
+_CARDS_BEYOND = {"cards": 108, "cards-on-tablet": 80, "cards-on-phone": 44}
 _PADDING_CHARACTERS = 2
-# Text wraps, so a column of it needs at most this many.
+# Text wraps. Its column needs room for this many characters, or else for all of it in so many lines, up to a limit.
 _WRAPPED_CHARACTERS = 12
+_WRAPPED_LINES = 2
+_MOST_TEXT_CHARACTERS = 20
 
 
 class _ShownTable(NamedTuple):
     cells: Cells
-    # "plain", "cards-on-phone" or "cards".
+    # "plain", or a key of `_CARDS_BEYOND`.
     layout: str = "plain"
     name: str = ""
     caption: str = ""
@@ -50,13 +51,11 @@ def _layout(cells: Cells) -> str:
     width = 0
     for (title, *values), is_numeric in zip(zip(cells.header, *cells.rows, strict=True), cells.numeric, strict=True):
         longest_value = max(map(len, values), default=0)
-        if not is_numeric:
-            longest_value = min(longest_value, _WRAPPED_CHARACTERS)
+        if not is_numeric and longest_value > _WRAPPED_CHARACTERS:
+            longest_value = min(max(longest_value // _WRAPPED_LINES, _WRAPPED_CHARACTERS), _MOST_TEXT_CHARACTERS)
         longest_title_word = max(map(len, title.replace("-", "- ").split()), default=0)
         width += max(longest_value, longest_title_word) + _PADDING_CHARACTERS
-    if width > _PAGE_CHARACTERS:
-        return "cards"
-    return "cards-on-phone" if width > _PHONE_CHARACTERS else "plain"
+    return next((layout for layout, most in _CARDS_BEYOND.items() if width > most), "plain")
 
 
 def _drawings(chart: Chart) -> dict[str, bytes]:

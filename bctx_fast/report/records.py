@@ -1,6 +1,6 @@
 """The plain records that reports are made from."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bctx_fast.utils.types import Floats
@@ -85,7 +85,7 @@ class Table(NamedTuple):
     # How to read it.
     note: str = ""
     # The cells of the columns that are not written as `figure` would.
-    written: Mapping[Hashable, Sequence[str]] = {}
+    written: Mapping[Any, Sequence[str]] = {}
     # One of `TONES` for each row.
     tones: Sequence[str] = ()
     # A page or a terminal shows only this many rows. Exported files have all.

@@ -1,5 +1,6 @@
 """Charts of how forecasts turned out. Each function draws on the Axes that a page gives it."""
 
+import math
 import textwrap
 from collections.abc import Mapping
 from typing import Any
@@ -20,6 +21,8 @@ _TAIL_TICKS = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1)
 # The most ticks along the bottom of a phone's chart, and of a wide one.
 _NARROW_TICKS = 5
 _WIDE_TICKS = 10
+# Over a span between these numbers of days, the ticks are whole days apart.
+_DAILY_TICKS = (3, 62)
 # With more steps than this, a line has no markers.
 _MOST_MARKED_STEPS = 30
 # The characters of a name that fit across a phone's chart. A longer name wraps, up to a limit.
@@ -42,7 +45,10 @@ def _time_axis(ax: Axes, labels: Any) -> NDArray[Any]:
 
     x = along(labels, len(labels))
     if x.dtype.kind == "M":
-        ax.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=_most_ticks(ax) + 1))
+        # Round days of the month would put a tick on the 29th, and another beside it on the 1st.
+        ticks_are_days = _DAILY_TICKS[0] < np.ptp(x) / np.timedelta64(1, "D") < _DAILY_TICKS[1]
+        locator = AutoDateLocator(minticks=2, maxticks=_most_ticks(ax) + 1, interval_multiples=not ticks_are_days)
+        ax.xaxis.set_major_locator(locator)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(_most_ticks(ax) - 1, integer=True))
     tidy_dates(ax, x)
@@ -142,4 +148,5 @@ def draw_ranks(ax: Axes, ranks: "pd.Series", distance: float, pens: Mapping[Any,
         text = "\n".join(map(plain, _name_lines(name)))
         label_point(ax, text, (0, row), 5, xycoords=("axes fraction", "data"), va="bottom")
     ax.set(yticks=[], ylim=(len(ranks) - 0.7, -0.9), xlabel="mean rank (1 is the best)")
+    ax.set_xticks(range(1, len(ranks) + 1, math.ceil(len(ranks) / _most_ticks(ax))))
     ax.spines["left"].set_visible(False)

@@ -15,7 +15,6 @@ import pytest
 from playwright.sync_api import Error, sync_playwright
 
 import bctx_fast as bx
-from bctx_fast.evaluation.pages.panel import panel_report
 from tests.pages import dated, prices_of
 
 BASE = bx.baselines
@@ -107,8 +106,10 @@ def ranks():
 
 
 def many():
-    runs = bx.backtest(bx.BCTVolatility(), shares(3), -400, transform="logreturn")
-    return panel_report(runs, {"a late listing": "It has too few values."}, {"a late listing": ["A warning."]}, 0.01)
+    prices = shares(4)
+    prices.iloc[:-20, 0] = np.nan
+    with pytest.warns(UserWarning, match="1 of 4 series failed"):
+        return bx.backtest(bx.BCTVolatility(), prices, -400, transform="logreturn").summary()
 
 
 @pytest.fixture(scope="module", params=[risk, hourly, symbols, race, ranks, many], ids=lambda make: make.__name__)

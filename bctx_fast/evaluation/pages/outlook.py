@@ -51,8 +51,8 @@ def next_risk_chapter(job: Job, fit: Fit[Any] | None, alpha: float) -> Chapter:
     try:
         with collect_warnings():
             risks = _next_risks(job, fit, alpha)
-    except InputError as error:
-        return Chapter(title, f"There is none here. {error}")
+    except InputError as cause:
+        return Chapter(title, f"There is none here. {cause}")
 
     columns = [f"{percent(alpha)} value at risk", f"{percent(ES_ALPHA)} expected shortfall"]
     rows = {}

@@ -23,6 +23,8 @@ from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 
 CONFIDENCE = 0.9
+# A headline counts any more rivals than this, and the table names them.
+_MOST_RIVALS_NAMED = 3
 _RULE = (
     f'A model is "ahead" if it is alone in the confidence set and every test against it has p < {SIGNIFICANCE}, and '
     f'"clearly ahead" if every one has p < {CLEAR_SIGNIFICANCE}. The {CONFIDENCE:.0%} confidence set holds the truly '
@@ -58,7 +60,8 @@ def lead_in_words(claim: str, p_values: Mapping[Any, float], confidence_set: lis
         return Verdict(f"{claim}, but there are too few origins to tell whether that is chance.")
     rivals = [model for model, p_value in p_values.items() if p_value >= SIGNIFICANCE or model in confidence_set]
     if rivals:
-        return Verdict(f"{claim}, but {some_of(rivals)} may be as good.")
+        named = some_of(rivals) if len(rivals) <= _MOST_RIVALS_NAMED else f"{len(rivals)} other models"
+        return Verdict(f"{claim}, but {named} may be as good.")
     lead = "clearly ahead" if max(p_values.values()) < CLEAR_SIGNIFICANCE else "ahead"
     others = "the rest" if len(p_values) > 1 else next(iter(p_values))
     return Verdict(f"{claim}, and is {lead} of {others}.")

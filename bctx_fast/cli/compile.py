@@ -32,6 +32,7 @@ def sample_series(sample: registry.Sample, length: int) -> Any:
         "seasonal": lambda: pd.Series(returns + rows % 12, pd.period_range("2000-01", periods=length, freq="M")),
         "two symbols": lambda: np.digitize(regimes, [0]),
         "three symbols": lambda: np.digitize(regimes, [0, 1]),
+        "ticks": lambda: np.round(returns),
         "counts": lambda: np.floor(np.abs(regimes)),
     }
     return makers[sample]()
@@ -94,6 +95,21 @@ def _find_changes() -> None:
     bx.change_points(y[:60], bx.BCTAR(depth=2))
 
 
+def _use_joint(model: "bx.Joint | bx.BCTVAR") -> None:
+    """Call each thing that a user does with a model of several series."""
+    import pandas as pd
+
+    returns = sample_series("returns", 1800).reshape(3, -1).T
+    frame = pd.DataFrame(returns, pd.bdate_range("2000-01-03", periods=len(returns)), ["a", "b", "c"])
+    book = {"a": 1.0, "b": -1.0}
+    fit = model.fit(frame[:-1]).update(frame[-1:])
+    fit.summary()
+    ahead = fit.forecast(3, paths=200)
+    ahead.to_frame()
+    ahead.portfolio(book).cumulative().to_frame()
+    bx.backtest(model, frame, -20).portfolio(book).to_frame()
+
+
 def _run_task(model: "bx.Model", run: registry.WarmUp) -> None:
     _TASKS[run.task](model, sample_series(run.sample, run.length))
 
@@ -134,7 +150,10 @@ def command(
         raise InputError("No folder for the cache can be written. Set NUMBA_CACHE_DIR to one that can.")
     began = time.monotonic()
     jobs = [warm_up_job(entry, run) for entry in registry.MODELS.values() for run in entry.warm_up_runs()]
-    jobs.insert(len(jobs) // 2, partial(_quietly_for_this_processor, _find_changes))
+    # These have no entry in the registry. They go in the middle, which the processes reach last.
+    others = [_find_changes, partial(_use_joint, bx.BCTVAR()), partial(_use_joint, bx.Joint())]
+    middle = len(jobs) // 2
+    jobs[middle:middle] = [partial(_quietly_for_this_processor, job) for job in others]
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Compiling", total=len(jobs))

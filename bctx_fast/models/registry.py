@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 DEFAULT_MODEL = "ar"
 
-Sample = Literal["returns", "gaps", "regimes", "seasonal", "two symbols", "three symbols", "counts"]
+Sample = Literal["returns", "gaps", "regimes", "seasonal", "two symbols", "three symbols", "counts", "ticks"]
 Task = Literal["everything", "fit", "forecast", "backtest", "select", "select pairs", "calibrate", "fit_many", "pooled"]
 
 

@@ -155,7 +155,7 @@ class TickForest(HurdleForest):
     name = "ticks"
     kind = "tick forest"
     family = Ticks()
-    warm_up_samples = ()
+    warm_up_samples = ("ticks",)
     shared_parameters = ("scale", "up tail", "down tail")
     has_unit = True
     # A few moves may all be of an even number of ticks.

@@ -12,9 +12,13 @@ These files serve any joint model:
 
 These make up `Joint`, a dynamic t copula over a model of each series:
 
-    margins          the series' own models, pooled or apart
+    margins          what is asked of the series' own models, and those of a pooled model
+    separate         a model of its own for each series
+    mixtures         their one-step forecasts, regrouped by date
     correlation      a correlation matrix as factor loadings and a diagonal
+    moments          the running means that estimate it
     blend, dcc       how that matrix moves, for `Joint` and for `baselines.DCC`
+    likelihood       the copula's density
     blend_training   the estimation of the blend's weights
     copula           the next step and the paths, from the margins and a correlation
     tracker          all that state together

@@ -3,7 +3,7 @@
 With R the blend and m its loadings on the market, the next date's correlation is R + (g - 1) m m', brought back to a
 unit diagonal. The gain g follows the market's own score f, the mean of the series' scores:
 
-    log g = level + clustering * log(fast mean of f^2 / slow mean of f^2) - leverage * (mean of recent f / its size)
+    log g = clustering * log(fast mean of f^2 / slow mean of f^2) - leverage * (mean of recent f / its size)
 """
 
 import math
@@ -29,13 +29,12 @@ _LEAST_SQUARE = 1e-8
 
 
 class Weights(NamedTuple):
-    """The blend's parameters. The defaults are the centre of their prior, and suit daily returns of shares."""
+    """The blend's parameters. The defaults are the centre of their prior, and were tuned as those rates were."""
 
-    fast: float = 0.3
-    shrinkage: float = 0.25
-    level: float = 0.0
-    clustering: float = 0.3
-    leverage: float = 0.3
+    fast: float = 0.5
+    shrinkage: float = 0.45
+    clustering: float = 0.4
+    leverage: float = 0.7
 
 
 class MarketState(NamedTuple):
@@ -55,7 +54,7 @@ class MarketState(NamedTuple):
 
     def gain(self, weights: Weights) -> Any:
         ratio = (self.fast_square + _LEAST_SQUARE) / (self.slow_square + _LEAST_SQUARE)
-        log_gain = weights.level + weights.clustering * np.log(ratio) - weights.leverage * self.drift
+        log_gain = weights.clustering * np.log(ratio) - weights.leverage * self.drift
         return np.exp(np.clip(log_gain, -math.log(_MOST_GAIN), math.log(_MOST_GAIN)))
 
 

@@ -26,16 +26,18 @@ _FEWEST_DATES = 60
 _FEWEST_SERIES = 2
 _DEFAULT_DF = 20.0
 # The standard deviations of the normal priors of the weights, and of the log of the df.
-_PRIOR_DEVIATIONS = np.array(Weights(fast=0.15, shrinkage=0.15, level=0.1, clustering=0.2, leverage=0.3))
+_PRIOR_DEVIATIONS = np.array(Weights(fast=0.15, shrinkage=0.15, clustering=0.2, leverage=0.4))
 _LOG_DF_DEVIATION = 1.0
-_BOUNDS = ((0.0, 1.0), (0.0, 0.9), (-0.5, 0.5), (0.0, 0.8), (-1.0, 1.0))
+_BOUNDS = ((0.0, 1.0), (0.0, 0.9), (0.0, 0.8), (-1.5, 1.5))
 _MOST_ITERATIONS = 6
+# A series with no scores has the loading 0, up to this, and is taken to move with the market.
+_ROUNDING = 1e-9
 
 
 def trained_blend(scores: Floats, df: float | None) -> Blend:
     """The blend after these normal scores, by date and series. Its df are estimated unless they are given."""
     clipped = np.clip(scores, -SCORE_CLIP, SCORE_CLIP)
-    signs = np.where(principal_components(clipped, 1)[:, 0] < -1e-9, -1.0, 1.0)
+    signs = np.where(principal_components(clipped, 1)[:, 0] < -_ROUNDING, -1.0, 1.0)
     market = market_scores(clipped, signs)
     mean_square = float(np.nanmean(market**2)) if not np.isnan(market).all() else 1.0
     start = MarketState(mean_square, mean_square, 0.0)

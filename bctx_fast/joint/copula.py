@@ -1,7 +1,7 @@
 """The next step and the paths of a t copula, from each series' own distribution and their correlation."""
 
-from collections.abc import Callable
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +10,11 @@ from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths
 from bctx_fast.joint.correlation import DrawSeries, Prospect
 from bctx_fast.joint.likelihood import copula_log_density, normal_scores, t_scores
+from bctx_fast.joint.margins import Margins
 from bctx_fast.joint.protocol import JointPaths, JointStep
 from bctx_fast.joint.scenarios import SCORE_CAP, Sampling, Scenarios, mixing_draws, stratified_scores
+from bctx_fast.panel.seeds import series_seed
+from bctx_fast.posterior.protocol import Request
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
 
@@ -139,33 +142,28 @@ class CopulaPaths(JointPaths):
     """Each series' own simulator runs on scores that the copula has joined, so its volatility follows its path.
 
     What the series share is drawn once, and each series is then simulated alone, when it is asked for.
-    `simulate(series, noise)` gives one series' paths, and `seed_of(series)` the seed of its own draws.
     """
 
-    def __init__(
-        self,
-        step: CopulaStep,
-        shape: tuple[int, int],
-        seed: list[int],
-        simulate: Callable[[int, Noise], Paths],
-        seed_of: Callable[[int], int],
-    ) -> None:
+    def __init__(self, margins: Margins, step: CopulaStep, request: Request, seed: list[int]) -> None:
+        self._margins = margins
         self._step = step
-        self._shape = shape
+        self._request = request
         self._seed = seed
-        self._simulate = simulate
-        self._seed_of = seed_of
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CopulaPaths, (self._margins, self._step, self._request, self._seed)
 
     @cached_property
     def _shared(self) -> tuple[Floats, DrawSeries]:
         rng = np.random.default_rng(self._seed)
-        mixing = mixing_draws(self._step.df, self._shape, rng)
+        mixing = mixing_draws(self._step.df, (self._request.horizon, self._request.paths), rng)
         return mixing, self._step.prospect.simulate(mixing, rng)
 
     def of(self, place: int) -> Paths:
         mixing, draw = self._shared
         series = int(self._step.series[place])
-        rng = np.random.default_rng([*self._seed, self._seed_of(series)])
+        name = self._margins.history.kept.names[series]
+        rng = np.random.default_rng([*self._seed, series_seed(0, name)])
         scores = mixing * draw(place, rng)
         _to_normal_scores(*_normal_table(self._step.df), scores.reshape(-1))
-        return self._simulate(series, GivenNoise(scores, rng))
+        return self._margins.paths(series, self._request, GivenNoise(scores, rng))

@@ -9,10 +9,11 @@ import numpy as np
 
 from bctx_fast.features.doubts import Doubt
 from bctx_fast.features.transform import NAMES
+from bctx_fast.joint.copula import CopulaPaths
 from bctx_fast.joint.forecast import JointForecast, Outlook
 from bctx_fast.joint.protocol import JointWalk, WalkOptions
 from bctx_fast.joint.record import Record
-from bctx_fast.joint.tracker import JointTracker, joint_paths
+from bctx_fast.joint.tracker import JointTracker
 from bctx_fast.panel.batch import Outcome, warn_of_failures
 from bctx_fast.persistence.archive import write_archive
 from bctx_fast.pooled.history import PanelHistory, blanked, unusable_values
@@ -223,7 +224,7 @@ class JointFit:
         outlook = Outlook(
             columns=self._columns(),
             step=step,
-            paths=joint_paths(margins, step, request, [seed]),
+            paths=CopulaPaths(margins, step, request, [seed]),
             past_of=Pasts(margins).of,
             transform=history.transform,
             horizon=request.horizon,

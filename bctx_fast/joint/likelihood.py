@@ -8,6 +8,8 @@ from bctx_fast.utils.types import Floats, Ints
 
 # Parameters are estimated on at most this many series, so that the cost does not grow with the panel.
 _SAMPLED_SERIES = 40
+# Series with a higher correlation than this count as equal.
+_TWIN_CORRELATION = 0.999
 # The degrees of freedom that are tried.
 DF_GRID = (3.0, 4.0, 6.0, 8.0, 11.0, 15.0, 20.0, 28.0, 40.0, 80.0)
 # PIT values stay this far inside (0, 1), so that their scores are finite.
@@ -72,5 +74,5 @@ def sampled_series(scores: Floats) -> Ints:
     filled = np.nan_to_num(scores[:, spaced])
     products = filled.T @ filled
     sizes = np.sqrt(np.diag(products))
-    is_twin = np.abs(products) > 0.999 * np.outer(sizes, sizes)
+    is_twin = np.abs(products) > _TWIN_CORRELATION * np.outer(sizes, sizes)
     return spaced[~np.tril(is_twin, -1).any(axis=1)]

@@ -29,6 +29,8 @@ _DATES_PER_FACTOR = 50
 _MOST_FACTORS = 12
 # The factors are found by this many rounds of subspace iteration.
 _ITERATIONS = 8
+# Added to the factors' variances, as a panel may have fewer directions than factors.
+_RIDGE = 1e-6
 _TINY = 1e-12
 
 
@@ -190,10 +192,13 @@ class FactorMoments(Moments):
         )
 
     def correlation(self, series: Ints, signs: Floats, fast_weight: float, shrinkage: float) -> Correlation:
-        """The first factor stands for the market, and the others are shrunk."""
+        """The first factor stands for the market. The others are shrunk by their own strength, and not by `shrinkage`.
+
+        A factor keeps the share of its variance that stands above what the series' own noise would give it.
+        """
         counts = self.counts[:, series, None]
         covariances = self.factors / (self.dates[:, None, None] + _TINY)
-        roots = np.linalg.cholesky(covariances + 1e-6 * np.eye(covariances.shape[1]))
+        roots = np.linalg.cholesky(covariances + _RIDGE * np.eye(covariances.shape[1]))
         with_factors = self.products[:, series] / np.sqrt(self.squares[:, series, None] * counts + _TINY)
         slow, fast = np.linalg.solve(roots, with_factors.swapaxes(1, 2)).swapaxes(1, 2)
         slow_counts, fast_counts = counts
@@ -203,7 +208,9 @@ class FactorMoments(Moments):
         usual = np.sum(trust[:, 0] * signs * loadings[:, 0]) / (trust.sum() + _TINY)
         loadings *= trust
         loadings[:, 0] += (1 - trust[:, 0]) * signs * usual
-        loadings[:, 1:] *= np.sqrt(1 - shrinkage)
+        strengths = np.sum(loadings**2, axis=0)
+        noise = max(1 - strengths.sum() / len(series), 0.0) * (1 + len(series) / (self.dates[0] + 1))
+        loadings[:, 1:] *= np.sqrt(np.maximum(1 - noise / (strengths[1:] + _TINY), 0.0))
         explained = np.sum(loadings**2, axis=1, keepdims=True)
         loadings *= np.sqrt(_MOST_EXPLAINED / np.maximum(explained, _MOST_EXPLAINED))
         return Correlation(loadings, 1 - np.sum(loadings**2, axis=1))

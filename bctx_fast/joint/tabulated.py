@@ -11,6 +11,10 @@ from bctx_fast.utils.types import Floats, Ints, Parameters
 # The normal scores of the table's levels, which run from 0.001% to 99.999%.
 _STEP = 0.25
 _SCORES = _STEP * np.arange(-17, 18)
+# Evenly spaced points across one step, about 0.
+_OFFSETS = _STEP * (np.arange(8) - 3.5) / 8
+# The levels of draws stay this far inside (0, 1), whatever the rounding of their sums.
+_LEVEL_MARGIN = 1e-15
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Quantiles differ by at least this share of their whole range, so that the density is finite.
 _LEAST_GAP = 1e-9
@@ -110,9 +114,8 @@ def quantile_table(draws: Floats, probabilities: Floats | None = None) -> Floats
 
     order = np.argsort(draws)
     masses = np.full(len(draws), 1 / len(draws)) if probabilities is None else probabilities[order]
-    scores = ndtri(np.clip(np.cumsum(masses) - masses / 2, 1e-15, 1 - 1e-15))
-    offsets = _STEP * (np.arange(8) - 3.5) / 8
-    table = np.interp(_SCORES[:, None] + offsets, scores, draws[order]).mean(axis=1)
+    scores = ndtri(np.clip(np.cumsum(masses) - masses / 2, _LEVEL_MARGIN, 1 - _LEVEL_MARGIN))
+    table = np.interp(_SCORES[:, None] + _OFFSETS, scores, draws[order]).mean(axis=1)
 
     # Past the last draw at either end, the table goes on along the line from the score 1 further in.
     for end, outward in ((0, -1), (-1, 1)):

@@ -12,7 +12,6 @@ from bctx_fast.joint.likelihood import normal_scores
 from bctx_fast.joint.margins import Margins
 from bctx_fast.joint.mixtures import by_date
 from bctx_fast.joint.protocol import JointPaths, JointWalk, WalkOptions
-from bctx_fast.panel.seeds import series_seed
 from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.pooled.learner import Walk
 from bctx_fast.pooled.modelled import Marks, read_on
@@ -81,18 +80,6 @@ class JointTracker(NamedTuple):
         return CopulaStep(series, margins, self.dependence.prospect(series), self.dependence.df)
 
 
-def joint_paths(margins: Margins, step: CopulaStep, request: Request, seed: list[int]) -> JointPaths:
-    """The paths from the end of the margins' panel, whose first step is `step`."""
-    names = margins.history.kept.names
-    return CopulaPaths(
-        step,
-        (request.horizon, request.paths),
-        seed,
-        simulate=lambda series, noise: margins.paths(series, request, noise),
-        seed_of=lambda series: series_seed(0, names[series]),
-    )
-
-
 class CopulaWalk(JointWalk):
     """A tracker's walk over the dates that `history` adds to its own."""
 
@@ -126,7 +113,7 @@ class CopulaWalk(JointWalk):
             if date > last_refit:
                 at_origin, _ = margins.advance(history.until(date), walk._replace(learns=False))
             request = Request(horizon, paths, walk.use_map, future=self._future(date, horizon))
-            yield joint_paths(at_origin, self.steps[date - self._begin], request, [seed, date])
+            yield CopulaPaths(at_origin, self.steps[date - self._begin], request, [seed, date])
 
     def _future(self, date: int, horizon: int) -> Future:
         """The times of the steps, if the calendar is regular, and otherwise the last time that is known."""

@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     from bctx_fast.pooled.fit import PooledFit
     from bctx_fast.utils.types import Floats
 
+# By the model's name, so that a forecast need not import those models.
+_OTHER_COMMANDS = {"BCTVAR": "var", "Joint": "risk"}
+
 
 class _Tabulated(NamedTuple):
     """One series' forecast as a table, the columns of it that are not printed, and its figures' standard errors."""
@@ -198,6 +201,7 @@ def command(
     with locked(file) if append else nullcontext():
         if is_saved:
             result = bx.load(file)
+            _check_saved_kind(result)
             if model.pooled and not isinstance(result, PooledFit):
                 raise InputError("The saved fit is not pooled. Leave --pooled out, or fit the data again with it.")
             loaded, updated = append_file(result, append, reading, work, strict, revise)
@@ -339,6 +343,13 @@ def _check_flags(file: str, is_saved: bool, model: ModelOptions, append: str | N
         check_destination(save, file)
         if append is not None:
             raise InputError("--append goes with a saved fit. Make one first, with bctx fit FILE --save NAME.bctx.")
+
+
+def _check_saved_kind(fit: object) -> None:
+    """Fits of several series together have commands of their own."""
+    model_name = type(getattr(fit, "model", None)).__name__
+    if model_name in _OTHER_COMMANDS:
+        raise InputError(f"This is a fit of {model_name}. Forecast from it with bctx {_OTHER_COMMANDS[model_name]}.")
 
 
 def _has_levels(forecast: "bx.Forecast") -> bool:

@@ -85,6 +85,11 @@ class Vocabulary:
         self.key = "\n".join(f"{level}. {question}?" for level, question in enumerate(asked, 1))
 
     def _name_lags(self, view: TreeView, history: History) -> None:
+        if (own := view.contexts.wording()) is not None:
+            self.words = [own.words] * view.trie.depth
+            self.key = own.key
+            self._noun = own.noun
+            return
         assert isinstance(view.contexts, Quantised)
         labels = None if history.alphabet is None else history.alphabet.labels
         if history.columns.has_context:

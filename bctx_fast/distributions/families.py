@@ -43,6 +43,8 @@ class Family(ABC):
     discrete = False
     # Whether `mean` and `variance` are a few arithmetic operations, and accept parameters with a single entry.
     has_cheap_moments = False
+    # Whether its moments, and those of its paths, leave out the far tails, as those of exponentiated values do.
+    has_trimmed_moments = False
 
     @abstractmethod
     def mean(self, p: Parameters) -> Floats: ...
@@ -59,6 +61,10 @@ class Family(ABC):
     @abstractmethod
     def quantile(self, q: float | Floats, p: Parameters) -> Floats:
         """At one level for all members, or at a level for each."""
+
+    def untrimmed_mean(self, p: Parameters) -> Floats:
+        """E[X], even for a family with trimmed moments."""
+        return self.mean(p)
 
     def partial_mean(self, x: Floats, p: Parameters) -> Floats:
         """The partial mean E[X; X <= x], which is the integral of the quantile function from 0 to F(x)."""

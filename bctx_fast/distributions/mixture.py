@@ -163,7 +163,8 @@ class Mixture(NamedTuple):
         quadrature.
         """
         compact = self.compact()
-        score = x * (2 * compact.cdf(x) - 1) + compact.mean() - 2 * compact._partial_mean(x)
+        mean = compact._average(compact.family.untrimmed_mean(compact.parameters))
+        score = x * (2 * compact.cdf(x) - 1) + mean - 2 * compact._partial_mean(x)
         if compact._has_one_component_each():
             spread = compact.family.half_mean_difference(compact.parameters)
             if spread is not None:

@@ -9,6 +9,8 @@ from bctx_fast.utils.types import Floats, Parameters
 
 # A simulated value stops here, so that an explosive path stays finite and so does its square.
 CEILING = 1e100
+# The share of each tail that the moments of exponentiated values leave out.
+TRIMMED = 0.001
 # No family has a parameter of this name.
 MEAN_PROBABILITIES = "mean chances"
 # Conditional distributions are kept for this many values. With more, the draws themselves are precise enough.
@@ -87,3 +89,5 @@ class Ahead(NamedTuple):
     parameters: Parameters | None = None
     # Whether each column is one path, so that it can be summed.
     joint: bool = True
+    # Whether quantiles are taken from the values floored at 0.
+    never_negative: bool = False

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.distributions.paths import CEILING, Ahead
+from bctx_fast.distributions.paths import CEILING, TRIMMED, Ahead
 from bctx_fast.evaluation.distributions import Distributions, pinball
 from bctx_fast.evaluation.plan import Prepared
 from bctx_fast.evaluation.quantiles import Quantiles, summarise_quantiles
@@ -22,6 +22,7 @@ from bctx_fast.evaluation.samples import (
     WIDTH,
     density_paths,
     fill_from_values,
+    moments_without_tails,
     running_sum_moments,
     summarise_paths,
     widest_squared_deviation,
@@ -29,11 +30,9 @@ from bctx_fast.evaluation.samples import (
 )
 from bctx_fast.features.imputation import WINDOW, carried_forward
 from bctx_fast.features.transform import Transform
-from bctx_fast.results.path_statistics import Moments, fenced_moments, log_mean_density
+from bctx_fast.results.path_statistics import fenced_moments, floored, log_mean_density
 from bctx_fast.utils.types import Floats, Ints
 
-# The share of each tail that the moments leave out, as in a forecast.
-_TRIMMED = 0.001
 # An exact first step is solved for this many quantiles, and a spline through them gives the middles of the slices.
 _SOLVED_QUANTILES = 25
 _SLICES = 400
@@ -188,7 +187,7 @@ def _slices() -> _Slices:
     from scipy.interpolate import CubicSpline
     from scipy.special import ndtr, ndtri
 
-    end = ndtri(1 - _TRIMMED)
+    end = ndtri(1 - TRIMMED)
     solved = np.linspace(-end, end, _SOLVED_QUANTILES)
     edges = np.linspace(-end, end, _SLICES + 1)
     middles = (edges[1:] + edges[:-1]) / 2
@@ -205,7 +204,7 @@ def _integrals(modelled: Distributions, steps: FirstSteps) -> Floats:
     solved = modelled.quantiles(rule.solved_levels[:, None])
     weights = rule.widths / rule.widths.sum()
     crps_widths = rule.widths.copy()
-    crps_widths[[0, -1]] += _TRIMMED
+    crps_widths[[0, -1]] += TRIMMED
     figures = np.empty((3, solved.shape[1]))
     for start in range(0, solved.shape[1], _FORECASTS_PER_BLOCK):
         block = slice(start, start + _FORECASTS_PER_BLOCK)
@@ -237,15 +236,17 @@ def _summarise_levels(
     is_linear = start.name == "diff"
     if ahead.samples is not None:
         levels = _finite_levels(start, ahead.samples)
-        values = with_sum(levels)
+        values = drawn = with_sum(levels)
+        if ahead.never_negative and start.takes_differences:
+            values = with_sum(_finite_levels(start, floored(ahead.samples, True)))
         if ahead.family is not None and ahead.family.discrete:
             values = _snapped(values, targets[:, None])
         ordered = np.ascontiguousarray(np.sort(values, axis=1))
-        if is_linear:
-            means, variances = running_sum_moments(ahead, values, calibrated)
+        if is_linear and not (ahead.family is not None and ahead.family.has_trimmed_moments):
+            means, variances = running_sum_moments(ahead, drawn, calibrated)
             moments = fenced_moments(means, variances, least_variance or (lambda: widest_squared_deviation(ordered[0])))
         else:
-            moments = _trimmed_moments(ordered)
+            moments = moments_without_tails(drawn)
         fill_from_values(values, ordered, moments, ahead.family, targets, summary)
         if ahead.parameters:
             summary[:, LOG_DENSITY] = _log_densities(ahead, start, levels, targets)
@@ -259,14 +260,6 @@ def _summarise_levels(
 
 def _finite_levels(start: Transform, values: Floats) -> Floats:
     return np.nan_to_num(start.levels(values)).clip(-CEILING, CEILING)
-
-
-def _trimmed_moments(ordered: Floats) -> Moments:
-    """The moments of sorted rows, without the trimmed tails. All paths still count toward the mean of a tail."""
-    paths = ordered.shape[1]
-    trimmed = round(_TRIMMED * (paths - 1))
-    inside = ordered[:, trimmed : paths - trimmed]
-    return Moments(inside.mean(axis=1), inside.var(axis=1), np.ones(ordered.shape, bool))
 
 
 def _log_densities(ahead: Ahead, start: Transform, levels: Floats, targets: Floats) -> Floats:

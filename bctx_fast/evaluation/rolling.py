@@ -15,6 +15,7 @@ from bctx_fast.data.series import Observed, check_varies
 from bctx_fast.evaluation.distributions import Calibrated, Distributions, Mixtures, SegmentPits, Stretch
 from bctx_fast.evaluation.external import external_forecasts
 from bctx_fast.evaluation.fallback import failure_note, is_flat, substitutes
+from bctx_fast.evaluation.floored import Floored
 from bctx_fast.evaluation.forecasters import ESTIMATION_ERRORS, is_function
 from bctx_fast.evaluation.levels import FirstSteps, Starts, exact_levels
 from bctx_fast.evaluation.plan import Plan, Prepared, Segment, naive_error, prepare, scored_values
@@ -29,6 +30,7 @@ from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.findings import recorded_warnings
+from bctx_fast.results.path_statistics import floored
 from bctx_fast.results.pits import next_pits, training_pits
 from bctx_fast.utils.runtime import Progress, collect_warnings, warn
 from bctx_fast.utils.types import Bools, Floats, Ints
@@ -67,7 +69,7 @@ class Piece(NamedTuple):
     notes: tuple[str, ...]
     first: Walked | None
     summaries: Floats | None
-    # For each origin, whether its medians are floored at 0.
+    # For each origin, whether its quantiles are floored at 0.
     never_negative: Bools
     pits: SegmentPits | None = None
     # Why each estimation that failed did so.
@@ -123,18 +125,12 @@ def _piece(
 
 
 def _never_negative(tracker: Tracker, prepared: Prepared) -> Bools:
-    """`tracker.never_negative` at each origin: it holds until a negative value is seen that is no outlier."""
+    """`tracker.never_negative` at each origin: it holds until a negative value has been seen."""
     if not tracker.never_negative:
         return np.zeros(len(prepared.origins), bool)
-    negative_rows = np.flatnonzero(prepared.test.unfilled() < 0).tolist()
-    follower = tracker.copy() if negative_rows else tracker
-    seen = 0
-    for row in negative_rows:
-        follower.absorb(prepared.test.part(seen, row + 1))
-        seen = row + 1
-        if not follower.never_negative:
-            return prepared.origins <= row
-    return np.ones(len(prepared.origins), bool)
+    is_negative = prepared.test.unfilled() < 0
+    first_negative = is_negative.argmax() if is_negative.any() else len(is_negative)
+    return prepared.origins <= first_negative
 
 
 def _segment_pits(model: Model, prepared: Prepared, walked: Walked) -> SegmentPits:
@@ -266,19 +262,27 @@ def _calibrated(distributions: Distributions, pieces: list[Piece]) -> Calibrated
     return Calibrated(distributions, np.concatenate(values), np.vstack(spans))
 
 
-def _exact_first_step(pieces: list[Piece]) -> Forecasts | None:
+def _exact_first_step(pieces: list[Piece], never_negative: Bools) -> Forecasts | None:
     walks = [piece.first for piece in pieces if piece.first is not None]
     if not walks:
         return None
     mean, variance, log_density = walks[0].figures if len(walks) == 1 else np.hstack([walk.figures for walk in walks])
-    first = Forecasts(mean, variance, log_density, Mixtures([walk.stretch for walk in walks], walks[0].discrete))
+    mixtures = Mixtures([walk.stretch for walk in walks], walks[0].discrete)
+    if never_negative.any():
+        mixtures = Floored(mixtures, never_negative)
+        mean = floored(mean, never_negative)
+    first = Forecasts(mean, variance, log_density, mixtures)
     first_steps = [piece.first_steps for piece in pieces if piece.first_steps is not None]
     return exact_levels(first, FirstSteps.joined(first_steps)) if first_steps else first
 
 
 def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
     """Those of each step, and with several steps those of their sum."""
-    first = _exact_first_step(pieces)
+    never_negative = np.concatenate([piece.never_negative for piece in pieces])
+    if plan.undoes_transform and plan.transform == "log":
+        # A log of 0 is no floor for the levels behind it.
+        never_negative[:] = False
+    first = _exact_first_step(pieces, never_negative)
     forecasts = [] if first is None else [first]
     if pieces[0].summaries is not None:
         discrete = pieces[0].first is not None and pieces[0].first.discrete
@@ -290,11 +294,9 @@ def _all_forecasts(pieces: list[Piece], plan: Plan) -> list[Forecasts]:
     if plan.calibrate and forecasts[0].distributions is not None and all(piece.pits for piece in pieces):
         forecasts[0] = forecasts[0]._replace(distributions=_calibrated(forecasts[0].distributions, pieces))
 
-    never_negative = np.concatenate([piece.never_negative for piece in pieces])
     if never_negative.any() and not plan.undoes_transform:
-        # As in a forecast, the steps are floored and their sum is not.
-        for step in range(plan.horizon):
-            forecasts[step] = forecasts[step]._replace(never_negative=never_negative)
+        for step, own in enumerate(forecasts):
+            forecasts[step] = own._replace(mean=floored(own.mean, never_negative), never_negative=never_negative)
     return forecasts
 
 

@@ -18,9 +18,11 @@ from bctx_fast.results.path_statistics import (
     Moments,
     conditional_moments,
     fenced_moments,
+    floored,
     log_mean_density,
     sample_quantiles,
     tail_means,
+    trimmed_moments,
 )
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints, Parameters
@@ -78,11 +80,21 @@ def _summarise_draws(
 ) -> None:
     """Fill in all but the log densities. The row of the sum is left as it is unless the draws are joint paths."""
     assert ahead.samples is not None
-    values = with_sum(ahead.samples) if ahead.joint else ahead.samples
+    values = drawn = with_sum(ahead.samples) if ahead.joint else ahead.samples
+    if ahead.never_negative and ahead.samples.min() < 0:
+        values = with_sum(floored(ahead.samples, True))
     ordered = np.ascontiguousarray(np.sort(values, axis=1))
-    means, variances = _path_moments(ahead, values, calibrated)
-    moments = fenced_moments(means, variances, least_variance or (lambda: widest_squared_deviation(ordered[0])))
+    if ahead.family is not None and ahead.family.has_trimmed_moments:
+        moments = moments_without_tails(drawn)
+    else:
+        means, variances = _path_moments(ahead, drawn, calibrated)
+        moments = fenced_moments(means, variances, least_variance or (lambda: widest_squared_deviation(ordered[0])))
     fill_from_values(values, ordered, moments, ahead.family, targets, summary[: len(values)])
+
+
+def moments_without_tails(values: Floats) -> Moments:
+    """`trimmed_moments`. All paths still count toward the mean of a tail."""
+    return trimmed_moments(values)._replace(included=np.ones(values.shape, bool))
 
 
 def widest_squared_deviation(draws: Floats) -> float:

@@ -174,8 +174,9 @@ def simulate_origins(shared: Simulation, task: Origins) -> Floats:
             request = shared.request_at(origin)
             store = PathStore(plan.horizon, plan.paths)
             tracker_at_origin.simulate(request, _noise_at(shared, origin, number % _NOISES, reused), store)
+            drawn = Ahead(store.paths.samples, None, family, store.paths.parameters)
             summaries[number] = summarise(
-                Ahead(store.paths.samples, None, family, store.paths.parameters),
+                drawn._replace(never_negative=tracker_at_origin.never_negative),
                 actual[origin : origin + plan.horizon],
                 None if starts is None else starts.at(number),
                 partial(_root_variance, tracker_at_origin, request),

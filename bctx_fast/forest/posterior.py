@@ -125,6 +125,11 @@ class Forest(Posterior):
         return 1.0
 
     @classmethod
+    def suited_to(cls, data: Observed) -> "type[Forest]":
+        """The form of this base that suits one series' training rows. It may warn that another base suits better."""
+        return cls
+
+    @classmethod
     def untrained(cls, data: Observed, alphabet: Alphabet | None) -> Self:
         """A forest with no boosters yet, and with whatever else it takes from the training rows."""
         return cls()

@@ -152,6 +152,7 @@ class AutoBCTAR(Model):
             tracker = self._with_trees(tracker, cleaning.data, hold_back)
         if cleaning.rest is not None:
             tracker.absorb(cleaning.rest)
+        tracker.floor_at_zero(data)
         return tracker
 
     @staticmethod

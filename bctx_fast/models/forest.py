@@ -158,7 +158,10 @@ class BCTForest(Model):
                 check_returns(y, 0, base.least_df_of_returns)
 
     def _train_on(self, history: History, data: Observed, hold_back: int | None) -> Tracker:
-        return self._train(data, self._checked_hold_back(data, hold_back), history.alphabet, history.calendar)
+        tracker = self._train(data, self._checked_hold_back(data, hold_back), history.alphabet, history.calendar)
+        if history.alphabet is None:
+            tracker.floor_at_zero(data)
+        return tracker
 
     def _train(self, data: Observed, hold_back: int, alphabet: Alphabet | None, calendar: Calendar = ROWS) -> Tracker:
         """Boost trees for a named base, or average ordinary trees of a `BaseModel` or of a tree model's base."""
@@ -174,7 +177,8 @@ class BCTForest(Model):
         if self._named_base is not None:
             if alphabet is not None:
                 self._check_size(alphabet)
-            return train_forest(self._named_base, data, hold_back, alphabet, calendar, given)
+            form = self._named_base.suited_to(data.part(hold_back))
+            return train_forest(form, data, hold_back, alphabet, calendar, given)
         terms = Terms(data, calendar)
         if self._tree_model is None:
             return grow_user_forest(cast(BaseModel, self.base), terms, hold_back, given)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bctx_fast.bases.base import Estimate
 from bctx_fast.data.series import Observed
+from bctx_fast.distributions.asinh_t import Asinh
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import PathStore
@@ -125,6 +126,8 @@ class Posterior(Part):
     steps_per_chunk: int
     # Whether each forecast has one component, and so is cheaper to keep than to make again.
     is_one_distribution = False
+    # The scale on which it sees a spiky series, by which its thresholds are put in the series' units.
+    warp: Asinh | None = None
 
     @property
     @abstractmethod
@@ -209,7 +212,7 @@ class Posterior(Part):
         return ()
 
     def never_negative(self, cursor: Cursor) -> bool:
-        """Whether its medians must stay at 0 or above."""
+        """Whether the cursor has a floor at 0. See `Tracker.never_negative`."""
         return cursor.floor == 0
 
     def components(self, series: Observed) -> dict[str, Floats]:

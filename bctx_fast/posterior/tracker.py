@@ -19,31 +19,40 @@ class Tracker(Part):
     """What fits and backtests hold. It passes its cursor to the posterior, and keeps the one that comes back.
 
     `rows` counts the rows of this series that were taken in: missing values too, and not those held back.
+    `never_negative` says that forecasts are floored at 0. A model sets it, and the first negative value clears it.
     """
 
     kind = "tracker"
 
-    def __init__(self, posterior: Posterior, cursor: Cursor, rows: int = 0) -> None:
+    def __init__(self, posterior: Posterior, cursor: Cursor, rows: int = 0, never_negative: bool = False) -> None:
         self.posterior = posterior
         self.cursor = cursor
         self.rows = rows
+        self.never_negative = never_negative
 
     def to_state(self) -> State:
-        return {"posterior": self.posterior, "cursor": self.cursor.to_state(), "rows": self.rows}
+        return {
+            "posterior": self.posterior,
+            "cursor": self.cursor.to_state(),
+            "rows": self.rows,
+            "never_negative": self.never_negative,
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
         cursor = Cursor.from_state(state["cursor"])
         if not state["posterior"].accepts(cursor):
             raise TypeError("its cursor does not suit its model")
-        return cls(state["posterior"], cursor, state["rows"])
+        # Older files have a floor only in the cursor of a seasonal family.
+        never_negative = state.get("never_negative", state["posterior"].never_negative(cursor))
+        return cls(state["posterior"], cursor, state["rows"], never_negative)
 
     def copy(self) -> Self:
-        return type(self)(self.posterior.copy(), self.cursor, self.rows)
+        return type(self)(self.posterior.copy(), self.cursor, self.rows, self.never_negative)
 
     def fork(self) -> Self:
         """A view that shares the posterior, and moves its own cursor."""
-        return type(self)(self.posterior, self.cursor, self.rows)
+        return type(self)(self.posterior, self.cursor, self.rows, self.never_negative)
 
     @property
     def log_evidence(self) -> float:
@@ -53,9 +62,14 @@ class Tracker(Part):
     def nobs(self) -> int:
         return self.posterior.nobs
 
-    @property
-    def never_negative(self) -> bool:
-        return self.posterior.never_negative(self.cursor)
+    def floor_at_zero(self, training: Observed) -> None:
+        """Floor forecasts at 0 from here on, unless one of the training values is negative."""
+        self.never_negative = True
+        self._watch_floor(training)
+
+    def _watch_floor(self, data: Observed) -> None:
+        if self.never_negative and (data.unfilled() < 0).any():
+            self.never_negative = False
 
     def tree(self, member: int | None = None) -> TreeView:
         return self.posterior.tree(member)
@@ -72,17 +86,21 @@ class Tracker(Part):
     def absorb(self, data: Observed, journal: Journal | None = None) -> None:
         """Learn from these rows. With a journal, the change can be undone."""
         if journal is not None:
-            journal.on_failure(self._go_back, self.cursor, self.rows)
+            journal.on_failure(self._go_back, self.cursor, self.rows, self.never_negative)
         self.cursor = self.posterior.absorb(self.cursor, data, journal)
         self.rows += len(data.values)
+        if self.never_negative:
+            self._watch_floor(data)
 
-    def _go_back(self, cursor: Cursor, rows: int) -> None:
+    def _go_back(self, cursor: Cursor, rows: int, never_negative: bool) -> None:
         self.cursor = cursor
         self.rows = rows
+        self.never_negative = never_negative
 
     def foresee(self, data: Observed, use_map: bool) -> Steps:
         """Forecast each value one step ahead, and learn nothing."""
         steps, self.cursor = self.posterior.foresee(self.cursor, data, use_map)
+        self._watch_floor(data)
         return steps
 
     def walk_forward(self, data: Observed, block: int, use_map: bool, scores_only: bool = False) -> Iterator[Steps]:
@@ -97,6 +115,7 @@ class Tracker(Part):
         for part in data.chunks(whole_blocks):
             steps, self.cursor = posterior.walk(self.cursor, part, block, use_map, scores_only)
             self.rows += len(part.values)
+            self._watch_floor(part)
             yield steps
 
     def _foresee_then_absorb(self, data: Observed, block: int, chunk: int, use_map: bool) -> Iterator[Steps]:

@@ -19,6 +19,7 @@ from bctx_fast.results.describing import subject_of, summary_of
 from bctx_fast.results.forecast import Forecast, forecast_of
 from bctx_fast.results.in_sample import InSample
 from bctx_fast.results.locking import locked
+from bctx_fast.results.path_statistics import floored
 from bctx_fast.results.pits import after_update, latest_pits
 from bctx_fast.results.regimes import Regimes
 from bctx_fast.results.requests import check_companions, checked_request
@@ -119,7 +120,7 @@ class Fit(TreeQueries, Generic[ModelT]):
 
     @property
     def _subject(self) -> Subject:
-        return subject_of(self._history)
+        return subject_of(self._history)._replace(warp=self._tracker.posterior.warp)
 
     @property
     def _has_covariates(self) -> bool:
@@ -144,7 +145,7 @@ class Fit(TreeQueries, Generic[ModelT]):
         from bctx_fast.results.explanation import explain
 
         request, _ = checked_request(self._history, 1, "average", 1, 0, exog, None, index)
-        return explain(self._tracker, self._history, request.future)
+        return explain(self._tracker, self._history, request.future, self._subject)
 
     def update(
         self,
@@ -313,7 +314,9 @@ class Fit(TreeQueries, Generic[ModelT]):
         path = self._tracker.paths(request._replace(tame=False)).samples[:, 0]
         if np.abs(path).max() > checks.MAX_MAGNITUDE:
             raise InputError("The MAP model is explosive, and this path overflowed. Simulate fewer values.")
-        return path if self._history.alphabet is None else self._history.alphabet.decode(path)
+        if self._history.alphabet is not None:
+            return self._history.alphabet.decode(path)
+        return floored(path, self._tracker.never_negative)
 
     def _in_sample(self, needed_by: str, member: int | None = None) -> InSample:
         return InSample(self._tracker, self._history.everything(needed_by), member)

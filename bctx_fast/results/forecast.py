@@ -14,14 +14,14 @@ from bctx_fast.distributions.calibration import corrected_levels, tail_levels
 from bctx_fast.distributions.families import tail_rule
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import REPLICATES
-from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Paths
+from bctx_fast.distributions.paths import MEAN_PROBABILITIES, TRIMMED, Paths
 from bctx_fast.features.history import Past
 from bctx_fast.features.transform import NAMES, Transform
 from bctx_fast.report.digits import within_error, within_errors
 from bctx_fast.report.html import table_html
 from bctx_fast.report.records import Fan, Line
 from bctx_fast.report.summary import Summary, summarise
-from bctx_fast.results.path_statistics import floored_quantile
+from bctx_fast.results.path_statistics import floored, floored_tail_mean
 from bctx_fast.results.predictions import Predictions
 from bctx_fast.results.simulated import Simulated
 from bctx_fast.utils import checks
@@ -57,7 +57,7 @@ class Origin(NamedTuple):
     paths: int
     seed: Seed
     labels: "pd.Index | None" = None
-    # Whether the median is floored at 0, as the series has never been negative.
+    # Whether quantiles and paths are floored at 0, as the series has never been negative.
     never_negative: bool = False
     # Earlier PIT values, if quantiles are to be corrected by them.
     sorted_pits: Floats | None = None
@@ -105,7 +105,13 @@ class Forecast(Predictions):
         if paths is None:
             draws = self._first.sample_first(self._origin.paths, checks.generator(self._origin.seed))
             paths = Paths(draws[None], {})
-        return Simulated(paths, self._first, self._view, calibrated=self._origin.sorted_pits is not None)
+        calibrated = self._origin.sorted_pits is not None
+        return Simulated(paths, self._first, self._view, calibrated, self._is_floored)
+
+    @property
+    def _is_floored(self) -> bool:
+        """Whether the modelled values are floored at 0. A log of 0 is no floor for the levels behind it."""
+        return self._origin.never_negative and (self._view is None or self._view.takes_differences)
 
     @property
     def _is_linear(self) -> bool:
@@ -134,10 +140,11 @@ class Forecast(Predictions):
     def mean(self) -> Floats:
         """The mean at each step, shape (horizon,), over the paths that are not `explosive`."""
         if self._view is None and self._paths is None:
-            return self._first.mean()
+            return floored(self._first.mean(), self._is_floored)
         if not self._is_linear:
             return self._simulated.moments.mean
-        return self._with_later_steps(self._viewed(self._first.mean()), lambda paths: paths.moments.mean)
+        mean = self._with_later_steps(self._viewed(self._first.mean()), lambda paths: paths.moments.mean)
+        return np.maximum(mean, self._viewed(np.zeros(1))) if self._is_floored else mean
 
     @property
     def variance(self) -> Floats:
@@ -154,7 +161,7 @@ class Forecast(Predictions):
         """The share of paths left out of each step's mean and variance, shape (horizon,).
 
         A path is left out where it lies more than 6 times as far from the median as 95% of the paths do. Levels after
-        a log or a return leave out 0.1% of each tail instead.
+        a log or a return leave out 0.1% of each tail instead, and so does a forest on an asinh scale.
         """
 
         def share_left_out(paths: Simulated) -> Floats:
@@ -162,21 +169,23 @@ class Forecast(Predictions):
 
         if not self._is_linear:
             return share_left_out(self._simulated)
-        return self._with_later_steps(np.zeros(1), share_left_out)
+        first = 2 * TRIMMED if self._first.family.has_trimmed_moments else 0.0
+        return self._with_later_steps(np.array([first]), share_left_out)
 
     def _first_quantile(self, q: float) -> Floats:
         if self._origin.sorted_pits is not None:
             q = float(corrected_levels(self._origin.sorted_pits, q))
-        return self._viewed(self._first.quantile(q))
+        return self._viewed(floored(self._first.quantile(q), self._is_floored))
 
     def _quantile(self, q: float) -> Floats:
-        quantile = self._with_later_steps(self._first_quantile(q), lambda paths: paths.quantile(q))
-        return floored_quantile(quantile, q, self._origin.never_negative and self._view is None)
+        return self._with_later_steps(self._first_quantile(q), lambda paths: paths.quantile(q))
 
     def _tail_mean(self, q: float) -> Floats:
         if self._origin.sorted_pits is not None:
             levels, weights = tail_levels(q)
             first = weights @ [self._first_quantile(level) for level in levels]
+        elif self._is_linear and self._is_floored:
+            first = self._viewed(floored_tail_mean(self._first, q))
         elif self._is_linear:
             first = self._viewed(self._first.tail_mean(q))
         else:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bctx_fast.distributions.families import Family
+from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.paths import TRIMMED
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Bools, Floats, Ints, Parameters
 
@@ -42,6 +44,13 @@ def conditional_moments(family: Family, parameters: Parameters, shape: tuple[int
         return np.full(shape, values.item()) if values.size == 1 else values.reshape(shape)
 
     return by_step(family.mean(parameters)), by_step(family.variance(parameters))
+
+
+def trimmed_moments(values: Floats) -> Moments:
+    """The moments of each step without the share TRIMMED of each tail, for draws whose far tails would decide them."""
+    low, high = np.quantile(values, [TRIMMED, 1 - TRIMMED], axis=1, keepdims=True, method="nearest")
+    inside = (low <= values) & (values <= high)
+    return Moments(np.mean(values, axis=1, where=inside), np.var(values, axis=1, where=inside), inside)
 
 
 def fenced_moments(means: Floats, variances: Floats, least_variance: Callable[[], float]) -> Moments:
@@ -192,11 +201,23 @@ def _tail_means(ordered: Floats, counts: Ints, levels: Floats, quantiles: Floats
             out[step, k] = quantile + shortfall / (counts[step] * levels[k])
 
 
+def floored(values: Floats, never_negative: bool | Bools) -> Floats:
+    """Quantiles, means or draws, with 0 in place of a negative one where the series has never been negative."""
+    if never_negative is False:
+        return values
+    return np.where(never_negative, np.maximum(values, 0.0), values)
+
+
 def floored_quantile(quantile: Floats, q: float, never_negative: bool | Bools) -> Floats:
-    """Where a series has never been negative, its median and the quantiles above it are at least 0."""
-    if q < 0.5 or never_negative is False:
-        return quantile
-    return np.where(never_negative, np.maximum(quantile, 0.0), quantile)
+    """`floored`, at any level q."""
+    return floored(quantile, never_negative)
+
+
+def floored_tail_mean(mixture: Mixture, q: float) -> Floats:
+    """The mean of the lowest share q of max(Y, 0): that of Y, less E[Y; Y <= 0] / q. It is 0 where P(Y <= 0) >= q."""
+    below_zero = mixture.compact()._partial_mean(np.zeros(mixture.n))
+    means = np.maximum(mixture.tail_mean(q) - below_zero / q, 0.0)
+    return np.where(mixture.quantile(q) > 0, means, 0.0)
 
 
 def log_mean_density(log_densities: Floats) -> Floats:

@@ -36,7 +36,7 @@ class Predictions(ABC):
     def quantile(self, q: float | ArrayLike) -> Floats:
         """The quantiles of each distribution: the least x with P(Y <= x) >= q.
 
-        Where `AutoBCTAR` has seen no negative value, the median and the quantiles above it are at least 0.
+        While `AutoBCTAR` or a forest has seen no negative value, every quantile is at least 0.
 
         Parameters
         ----------

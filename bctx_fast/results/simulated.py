@@ -13,14 +13,14 @@ from bctx_fast.results.path_statistics import (
     Moments,
     conditional_moments,
     fenced_moments,
+    floored,
     log_mean_density,
     sample_quantiles,
     tail_means,
+    trimmed_moments,
 )
 from bctx_fast.utils.types import Floats, Parameters
 
-# The share of each tail that the moments of exponentiated values leave out.
-_TRIMMED = 0.001
 # The number of values in a block of steps, and the most whose sorted copy is kept between calls.
 _BLOCK = 1 << 21
 _MOST_KEPT_SORTED = 4 * _BLOCK
@@ -35,10 +35,18 @@ class Simulated:
     """The paths, or with a transform their levels. Running sums are the levels of differences from 0.
 
     `values` has shape (steps, paths), and each figure has shape (steps,). `calibrated` says that the draws were
-    corrected by PIT values, and so do not follow their conditional distributions.
+    corrected by PIT values, and so do not follow their conditional distributions. With `never_negative` the draws
+    are floored at 0, but moments and densities stay those of the draws before that, since a floor would bias them.
     """
 
-    def __init__(self, paths: Paths, first: Mixture, transform: Transform | None, calibrated: bool = False) -> None:
+    def __init__(
+        self,
+        paths: Paths,
+        first: Mixture,
+        transform: Transform | None,
+        calibrated: bool = False,
+        never_negative: bool = False,
+    ) -> None:
         self.paths = paths
         self._first = first
         self._family = first.family
@@ -47,9 +55,17 @@ class Simulated:
         self.is_linear = transform is None or transform.name == "diff"
         # The number of paths whose conditional distributions were kept.
         self._kept = max((values.shape[1] for values in paths.parameters.values()), default=0)
-        self.values = paths.samples if transform is None else transform.levels(paths.samples)
+        self._is_trimmed = not self.is_linear or self._family.has_trimmed_moments
+        self._unfloored = self._viewed(paths.samples)
+        self.values = self._unfloored
+        if never_negative and paths.samples.min() < 0:
+            self.values = self._viewed(floored(paths.samples, True))
+
+    def _viewed(self, samples: Floats) -> Floats:
+        values = samples if self._transform is None else self._transform.levels(samples)
         if not self.is_linear:
-            np.clip(np.nan_to_num(self.values, copy=False), -CEILING, CEILING, out=self.values)
+            np.clip(np.nan_to_num(values, copy=False), -CEILING, CEILING, out=values)
+        return values
 
     def replicate(self, number: int) -> Paths:
         """One of the independent sets of paths, whose spread gives a standard error."""
@@ -78,24 +94,21 @@ class Simulated:
         assert self._transform is not None
         stop = min(steps.stop, len(self.values)) - 1
         if steps.start:
-            return self.values[steps.start - 1 : stop, : self._kept]
-        return np.vstack((np.full(self._kept, self._transform.last), self.values[:stop, : self._kept]))
+            return self._unfloored[steps.start - 1 : stop, : self._kept]
+        return np.vstack((np.full(self._kept, self._transform.last), self._unfloored[:stop, : self._kept]))
 
     @cached_property
     def moments(self) -> Moments:
         """Means and variances, and the paths that they use."""
-        of_block = self._fenced_moments if self.is_linear else self._trimmed_moments
+        of_block = self._trimmed_moments if self._is_trimmed else self._fenced_moments
         blocks = [of_block(steps) for steps in self._blocks()]
         return Moments(*map(np.concatenate, zip(*blocks, strict=True)))
 
     def _trimmed_moments(self, steps: slice) -> Moments:
-        values = self.values[steps]
-        low, high = np.quantile(values, [_TRIMMED, 1 - _TRIMMED], axis=1, keepdims=True, method="nearest")
-        inside = (low <= values) & (values <= high)
-        return Moments(np.mean(values, axis=1, where=inside), np.var(values, axis=1, where=inside), inside)
+        return trimmed_moments(self._unfloored[steps])
 
     def _fenced_moments(self, steps: slice) -> Moments:
-        values = self.values[steps]
+        values = self._unfloored[steps]
         if self._kept == values.shape[1] and not self._calibrated:
             means, variances = conditional_moments(self._family, self._conditionals(steps), values.shape)
             if self._transform is not None:
@@ -125,7 +138,7 @@ class Simulated:
         for steps in self._blocks():
             values = self.values[steps]
             ordered = self._sorted(steps)
-            included = self.moments.included[steps] if self.is_linear else np.ones(values.shape, bool)
+            included = np.ones(values.shape, bool) if self._is_trimmed else self.moments.included[steps]
             quantiles = sample_quantiles(ordered, level, self._family.discrete)
             blocks.append(tail_means(values, ordered, included, level, quantiles))
         return np.concatenate(blocks)[:, 0]

@@ -3,6 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from bctx_fast.distributions.asinh_t import Asinh
 from bctx_fast.features import forms
 from bctx_fast.features.names import THE_SERIES
 from bctx_fast.features.transform import NAMES
@@ -43,6 +46,8 @@ class Subject(NamedTuple):
     # The centre and the scale, for a description of one series. One of a whole panel stays in standard units.
     center: float = 0.0
     scale: float | None = None
+    # The scale on which the model sees a spiky series. Moves stay on it: near its centre they are the series' own.
+    warp: Asinh | None = None
 
     @property
     def noun(self) -> str:
@@ -67,6 +72,8 @@ class Subject(NamedTuple):
         if (in_logs := forms.logged(form)) is not None:
             value = max(in_logs.factor * _exp(held) - in_logs.floor, 0.0)
             unit = in_logs.unit
+        if self.warp is not None and unit in _OF_THE_SERIES:
+            return self.warp.expanded(np.array([value])).item()
         if self.scale is None:
             return value
         if unit in _OF_THE_SERIES:

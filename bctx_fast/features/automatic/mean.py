@@ -43,13 +43,15 @@ def is_persistent(values: Floats) -> bool:
     return bool(np.diff(values).var() < values.var())
 
 
-def for_mean(terms: Terms) -> Features:
+def for_mean(terms: Terms, tolerance: float = 1.0) -> Features:
     """Lags, EWMAs and seasonal profiles of the series, and the features of its companions.
 
     Where the series is persistent the offset is its last value, and levels are measured from that, so that they never
     leave their range. All are of `terms.cleaned`, which has no wild values and no large level shifts.
+    `tolerance` multiplies the least step that is wild.
     """
     bound = step_bound("y", terms.data.values)
+    bound = bound._replace(value=tolerance * bound.value)
     first = first_value("y", terms.data.values, bound.value)
     values = steady_values(terms.data.values, bound, first)
     cycles = seen_cycles(terms)

@@ -4,11 +4,11 @@ To add a base, write such a module, and register its forest below.
 """
 
 from bctx_fast.forest.likelihoods.counts import CountForest
-from bctx_fast.forest.likelihoods.mean import MeanForest
 from bctx_fast.forest.likelihoods.odds import SymbolForest
 from bctx_fast.forest.likelihoods.positive import PositiveForest
 from bctx_fast.forest.likelihoods.scale import VolatilityForest
 from bctx_fast.forest.likelihoods.ticks import TickForest
+from bctx_fast.forest.likelihoods.variants import AutoMeanForest
 from bctx_fast.forest.posterior import Forest
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.parts import import_path
@@ -23,7 +23,7 @@ def register(base: type[Forest]) -> None:
     BASES[base.name] = base
 
 
-register(MeanForest)
+register(AutoMeanForest)
 register(VolatilityForest)
 register(SymbolForest)
 register(TickForest)

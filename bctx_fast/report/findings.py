@@ -21,7 +21,7 @@ from bctx_fast.utils.writing import replacing, without_formulas
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """The results, verdicts, settings and warnings of a backtest or a race. Made by their `summary`.
+    """The results, verdicts, settings and warnings of a result, such as a backtest. Made by its `summary`.
 
     Printed, it is what the command line shows.
 

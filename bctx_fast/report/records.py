@@ -51,19 +51,6 @@ class Risk(NamedTuple):
     edge: Floats
 
 
-class States(NamedTuple):
-    """The leaves of a tree that a reader is shown."""
-
-    title: str
-    key: str
-    leaves: list[tuple[int, ...]]
-    # What each symbol of each level is called.
-    words: list[list[str]]
-    # By state: its count and meaning, and its estimates.
-    table: Any
-    estimates: Any
-
-
 class Verdict(NamedTuple):
     """A sentence of judgement, with one of `TONES`."""
 

@@ -1,6 +1,6 @@
 """The layout of reports in real browsers. `make browser` runs it; its name keeps it out of the other tests.
 
-Each engine is Playwright's own build if that is installed, or else the system's. One that has neither is skipped.
+Each engine is Playwright's own build if that is installed, or else the system's Chromium. Any other is skipped.
 With BCTX_SCREENSHOTS set to a folder, a picture of each page is left there.
 """
 
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import Error, sync_playwright
+from playwright.sync_api import sync_playwright
 
 import bctx_fast as bx
 from tests.pages import dated, prices_of
@@ -22,12 +22,8 @@ LONG_NAME = "Consolidated_Amalgamated_Holdings_plc_ordinary_shares_adjusted_clos
 # Widths in CSS pixels. That of print is A4 inside margins of 15 mm.
 VIEWS = {"laptop": (1280, "screen"), "tablet": (768, "screen"), "phone": (390, "screen"), "print": (680, "print")}
 LEAST_TEXT_PIXELS = 9
-# How to launch the system's own build. A stock Firefox is driven by WebDriver BiDi.
-SYSTEM_BUILDS = {
-    "chromium": (("chromium", "chromium-browser", "google-chrome"), {}),
-    "firefox": (("firefox", "firefox-esr"), {"channel": "moz-firefox"}),
-    "webkit": ((), {}),
-}
+# The system's own builds that Playwright can drive. It needs its own Firefox and WebKit.
+SYSTEM_BUILDS = {"chromium": ("chromium", "chromium-browser", "google-chrome"), "firefox": (), "webkit": ()}
 
 # Whatever passes the screen's edge, or is hidden in a box that scrolls with no cue before it.
 OVERFLOWS = """() => {
@@ -128,17 +124,11 @@ def playwright():
 @pytest.fixture(scope="session", params=SYSTEM_BUILDS)
 def browser(request, playwright):
     engine = getattr(playwright, request.param)
-    names, options = SYSTEM_BUILDS[request.param]
-    if Path(engine.executable_path).exists():
-        options = {}
-    elif found := next(filter(None, map(shutil.which, names)), None):
-        options = {**options, "executable_path": found}
-    else:
+    candidates = [engine.executable_path, *SYSTEM_BUILDS[request.param]]
+    found = next(filter(None, map(shutil.which, candidates)), None)
+    if found is None:
         pytest.skip(f"No {request.param} is installed. Run: playwright install {request.param}")
-    try:
-        launched = engine.launch(**options)
-    except Error as error:
-        pytest.skip(f"Playwright cannot drive this {request.param}: {error.message.splitlines()[0]}")
+    launched = engine.launch(executable_path=found)
     yield launched
     launched.close()
 
@@ -154,8 +144,6 @@ def test_a_page_fits_and_is_legible(browser, file, view):
     tab.on("request", lambda request: requests.append(request.url))
     tab.emulate_media(media=media)
     tab.goto(file.as_uri())
-    if not tab.evaluate(f"matchMedia('{media}').matches"):
-        pytest.skip(f"This build cannot emulate {media}.")
     if folder := os.environ.get("BCTX_SCREENSHOTS"):
         tab.screenshot(path=Path(folder, f"{file.stem}-{view}-{browser.browser_type.name}.png"), full_page=True)
 

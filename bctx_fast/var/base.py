@@ -142,7 +142,7 @@ class VARBase(AdditiveBase):
         mean, root, df, psi = self.posterior(node)
         tail = (1 - level) / 2
         shape = (df - len(psi) + 1) / 2
-        estimates = []
+        estimates: list[Estimate] = []
         for coefficients, rate in zip(mean.T, psi.diagonal() / 2, strict=True):
             margins = -special.stdtrit(2 * shape, tail) * np.sqrt(rate / shape) * np.linalg.norm(root, axis=1)
             estimates += map(Estimate, coefficients, coefficients - margins, coefficients + margins)

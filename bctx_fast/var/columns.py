@@ -125,7 +125,7 @@ def _relations(values: Floats, order: list[int]) -> dict[int, _Relation]:
     # In units of each column's tolerance, QR's diagonal is the root sum of squares that the earlier columns leave.
     tolerances = np.array([_tolerance(sample[:, j]) for j in varying])
     scaled = (sample[:, varying] - sample[:, varying].mean(axis=0)) / tolerances
-    residual_sizes = np.abs(np.linalg.qr(scaled, mode="r").diagonal()) / np.sqrt(len(sample))
+    residual_sizes = np.abs(np.diagonal(np.linalg.qr(scaled, mode="r"))) / np.sqrt(len(sample))
     for place in np.flatnonzero(residual_sizes <= 1).tolist():
         j = varying[place]
         sources = [earlier for earlier in range(place) if varying[earlier] not in relations]

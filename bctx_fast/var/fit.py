@@ -183,10 +183,8 @@ class VARFit(TreeQueries, Generic[ModelT]):
             As `Fit.explain`: each `state` that the next row may be in, with its `weight` and its `meaning` in words.
         """
         from bctx_fast.results.explanation import explain
-        from bctx_fast.var.describing import FrameVocabulary
 
-        vocabulary = FrameVocabulary(self._tracker, self._history, self._columns)
-        return explain(self._tracker, vocabulary.history, Future(), vocabulary=vocabulary)
+        return explain(self._tracker, self._history.histories[0], Future())
 
     @locked
     def update(self, values: Any, *, revise: bool = False) -> Self:

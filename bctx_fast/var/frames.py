@@ -50,8 +50,8 @@ class Frame(NamedTuple):
         if not self.part(0, count).is_missing().any():
             return self
         is_missing = self.is_missing()
-        for name, is_empty in zip(self.names, is_missing.all(axis=1), strict=True):
-            if is_empty:
+        for name, own in zip(self.names, is_missing, strict=True):
+            if own.all():
                 raise InputError(f"The column {name!r} has no values to train on. Drop it, or give some.")
         complete_rows = np.convolve(~is_missing.any(axis=0), np.ones(count, int), "valid")
         starts = np.flatnonzero(complete_rows == count)
@@ -70,7 +70,8 @@ class Frame(NamedTuple):
         """Without the last rows in which no series has a value."""
         if not self.part(self.n_rows - 1).is_missing().all():
             return self
-        return self.part(0, self.n_rows - int(self.is_missing().all(axis=0)[::-1].argmin()))
+        rows_with_values = np.flatnonzero(~self.is_missing().all(axis=0))
+        return self.part(0, int(rows_with_values[-1]) + 1)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """BCT-VAR."""
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -200,7 +200,7 @@ class BCTVAR(JointModel):
             resolve_thresholds(setting, data.present(data.values[:, j]))
             for j, setting in zip(on, settings, strict=True)
         )
-        contexts = Crossed(on, thresholds, self.depth)
+        contexts = Crossed(on, tuple(columns.labels[j] for j in on), thresholds, self.depth)
         prior = resolve_prior(self.prior, data.values, self.order, self.intercept)
         base = VARBase(columns.labels, self.order, self.intercept, prior)
         pipeline = Pipeline(VectorLags(self.order, len(columns.modelled)), contexts)
@@ -218,7 +218,7 @@ class BCTVAR(JointModel):
             table.index = labels
         return super()._read(table, exog, context)
 
-    def _for_panel(self, names: tuple[Hashable, ...]) -> Self:
+    def _for_panel(self, names: Sequence[Hashable]) -> Self:
         model = copy.copy(self)
         object.__setattr__(model, "_names", tuple(names))
         return model

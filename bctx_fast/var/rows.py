@@ -1,17 +1,23 @@
 """The regressors and contexts of rows that hold a value for each of several series."""
 
 import math
+from itertools import product
 
 import numpy as np
 
 from bctx_fast.data.series import Observed
 from bctx_fast.engine.trie import Contexts
 from bctx_fast.features.lags import Lags
-from bctx_fast.features.parts import ContextRule
+from bctx_fast.features.parts import ContextRule, Wording
 from bctx_fast.features.quantizers import cuts_of, quantize
+from bctx_fast.report.text import figure
+from bctx_fast.report.words import symbol_key, symbol_words
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats, State, Symbols
+
+# A key lists at most this many symbols.
+_MOST_IN_KEY = 16
 
 
 class VectorLags(Lags):
@@ -46,9 +52,12 @@ class Crossed(ContextRule):
 
     kind = "crossed"
 
-    def __init__(self, on: tuple[int, ...], by_series: tuple[tuple[float, ...], ...], depth: int) -> None:
-        """`on` has the positions of the series, and `by_series` the thresholds of each."""
+    def __init__(
+        self, on: tuple[int, ...], labels: tuple[str, ...], by_series: tuple[tuple[float, ...], ...], depth: int
+    ) -> None:
+        """`on` has the positions of the series, `labels` their names as text, and `by_series` their thresholds."""
         self.on = on
+        self.labels = labels
         self.by_series = by_series
         self.thresholds = by_series[0] if len(on) == 1 else by_series  # type: ignore[assignment]
         self.cuts_by_series = [cuts_of(thresholds, "upper") for thresholds in by_series]
@@ -61,7 +70,7 @@ class Crossed(ContextRule):
         self.widths = (symbols,) * depth
 
     def to_state(self) -> State:
-        return {"on": self.on, "by_series": self.by_series, "depth": len(self.widths)}
+        return {"on": self.on, "labels": self.labels, "by_series": self.by_series, "depth": len(self.widths)}
 
     def advance(self, recent: Symbols, signal: Floats, regressors: Floats) -> tuple[Contexts, Symbols]:
         own_symbols = [
@@ -75,6 +84,23 @@ class Crossed(ContextRule):
 
     def of_paths(self, recent: Symbols, rows: Floats) -> Symbols:
         return recent
+
+    def wording(self) -> Wording:
+        own_words = [symbol_words(thresholds, None) for thresholds in self.by_series]
+        if len(self.on) == 1:
+            (words,) = own_words
+            return Wording(words, symbol_key(words, self.by_series[0], "upper"), f"{self.labels[0]} value")
+        named = [[f"{label} {word}" for word in own] for label, own in zip(self.labels, own_words, strict=True)]
+        words = [f"({', '.join(bands)})" for bands in product(*named)]
+        key = symbol_key(words[:_MOST_IN_KEY], None, "upper")
+        if len(words) > _MOST_IN_KEY:
+            key += ", ..."
+        return Wording(words, key, "row")
+
+    def cuts_in_words(self) -> str:
+        """Such as "gdp, cut at 0.5; inflation, cut at 2, 4"."""
+        pairs = zip(self.labels, self.by_series, strict=True)
+        return "; ".join(f"{label}, cut at {figure(thresholds)}" for label, thresholds in pairs)
 
     def padded_cuts(self) -> Floats:
         """A row of cuts for each series, filled up with infinity."""

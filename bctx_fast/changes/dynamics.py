@@ -27,7 +27,8 @@ _MOST_STATES = 40
 def checked_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(
-            f"change_points cuts one series by a model of one series, which {model!r:.60} is not. {_REMEDY}"
+            f"change_points needs a model of one series, such as BCTAR(), and was given {model!r:.40}. "
+            "Segment each series apart, or give the others as exog."
         )
     return model
 

@@ -36,6 +36,9 @@ def results():
         "symbol backtest": bx.backtest(bx.BCT(2), "abcab" * 9),
         "traffic light": run.traffic_light(),
         "es test": run.es_test(),
+        "report": run.summary(),
+        "change points": bx.change_points(y),
+        "var fit": bx.BCTVAR().fit(y.reshape(-1, 2)),
         "race": bx.race({"tree": bx.BCTAR(), "naive": bx.baselines.Naive()}, y),
     }
 

@@ -2,7 +2,8 @@
 
 from bctx_fast.baselines.dcc import DCC
 from bctx_fast.baselines.linear import HAR, Naive, SeasonalNaive
+from bctx_fast.baselines.profile import TimeOfDay
 from bctx_fast.baselines.state_space import ARIMA, ETS
 from bctx_fast.baselines.volatility import EWMA, GARCH, HistoricalSimulation
 
-__all__ = ["ARIMA", "DCC", "ETS", "EWMA", "GARCH", "HAR", "HistoricalSimulation", "Naive", "SeasonalNaive"]
+__all__ = ["ARIMA", "DCC", "ETS", "EWMA", "GARCH", "HAR", "HistoricalSimulation", "Naive", "SeasonalNaive", "TimeOfDay"]

@@ -45,6 +45,8 @@ class Span(NamedTuple):
     exog: Floats | None = None
     # With calibration: the sorted PIT values that are known at an origin.
     sorted_pits_at: Callable[[int], Floats] | None = None
+    # The labels of y and of the horizon after it, if the series has any.
+    all_labels: Any = None
 
     @property
     def training(self) -> Floats:

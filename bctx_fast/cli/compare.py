@@ -46,7 +46,7 @@ def command(
         typer.Option("--higher-is-better/--lower-is-better", help="Needed for scores.", show_default=False),
     ] = None,
     level: Annotated[float, typer.Option(help="The confidence of the Nemenyi test.")] = 0.90,
-    loss: Annotated[str, typer.Option(help="For two backtests: log, squared or absolute.")] = "log",
+    loss: Annotated[str, typer.Option(help="For two backtests: log, squared, absolute or qlike_mean.")] = "log",
     step: Annotated[
         str | None, typer.Option(help="For two backtests with --horizon: one step, or sum. Default: the mean of all.")
     ] = None,

@@ -47,12 +47,15 @@ BASELINES = {
     "ets": _Baseline("ETS", "period", int),
     "naive": _Baseline("Naive"),
     "seasonal-naive": _Baseline("SeasonalNaive", "period", int, needs_variant=True),
+    "time-of-day": _Baseline("TimeOfDay", "days", int),
 }
 
 
 # What may stand before a model's name to pool it, and whether that pooled model reads market features.
 _POOLED = "pooled"
 _POOLED_PREFIXES = {_POOLED: True, "pooled-no-market": False}
+# What stands before a model's name to search its thresholds and order on the training values.
+_SELECT = "select"
 
 
 def parse_entrants(names: str) -> dict[str, Any]:
@@ -87,6 +90,10 @@ def with_default_base(entrants: dict[str, Any], find_base: Callable[[], str]) ->
 
 def _entrant(text: str) -> Any:
     name, _, setting = text.partition(":")
+    if name == _SELECT:
+        from bctx_fast.selection.select import search_of
+
+        return search_of(_entrant(setting or registry.DEFAULT_MODEL))
     if name not in _POOLED_PREFIXES:
         return _unpooled_entrant(text)
     inner = setting if ":" in text else DEFAULT_POOLED_MODEL
@@ -119,6 +126,7 @@ def entrants_option() -> Any:
     pooled = ", ".join(_usage(prefix, "model") for prefix in _POOLED_PREFIXES)
     about = (
         f"Separated by commas. Models: {models}. One model for all series: {pooled}. Baselines: {baselines}. "
+        f"A search of thresholds and orders: {_usage(_SELECT, 'model')}. "
         "DIST is t (default), normal or skewt."
     )
     return Annotated[str, typer.Option(help=about)]

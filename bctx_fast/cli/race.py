@@ -8,6 +8,7 @@ import typer
 import bctx_fast as bx
 from bctx_fast.cli.entrants import parse_entrants, pooled_among, with_default_base, with_pooled_twins
 from bctx_fast.cli.inputs import File, InputOptions, Loaded, WorkOptions
+from bctx_fast.cli.losses import CHOICES, loss_at_step, parse_loss
 from bctx_fast.cli.models import Market
 from bctx_fast.cli.outputs import OutputOptions
 from bctx_fast.cli.pooling import default_base, read_pooled
@@ -16,8 +17,6 @@ from bctx_fast.cli.rolling import Alpha, RollingOptions
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings
-
-_LOSSES = ("crps", "log", "squared", "absolute", "qlike")
 
 
 def command(
@@ -28,7 +27,8 @@ def command(
     work: WorkOptions,
     rolling: RollingOptions,
     models: str = "auto,ets,naive",
-    loss: Annotated[str, typer.Option(help="For the tests: crps, log, squared, absolute or qlike.")] = "crps",
+    loss: Annotated[str, typer.Option(help=f"For the tests: {CHOICES}.")] = "crps",
+    step: Annotated[str | None, typer.Option(help="Test one step, or sum. Default: the mean of all.")] = None,
     alpha: Alpha = 0.01,
     pooled: Annotated[
         bool, typer.Option("--pooled", help="Also enter each model pooled, or else the default pooled forest.")
@@ -38,7 +38,7 @@ def command(
     """Backtest several models on the same origins, and test which are best."""
     out.check(file)
     check_report_destinations(rolling.report, rolling.tables, file)
-    checks.one_of("--loss", loss, _LOSSES)
+    tested_loss = loss_at_step(parse_loss(loss), step, rolling.horizon)
     checks.probability("--alpha", alpha)
     if out.plot is not None:
         raise InputError("A race's pictures are in its page. Use --report.")
@@ -51,7 +51,7 @@ def command(
         # The race's own warnings sum up those that its report has in full.
         with collect_warnings(), work.workers() as workers:
             race = bx.race(entrants, loaded.series, **options, **workers)
-        report = race.summary(loss, alpha)
+        report = race.summary(tested_loss, alpha)
     out.write(lambda: race.scores, None)
     return give(as_run(report, invocation, file, notes, loaded.errors), out, rolling.report, rolling.tables)
 

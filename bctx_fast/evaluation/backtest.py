@@ -1,10 +1,12 @@
 """Walk-forward evaluation: forecast from each origin with the earlier values alone."""
 
+import copy
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict
-from datetime import date
+from datetime import date, timedelta
+from functools import partial
 from typing import Any, Protocol, TypedDict, Unpack, overload
 
 import numpy as np
@@ -23,6 +25,7 @@ from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.pooled import pooled_backtests
 from bctx_fast.evaluation.rolling import Job, run_job
 from bctx_fast.evaluation.run import Backtest
+from bctx_fast.evaluation.searches import as_model, search_arguments
 from bctx_fast.evaluation.start import Position
 from bctx_fast.joint.model import as_joint_model
 from bctx_fast.joint.protocol import JointModel
@@ -38,6 +41,8 @@ from bctx_fast.utils.lazy import pd
 
 # A position, or a date in any form that pandas reads.
 TestStart = int | np.integer | str | date | np.datetime64 | None
+# A number of rows, or a time such as "1D".
+Every = int | str | timedelta | np.timedelta64
 
 
 class Table(Protocol):
@@ -55,10 +60,11 @@ class _Options(TypedDict, total=False):
     hold_back: int | None
     transform: str | None
     horizon: int
-    every: int
+    every: Every
     retrain_every: int | None
     window: int | None
     calibrate: bool
+    levels: bool
     paths: int
     seed: int
     n_jobs: int
@@ -137,6 +143,18 @@ class Backtests(Results[Backtest]):
         """
         self.summary(alpha).write_page(path)
 
+    def levels(self) -> "Backtests":
+        """Each series' backtest in its own units, before the transform. See `Backtest.levels`.
+
+        Returns
+        -------
+        Backtests
+        """
+        converted = copy.copy(self)
+        converted.results = {name: run.levels() for name, run in self.results.items()}
+        converted.errors = dict(self.errors)
+        return converted
+
     def _finished(self) -> dict[Hashable, Backtest]:
         if not self.results:
             raise InputError("Every series failed, so there is nothing to show. See .errors.")
@@ -199,10 +217,11 @@ def backtest(
     hold_back: int | None = None,
     transform: str | None = None,
     horizon: int = 1,
-    every: int = 1,
+    every: Every = 1,
     retrain_every: int | None = None,
     window: int | None = None,
     calibrate: bool = False,
+    levels: bool = False,
     paths: int = 2000,
     seed: int = 0,
     n_jobs: int = -1,
@@ -212,14 +231,16 @@ def backtest(
 
     Parameters
     ----------
-    model : Model or external forecaster
+    model : Model, Selection or external forecaster
         One of this package's models, one of `baselines`, an sktime forecaster, or a function of (history, horizon)
-        that returns point forecasts of shape (horizon,) or draws of shape (paths, horizon).
+        that returns point forecasts of shape (horizon,) or draws of shape (paths, horizon). A `Selection` has its
+        search repeated on the training values, and brings its `transform`.
     y : array-like, Series, DataFrame or dict
         One series, or many as in `fit_many`.
     test_start : int or date, optional
         The first value to forecast: a position (from the end if negative) or a date. By default, the middle. A number
-        past the series' end may be a year. Text that could be either of two dates in the series is refused.
+        past the series' end may be a year. Text that could be either of two dates in the series is refused. Text
+        may end in a time zone, as "2023-01-03 11:00 America/New_York" does.
     method : {"average", "map"}
         As in `Fit.forecast`.
     refit_every : int
@@ -230,8 +251,9 @@ def backtest(
         forecaster that can use it.
     horizon : int
         The number of steps from each origin. Origins stop where the series no longer holds all of them.
-    every : int
-        The distance between origins.
+    every : int, str or timedelta
+        The distance between origins: a number of rows, or a time such as "30min", "1D", "1W" or "1M". Origins by the
+        clock keep to `test_start`'s local time of day, through absent bars and daylight saving.
     retrain_every : int, optional
         Thresholds, priors and candidates are chosen afresh after every so many values. By default, only at the start.
     window : int, optional
@@ -240,6 +262,8 @@ def backtest(
     calibrate : bool
         Correct the quantiles and the expected shortfall by the PIT values of the last 1,000 one-step forecasts.
         The rule is the same for every model that has a distribution.
+    levels : bool
+        Give the result of `Backtest.levels` at once, which spares a second run.
     paths, seed : int
         The number of simulated paths from each origin, for the steps past the first, and their seed. Each of many
         series gets its own random numbers, from the seed and its name.
@@ -253,6 +277,10 @@ def backtest(
     Backtest, Backtests or JointBacktest
         For many series, a mapping from their names to their backtests. A joint model's also has its portfolios.
     """
+    model = as_model(model)
+    searched = search_arguments(model)
+    if transform is None and searched is not None:
+        transform = searched.transform
     plan = Plan(
         start=0,
         use_map=checks.one_of("method", method, METHODS) == "map",
@@ -260,13 +288,14 @@ def backtest(
         hold_back=hold_back,
         transform=transform,
         horizon=horizon,
-        every=every,
         retrain_every=retrain_every,
         window=window,
         calibrate=calibrate,
+        levels=levels,
         paths=paths,
         seed=seed,
-    ).checked()
+    )
+    plan = plan.spaced(every, test_start).checked()
     if (joint := as_joint_model(model)) is not None:
         return joint_backtest(model, joint, y, exog, context, plan, test_start, n_jobs, executor)
     check_model(model, plan, exog, context)
@@ -284,6 +313,8 @@ def check_model(model: object, plan: Plan, exog: object, context: object) -> Non
         raise InputError(
             f"{name_of(model)} forecasts a whole panel jointly. Run backtest on it, and compare its portfolios' runs."
         )
+    if (searched := search_arguments(model)) is not None:
+        searched.check_same_inputs(plan.transform, exog, context)
     if isinstance(model, Pooled):
         model = model.model
     if isinstance(model, Model):
@@ -327,8 +358,17 @@ def one_series(
         alphabet = model._alphabet([alphabet.decode(training[~np.isnan(training)])])
         data = observe(y, exog, context, Shape(alphabet, None, model._wide_context)).part(0, rows)
     job = Job(model, join([data]), alphabet, plan)
+    return _reported(job, n_jobs, executor)
+
+
+def _reported(job: Job, n_jobs: int, executor: Executor | None) -> Backtest:
+    """The job's backtest, which can make its report, and run again for its levels."""
     run = run_job(job, n_jobs, executor)
     run._page = BacktestPage(job)
+    if job.plan.scored_transform is not None:
+        # The executor may have been shut down by then.
+        in_levels = job._replace(plan=job.plan._replace(levels=True))
+        run._offer_levels(partial(_reported, in_levels, n_jobs, None))
     return run
 
 

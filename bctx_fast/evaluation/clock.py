@@ -85,7 +85,7 @@ class Clock(NamedTuple):
     text: str
     period: Period
     test_start: Any
-    # Whether a bar that is absent from a session may be an origin. A pooled model has no forecast for one.
+    # Whether a bar that is absent from a session may be an origin.
     keeps_absent_bars: bool = True
     # The first time, as local time in `zone`. With no zone, it is in that of the labels.
     first: int | None = None

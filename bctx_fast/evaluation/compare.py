@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from bctx_fast.data.series import as_floats, as_vector
 from bctx_fast.evaluation.frames import OriginLosses, Step, frame_losses
-from bctx_fast.evaluation.run import LOSSES, Backtest
+from bctx_fast.evaluation.losses import Loss, checked_loss
+from bctx_fast.evaluation.run import Backtest
 from bctx_fast.report.html import facts_html, table_html
 from bctx_fast.report.text import facts_text, table_text
 from bctx_fast.utils import checks
@@ -193,7 +194,7 @@ class DieboldMariano:
 def diebold_mariano(
     first: "Backtest | pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike",
     second: "Backtest | pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike",
-    loss: str = "log",
+    loss: Loss = "log",
     lags: int = 0,
     *,
     q: float | None = None,
@@ -205,8 +206,9 @@ def diebold_mariano(
     ----------
     first, second : Backtest, DataFrame or array-like of shape (n,)
         Two backtests, their frames, or two arrays of losses.
-    loss : str
-        As in `Backtest.losses`. Frames have only "log", "squared" and "absolute".
+    loss : str or callable
+        As in `Backtest.losses`. Frames have only "log", "squared", "absolute" and "qlike_mean". Without `step`, a
+        function gets each whole backtest.
     lags : int
         The number of autocovariances in the variance of the mean difference, with Bartlett weights (Newey-West).
         With 0, backtests whose horizons overlap use as many as they overlap by. Either way, the small-sample
@@ -221,7 +223,7 @@ def diebold_mariano(
     -------
     DieboldMariano
     """
-    checks.one_of("loss", loss, LOSSES)
+    checked_loss(loss)
     if _is_array(first) and _is_array(second):
         if step is not None:
             raise InputError("Arrays of losses have no steps. Leave step out, or give the backtests.")
@@ -254,13 +256,23 @@ def at_step(run: Backtest, step: Step) -> list[Backtest]:
     return [run, *run._later] if step is None else [run.step(step)]
 
 
-def _origin_losses(run: object, loss: str, q: float | None, step: Step) -> OriginLosses:
+def losses_at(run: Backtest, loss: Loss, q: float | None, step: Step) -> OriginLosses:
+    """Each origin's loss at a `Step`. For None, a named loss is averaged, and a function gets the whole backtest."""
+    steps = at_step(run, step)
+    scored = steps
+    if callable(loss):
+        scored = steps[:1] if step is None or isinstance(step, str) else [run._step_alone(step)]
+    losses = np.mean([each.losses(loss, q=q) for each in scored], axis=0)
+    return OriginLosses(np.array([each.actual for each in steps]), losses, steps[-1]._targets.overlap)
+
+
+def _origin_losses(run: object, loss: Loss, q: float | None, step: Step) -> OriginLosses:
     if _is_array(run):
         raise InputError("One run is an array of losses, and the other is not. Give two arrays, or two backtests.")
     if not isinstance(run, Backtest):
         return frame_losses(run, loss, step)
-    (chosen,) = at_step(run, 1 if step is None else step)
-    return OriginLosses(chosen.actual[None], chosen.losses(loss, q=q), chosen._targets.overlap)
+    takes_first_step = step is None and not callable(loss)
+    return losses_at(run, loss, q, 1 if takes_first_step else step)
 
 
 def fewest_losses(overlap: int) -> int:

@@ -96,6 +96,7 @@ def _from_baseline(model: Baseline, task: Task) -> Answer:
             labels=None if task.labels is None else task.labels[:trained],
             exog=None if task.exog is None else task.exog[: seen + task.horizon],
             sorted_pits_at=task.sorted_pits_at,
+            all_labels=None if task.labels is None else task.labels[: seen + task.horizon],
         )
 
     spans = []

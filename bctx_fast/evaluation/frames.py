@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast.data.series import as_floats
+from bctx_fast.evaluation.losses import Loss, loss_name, qlike_mean
+from bctx_fast.evaluation.records import Targets
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.types import Floats
@@ -22,7 +24,7 @@ class OriginLosses(NamedTuple):
     overlap: int
 
 
-def frame_losses(frame: Any, loss: str, step: Step) -> OriginLosses:
+def frame_losses(frame: Any, loss: Loss, step: Step) -> OriginLosses:
     """One loss for each origin, from `Backtest.to_frame` or from the table that `bctx backtest --output` writes."""
     if "unique_id" in frame and len(set(frame["unique_id"])) > 1:
         raise InputError(
@@ -71,11 +73,13 @@ def _column(frame: Any, name: str) -> Floats:
     return as_floats(frame[name], name)
 
 
-def _row_losses(frame: Any, actual: Floats, loss: str) -> Floats:
+def _row_losses(frame: Any, actual: Floats, loss: Loss) -> Floats:
     if loss == "log":
         return -_column(frame, "log_density")
     if loss == "squared":
         return (actual - _column(frame, "mean")) ** 2
     if loss == "absolute":
         return np.abs(actual - _column(frame, "mean"))
-    raise InputError(f"A frame does not hold the {loss} loss. Give the backtests themselves.")
+    if loss == "qlike_mean":
+        return qlike_mean(Targets(actual, range(len(actual))), _column(frame, "mean"))
+    raise InputError(f"A frame does not hold the {loss_name(loss)} loss. Give the backtests themselves.")

@@ -36,6 +36,8 @@ def joint_backtest(
     executor: Executor | None,
 ) -> JointBacktest:
     """`described` is the model as the user gave it."""
+    if plan.undoes_transform:
+        raise InputError("A joint backtest has no levels. Score its portfolios, or backtest each series on its own.")
     with Spreading(n_jobs, executor):
         reading, shape = model._read(y, exog, context)
         panel = reading.panel.until_last_value()

@@ -55,12 +55,9 @@ class Plan(NamedTuple):
             return self._replace(every=checks.whole("every", every, 1))
         return self._replace(clock=Clock.of(every, test_start))
 
-    @property
-    def spacing(self) -> str:
-        """The distance between origins, in words."""
-        if self.clock is not None:
-            return self.clock.text
-        return "1 value" if self.every == 1 else f"{self.every:,} values"
+    def on_given_rows(self) -> "Plan":
+        """This plan, with no absent bar among its origins. A pooled model has no forecast for one."""
+        return self if self.clock is None else self._replace(clock=self.clock._replace(keeps_absent_bars=False))
 
     @property
     def undoes_transform(self) -> bool:
@@ -139,7 +136,7 @@ class Plan(NamedTuple):
         segments = []
         for begin in range(self.start, origins_end, length):
             end = min(begin + length, origins_end)
-            own = origins[bisect_left(origins, begin) : bisect_left(origins, end)]  # type: ignore[arg-type]
+            own = origins[bisect_left(origins, begin) : bisect_left(origins, end)]
             first_training_row = begin - self.window if self.window else 0
             if len(own):
                 segments.append(Segment(first_training_row, begin, end, own))

@@ -1,30 +1,36 @@
 """The backtest of a pooled model: one walk over the panel's dates, cut into a `Backtest` for each series.
 
 `test_start`, `refit_every`, `retrain_every` and `window` count the panel's dates. `every` and `horizon` count each
-series' own rows, as they do for a model of one series, so that a race has the same origins for both.
+series' own rows, as they do for a model of one series, so that a race has the same origins for both. Origins by the
+clock are picked among each series' own rows too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
-from bctx_fast.data.series import Observed, read_only
+from bctx_fast.data.series import Observed, Shape, read_only
 from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Ahead
 from bctx_fast.evaluation.distributions import SegmentPits, Stretch
+from bctx_fast.evaluation.levels import FirstSteps, Starts, summarise
 from bctx_fast.evaluation.pages.backtest import BacktestPage
 from bctx_fast.evaluation.plan import Plan, Segment, check_size, seasonal_naive_error
 from bctx_fast.evaluation.rolling import Job, Piece, backtest_of
 from bctx_fast.evaluation.run import Backtest
-from bctx_fast.evaluation.samples import WIDTH, summarise_paths
+from bctx_fast.evaluation.samples import WIDTH
+from bctx_fast.evaluation.searches import search_arguments
 from bctx_fast.evaluation.start import RowNumber
 from bctx_fast.evaluation.walks import Walked
+from bctx_fast.features.imputation import carried_forward
 from bctx_fast.features.parts import Future
+from bctx_fast.features.transform import Transform
 from bctx_fast.panel.batch import Outcome, warn_of_failures
 from bctx_fast.panel.seeds import series_seed
 from bctx_fast.pooled.ahead import SeriesAhead
@@ -55,12 +61,19 @@ class _Series(NamedTuple):
     values: Floats
     # The place among those of the first test row.
     start: int
+    # The values that are scored: the modelled ones, or in a backtest of levels the raw ones.
+    scored: Floats
+    # In a backtest of levels, the transform as it stands before each row.
+    starts: Starts | None
+    # With origins by the clock, the places of those among `dates`.
+    clock_rows: Ints | None
 
     def origins(self, forecast_dates: Ints, plan: Plan) -> Ints:
         """Of the dates on which it was forecast, the places in `forecast_dates` that are origins."""
         rows = np.searchsorted(self.dates, forecast_dates)
         has_room = rows + plan.horizon <= len(self.dates)
-        return np.flatnonzero(has_room & ((rows - self.start) % plan.every == 0))
+        is_due = (rows - self.start) % plan.every == 0 if self.clock_rows is None else np.isin(rows, self.clock_rows)
+        return np.flatnonzero(has_room & is_due)
 
 
 class _SeriesWalk(NamedTuple):
@@ -82,15 +95,43 @@ def pooled_backtests(
     """Each series' backtest, or why it has none, in the order in which the series were given."""
     with Spreading(n_jobs, executor):
         reading, shape = model._read(y, exog, context)
-        labels = reading.panel.labels
-        plan = _placed_on_dates(plan, test_start, labels)
+    plan = _placed_on_dates(plan.on_given_rows(), test_start, reading.panel.labels)
+    outcomes = _outcomes(model, reading, shape, plan, n_jobs, executor)
+    if plan.scored_transform is not None:
+        levels = _PanelLevels(partial(_outcomes, model, reading, shape, plan._replace(levels=True), n_jobs, None))
+        for name, outcome in outcomes.items():
+            if outcome.error is None:
+                outcome.result._offer_levels(partial(levels.of, name))
+    return outcomes
+
+
+class _PanelLevels:
+    """The panel's backtest in levels. It runs once, when the levels of some series are first asked for."""
+
+    def __init__(self, run: Callable[[], dict[Any, Outcome]]) -> None:
+        self._run = run
+
+    @cached_property
+    def _outcomes(self) -> dict[Any, Outcome]:
+        return self._run()
+
+    def of(self, name: Any) -> Backtest:
+        return self._outcomes[name].result
+
+
+def _outcomes(
+    model: Pooled, reading: Reading, shape: Shape, plan: Plan, n_jobs: int, executor: Executor | None
+) -> dict[Any, Outcome]:
+    """`pooled_backtests`, for a panel that has been read and a plan that has been placed on its dates."""
+    labels = reading.panel.labels
+    with Spreading(n_jobs, executor):
         if isinstance(shape.encode, Alphabet):
             reading, alphabet = _in_training_alphabet(model, reading, shape.encode, plan.start)
             shape = shape._replace(encode=alphabet)
         origins = plan.origin_count(len(labels)) * len(reading.panel.names)
         check_size(origins, plan)
         history, faults = model._history(reading, shape, plan.start, plan.transform)
-        every_series = list(_each_series(history, plan.start))
+        every_series = list(_each_series(history, plan))
         pieces: list[list[Piece]] = [[] for _ in every_series]
         segments = plan.segments(len(labels))
         with Progress("Backtesting", len(segments)) as progress:
@@ -151,7 +192,7 @@ def panel_start(model: Pooled, y: Any, plan: Plan, test_start: Any) -> Any:
     return labels[start] if is_dated(labels) else RowNumber(labels[start])
 
 
-def _each_series(history: PanelHistory, test_start: int) -> Iterator[_Series]:
+def _each_series(history: PanelHistory, plan: Plan) -> Iterator[_Series]:
     """Each series with the rows that it would have alone: those that were given, without blanks at either end."""
     panel = history.kept
     modelled = read_on(history, Marks.unread(len(panel.names)), 0, finds_halts=False).values
@@ -159,7 +200,16 @@ def _each_series(history: PanelHistory, test_start: int) -> Iterator[_Series]:
         dates = np.flatnonzero(panel.given[:, series])
         has_value = np.flatnonzero(~np.isnan(panel.values[dates, series]))
         dates = dates[has_value[0] : has_value[-1] + 1] if len(has_value) else dates[:0]
-        yield _Series(dates, modelled[dates, series], int(np.searchsorted(dates, test_start)))
+        start = int(np.searchsorted(dates, plan.start))
+        clock_rows = None if plan.clock is None else plan.clock.origins(panel.labels[dates], start)
+        values = modelled[dates, series]
+        own = _Series(dates, values, start, values, None, clock_rows)
+        if plan.levels and plan.transform is not None:
+            raw = panel.values[dates, series]
+            # A pooled model forecasts the whole change over a gap, so none is stretched.
+            last = carried_forward(np.append(np.nan, raw), None)[:-1]
+            own = own._replace(scored=raw, starts=Starts(plan.transform, last, np.ones(len(raw))))
+        yield own
 
 
 def _segment_pieces(
@@ -168,9 +218,11 @@ def _segment_pieces(
     """Train on a segment's first dates, and forecast its others. Returns a piece for each series that has origins."""
     # Its rows keep their numbers in the whole panel.
     history = whole._replace(kept=whole.kept.dates(segment.first, segment.end), first_row=segment.first)
+    training = history.until(segment.begin)
+    if search_arguments(model) is not None:
+        model = model._best_on(training._replace(first_row=0))  # type: ignore[attr-defined]
     pooling = model._pooling()
     hold_back = model._hold_back(plan.hold_back)
-    training = history.until(segment.begin)
     tracker = train(pooling, training, hold_back)
     earlier_pits = training_pits(pooling, training, hold_back) if plan.calibrate else None
     walk = Walk(plan.refit_every, segment.begin, plan.use_map)
@@ -228,6 +280,8 @@ class _Origin(NamedTuple):
     request: Request
     sorted_pits: Floats | None
     actual: Floats
+    # In a backtest of levels, the transform to undo.
+    start: Transform | None
 
 
 def _simulated(
@@ -278,7 +332,8 @@ def _origin(whole: PanelHistory, series: int, own: _Series, walk: _SeriesWalk, n
     future = Future(exog, None, whole.clock(panel.labels[known_dates]))
     seed = [series_seed(plan.seed, panel.names[series]), date]
     request = Request(plan.horizon, plan.paths, plan.use_map, seed, future)
-    return _Origin(series, request, walk.sorted_pits_at(walk.origins[number]), own.values[steps])
+    start = None if own.starts is None else own.starts.at(first)
+    return _Origin(series, request, walk.sorted_pits_at(walk.origins[number]), own.scored[steps], start)
 
 
 def _summarise(shared: tuple[PanelTracker, Family, Plan], origin: _Origin) -> Floats:
@@ -288,7 +343,7 @@ def _summarise(shared: tuple[PanelTracker, Family, Plan], origin: _Origin) -> Fl
     request = origin.request
     paths = ahead.paths(request, Noise(plan.paths, plan.horizon, request.seed, origin.sorted_pits))
     drawn = Ahead(paths.samples, None, family, paths.parameters)
-    return summarise_paths(drawn, origin.actual, lambda: ahead.root_variance(request), plan.calibrate)
+    return summarise(drawn, origin.actual, origin.start, lambda: ahead.root_variance(request), plan.calibrate)
 
 
 def _piece(
@@ -299,12 +354,13 @@ def _piece(
     is_origin[walk.origins] = True
     mixture = walk.mixture.only(is_origin)
     rows = np.searchsorted(own.dates, walk.dates[walk.origins])[:, None] + np.arange(plan.horizon)
-    actual = own.values[rows]
+    actual = own.scored[rows]
+    modelled = own.values[rows[:, 0]]
     labels = [whole.kept.labels[own.dates[step]] for step in rows.T]
-    figures = np.array([*mixture.moments(), mixture.log_density(np.nan_to_num(actual[:, 0]))])
+    figures = np.array([*mixture.moments(), mixture.log_density(np.nan_to_num(modelled))])
     first = Walked(figures, Stretch([mixture.compact()]), mixture.family.discrete)
     is_training = (segment.first <= own.dates) & (own.dates < walk.dates[0])
-    scale = seasonal_naive_error(own.values[is_training], whole.calendar, whole.kept.labels[own.dates[is_training]])
+    scale = seasonal_naive_error(own.scored[is_training], whole.calendar, whole.kept.labels[own.dates[is_training]])
     return Piece(
         actual=actual,
         labels=labels,
@@ -315,6 +371,7 @@ def _piece(
         summaries=summaries,
         never_negative=np.zeros(len(actual), bool),
         pits=walk.pits,
+        first_steps=None if own.starts is None else FirstSteps(own.starts.part(rows[:, 0]), modelled, actual[:, 0]),
     )
 
 
@@ -328,7 +385,8 @@ def _backtest(
     )
     start = data.labels.get_loc(pieces[0].labels[0][0])
     window = None if plan.window is None else min(plan.window, start)
-    job = Job(model, data, history.alphabet, plan._replace(start=start, window=window))
+    own_plan = plan._replace(start=start, window=window).with_clock_rows(data.labels)
+    job = Job(model, data, history.alphabet, own_plan)
     run = backtest_of(job, pieces)
     run._page = BacktestPage(job)
     return run

@@ -14,10 +14,11 @@ import numpy as np
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Shape, complete_span, gather
-from bctx_fast.evaluation.backtest import Backtests, TestStart, check_model, many_series, one_series
+from bctx_fast.evaluation.backtest import Backtests, Every, TestStart, check_model, many_series, one_series
 from bctx_fast.evaluation.compare import Comparison, compare
 from bctx_fast.evaluation.forecasters import takes_exog
 from bctx_fast.evaluation.frames import Step
+from bctx_fast.evaluation.losses import Loss, loss_name
 from bctx_fast.evaluation.pages.backtest import job_of
 from bctx_fast.evaluation.pages.race import Outcome, race_report
 from bctx_fast.evaluation.pages.settings import python_call
@@ -25,6 +26,7 @@ from bctx_fast.evaluation.pages.wording import attributed, by_series
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.pooled import panel_start
 from bctx_fast.evaluation.run import Backtest
+from bctx_fast.evaluation.searches import as_model
 from bctx_fast.evaluation.standings import Losses, score_table, usual_loss
 from bctx_fast.evaluation.start import Position
 from bctx_fast.models.base import Model
@@ -114,19 +116,36 @@ class Race:
         tables = [score_table(runs, step) for runs in self._by_series().values()]
         return sum(tables[1:], tables[0]) / len(tables)
 
-    def _losses(self, runs: Mapping[Any, Backtest], loss: str, step: Step, q: float | None) -> Losses:
+    def levels(self) -> "Race":
+        """The race in the series' own units, before the transform. See `Backtest.levels`.
+
+        Returns
+        -------
+        Race
+        """
+        runs = {name: run.levels() for name, run in self.runs.items()}
+        converted = Race(runs, dict(self.errors))
+        converted._warnings = self._warnings
+        if self._asked is not None:
+            plan, test_start = self._asked
+            converted._asked = (plan._replace(levels=True), test_start)
+        return converted
+
+    def _losses(self, runs: Mapping[Any, Backtest], loss: Loss, step: Step, q: float | None) -> Losses:
         losses = Losses.of(runs, loss, step, q)
-        if absent := [name for name in runs if name not in losses.table]:
-            warn(f"{', '.join(map(repr, absent))} cannot have the {loss} loss, and took no part in this comparison.")
+        absent = ", ".join(repr(name) for name in runs if name not in losses.table)
+        if absent:
+            warn(f"{absent} cannot have the {loss_name(loss)} loss, and took no part in this comparison.")
         return losses
 
-    def diebold_mariano(self, loss: str = "crps", *, step: Step = None, q: float | None = None) -> "pd.DataFrame":
+    def diebold_mariano(self, loss: Loss = "crps", *, step: Step = None, q: float | None = None) -> "pd.DataFrame":
         """The Diebold-Mariano test of each model against the best.
 
         Parameters
         ----------
-        loss : str
-            As in `Backtest.losses`. A model that cannot have it is left out, with a warning.
+        loss : str or callable
+            As in `Backtest.losses`. A model that cannot have it is left out, with a warning. A function gets each
+            model's whole backtest, or the part that `step` names.
         step : int or "sum", optional
             One step, or the sums over the horizon. By default, the mean over the steps.
         q : float, optional
@@ -142,14 +161,15 @@ class Race:
         return pd.concat(tables, names=["unique_id"]) if self._many else next(iter(tables.values()))
 
     def ranks(
-        self, loss: str = "crps", level: float = 0.90, *, step: Step = None, q: float | None = None
+        self, loss: Loss = "crps", level: float = 0.90, *, step: Step = None, q: float | None = None
     ) -> Comparison:
         """Over many series: the Friedman test of the models' ranks, and the Nemenyi test of each pair.
 
         Parameters
         ----------
-        loss : str
-            As in `Backtest.losses`. A model that cannot have it is left out, with a warning.
+        loss : str or callable
+            As in `Backtest.losses`. A model that cannot have it is left out, with a warning. A function gets each
+            model's whole backtest, or the part that `step` names.
         level : float
             The confidence level.
         step : int or "sum", optional
@@ -167,7 +187,7 @@ class Race:
         return compare(pd.DataFrame(means), False, level)
 
     def confidence_set(
-        self, loss: str = "crps", level: float = 0.90, *, step: Step = None, q: float | None = None
+        self, loss: Loss = "crps", level: float = 0.90, *, step: Step = None, q: float | None = None
     ) -> list[Any]:
         """The models that may be the best.
 
@@ -176,8 +196,9 @@ class Race:
 
         Parameters
         ----------
-        loss : str
-            As in `Backtest.losses`. A model that cannot have it is left out, with a warning.
+        loss : str or callable
+            As in `Backtest.losses`. A model that cannot have it is left out, with a warning. A function gets each
+            model's whole backtest, or the part that `step` names.
         level : float
             The confidence level.
         step : int or "sum", optional
@@ -197,12 +218,12 @@ class Race:
             return list(self.runs)
         return self.ranks(loss, level, step=step, q=q)._may_be_best()
 
-    def summary(self, loss: str | None = None, alpha: float = 0.01) -> Report:
+    def summary(self, loss: Loss | None = None, alpha: float = 0.01) -> Report:
         """The verdicts, tests, failures, settings and warnings, to print, to export, or to write as a page.
 
         Parameters
         ----------
-        loss : {"crps", "log", "squared", "absolute", "qlike"}, optional
+        loss : {"crps", "log", "squared", "absolute", "qlike", "qlike_mean"} or callable, optional
             The loss that decides the verdict. By default the CRPS, or the squared error if some model has no CRPS.
         alpha : float
             The tail probability of the value at risk, which is tested for returns.
@@ -222,16 +243,17 @@ class Race:
         plan, test_start = self._asked
         first_run = next(iter(outcome.first_runs.values()))
         call = python_call("race", "models", job_of(first_run), plan, test_start)
-        return replace(report, command=f"{call}.report(path, {loss!r}, {alpha!r})")
+        written_loss = loss_name(loss) if callable(loss) else repr(loss)
+        return replace(report, command=f"{call}.report(path, {written_loss}, {alpha!r})")
 
-    def report(self, path: str | os.PathLike[str], loss: str | None = None, alpha: float = 0.01) -> None:
+    def report(self, path: str | os.PathLike[str], loss: Loss | None = None, alpha: float = 0.01) -> None:
         """Write `summary` as one self-contained HTML page, with charts and states.
 
         Parameters
         ----------
         path : str or path
             The file to write.
-        loss : {"crps", "log", "squared", "absolute", "qlike"}, optional
+        loss : {"crps", "log", "squared", "absolute", "qlike", "qlike_mean"} or callable, optional
             The loss that decides the verdict. By default the CRPS, or the squared error if some model has no CRPS.
         alpha : float
             The tail probability of the value at risk, which is tested for returns.
@@ -255,11 +277,12 @@ def race(
     test_start: TestStart = None,
     *,
     horizon: int = 1,
-    every: int = 1,
+    every: Every = 1,
     refit_every: int = 1,
     retrain_every: int | None = None,
     window: int | None = None,
     calibrate: bool = False,
+    levels: bool = False,
     transform: str | None = None,
     exog: Any = None,
     context: Any = None,
@@ -273,8 +296,8 @@ def race(
     Parameters
     ----------
     models : dict
-        Models or external forecasters, as in `backtest`, by name.
-    y, test_start, horizon, every, refit_every, retrain_every, window, transform, paths, seed, n_jobs, executor
+        Models, selections or external forecasters, as in `backtest`, by name.
+    y, test_start, horizon, every, refit_every, retrain_every, window, transform, levels, paths, seed, n_jobs, executor
         As in `backtest`.
     calibrate : bool
         As in `backtest`, for every model that has a distribution.
@@ -295,13 +318,15 @@ def race(
         refit_every=refit_every,
         transform=transform,
         horizon=horizon,
-        every=every,
         retrain_every=retrain_every,
         window=window,
         calibrate=calibrate,
+        levels=levels,
         paths=paths,
         seed=seed,
-    ).checked()
+    )
+    plan = plan.spaced(every, test_start).checked()
+    models = {name: as_model(model) for name, model in models.items()}
     ours = [own for own in map(_own_model, models.values()) if own is not None]
     if context is not None and not any(model._wide_context for model in ours):
         raise InputError("In a race the context goes to forests, and there is none. Add a BCTForest, or leave it out.")
@@ -313,6 +338,7 @@ def race(
             _common_rows(ours, y, exog, plan, test_start)
     elif pooled:
         test_start = panel_start(pooled[0], y, plan, test_start)
+        plan = plan.on_given_rows()
 
     runs: dict[Any, Any] = {}
     errors = {}

@@ -24,6 +24,9 @@ class Targets(NamedTuple):
     alphabet: Alphabet | None = None
     # How many values each is the sum of.
     span: int = 1
+    # The transform that the model saw, and whether these values are the levels from before it.
+    transform: str | None = None
+    in_levels: bool = False
 
 
 class Forecasts(NamedTuple):

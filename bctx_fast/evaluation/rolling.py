@@ -351,8 +351,9 @@ def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
     forecasts = _all_forecasts(pieces, plan)
     scale = pieces[0].naive_error
     labels = [_joined_labels(pieces, step) for step in range(plan.horizon)]
+    shared = Targets(actual[:, 0], labels[0], job.data.name, scale, transform=plan.transform, in_levels=plan.levels)
     targets = [
-        Targets(actual[:, step], own, job.data.name, scale, overlap=_overlap(own, labels[0], step, plan))
+        shared._replace(actual=actual[:, step], labels=own, overlap=_overlap(own, labels[0], step, plan))
         for step, own in enumerate(labels)
     ]
 

@@ -1,9 +1,10 @@
 """The result of a backtest."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,16 @@ from bctx_fast.data.series import as_floats, is_pandas
 from bctx_fast.distributions.calibration import tail_levels
 from bctx_fast.evaluation.coverage import EsTest, TrafficLight, VarTest, es_test, traffic_light, var_test
 from bctx_fast.evaluation.distributions import Distributions, pinball
+from bctx_fast.evaluation.losses import (
+    LEAST_SHARE,
+    NEEDS,
+    LackingFigureError,
+    Loss,
+    checked_loss,
+    own_losses,
+    qlike_mean,
+    warn_if_variance,
+)
 from bctx_fast.evaluation.records import Forecasts, Targets
 from bctx_fast.report.findings import Report
 from bctx_fast.report.html import facts_html
@@ -22,23 +33,15 @@ from bctx_fast.results.predictions import Predictions, checked_alpha
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import Axes, pd
+from bctx_fast.utils.runtime import collect_warnings
 from bctx_fast.utils.times import is_dated
 from bctx_fast.utils.types import Bools, Floats
 
-LOSSES = ("log", "squared", "absolute", "crps", "qlike", "pinball")
-# The field of `Forecasts` that each loss needs.
-_NEEDS = {
-    "log": "log_density",
-    "squared": "mean",
-    "absolute": "mean",
-    "crps": "distributions",
-    "qlike": "variance",
-    "pinball": "distributions",
-}
 # The most arrays of quantiles and tail means that are kept, as each may cost a replay of the walk.
 _MOST_CACHED = 9
-# In QLIKE, a forecast with no variance has this share of the naive forecast's error as its standard deviation.
-_LEAST_DEVIATION_SHARE = 0.01
+# The members that `by_step` takes: the arrays, and the methods that return one.
+_ARRAYS = ("actual", "index", "mean", "median", "variance", "volatility", "log_density", "pit")
+_METHODS = ("quantile", "interval", "value_at_risk", "expected_shortfall", "losses")
 
 T = TypeVar("T")
 
@@ -64,6 +67,8 @@ class Backtest(Predictions):
         self._page: Callable[[Backtest, float], Report] | None = None
         # The warnings that were given while it ran.
         self._warnings: list[str] = []
+        # With a transform: what makes the backtest in levels.
+        self._make_levels: Callable[[], Backtest] | None = None
 
     def __repr__(self) -> str:
         score = f", log_score={self.log_score:.6g}" if self._has("log") else ""
@@ -192,22 +197,97 @@ class Backtest(Predictions):
             raise InputError("Symbols have no sum. Use step(h).")
         return self._sums or self
 
+    def levels(self) -> "Backtest":
+        """The backtest in the series' own units, before its transform. Its `cumulative` sums those levels.
+
+        A backtest keeps no paths, so the first call runs it again, with the same random numbers. `levels=True` in
+        `backtest` gives the same result from one run.
+
+        Returns
+        -------
+        Backtest
+            With the same origins, or this backtest if it has no transform. After a log or a return, means and
+            variances leave out 0.1% of each tail, as in `Forecast.levels`.
+        """
+        if self._targets.transform is None or self._targets.in_levels:
+            return self
+        if self._targets.span > 1:
+            raise InputError("These sums have no levels. For the sums of the levels, use levels().cumulative().")
+        return self._levels
+
+    @cached_property
+    def _levels(self) -> "Backtest":
+        if self._make_levels is None:
+            raise InputError("A joint backtest has no levels. Backtest the series on its own.")
+        # The first run has given the same warnings.
+        with collect_warnings():
+            return self._make_levels()
+
+    def _offer_levels(self, make: Callable[[], "Backtest"]) -> None:
+        """Say how to make the levels of this backtest, and so those of its steps."""
+        self._make_levels = make
+        for h, later in enumerate(self._later, start=2):
+            later._make_levels = partial(self._levels_at, h)
+
+    def _levels_at(self, h: int) -> "Backtest":
+        return self.levels()._step_alone(h)
+
+    def _step_alone(self, h: int) -> "Backtest":
+        """As `step`, but the first does not bring the later steps with it."""
+        chosen = self.step(h)
+        if chosen.horizon == 1:
+            return chosen
+        first = type(self)(self._model, self._targets, self._forecasts)
+        first._make_levels = partial(self._levels_at, 1)
+        return first
+
+    def by_step(self, member: str = "mean", *arguments: Any, **options: Any) -> NDArray[Any]:
+        """A member of every step, as an array with a row for each origin and a column for each step.
+
+        Parameters
+        ----------
+        member : str
+            One of the arrays "actual", "index", "mean", "median", "variance", "volatility", "log_density" and "pit",
+            or of the methods "quantile", "interval", "value_at_risk", "expected_shortfall" and "losses".
+        *arguments, **options
+            Those of the method, as in `by_step("quantile", 0.9)` and `by_step("losses", "pinball", q=0.9)`.
+
+        Returns
+        -------
+        ndarray of shape (n, horizon)
+            Several quantiles, or the two ends of an interval, add a first axis.
+        """
+        checks.one_of("member", member, _ARRAYS + _METHODS)
+        steps = (self, *self._later)
+        if member in _ARRAYS:
+            if arguments or options:
+                raise InputError(f"{member} takes no arguments. Leave them out.")
+            return np.stack([getattr(step, member) for step in steps], axis=-1)
+        try:
+            inspect.signature(getattr(self, member)).bind(*arguments, **options)
+        except TypeError as error:
+            raise InputError(f"Give by_step the arguments of {member}: {error}.") from None
+        return np.stack([getattr(step, member)(*arguments, **options) for step in steps], axis=-1)
+
     def losses(
-        self, loss: str = "crps", *, q: float | None = None, realised: "ArrayLike | pd.Series | None" = None
+        self, loss: Loss = "crps", *, q: float | None = None, realised: "ArrayLike | pd.Series | None" = None
     ) -> Floats:
         """The loss of each forecast. Lower is better.
 
         Parameters
         ----------
-        loss : {"crps", "log", "squared", "absolute", "pinball", "qlike"}
+        loss : {"crps", "log", "squared", "absolute", "pinball", "qlike", "qlike_mean"} or callable
             For the actual value y, and a forecast with CDF F, density f, mean m, variance v and q quantile x::
 
-                crps      the integral over t of (F(t) - [y <= t])^2
-                log       -log f(y)
-                squared   (y - m)^2
-                absolute  |y - m|
-                pinball   (y - x) (q - [y < x])
-                qlike     log v + (y - m)^2 / v
+                crps        the integral over t of (F(t) - [y <= t])^2
+                log         -log f(y)
+                squared     (y - m)^2
+                absolute    |y - m|
+                pinball     (y - x) (q - [y < x])
+                qlike       log v + (y - m)^2 / v, for returns
+                qlike_mean  log m + y / m, for a series that is itself a variance
+
+            A function takes this backtest, and returns shape (n,), or (n, horizon) to be averaged over the steps.
         q : float, optional
             The level of the pinball loss.
         realised : array-like or Series, optional
@@ -217,11 +297,19 @@ class Backtest(Predictions):
         -------
         ndarray of shape (n,)
         """
-        checks.one_of("loss", loss, LOSSES)
+        if checked_loss(loss) == "qlike" and realised is None and self._has("qlike"):
+            warn_if_variance(self._targets)
+        return self._losses(loss, q, realised)
+
+    def _losses(self, loss: Loss, q: float | None, realised: "ArrayLike | pd.Series | None") -> Floats:
         q_is_misplaced = (q is not None) != (loss == "pinball")
         realised_is_misplaced = realised is not None and loss != "qlike"
         if q_is_misplaced or realised_is_misplaced:
             raise InputError("q goes with the pinball loss, which needs it, and realised with qlike.")
+        if callable(loss):
+            return self._masked(own_losses(loss, self))
+        if loss == "qlike_mean":
+            return self._masked(qlike_mean(self._targets, self.mean))
         if q is not None:
             return pinball(self.actual, self.quantile(q), q)
         if loss == "crps":
@@ -238,7 +326,7 @@ class Backtest(Predictions):
         return self._masked(self._distributions.crps(np.nan_to_num(self.actual)))
 
     def _qlike(self, realised: "ArrayLike | pd.Series | None") -> Floats:
-        least_variance = (_LEAST_DEVIATION_SHARE * self._targets.naive_error) ** 2
+        least_variance = (LEAST_SHARE * self._targets.naive_error) ** 2
         variance = np.where(self.variance > 0, self.variance, least_variance)
         with np.errstate(over="ignore"):
             proxy = self.losses("squared") if realised is None else self._matched(realised)
@@ -261,12 +349,12 @@ class Backtest(Predictions):
 
     def _has(self, loss: str) -> bool:
         """Whether the forecasts hold what this loss needs."""
-        return getattr(self._forecasts, _NEEDS[loss]) is not None
+        return getattr(self._forecasts, NEEDS[loss]) is not None
 
     def _mean_loss(self, loss: str, realised: "ArrayLike | pd.Series | None" = None) -> float:
         if not self._has(loss):
             return math.nan
-        return float(self._present(self.losses(loss, realised=realised)).mean())
+        return float(self._present(self._losses(loss, None, realised)).mean())
 
     def _coverage_90(self) -> float:
         """The share of values inside their central 90% intervals."""
@@ -458,7 +546,7 @@ class Backtest(Predictions):
 
 def _needed(value: T | None, what: str) -> T:
     if value is None:
-        raise InputError(
+        raise LackingFigureError(
             f"This model's forecasts have no {what}. Use a score that needs none, such as the squared error."
         )
     return value

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bctx_fast.evaluation.compare import at_step, equal_losses_test, fewest_losses
+from bctx_fast.evaluation.compare import at_step, equal_losses_test, fewest_losses, losses_at
 from bctx_fast.evaluation.frames import Step
-from bctx_fast.evaluation.run import LOSSES, Backtest
-from bctx_fast.utils import checks
+from bctx_fast.evaluation.losses import LackingFigureError, Loss, checked_loss, loss_name
+from bctx_fast.evaluation.run import Backtest
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 
@@ -34,17 +35,15 @@ class Losses(NamedTuple):
     overlap: int
 
     @classmethod
-    def of(cls, runs: Mapping[Any, Backtest], loss: str, step: Step = None, q: float | None = None) -> "Losses":
-        checks.one_of("loss", loss, LOSSES)
+    def of(cls, runs: Mapping[Any, Backtest], loss: Loss, step: Step = None, q: float | None = None) -> "Losses":
+        checked_loss(loss)
         columns = {}
         overlap = 0
         for name, run in runs.items():
-            steps = at_step(run, step)
-            if all(each._has(loss) for each in steps):
-                columns[name] = np.mean([each.losses(loss, q=q) for each in steps], axis=0)
-                overlap = steps[-1]._targets.overlap
+            with suppress(LackingFigureError):
+                _, columns[name], overlap = losses_at(run, loss, q, step)
         if not columns:
-            raise InputError(f"No model here has the {loss} loss. Use 'squared' or 'absolute'.")
+            raise InputError(f"No model here has the {loss_name(loss)} loss. Use 'squared' or 'absolute'.")
         return cls(pd.DataFrame(columns).dropna(), overlap)
 
     def against_best(self) -> "pd.DataFrame":

@@ -5,7 +5,7 @@ panel, so the ordinary search serves.
 """
 
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,18 +16,44 @@ from bctx_fast.data.series import Observed, read_only
 from bctx_fast.features.quantizers import Quantiles
 from bctx_fast.pooled.fit import PooledFit
 from bctx_fast.pooled.forecasts import PooledForecasts
+from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.pooled.model import Pooled
 from bctx_fast.pooled.reader import RowReader
 from bctx_fast.pooled.rows import PanelRows
 from bctx_fast.pooled.tracker import untrained
 from bctx_fast.pooled.tree_training import AutoregressionPooling, TreePooling, as_one_series
 from bctx_fast.pooled.trees import are_tame
+from bctx_fast.selection.grid import grid_levels_in
+from bctx_fast.selection.search import SearchArguments
 from bctx_fast.selection.searchers import Searcher, searcher_for
 from bctx_fast.selection.selection import Selection
-from bctx_fast.selection.space import Position, Space, build_space, grid_levels
+from bctx_fast.selection.space import Position, Space, build_space
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats
-from bctx_fast.utils.workers import Spreading
+from bctx_fast.utils.workers import Spreading, current_workers
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PooledSearch(Pooled):
+    """A pooled model and what to search of it, so that a backtest can repeat the search on its training dates."""
+
+    _search_arguments: SearchArguments = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self._pooling(), TreePooling):
+            raise InputError(f"{type(self.model).__name__} {self.model._not_searched}")
+
+    def __repr__(self) -> str:
+        return self._search_arguments.described(self.unsearched)
+
+    @property
+    def unsearched(self) -> Pooled:
+        return Pooled(self.model, self.market)
+
+    def _best_on(self, history: PanelHistory) -> Pooled:
+        """The candidate with the most evidence on these dates, whose rows count from 0."""
+        return _searched(self, history, None, *current_workers()).best
 
 
 class PooledSelection(Selection[Any]):
@@ -38,10 +64,16 @@ class PooledSelection(Selection[Any]):
     """
 
     def __init__(
-        self, model: Pooled, searcher: Searcher, log_evidence: Floats, shown: Space, levels: Floats | None, fitting: Any
+        self,
+        search: PooledSearch,
+        searcher: Searcher,
+        log_evidence: Floats,
+        shown: Space,
+        levels: Floats | None,
+        fitting: Any,
     ) -> None:
         self._rank(log_evidence)
-        self._model = model
+        self._search = search
         self._searcher = searcher
         # The candidates with the user's own prior, and with thresholds in the data's units.
         self._shown = shown
@@ -59,7 +91,7 @@ class PooledSelection(Selection[Any]):
         if self._levels is not None:
             points = list(self._shown.choices[position.choice])
             model = replace(model, thresholds=Quantiles(self._levels[points].tolist()))
-        return replace(self._model, model=model)
+        return replace(self._search.unsearched, model=model)
 
     @cached_property
     def fit(self) -> PooledFit:  # type: ignore[override]
@@ -74,24 +106,31 @@ class PooledSelection(Selection[Any]):
 def select_pooled(
     model: Pooled,
     panel: Any,
-    axes: dict[str, Any],
+    arguments: SearchArguments,
     exog: Any,
     context: Any,
-    hold_back: int | None,
-    transform: str | None,
     n_jobs: int,
     executor: Executor | None,
 ) -> PooledSelection:
-    """`select`, for a pooled model of one tree. `axes` has its arguments that say what to search."""
-    pooling = model._pooling()
-    if not isinstance(pooling, TreePooling):
-        raise InputError(f"{type(model.model).__name__} {model.model._not_searched}")
+    """`select`, for a pooled model of one tree."""
+    search = PooledSearch(model.model, model.market, _search_arguments=arguments)
     reading, shape = model._read(panel, exog, context)
-    history, _ = model._history(reading, shape, len(reading.panel.labels), transform)
+    history, _ = model._history(reading, shape, len(reading.panel.labels), arguments.transform)
+    return _searched(search, history, (reading, shape, arguments.transform), n_jobs, executor)
+
+
+def _searched(
+    search: PooledSearch, history: PanelHistory, fitting: Any, n_jobs: int, executor: Executor | None
+) -> PooledSelection:
+    """Score every candidate on the panel. `fitting` is as in `PooledSelection`."""
+    model = search.unsearched
+    pooling = model._pooling()
+    assert isinstance(pooling, TreePooling)
+    axes = search._search_arguments.axes
     # The sizes of the candidates do not depend on the grid's values.
     sizes: dict[str, Any] = axes | {"grid": None, "n_thresholds": 0}
     largest = build_space(model.model, lambda: np.arange(2.0), **sizes).largest()
-    hold_back = Pooled(largest)._hold_back(hold_back)
+    hold_back = Pooled(largest)._hold_back(search._search_arguments.hold_back)
     with Spreading(n_jobs, executor):
         _, reader = untrained(pooling, history, hold_back)
     rows = reader.rows()
@@ -113,14 +152,14 @@ def select_pooled(
     by_series = np.argsort(rows.series, kind="stable")
     log_jacobian = -np.log(data.present(rows.units[by_series])).sum()
     log_evidence = searcher.evidences(n_jobs, executor) + log_jacobian
-    return PooledSelection(model, searcher, log_evidence, shown, levels, (reading, shape, transform))
+    return PooledSelection(search, searcher, log_evidence, shown, levels, fitting)
 
 
 def _levels_of(signal: Floats, axes: dict[str, Any], model: Pooled) -> Floats | None:
     """The quantile of each point of the grid, or None if its points are thresholds in the data's units."""
     keeps_own_thresholds = np.all(np.equal(axes["n_thresholds"], 0))
     grid = (model.model.thresholds or Quantiles([0.5])) if keeps_own_thresholds else axes["grid"]
-    levels = grid_levels(grid)
+    levels = grid_levels_in(grid, signal)
     if levels is None:
         return None
     # Levels with the same quantile are one point of the grid.

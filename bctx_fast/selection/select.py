@@ -1,22 +1,21 @@
 """Choosing a model by evidence."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Protocol, TypedDict, Unpack, overload
 
 from numpy.typing import ArrayLike
 
-from bctx_fast.data.series import check_length, check_varies, warn_if_few
+from bctx_fast.data.series import warn_if_few
 from bctx_fast.data.streams import join
-from bctx_fast.models.base import checked_model
 from bctx_fast.panel.batch import Results, is_many, run_each
 from bctx_fast.pooled.model import Pooled
-from bctx_fast.selection.pooled import PooledSelection, select_pooled
-from bctx_fast.selection.searchers import searcher_for
+from bctx_fast.selection.grid import Grid
+from bctx_fast.selection.pooled import PooledSearch, PooledSelection, select_pooled
+from bctx_fast.selection.search import Search, SearchArguments
 from bctx_fast.selection.selection import ModelT, Selection
-from bctx_fast.selection.space import Grid, Wholes, build_space
+from bctx_fast.selection.space import Wholes
 from bctx_fast.selection.var import VARSelection, select_var
-from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
 from bctx_fast.var.model import BCTVAR
 
@@ -124,6 +123,7 @@ def select(
         By default 1 to 5, for a model that has an order.
     grid : int, sequence of float or Quantiles, optional
         The thresholds to choose from. A whole number means that many percentiles from 10 to 90; the default is 17.
+        Where most of them coincide, as on ticks, it means up to that many midpoints between distinct values.
     n_thresholds : int or sequence of int, default 1
         How many thresholds to choose. A sequence tries each number, and 0 keeps the model's own thresholds.
     n_jobs : int, default -1
@@ -163,12 +163,14 @@ def select(
         "betas": betas,
         "priors": priors,
     }
+    # An iterator could be read only once, and each series, and any backtest, reads these again.
+    axes = {name: list(given) if isinstance(given, Iterator) else given for name, given in axes.items()}
     if isinstance(model, BCTVAR):
         return select_var(model, y, axes, exog, context, hold_back, transform, n_jobs, executor)
+    arguments = SearchArguments(axes, hold_back, transform, exog is not None, context is not None)
     if isinstance(model, Pooled):
-        return select_pooled(model, y, axes, exog, context, hold_back, transform, n_jobs, executor)
-    if reason := checked_model(model)._not_searched:
-        raise InputError(f"{type(model).__name__} {reason}")
+        return select_pooled(model, y, arguments, exog, context, n_jobs, executor)
+    search = Search(model, arguments)
     if is_many(y):
         options = axes | {"hold_back": hold_back, "transform": transform}
         return Results(run_each(select, model, y, exog, context, options, n_jobs, executor))
@@ -176,13 +178,17 @@ def select(
     given, alphabet = model._observe(y, exog, context)
     history, admitted = model._begin(join([given]), alphabet, True, transform)
     data = admitted.data
-    check_length(data, 0)
-    if alphabet is None:
-        check_varies(data.values)
-    space = build_space(model, lambda: model._signal(data), **axes)
-    scored_from = space.largest()._checked_hold_back(data, hold_back)
-    searcher = searcher_for(space, data, scored_from, alphabet)
+    searcher = search.searcher(data, hold_back, alphabet)
     for note in admitted.notes:
         warn(note)
-    warn_if_few(data, scored_from, math.prod(space.shape))
-    return Selection(searcher, history, admitted, searcher.evidences(n_jobs, executor))
+    warn_if_few(data, searcher.hold_back, math.prod(searcher.space.shape))
+    return Selection(search, searcher, history, admitted, searcher.evidences(n_jobs, executor))
+
+
+def search_of(model: Any, **axes: Any) -> Search | PooledSearch:
+    """What a backtest makes of `select(model, y, **axes)`, without the cost of searching all of y."""
+    defaults = {"orders": None, "grid": None, "n_thresholds": 1, "depths": None, "betas": None, "priors": None}
+    arguments = SearchArguments(defaults | axes, was_run=False)
+    if isinstance(model, Pooled):
+        return PooledSearch(model.model, model.market, _search_arguments=arguments)
+    return Search(model, arguments)

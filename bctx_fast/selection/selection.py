@@ -14,21 +14,23 @@ from bctx_fast.report.html import table_html
 from bctx_fast.results.fit import Fit
 from bctx_fast.results.forecast import Forecast, forecast_of
 from bctx_fast.results.requests import checked_request
+from bctx_fast.selection.search import Search, worth_averaging
 from bctx_fast.selection.searchers import Searcher
 from bctx_fast.selection.space import Position, Space
+from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import Axes, pd
 from bctx_fast.utils.runtime import Progress
 from bctx_fast.utils.types import Floats, Ints, Seed
 
 ModelT = TypeVar("ModelT", bound=Model)
 
-# The share of the posterior that an averaged forecast may leave out.
-_LEFT_OUT = 1e-6
 _ROWS_IN_A_NOTEBOOK = 10
 
 
 class Selection(Generic[ModelT]):
     """The evidence of every candidate of a search. Made by `select`.
+
+    `backtest` and `race` take it as a model. They repeat its search on their training values alone.
 
     Attributes
     ----------
@@ -38,11 +40,19 @@ class Selection(Generic[ModelT]):
         The fit of `best`.
     table : pandas.DataFrame
         A row for each candidate, best first.
+    grid : ndarray
+        The thresholds that were tried.
     hold_back : int
         How many of the first values were context only.
     """
 
-    def __init__(self, searcher: Searcher, history: History, admitted: Admitted, log_evidence: Floats) -> None:
+    # The search as a model, where a backtest can repeat it.
+    _search: Any = None
+
+    def __init__(
+        self, search: Search, searcher: Searcher, history: History, admitted: Admitted, log_evidence: Floats
+    ) -> None:
+        self._search = search
         self._searcher = searcher
         self._history = history
         # `select` has given the notes as warnings.
@@ -61,6 +71,20 @@ class Selection(Generic[ModelT]):
 
     def _candidate(self, position: Position) -> Any:
         return self._space.candidate(position)
+
+    def _repeated(self) -> Any:
+        """A model that runs this search on whatever values it is trained on."""
+        if self._search is None:
+            raise InputError(
+                f"A backtest cannot repeat the search of a {type(self.best).__name__}. "
+                "Search the values before test_start, and backtest the best."
+            )
+        return self._search
+
+    @property
+    def grid(self) -> Floats:
+        """The thresholds that were tried, in increasing order."""
+        return self._space.grid.copy()
 
     @cached_property
     def best(self) -> ModelT:
@@ -156,8 +180,7 @@ class Selection(Generic[ModelT]):
 
     def _count_worth_averaging(self) -> int:
         """How many of the best candidates hold all but a negligible share of the posterior."""
-        worst_first = self._probabilities[self._ranking[::-1]]
-        return int(np.count_nonzero(worst_first.cumsum() > _LEFT_OUT))
+        return len(worth_averaging(self._log_evidence))
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the evidence against the threshold, with a line for each order.

@@ -1,28 +1,23 @@
 """The candidates of a search."""
 
 import math
-import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bctx_fast.data.series import as_floats
-from bctx_fast.features.quantizers import Quantiles, resolve_thresholds
+from bctx_fast.features.quantizers import resolve_thresholds
+from bctx_fast.selection.grid import Grid, grid_values
+from bctx_fast.selection.grid import grid_levels as grid_levels
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats
 
-# Thresholds to choose from, their quantiles, or a number of percentiles.
-Grid = int | ArrayLike | Quantiles | None
 Wholes = int | Iterable[int]
 
 _DEFAULT_ORDERS = range(1, 6)
-# Every fifth percentile from 10 to 90.
-_DEFAULT_POINTS = 17
 
 
 class Position(NamedTuple):
@@ -130,31 +125,6 @@ def options_of(model: Any, setting: str, argument: str, given: Any, default: Ite
     return list(dict.fromkeys(checked))
 
 
-def grid_levels(grid: Grid) -> Floats | None:
-    """The quantile of each point of a grid, or None if it gives the thresholds themselves."""
-    if grid is None:
-        grid = _DEFAULT_POINTS
-    if isinstance(grid, numbers.Integral):
-        count = checks.whole("grid, as a number of points,", grid, 1, checks.MAX_CANDIDATES)
-        return np.linspace(10, 90, count) / 100 if count > 1 else np.array([0.5])
-    return np.array(grid.levels) if isinstance(grid, Quantiles) else None
-
-
-def _grid_values(grid: Grid, signal: Floats) -> Floats:
-    """The distinct thresholds to choose from, in increasing order."""
-    if (levels := grid_levels(grid)) is not None:
-        return _quantiles(signal, levels)
-    values = np.atleast_1d(as_floats(grid, "grid"))
-    if values.ndim > 1 or not len(values) or not np.isfinite(values).all():
-        raise InputError("grid must be finite thresholds, a number of points, or Quantiles.")
-    return np.unique(values)
-
-
-def _quantiles(signal: Floats, levels: ArrayLike) -> Floats:
-    # One sort is quicker than a partition at each of many levels.
-    return np.unique(np.quantile(np.sort(signal), np.asarray(levels)))
-
-
 def build_space(
     model: Any,
     signal: Callable[[], Floats],
@@ -187,7 +157,7 @@ def build_space(
         own = resolve_thresholds(model.thresholds, signal())
         return space._replace(grid=np.array(own), choices=[tuple(range(len(own)))])
 
-    values = _grid_values(grid, signal())
+    values = grid_values(grid, signal())
     if not counts or counts[0] == 0 or counts[-1] > len(values):
         raise InputError(
             f"n_thresholds is {n_thresholds}, and the grid has {len(values)} distinct values. "

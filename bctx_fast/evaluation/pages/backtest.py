@@ -54,7 +54,9 @@ class BacktestPage:
 
         chapters = [next_risk_chapter(job, fit(), alpha)] if found.risk else []
         chapters += own_chapters(found, name)
-        call = python_call("backtest", "model", job, job.plan, job.plan.start + job.data.skipped)
+        clock = job.plan.clock
+        test_start = job.plan.start + job.data.skipped if clock is None else clock.test_start
+        call = python_call("backtest", "model", job, job.plan, test_start)
         return Report(
             title=f"Backtest of {name} on {subject_of(job)}",
             headline=found.headline,

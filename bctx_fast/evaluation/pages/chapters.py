@@ -1,12 +1,14 @@
 """The chapters that set several models side by side, which the reports of a backtest and of a race share."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from bctx_fast.evaluation.losses import LackingFigureError, Loss
 from bctx_fast.evaluation.pages.risk import by_horizon, excess_breaches_chart, risk_note, side_by_side
 from bctx_fast.evaluation.pages.risk_tests import RiskTests
-from bctx_fast.evaluation.pages.wording import LOSS_NAMES, SCORE_NAMES, decimals, simulated_score
+from bctx_fast.evaluation.pages.wording import SCORE_NAMES, decimals, loss_words, simulated_score
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.standings import score_table
 from bctx_fast.report.records import Chapter, Chart, Pen, Table
@@ -63,13 +65,17 @@ def sums_tables(runs: Mapping[Any, Backtest]) -> list[Table]:
     ]
 
 
-def excess_loss_charts(runs: Mapping[Any, Backtest], loss: str, best: Any, pens: Mapping[Any, Pen]) -> list[Chart]:
+def excess_loss_charts(runs: Mapping[Any, Backtest], loss: Loss, best: Any, pens: Mapping[Any, Pen]) -> list[Chart]:
     """Each model's running loss beyond that of the best, if there is another."""
-    least = runs[best].losses(loss)
-    excess = {name: run.losses(loss) - least for name, run in runs.items() if run._has(loss) and name != best}
+    losses = {}
+    for name, run in runs.items():
+        with suppress(LackingFigureError):
+            losses[name] = run.losses(loss)
+    excess = {name: own - losses[best] for name, own in losses.items() if name != best}
     if not excess:
         return []
-    caption = f"One-step {LOSS_NAMES[loss]} beyond that of {best}: a rising line is falling behind"
+    subject = f"The {loss_words(loss)}" if callable(loss) else f"One-step {loss_words(loss)}"
+    caption = f"{subject} beyond that of {best}: a rising line is falling behind"
     draw = partial(draw_running, labels=runs[best].index, lines=excess, pens=pens)
     return [Chart(caption, draw, {name: pens[name] for name in excess})]
 

@@ -101,7 +101,7 @@ def _risks_of_external(job: Job, alpha: float) -> _Risks:
     data = job.data._replace(labels=None)
     n = len(data.values)
     longer = join([data, data.part(n - 1)])
-    plan = job.plan._replace(start=n, horizon=1, stop=None)
+    plan = job.plan._replace(start=n, horizon=1, stop=None, clock=None, clock_rows=None)
     run = run_job(Job(job.model, longer, None, plan), n_jobs=1, executor=None)
     figures = np.append(run.value_at_risk(alpha), run.expected_shortfall(ES_ALPHA))
     return {1: [(value, 0.0) for value in figures.tolist()]}

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bctx_fast.evaluation.compare import Comparison, compare
+from bctx_fast.evaluation.losses import Loss, loss_name
 from bctx_fast.evaluation.pages.backtest import job_of
 from bctx_fast.evaluation.pages.chapters import (
     calibration_chapters,
@@ -30,6 +31,7 @@ from bctx_fast.evaluation.pages.wording import (
     LOSS_NAMES,
     RESULTS,
     SCORES_NOTE,
+    loss_words,
     named_rows,
     percent,
     simulated_score,
@@ -71,9 +73,10 @@ class Outcome(NamedTuple):
         return next(iter(self.series.values()))
 
 
-def race_report(outcome: Outcome, loss: str, alpha: float) -> Report:
+def race_report(outcome: Outcome, loss: Loss, alpha: float) -> Report:
     """Which model is the best by `loss`, and for returns whose value at risk holds."""
-    checks.one_of("A report's loss", loss, LOSS_NAMES)
+    if not callable(loss):
+        checks.one_of("A report's loss", loss, LOSS_NAMES)
     losses = {name: Losses.of(runs, loss) for name, runs in outcome.series.items()}
     pens = pens_of(outcome.first_runs)
     if len(outcome.series) == 1:
@@ -109,15 +112,19 @@ def _omissions(outcome: Outcome) -> list[Verdict]:
     return [Verdict(line, "doubtful") for line in lines]
 
 
-def _without_loss(runs: _Runs, compared: Any, loss: str) -> list[str]:
+def _without_loss(runs: _Runs, compared: Any, loss: Loss) -> list[str]:
     absent = [repr(name) for name in runs if name not in compared]
-    return [f"{listed(absent)} cannot have the {loss} loss, and took no part in this comparison."] if absent else []
+    return (
+        [f"{listed(absent)} cannot have the {loss_name(loss)} loss, and took no part in this comparison."]
+        if absent
+        else []
+    )
 
 
-def _figures(outcome: Outcome, loss: str, tests: "pd.DataFrame", confidence_set: list[Any] | None) -> dict[str, Any]:
+def _figures(outcome: Outcome, loss: Loss, tests: "pd.DataFrame", confidence_set: list[Any] | None) -> dict[str, Any]:
     return {
         "scores": outcome.scores.to_dict("index"),
-        "loss": loss,
+        "loss": loss_name(loss),
         "tests": tests.reset_index().to_dict("records"),
         "confidence_set": confidence_set,
         "left_out": dict(outcome.left_out),
@@ -155,7 +162,7 @@ def _risk_verdict(horizon: Mapping[Any, RiskTests]) -> Verdict:
 
 
 def _one_series_report(
-    outcome: Outcome, losses: Mapping[Any, Losses], loss: str, alpha: float, pens: Mapping[Any, Pen]
+    outcome: Outcome, losses: Mapping[Any, Losses], loss: Loss, alpha: float, pens: Mapping[Any, Pen]
 ) -> Report:
     """The standing by Diebold-Mariano tests, and every model's tests of its value at risk."""
     runs = outcome.first_runs
@@ -187,7 +194,7 @@ def _one_series_report(
     )
 
 
-def _one_series_details(runs: _Runs, standing: Standing, loss: str, pens: Mapping[Any, Pen]) -> list[Chapter]:
+def _one_series_details(runs: _Runs, standing: Standing, loss: Loss, pens: Mapping[Any, Pen]) -> list[Chapter]:
     """Scores by step, calibration, and the states of the best of our models."""
     chapters = []
     if next(iter(runs.values())).horizon > 1:
@@ -203,7 +210,7 @@ def _one_series_details(runs: _Runs, standing: Standing, loss: str, pens: Mappin
 
 
 def _many_series_report(
-    outcome: Outcome, losses: Mapping[Any, Losses], loss: str, alpha: float, pens: Mapping[Any, Pen]
+    outcome: Outcome, losses: Mapping[Any, Losses], loss: Loss, alpha: float, pens: Mapping[Any, Pen]
 ) -> Report:
     """The standing by ranks, if at least two models have the loss on every series."""
     runs = outcome.first_runs
@@ -223,7 +230,7 @@ def _many_series_report(
         verdicts = [*standing.verdicts, *verdicts]
         figures = partial(_figures, outcome, loss, standing.tests, standing.confidence_set)
     else:
-        headline = Verdict(f"No two models have the {LOSS_NAMES[loss]} on every series, so none are ranked.")
+        headline = Verdict(f"No two models have the {loss_words(loss)} on every series, so none are ranked.")
         figures = partial(_figures, outcome, loss, _tests_by_series(losses), list(means.columns))
 
     firsts = {name: next(iter(own.values())) for name, own in outcome.series.items()}
@@ -249,12 +256,12 @@ def _ranks_chart(ranks: Comparison, pens: Mapping[Any, Pen]) -> Chart:
 
 
 def _many_series_details(
-    outcome: Outcome, means: "pd.DataFrame", loss: str, alpha: float, pens: Mapping[Any, Pen]
+    outcome: Outcome, means: "pd.DataFrame", loss: Loss, alpha: float, pens: Mapping[Any, Pen]
 ) -> list[Chapter]:
     """Counts of the series on which each value at risk holds, scores by step, and each series' mean loss."""
     horizon = next(iter(outcome.first_runs.values())).horizon
     chapters = _risk_counts_chapters(outcome, alpha)
-    table = Table("loss_by_series", f"Mean {LOSS_NAMES[loss]} on each series", means)
+    table = Table("loss_by_series", f"Mean {loss_words(loss)} on each series", means)
     if horizon > 1:
         chapters.append(rival_steps_chapter(list(outcome.series.values()), loss, pens))
         table = table.with_formats(dict.fromkeys(means.columns, simulated_score))

@@ -212,6 +212,8 @@ def _exact_check(name: str, statistic: float, p_value: float, fault: str) -> Che
 
 def is_of_returns(job: Job, run: Backtest) -> bool:
     """Whether the series is taken as returns, by its transform, its model or its values."""
+    if job.plan.undoes_transform:
+        return False
     return job.alphabet is None and are_returns(job.model, job.plan.transform, run._present(run.actual))
 
 

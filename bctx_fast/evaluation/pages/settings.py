@@ -30,6 +30,7 @@ _ARGUMENTS = (
     "window",
     "hold_back",
     "calibrate",
+    "levels",
     "paths",
     "seed",
 )
@@ -53,13 +54,17 @@ def data_facts(job: Job, run: Backtest) -> dict[str, Any]:
 
 def _plan_facts(plan: Plan) -> dict[str, Any]:
     retrains = plan.retrain_every or plan.window
+    origins = _every(plan.every) if plan.clock is None else f"every {plan.clock.text} by the clock"
+    retrainings = _every(plan.retrain_every) if plan.retrain_every else origins
     facts = {
         "training": f"the last {plan.window:,} values" if plan.window else "all earlier values",
-        "trained afresh": _every(plan.retrain_every or plan.every) if retrains else "only at the start",
+        "trained afresh": retrainings if retrains else "only at the start",
         "nodes updated": _every(plan.refit_every),
-        "an origin": _every(plan.every),
+        "an origin": origins,
         "horizon": counted(plan.horizon, "step"),
     }
+    if plan.levels and plan.transform is not None:
+        facts["scored"] = f"in levels, from a model of the {NAMES[plan.transform]}"
     if plan.horizon > 1:
         facts["simulated paths"] = f"{plan.paths:,} from each origin"
     return facts | {"version": f"bctx-fast {__version__}"}
@@ -109,15 +114,23 @@ def models_table(runs: Mapping[Any, tuple[Job, Backtest]], name: str = "models")
     return Table(name, "The settings of each model", named_rows(rows, "model"))
 
 
+def _written(time: Any) -> str:
+    """With the name of its zone, if it has one, which origins by the clock follow."""
+    zone = getattr(getattr(time, "tzinfo", None), "key", "")
+    return f"{figure(time.replace(tzinfo=None))} {zone}" if "/" in zone else figure(time)
+
+
 def python_call(function: str, models: str, job: Job, plan: Plan, test_start: Any) -> str:
     """A call of `backtest` or `race`, with each argument that is not at its default. The data are named, not given."""
     is_position = isinstance(test_start, int | np.integer)
     arguments = [models, "y"]
     if test_start is not None:
-        arguments.append(str(test_start) if is_position else repr(figure(test_start)))
+        arguments.append(str(test_start) if is_position else repr(_written(test_start)))
     if plan.use_map:
         arguments.append("method='map'")
     arguments += [f"{name}={name}" for name in ("exog", "context") if getattr(job.data, name) is not None]
     settings = {name: getattr(plan, name) for name in _ARGUMENTS}
+    if plan.clock is not None:
+        settings["every"] = plan.clock.text
     arguments += [f"{name}={value!r}" for name, value in settings.items() if value != Plan._field_defaults[name]]
     return f"bx.{function}({', '.join(arguments)})"

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bctx_fast.evaluation.compare import Comparison
+from bctx_fast.evaluation.losses import Loss
 from bctx_fast.evaluation.pages.wording import (
     CLEAR_SIGNIFICANCE,
-    LOSS_NAMES,
     SIGNIFICANCE,
     decimals,
+    loss_words,
     p_cell,
     p_phrase,
     simulated_score,
@@ -76,7 +77,7 @@ def _membership(models: Any, confidence_set: list[Any]) -> list[str]:
     return ["yes" if model in confidence_set else "no" for model in models]
 
 
-def standing_by_losses(losses: Losses, loss: str, is_simulated: bool) -> Standing:
+def standing_by_losses(losses: Losses, loss: Loss, is_simulated: bool) -> Standing:
     """On one series: Diebold-Mariano tests against the model with the lowest mean loss."""
     tests = losses.against_best()
     best, *others = tests.index
@@ -89,13 +90,13 @@ def standing_by_losses(losses: Losses, loss: str, is_simulated: bool) -> Standin
 
     # A model with an infinite loss has no test, and needs none.
     p_values = tests["p_value"].where(np.isfinite(tests["mean_loss"]), 0.0).iloc[1:].to_dict()
-    headline = lead_in_words(f"{best} has the lowest {LOSS_NAMES[loss]}", p_values, confidence_set)
+    headline = lead_in_words(f"{best} has the lowest {loss_words(loss)}", p_values, confidence_set)
     verdicts = []
     if others and not math.isnan(tests["p_value"].iloc[1]):
         p_value = p_phrase(p_cell(tests["p_value"].iloc[1]))
         verdicts.append(Verdict(f"The next is {others[0]}; the Diebold-Mariano test of equal losses gives {p_value}."))
 
-    mean = f"mean {LOSS_NAMES[loss]}"
+    mean = f"mean {loss_words(loss)}"
     frame = tests.rename(columns={"mean_loss": mean, "p_value": "p-value"})
     if others and confidence_set:
         verdicts.append(_set_verdict(confidence_set))
@@ -107,7 +108,7 @@ def standing_by_losses(losses: Losses, loss: str, is_simulated: bool) -> Standin
     return Standing(headline, verdicts, [table], confidence_set, tests, warnings)
 
 
-def standing_by_ranks(ranks: Comparison, loss: str) -> Standing:
+def standing_by_ranks(ranks: Comparison, loss: Loss) -> Standing:
     """On many series: Nemenyi tests against the model with the best mean rank, once Friedman's test has rejected."""
     tests = ranks.to_frame()
     order = np.argsort(ranks.ranks.to_numpy(), kind="stable")
@@ -117,7 +118,7 @@ def standing_by_ranks(ranks: Comparison, loss: str) -> Standing:
     confidence_set = ranks._may_be_best()
 
     p_values = dict(zip(models[1:], np.maximum(pairwise[0, 1:], ranks.p_value), strict=True))
-    headline = lead_in_words(f"{models[0]} ranks first by the {LOSS_NAMES[loss]}", p_values, confidence_set)
+    headline = lead_in_words(f"{models[0]} ranks first by the {loss_words(loss)}", p_values, confidence_set)
     friedman = f"Friedman's test that all rank equally on {ranks.n_series:,} series: {p_phrase(p_cell(ranks.p_value))}."
 
     columns = {
@@ -125,7 +126,7 @@ def standing_by_ranks(ranks: Comparison, loss: str) -> Standing:
         "Nemenyi p against the first": pairwise[0],
         _IN_SET: _membership(models, confidence_set),
     }
-    table = Table("standing", f"Mean ranks by the {LOSS_NAMES[loss]}", pd.DataFrame(columns, models), _RULE)
+    table = Table("standing", f"Mean ranks by the {loss_words(loss)}", pd.DataFrame(columns, models), _RULE)
     table = table.with_formats({"mean rank": decimals(2), "Nemenyi p against the first": p_cell})
     verdicts = [Verdict(friedman), _set_verdict(confidence_set)]
     return Standing(headline, verdicts, [table, _pairs_table(pairwise, models)], confidence_set, tests, [])

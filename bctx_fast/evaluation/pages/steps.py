@@ -8,8 +8,16 @@ from typing import Any
 import numpy as np
 
 from bctx_fast.evaluation.compare import at_step
-from bctx_fast.evaluation.pages.wording import LOSS_NAMES, SCORE_NAMES, SIGNIFICANCE, decimals, simulated_score
+from bctx_fast.evaluation.losses import Loss
+from bctx_fast.evaluation.pages.wording import (
+    SCORE_NAMES,
+    SIGNIFICANCE,
+    decimals,
+    loss_words,
+    simulated_score,
+)
 from bctx_fast.evaluation.run import Backtest
+from bctx_fast.evaluation.standings import usual_loss
 from bctx_fast.report.records import Chapter, Chart, Pen, Table, Verdict
 from bctx_fast.report.score_plots import draw_by_step
 from bctx_fast.report.text import figure
@@ -105,12 +113,15 @@ def own_steps_chapter(scores: "pd.DataFrame", covered: "pd.DataFrame", name: Any
     return Chapter("Error and coverage by step", _COVERAGE_RULE if len(covered) else "", [table], charts=charts)
 
 
-def rival_steps_chapter(series: list[Mapping[Any, Backtest]], loss: str, pens: Mapping[Any, Pen]) -> Chapter:
+def rival_steps_chapter(series: list[Mapping[Any, Backtest]], loss: Loss, pens: Mapping[Any, Pen]) -> Chapter:
     """Each model's loss and coverage by step, as means over the series."""
-    losses = _by_step(series, lambda run: run._mean_loss(loss))
-    title = f"Mean {LOSS_NAMES[loss]}, by step"
+    if callable(loss):
+        # A function is of the whole backtest, and may mean something else on one step.
+        loss = usual_loss(series[0])
+    losses = _by_step(series, partial(Backtest._mean_loss, loss=loss))
+    title = f"Mean {loss_words(loss)}, by step"
     tables = [_step_table("loss_by_step", title, losses)]
-    charts = [_chart(title, losses, pens, LOSS_NAMES[loss], None)]
+    charts = [_chart(title, losses, pens, loss_words(loss), None)]
     if not all(run._targets.alphabet for run in series[0].values()):
         covered = _by_step(series, Backtest._coverage_90)
         if len(covered.columns):

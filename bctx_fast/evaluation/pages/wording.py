@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from bctx_fast.evaluation.losses import Loss, loss_name
 from bctx_fast.evaluation.rolling import Job
 from bctx_fast.features.transform import NAMES
 from bctx_fast.report.digits import within_error
@@ -21,6 +22,7 @@ LOSS_NAMES = {
     "squared": "squared error",
     "absolute": "absolute error",
     "qlike": "QLIKE",
+    "qlike_mean": "QLIKE of the mean",
 }
 SCORE_NAMES = {
     "mse": "MSE",
@@ -48,10 +50,15 @@ _MOST_NAMED = 8
 _STEP_NAMES = {"hour": (1, 1), "day": (23, 25), "week": (167, 169), "month": (28 * 24, 31 * 24 + 1)}
 
 
+def loss_words(loss: Loss) -> str:
+    return f"{loss_name(loss)} loss" if callable(loss) else LOSS_NAMES[loss]
+
+
 def subject_of(job: Job) -> str:
     """What was forecast, such as "the log returns of Close"."""
     name = "the series" if job.data.name is None else str(job.data.name)
-    return name if job.plan.transform is None else f"the {NAMES[job.plan.transform]} of {name}"
+    transform = job.plan.scored_transform
+    return name if transform is None else f"the {NAMES[transform]} of {name}"
 
 
 def span_name(job: Job, steps: int) -> str:

@@ -6,7 +6,7 @@ import pytest
 
 import bctx_fast as bx
 
-START = "2023-01-22 11:00"
+START = "2023-01-22T11:00"
 FLAGS = "volume.csv --transform log --levels --horizon 3 --every 1D --paths 200"
 OPTIONS = {"transform": "log", "horizon": 3, "every": "1D", "paths": 200}
 
@@ -24,7 +24,7 @@ def volume(tmp_path):
 
 
 def test_a_backtest_shows_and_writes_its_loss(bctx, volume):
-    found = bctx(f"backtest {FLAGS} --loss qlike_mean --output out.csv --json --test-start", START)
+    found = bctx(f"backtest {FLAGS} --loss qlike_mean --output out.csv --json --test-start {START}")
     sums = bx.backtest(bx.BCTAR(), volume, START, **OPTIONS).levels().cumulative()
     assert found["mean_loss"]["sums"] == pytest.approx(sums.losses("qlike_mean").mean())
     written = pd.read_csv("out.csv").query("step == 'sum'")
@@ -33,7 +33,7 @@ def test_a_backtest_shows_and_writes_its_loss(bctx, volume):
 
 
 def test_a_search_is_backtested_and_written_by_step(bctx, volume):
-    bctx(f"backtest {FLAGS} --select --orders 1-2 --by-step quantile:0.9 --output out.csv --test-start", START)
+    bctx(f"backtest {FLAGS} --select --orders 1-2 --by-step quantile:0.9 --output out.csv --test-start {START}")
     found = bx.select(bx.BCTAR(), volume, orders=[1, 2], transform="log")
     expected = bx.backtest(found, volume, START, **OPTIONS).levels().by_step("quantile", 0.9)
     np.testing.assert_allclose(pd.read_csv("out.csv", index_col=0), expected)
@@ -41,8 +41,8 @@ def test_a_search_is_backtested_and_written_by_step(bctx, volume):
 
 def test_a_race_is_decided_by_the_sums_or_by_a_function(bctx, volume):
     line = f"race {FLAGS} --models select:ar,time-of-day:10,naive --json"
-    by_name = bctx(f"{line} --loss absolute --step sum --report page.html --test-start", START)
-    by_function = bctx(f"{line} --loss desk.py:miss --test-start", START)
+    by_name = bctx(f"{line} --loss absolute --step sum --report page.html --test-start {START}")
+    by_function = bctx(f"{line} --loss desk.py:miss --test-start {START}")
     assert by_name["tests"] == by_function["tests"]
     assert by_name["tests"][0]["model"] == "time-of-day:10"
 
@@ -62,4 +62,4 @@ def test_a_race_is_decided_by_the_sums_or_by_a_function(bctx, volume):
     ],
 )
 def test_bad_flags_are_refused(bctx, volume, line, message):
-    assert message in " ".join(bctx(line, "volume.csv", status=2).err.split())
+    assert message in " ".join(bctx(f"{line} volume.csv", status=2).err.split())

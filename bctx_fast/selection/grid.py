@@ -97,13 +97,16 @@ def _splits_of_ticks(ordered: Floats, levels: Floats) -> Ints | None:
 
 
 def _spread_by_weight(weights: Ints, count: int) -> Ints:
-    """`count` distinct places, evenly spaced in the running sum of the weights.
+    """`count` places among more than that, in increasing order.
 
-    A weight that would hold more than one place is capped. So the splits beside the commonest values are all chosen.
+    Each weight that is due a whole place gets one, so the splits beside the commonest values are all chosen. The other
+    places are evenly spaced in the running sum of the other weights.
     """
-    heaviest_first = np.sort(weights)[::-1]
-    # Entry k is the spacing if the k heaviest are capped, and the others share the remaining places.
-    spacings = heaviest_first[::-1].cumsum()[::-1][:count] / np.arange(count, 0, -1)
-    spacing = spacings[np.argmax(heaviest_first[:count] <= spacings)]
-    edges = np.minimum(weights, spacing).cumsum()
-    return np.unique(np.searchsorted(edges, (np.arange(count) + 0.5) * spacing))
+    heaviest_first = np.argsort(-weights, kind="stable")
+    ordered = weights[heaviest_first]
+    # Entry k is the spacing if the k heaviest are set aside, and the others share the remaining places.
+    spacings = ordered[::-1].cumsum()[::-1][:count] / np.arange(count, 0, -1)
+    heavy = int(np.argmax(ordered[:count] < spacings))
+    light = np.sort(heaviest_first[heavy:])
+    spaced = np.searchsorted(weights[light].cumsum(), (np.arange(count - heavy) + 0.5) * spacings[heavy])
+    return np.union1d(heaviest_first[:heavy], light[spaced])

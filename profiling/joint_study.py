@@ -46,7 +46,6 @@ def scores() -> pd.DataFrame:
     peer = panels.dcc_score(returns)
     models = {
         "Joint()": bx.Joint(),
-        "Joint on GJR-t margins": bx.Joint(bx.baselines.GARCH(o=1, dist="t", reestimate_every=panels.REFIT)),
         "baselines.DCC()": bx.baselines.DCC(),
     }
     rows = {}

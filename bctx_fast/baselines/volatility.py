@@ -96,7 +96,7 @@ class Estimates(NamedTuple):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(**state | {"errors": Errors(*state["errors"])})
+        return cls(state["parameters"], state["centre"], state["unit"], Errors(*state["errors"]))
 
     @property
     def shape(self) -> Parameters:

@@ -162,7 +162,7 @@ class Backtests(Results[Backtest]):
 
 
 @overload
-def backtest(  # type: ignore[overload-overlap]
+def backtest(
     model: JointModel | DCC,
     y: Any,
     test_start: TestStart = None,

@@ -26,9 +26,9 @@ def read_amounts(weights: Any, walks: Walks, columns: Mapping[Any, int], errors:
     names = list(columns)
     series = np.array(list(columns.values()))
     if not is_pandas(weights, "DataFrame"):
-        amounts = np.zeros(walks.values.shape[1])
-        amounts[series] = read_weights(weights, names, errors)
-        return np.broadcast_to(amounts, walks.values.shape)
+        fixed = np.zeros(walks.values.shape[1])
+        fixed[series] = read_weights(weights, names, errors)
+        return np.broadcast_to(fixed, walks.values.shape)
 
     given = list(weights.columns)
     held = series[columns_of(given, names, errors)]
@@ -72,7 +72,7 @@ def _profit_by_date(walks: Walks, amounts: Floats) -> Floats:
 
 def _book_at(walks: Walks, leg: Leg, amounts: Floats, date: int) -> Book:
     """The positions at an origin, without those whose series have no value in the whole horizon."""
-    has_value = ~np.isnan(walks.values[date : date + walks.plan.horizon]).all(axis=0)
+    has_value = np.sum(~np.isnan(walks.values[date : date + walks.plan.horizon]), axis=0) > 0
     return Book.of(amounts[date], leg.step(date), walks.history.transform, has_value)
 
 
@@ -81,13 +81,13 @@ def _followed(walks: Walks, leg: Leg, amounts: Floats) -> Followed:
     plan = walks.plan
     segment = leg.segment
     origins = np.array(segment.origins)
-    dates = segment.origins if leg.earlier is None else range(segment.begin, segment.end)
+    dates = leg.origins if leg.earlier is None else list(range(segment.begin, segment.end))
     forecasts, profits = walks.record(leg, dates).book_forecasts(amounts[dates], plan.seed)
     at_origins = np.searchsorted(dates, origins)
     pits = None
     if leg.earlier is not None:
         own = np.where(np.isnan(profits), np.nan, Mixture.chain(forecasts).cdf(np.nan_to_num(profits)))
-        pits = segment_pits(leg.earlier.book_pits(amounts[leg.earlier.dates], plan.seed), own)
+        pits = segment_pits(leg.earlier.book_pits(amounts[list(leg.earlier.dates)], plan.seed), own)
 
     actual = profits[at_origins, None]
     if plan.horizon > 1:

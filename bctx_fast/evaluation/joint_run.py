@@ -55,7 +55,9 @@ class JointBacktest(Mapping[Any, Backtest]):
     def __getitem__(self, name: Any) -> Backtest:
         if name not in self:
             raise KeyError(f"There is no backtest of {name!r}. {self.errors.get(name, 'See .names.')}")
-        return self._own_runs[self._columns[name]]
+        run = self._own_runs[self._columns[name]]
+        run._warnings = self.warnings.get(name, [])
+        return run
 
     @cached_property
     def _own_runs(self) -> dict[int, Backtest]:
@@ -162,7 +164,11 @@ class JointBacktest(Mapping[Any, Backtest]):
         if not isinstance(books, Mapping):
             raise InputError("portfolios takes a dict with the weights of each book, such as {'long': {...}}.")
         amounts = {name: read_amounts(own, self._walks, self._columns, self.errors) for name, own in books.items()}
-        return book_backtests(self._walks, amounts)
+        runs = book_backtests(self._walks, amounts)
+        for book, run in runs.items():
+            held = [name for name, series in self._columns.items() if amounts[book][:, series].any()]
+            run._warnings = [note for name in held for note in self.warnings.get(name, [])]
+        return runs
 
     def scores(self) -> "pd.DataFrame":
         """The scores of every series alone.

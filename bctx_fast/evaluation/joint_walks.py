@@ -1,6 +1,6 @@
 """What a joint backtest keeps of its walks, and how one series' or one portfolio's `Backtest` is made from that."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,10 @@ class Leg(NamedTuple):
     # The forecasts of the last training dates, if the backtest is calibrated.
     earlier: Record | None
 
+    @property
+    def origins(self) -> list[int]:
+        return [int(date) for date in self.segment.origins]
+
     def step(self, date: int) -> JointStep:
         return self.walk.steps[date - self.segment.begin]
 
@@ -60,7 +64,7 @@ class Walks(NamedTuple):
 
     def origins(self) -> Iterator[tuple[int, JointStep]]:
         """The first date that is forecast from each origin, and its forecast."""
-        return ((date, leg.step(date)) for leg in self.legs for date in leg.segment.origins)
+        return ((date, leg.step(date)) for leg in self.legs for date in leg.origins)
 
     def scored_series(self) -> Bools:
         """For each series, whether it has a value that was forecast."""
@@ -69,14 +73,14 @@ class Walks(NamedTuple):
             is_scored[step.series] |= ~np.isnan(self.values[date, step.series])
         return is_scored
 
-    def record(self, leg: Leg, dates: range) -> Record:
+    def record(self, leg: Leg, dates: Sequence[int]) -> Record:
         """The one-step forecasts of some of a leg's dates."""
-        return Record([leg.step(date) for date in dates], self.values[dates], self.history.transform, dates)
+        return Record([leg.step(date) for date in dates], self.values[list(dates)], self.history.transform, dates)
 
     def simulate(self, leg: Leg) -> Iterator[tuple[int, JointPaths]]:
         """Each origin of a leg, with its paths."""
         plan = self.plan
-        origins = leg.segment.origins
+        origins = leg.origins
         paths = leg.walk.paths(origins, plan.horizon, plan.paths, plan.seed)
         with Progress("Simulating", len(origins)) as progress:
             yield from progress.track(zip(origins, paths, strict=True))

@@ -90,7 +90,8 @@ class Blend(Dependence):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(**state | {"weights": Weights(**state["weights"]), "market": MarketState(**state["market"])})
+        weights = Weights(**state["weights"])
+        return cls(state["df"], weights, state["signs"], state["moments"], MarketState(**state["market"]))
 
     def after(self, scores: Floats) -> Self:
         scores = np.clip(scores, -SCORE_CLIP, SCORE_CLIP)

@@ -117,7 +117,7 @@ def _best_weights(sample: _Sample, df: float) -> Weights:
     def loss(point: Floats) -> float:
         checkpoint()
         weights = Weights(*(centre + _PRIOR_DEVIATIONS * point))
-        return (point @ point / 2 - log_likelihood(sample.matrices(weights), scores, df)) / len(sample.signs)
+        return (float(point @ point) / 2 - log_likelihood(sample.matrices(weights), scores, df)) / len(sample.signs)
 
     bounds = (np.array(_BOUNDS) - centre[:, None]) / _PRIOR_DEVIATIONS[:, None]
     options = {"maxiter": _MOST_ITERATIONS, "eps": 1e-4, "ftol": 1e-5}

@@ -28,7 +28,7 @@ class Correlation(NamedTuple):
 
     @classmethod
     def of_matrix(cls, matrix: Floats) -> "Correlation":
-        return cls(np.linalg.cholesky(matrix), np.zeros(len(matrix)))
+        return cls(np.asarray(np.linalg.cholesky(matrix), float), np.zeros(len(matrix)))
 
     def matrix(self) -> Floats:
         matrix = self.loadings @ self.loadings.T

@@ -107,7 +107,7 @@ class JointModel(ABC):
         """What a panel's rows look like."""
         return Shape()
 
-    def _for_panel(self, names: Sequence[Any]) -> "JointModel":
+    def _for_panel(self, names: tuple[Any, ...]) -> "JointModel":
         """This model with any default that depends on the user's order of the series, which a history does not keep."""
         return self
 

@@ -28,7 +28,7 @@ class Record(NamedTuple):
     values: Floats
     transform: str | None
     # The number of each date.
-    dates: range
+    dates: Sequence[int]
 
     @classmethod
     def latest(cls, model: JointModel, history: PanelHistory, options: WalkOptions) -> Self:

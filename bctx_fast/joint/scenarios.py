@@ -24,7 +24,7 @@ _TABLE_REACH = 7.0
 class Sampling(NamedTuple):
     """How many scenarios to draw, and from which random numbers."""
 
-    count: int
+    draws: int
     seed: int = 0
     # The origins of a backtest share their normal draws, and pair them with the grid in another way for each number.
     number: int = 0

@@ -114,7 +114,7 @@ class BaselineMargin(Margin):
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        return cls(**state | {"estimates": Estimates.from_state(state["estimates"])})
+        return cls(state["model"], state["values"], Estimates.from_state(state["estimates"]), state["trained"])
 
     def advance(self, values: Floats, walk: Walk) -> tuple[Self, Mixture]:
         model = self._model
@@ -196,7 +196,7 @@ class SeparateMargins(Margins):
         history = PanelHistory.from_state(state["history"])
         if len(state["margins"]) != len(history.kept.names):
             raise TypeError("its series are inconsistent")
-        return cls(**state | {"history": history, "marks": Marks(**state["marks"])})
+        return cls(state["model"], state["hold_back"], history, Marks(**state["marks"]), state["margins"])
 
     @property
     def history(self) -> PanelHistory:

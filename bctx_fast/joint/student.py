@@ -72,7 +72,7 @@ class StudentStep(JointStep):
             weight = math.exp(self._log_weights[component])
             df = float(self._df[component])
             scale = self._scale[component][np.ix_(places, places)]
-            own = sampling._replace(count=max(round(weight * sampling.count), _FEWEST_SCENARIOS))
+            own = sampling._replace(draws=max(round(weight * sampling.draws), _FEWEST_SCENARIOS))
             drawn = stratified_scores(np.linalg.cholesky(scale), np.zeros(len(places)), df, amounts, own)
             cap = t_of_normal(np.array(SCORE_CAP), df) * np.sqrt(np.diag(scale))
             values.append(self._loc[component, places] + np.clip(drawn.values, -cap, cap))

@@ -4,6 +4,7 @@ Values pass through these files in turn:
 
     panel, history   the user's series on one axis of dates, and the raw rows that a fit keeps
     modelled         the transform, gaps and halts
+    notes, crashes   warnings about single series, and the moves that the whole market shares
     units, reader    each series' centre and scale, and blocks of `PanelRows` in standard units
     learner          what takes those rows: `forest` (with `market`, `terms`, `boosting` and `shape`), or `trees`
     tracker          all that state together, with `train` and `advance`

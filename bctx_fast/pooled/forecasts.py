@@ -58,7 +58,7 @@ class PooledForecasts(ManyForecasts):
     """Forecasts by name. A series' paths are simulated when its forecast is asked for, and are not kept.
 
     Each series' paths are drawn apart from the others', with the market's features on their expected path. So they
-    give each series' own distribution, and say nothing of how the series move together.
+    give each series' own distribution, and say nothing of how the series move together. `Joint` does.
     """
 
     def __init__(

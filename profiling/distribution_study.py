@@ -23,7 +23,9 @@ SESSIONS = {"trades_ibm_1990": (570, 960), "trades_acdm_2009": (600, 1105), "tra
 REFITS = 4
 DEMAND_DAYS = 2000
 DEMAND_SERIES = 10
-HORIZONS = (1, 5, 22)
+# For each horizon, the days from one origin to the next.
+HORIZONS = {1: 1, 5: 5, 22: 11}
+PATHS = 512
 
 
 def cut(y, tuning):
@@ -194,9 +196,8 @@ def variances(tuning):
     for symbol, own in table.groupby("symbol"):
         y, start = cut(own.rv.reset_index(drop=True), tuning)
         rows[symbol] = {}
-        for horizon in HORIZONS:
-            every = 1 if horizon == 1 else 5
-            sums = backtest(bx.BCTForest("positive"), y, start, horizon=horizon, every=every, paths=1000).cumulative()
+        for horizon, every in HORIZONS.items():
+            sums = backtest(bx.BCTForest("positive"), y, start, horizon=horizon, every=every, paths=PATHS).cumulative()
             origins = start + every * np.arange(len(sums.actual))
             theirs = qlike_mean(sums.actual, direct_log_har(y, origins, horizon))
             rows[symbol][f"{horizon} days"] = qlike_mean(sums.actual, sums.mean) / theirs

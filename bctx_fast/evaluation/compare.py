@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bctx_fast.data.series import as_floats, as_vector
+from bctx_fast.evaluation.atoms import NOT_COMPARABLE
 from bctx_fast.evaluation.frames import OriginLosses, Step, frame_losses
 from bctx_fast.evaluation.losses import Loss, checked_loss
 from bctx_fast.evaluation.run import Backtest
@@ -241,7 +242,15 @@ def diebold_mariano(
     same_shape = one.actual.shape == other.actual.shape
     if not same_shape or not np.allclose(one.actual, other.actual, rtol=1e-9, atol=0, equal_nan=True):
         raise InputError("The two backtests scored different values. Run both on one series from one test_start.")
+    atom_counts = {_atom_count(first), _atom_count(second)} - {None}
+    if loss == "log" and len(atom_counts) > 1:
+        raise InputError(f"One backtest gives some values a probability, and the other a density. {NOT_COMPARABLE}")
     return equal_losses_test(one.losses, other.losses, max(one.overlap, other.overlap), lags)
+
+
+def _atom_count(run: object) -> int | None:
+    """How many first steps are scored by a probability. A frame that was read from a file does not say."""
+    return run._atom_count if isinstance(run, Backtest) else getattr(run, "attrs", {}).get("atoms")
 
 
 def _is_array(run: object) -> bool:

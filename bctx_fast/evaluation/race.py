@@ -14,6 +14,7 @@ import numpy as np
 from bctx_fast.bases.user import BaseModel
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Shape, complete_span, gather
+from bctx_fast.evaluation.atoms import NOT_COMPARABLE
 from bctx_fast.evaluation.backtest import Backtests, Every, TestStart, check_model, many_series, one_series
 from bctx_fast.evaluation.compare import Comparison, compare
 from bctx_fast.evaluation.forecasters import takes_exog
@@ -27,7 +28,7 @@ from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.pooled import panel_start
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.searches import as_model
-from bctx_fast.evaluation.standings import Losses, score_table, usual_loss
+from bctx_fast.evaluation.standings import Losses, score_table, scored_by_densities, usual_loss
 from bctx_fast.evaluation.start import Position
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import is_many
@@ -358,6 +359,7 @@ def race(
     with collect_warnings() as comparing:
         if is_many(y) and pooled:
             _keep_common_origins(runs, spans_gaps(plan.transform))
+        _warn_of_densities(runs)
     for note in dict.fromkeys(chain(*notes.values(), comparing)):
         warn(note)
     for name, reason in errors.items():
@@ -369,6 +371,21 @@ def race(
     in_full = {name: by_series(run.warnings) if is_many(y) else notes[name] for name, run in runs.items()}
     result._warnings = [*attributed(in_full), *dict.fromkeys(comparing)]
     return result
+
+
+def _warn_of_densities(runs: dict[Any, Any]) -> None:
+    """Say which models have no log score in the race. `runs` has each model's `Backtest` or `Backtests`."""
+    of_series: dict[Any, dict[Any, Backtest]] = {}
+    for model, run in runs.items():
+        own = run.results if isinstance(run, Backtests) else {None: run}
+        for series, backtest in own.items():
+            of_series.setdefault(series, {})[model] = backtest
+    left_out = dict.fromkeys(chain(*map(scored_by_densities, of_series.values())))
+    if left_out:
+        warn(
+            f"The log score of {', '.join(map(repr, left_out))} is left out, as another model gives some of the same "
+            f"values a probability. {NOT_COMPARABLE}"
+        )
 
 
 def _keep_common_origins(runs: dict[Any, Any], are_changes: bool) -> None:

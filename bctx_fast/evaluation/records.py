@@ -38,3 +38,7 @@ class Forecasts(NamedTuple):
     distributions: Distributions | None = None
     # Whether the median is floored at 0, for all forecasts or for each.
     never_negative: bool | Bools = False
+    # Which targets are scored by a probability and not by a density, if any are.
+    atoms: Bools | None = None
+    # The step of the grid that the forecasts lie on, if its points may have rounding errors.
+    tick: float | None = None

@@ -12,6 +12,7 @@ import numpy as np
 
 from bctx_fast.data.alphabet import Alphabet
 from bctx_fast.data.series import Observed, check_varies
+from bctx_fast.evaluation.atoms import with_atoms
 from bctx_fast.evaluation.distributions import Calibrated, Distributions, Mixtures, SegmentPits, Stretch
 from bctx_fast.evaluation.external import external_forecasts
 from bctx_fast.evaluation.fallback import failure_note, is_flat, substitutes
@@ -357,13 +358,19 @@ def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
         for step, own in enumerate(labels)
     ]
 
+    if plan.horizon > 1:
+        actual_sums = np.concatenate([_sums(piece, plan) for piece in pieces])
+        sums = targets[-1]._replace(actual=actual_sums, naive_error=scale * plan.horizon, span=plan.horizon)
+        targets.append(sums)
+    if pieces[0].first is not None:
+        first = pieces[0].first.stretch
+        forecasts = [with_atoms(own, target.actual, first) for own, target in zip(forecasts, targets, strict=True)]
+
     if job.alphabet is None:
         run = Backtest(job.model, targets[0], forecasts[0])
     else:
         run = SymbolBacktest(job.model, targets[0]._replace(alphabet=job.alphabet), forecasts[0])
     run._later = [Backtest(job.model, targets[step], forecasts[step]) for step in range(1, plan.horizon)]
     if plan.horizon > 1:
-        actual_sums = np.concatenate([_sums(piece, plan) for piece in pieces])
-        sums = targets[-1]._replace(actual=actual_sums, naive_error=scale * plan.horizon, span=plan.horizon)
-        run._sums = Backtest(job.model, sums, forecasts[-1])
+        run._sums = Backtest(job.model, targets[-1], forecasts[-1])
     return run

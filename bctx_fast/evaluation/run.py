@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bctx_fast.data.series import as_floats, is_pandas
 from bctx_fast.distributions.calibration import tail_levels
+from bctx_fast.evaluation.atoms import count_atoms, matched_on_grid, randomised_pits
 from bctx_fast.evaluation.coverage import EsTest, TrafficLight, VarTest, es_test, traffic_light, var_test
 from bctx_fast.evaluation.distributions import Distributions, pinball
 from bctx_fast.evaluation.losses import (
@@ -145,8 +146,24 @@ class Backtest(Predictions):
 
     @cached_property
     def pit(self) -> Floats:
-        """The PIT values P(Y <= actual) under each forecast, shape (n,). A true continuous model's are uniform."""
-        return self._masked(self._distributions.pit(np.nan_to_num(self.actual)))
+        """The PIT values P(Y <= actual) under each forecast, shape (n,). A true model's are uniform.
+
+        Where the actual value has a probability of its own, as a count, a tick or an exact 0 may, its PIT value is
+        drawn evenly between P(Y < actual) and P(Y <= actual), with a fixed seed. Those of symbols are not.
+        """
+        pits = self._distributions.pit(np.nan_to_num(self.actual))
+        if self._randomises_pits:
+            assert self._forecasts.atoms is not None
+            pits = randomised_pits(pits, self.log_density, self._forecasts.atoms)
+        return self._masked(pits)
+
+    @property
+    def _randomises_pits(self) -> bool:
+        return self._atom_count > 0 and self._targets.alphabet is None
+
+    @property
+    def _atom_count(self) -> int:
+        return count_atoms(self._forecasts, self.actual)
 
     def _cached(self, figure: str, q: float) -> Floats:
         if (figure, q) not in self._cache:
@@ -157,7 +174,8 @@ class Backtest(Predictions):
         return self._cache[figure, q].copy()
 
     def _quantile(self, q: float) -> Floats:
-        return floored_quantile(self._cached("quantile", q), q, self._forecasts.never_negative)
+        quantile = floored_quantile(self._cached("quantile", q), q, self._forecasts.never_negative)
+        return matched_on_grid(quantile, self.actual, self._forecasts.tick)
 
     def _tail_mean(self, q: float) -> Floats:
         return self._cached("tail_mean", q)
@@ -487,6 +505,8 @@ class Backtest(Predictions):
         if self._targets.overlap:
             # `diebold_mariano` reads it, so that a frame is tested as its backtest would be.
             frame.attrs["overlap"] = self._targets.overlap
+        if self._forecasts.log_density is not None:
+            frame.attrs["atoms"] = self._atom_count
         return frame
 
     def summary(self, alpha: float = 0.01) -> Report:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Ahead
+from bctx_fast.evaluation.atoms import matched_on_grid
 from bctx_fast.evaluation.distributions import Distributions
 from bctx_fast.evaluation.records import Forecasts
 from bctx_fast.results.path_statistics import (
@@ -83,6 +84,8 @@ def _summarise_draws(
     values = drawn = with_sum(ahead.samples) if ahead.joint else ahead.samples
     if ahead.never_negative and ahead.samples.min() < 0:
         values = with_sum(floored(ahead.samples, True))
+    if ahead.family is not None and ahead.parameters:
+        values = matched_on_grid(values, targets[: len(values), None], ahead.family.tick(ahead.parameters))
     ordered = np.ascontiguousarray(np.sort(values, axis=1))
     if ahead.family is not None and ahead.family.has_trimmed_moments:
         moments = moments_without_tails(drawn)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bctx_fast.evaluation.atoms import with_fewer_atoms
 from bctx_fast.evaluation.compare import at_step, equal_losses_test, fewest_losses, losses_at
 from bctx_fast.evaluation.frames import Step
 from bctx_fast.evaluation.losses import LackingFigureError, Loss, checked_loss, loss_name
@@ -18,11 +19,21 @@ from bctx_fast.utils.lazy import pd
 _FEWEST_ORIGINS = 10
 
 
+def scored_by_densities(runs: Mapping[Any, Backtest], step: Step = None) -> list[Any]:
+    """The models whose log scores are left out, as they have a density where another model has a probability."""
+    with_log_scores = {name: run for name, run in runs.items() if run._has("log")}
+    counts = {name: sum(each._atom_count for each in at_step(run, step)) for name, run in with_log_scores.items()}
+    return with_fewer_atoms(counts)
+
+
 def score_table(runs: Mapping[Any, Backtest], step: Step) -> "pd.DataFrame":
     """A row for each model: the columns of `Backtest.scores`, as means over the steps."""
     rows = []
-    for run in runs.values():
+    left_out = scored_by_densities(runs, step)
+    for name, run in runs.items():
         by_step = pd.DataFrame([each._scores() for each in at_step(run, step)])
+        if name in left_out:
+            by_step["log_score"] = math.nan
         rows.append(by_step.mean(skipna=False))
     return pd.DataFrame(rows, pd.Index(list(runs), name="model", tupleize_cols=False))
 
@@ -39,7 +50,10 @@ class Losses(NamedTuple):
         checked_loss(loss)
         columns = {}
         overlap = 0
+        left_out = scored_by_densities(runs, step) if loss == "log" else []
         for name, run in runs.items():
+            if name in left_out:
+                continue
             with suppress(LackingFigureError):
                 _, columns[name], overlap = losses_at(run, loss, q, step)
         if not columns:

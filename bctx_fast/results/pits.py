@@ -16,6 +16,7 @@ from bctx_fast.utils.types import Floats
 
 # Half of so many values train a model, and the other half give its first PIT values.
 FEWEST_TRAINING_VALUES = 100
+_LATE_DIGITS = 1e5
 
 
 def walked_pits(tracker: Tracker, data: Observed) -> Floats:
@@ -34,7 +35,10 @@ def walked_pits(tracker: Tracker, data: Observed) -> Floats:
 def next_pits(mixture: Mixture, values: Floats) -> Floats:
     if mixture.family.discrete:
         raise InputError("calibrate=True is for real values, and this model's are discrete. Leave it out.")
-    return mixture.compact().cdf(values)
+    pits = mixture.compact().cdf(values)
+    # An exact 0 may have a probability, and its PIT value is then spread below that. The late digits of the probability
+    # serve as the random number, so that the result is the same however the rows are cut into updates.
+    return np.where(mixture.family.at_atoms(values), pits * (pits * _LATE_DIGITS % 1), pits)
 
 
 def first_pit_row(n: int) -> int:

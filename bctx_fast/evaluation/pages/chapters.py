@@ -23,7 +23,7 @@ def calibration_chapters(runs: Mapping[Any, Backtest], pens: Mapping[Any, Pen]) 
     pits = {
         name: run._present(run.pit)
         for name, run in runs.items()
-        if run._has("crps") and not run._distributions.discrete
+        if run._has("crps") and (run._randomises_pits or not run._distributions.discrete)
     }
     if not pits:
         return []

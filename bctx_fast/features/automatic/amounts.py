@@ -4,6 +4,7 @@ They are logs, measured from a recent level, so that a change of scale carries t
 them, and have features of their own in `events`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ _LEAST_CLIP = 0.5
 # A count's rate is that of its excess over 1. This is added to it, since it may be 0.
 _EXCESS_FLOOR = 0.1
 _EXCESS_HALFLIFE = 32
+# The log of an arithmetic mean over the recent level is clipped here.
+_MOST_LOG_RATIO = 4.0
 
 # Half-lives for the spread of the errors, in rows.
 _SPREAD_HALFLIFE = 128
@@ -100,8 +103,10 @@ def _geometric_means(terms: Terms, logs: _Logs) -> list[Column]:
 def _arithmetic_means(terms: Terms, logs: _Logs) -> list[Column]:
     """The logs of EWMAs in the series' own units, zeros included."""
     capped = events.capped_values(terms)
-    slow = terms.smooth(capped, _EXCESS_HALFLIFE)
-    columns = []
+    slow = terms.smooth(capped, _EXCESS_HALFLIFE, Parameter("median y", math.exp(logs.start.value)))
+    # After a long run of zeros it is far below the level of the other values.
+    column = _relative(terms, logs, terms.log(slow, _TINY), ewma_name(THE_SERIES, _EXCESS_HALFLIFE))
+    columns = [column._replace(term=terms.clipped(column.term, _MOST_LOG_RATIO))]
     for halflife in _ARITHMETIC_HALFLIVES:
         ratio = terms.over(terms.smooth(capped, halflife), slow, _TINY)
         name = ratio_name(f"mean {THE_SERIES}", halflife, _EXCESS_HALFLIFE)

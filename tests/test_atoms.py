@@ -1,0 +1,49 @@
+"""Backtests and races of values that have a probability of their own."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import stats
+
+import bctx_fast as bx
+from tests.test_likelihoods import BASES, sample, trade_prices
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_pits_are_uniform_and_the_same_each_time(base, rng):
+    y = sample(base, rng, 2000)
+    run = bx.backtest(bx.BCTForest(base), y, 1400, horizon=2, paths=256)
+    for step in (run, run.step(2)):
+        assert stats.kstest(step.pit, "uniform").statistic < 0.07
+    assert_array_equal(bx.backtest(bx.BCTForest(base), y[:1700], 1400).pit, run.pit[:300])
+
+
+def test_a_change_at_the_end_of_its_interval_is_inside_it_whatever_its_rounding(rng):
+    prices = trade_prices(rng, 1500)
+    rough = bx.backtest(bx.BCTForest("ticks"), prices, -200, transform="diff", horizon=3, paths=128)
+    exact = bx.backtest(bx.BCTForest("ticks"), np.round(100 * prices), -200, transform="diff", horizon=3, paths=128)
+    assert (rough.actual != rough.actual.round(2)).any()
+    assert_array_equal(rough.scores()["coverage_90"], exact.scores()["coverage_90"])
+    assert rough.cumulative().pit == pytest.approx(exact.cumulative().pit)
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_a_race_ranks_no_probability_against_a_density(base, rng):
+    models = {"forest": bx.BCTForest(base), "root": bx.BCTForest(base, depth=0), "t": bx.BCTAR()}
+    with pytest.warns(UserWarning, match="log score of 't' is left out"):
+        table = bx.race(models, sample(base, rng, 800), 600)
+    assert table.scores["log_score"].isna().tolist() == [False, False, True]
+    assert table.scores["crps"].notna().all()
+    with pytest.warns(UserWarning, match="took no part"):
+        assert set(table.diebold_mariano("log").index) == {"forest", "root"}
+    forest = table.runs["forest"]
+    student = table.runs["t"]
+    for pair in ((forest, student), (forest.to_frame(), student.to_frame())):
+        with pytest.raises(bx.InputError, match="against a density"):
+            bx.diebold_mariano(*pair)
+    assert np.isfinite(bx.diebold_mariano(forest, student, "crps").statistic)
+
+
+def test_amounts_with_no_zero_have_densities_like_any_other_model(rng):
+    table = bx.race({"forest": bx.BCTForest("positive"), "t": bx.BCTAR()}, rng.gamma(2, 1, 800), 600)
+    assert table.scores["log_score"]["forest"] > table.scores["log_score"]["t"]

@@ -24,6 +24,8 @@ def test_a_change_at_the_end_of_its_interval_is_inside_it_whatever_its_rounding(
     exact = bx.backtest(bx.BCTForest("ticks"), np.round(100 * prices), -200, transform="diff", horizon=3, paths=128)
     assert (rough.actual != rough.actual.round(2)).any()
     assert_array_equal(rough.scores()["coverage_90"], exact.scores()["coverage_90"])
+    assert rough.levels().pit == pytest.approx(exact.pit)
+    assert_array_equal(rough.levels().scores()["coverage_90"], exact.levels().scores()["coverage_90"])
     assert rough.cumulative().pit == pytest.approx(exact.cumulative().pit)
 
 
@@ -47,3 +49,12 @@ def test_a_race_ranks_no_probability_against_a_density(base, rng):
 def test_amounts_with_no_zero_have_densities_like_any_other_model(rng):
     table = bx.race({"forest": bx.BCTForest("positive"), "t": bx.BCTAR()}, rng.gamma(2, 1, 800), 600)
     assert table.scores["log_score"]["forest"] > table.scores["log_score"]["t"]
+
+
+def test_calibration_leaves_a_sound_forecast_of_zeros_nearly_as_it_was(rng):
+    y = sample("positive", rng)
+    plain = bx.backtest(bx.BCTForest("positive"), y, 1200)
+    calibrated = bx.backtest(bx.BCTForest("positive"), y, 1200, calibrate=True)
+    assert np.mean(calibrated.quantile(0.05) == 0) > 0.95
+    assert calibrated.median.mean() == pytest.approx(plain.median.mean(), rel=0.1)
+    assert stats.kstest(calibrated.pit, "uniform").statistic < 0.1

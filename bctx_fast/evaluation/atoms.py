@@ -12,7 +12,7 @@ import numpy as np
 from bctx_fast.distributions.ticks import ON_GRID
 from bctx_fast.evaluation.distributions import Replay, Stretch
 from bctx_fast.evaluation.records import Forecasts
-from bctx_fast.utils.types import Bools, Floats
+from bctx_fast.utils.types import Floats
 
 NOT_COMPARABLE = "A probability cannot be ranked against a density. Compare them by the CRPS."
 
@@ -28,17 +28,6 @@ def with_atoms(forecasts: Forecasts, actual: Floats, first: Stretch) -> Forecast
     mixture = first.mixtures[0]
     atoms = mixture.family.at_atoms(actual) & is_known
     return forecasts._replace(atoms=atoms if atoms.any() else None, tick=mixture.family.tick(mixture.parameters))
-
-
-def randomised_pits(pits: Floats, log_probabilities: Floats, atoms: Bools) -> Floats:
-    """At an atom y, a uniform draw between P(Y < y) and P(Y <= y). A true model's PIT values are then uniform.
-
-    The seed is fixed, so all models get the same draws, and a longer backtest starts with those of a shorter one.
-    """
-    uniforms = np.random.default_rng(0).random(len(pits))
-    probabilities = np.exp(np.where(atoms, log_probabilities, -np.inf))
-    # Past the first step, the two figures are estimated from different paths.
-    return pits - uniforms * np.minimum(probabilities, pits)
 
 
 def matched_on_grid(values: Floats, actual: Floats, tick: float | None) -> Floats:

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bctx_fast.data.series import as_floats, is_pandas
+from bctx_fast.distributions.atoms import randomised_pits
 from bctx_fast.distributions.calibration import tail_levels
-from bctx_fast.evaluation.atoms import count_atoms, matched_on_grid, randomised_pits
+from bctx_fast.evaluation.atoms import count_atoms, matched_on_grid
 from bctx_fast.evaluation.coverage import EsTest, TrafficLight, VarTest, es_test, traffic_light, var_test
 from bctx_fast.evaluation.distributions import Distributions, pinball
 from bctx_fast.evaluation.losses import (

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bctx_fast.data.series import Observed
+from bctx_fast.distributions.atoms import randomised_pits
 from bctx_fast.posterior.tracker import Tracker
 from bctx_fast.report.records import Residuals
 from bctx_fast.results.regimes import Regimes, state_names
@@ -41,8 +42,9 @@ class InSample:
         """The residuals and PIT values of the scored rows. A discrete value's PIT is randomised, with a fixed seed."""
         values = self.data.values
         pit = self.mixture.cdf(values)
-        if self.mixture.family.discrete:
-            pit = pit - np.random.default_rng(0).random(len(pit)) * np.exp(self.mixture.log_density(values))
+        atoms = self.mixture.family.at_atoms(values)
+        if atoms.any():
+            pit = randomised_pits(pit, self.mixture.log_density(values), atoms)
         return Residuals(self.data.name, self.data.present(self.residuals()), self.data.present(pit))
 
     def labelled(self, values: NDArray[Any], name: str) -> "pd.Series | NDArray[Any]":

@@ -96,7 +96,7 @@ def log_count(likelihood, y, forecast):
 
 
 def log_error(likelihood, error):
-    left, right, center, width, _ = likelihood.nuisance
+    left, right, center, width = likelihood.nuisance
     logit = center + width * error
     return stats.betaprime.logpdf(np.exp(logit), left, right) + logit
 
@@ -107,7 +107,7 @@ def log_error(likelihood, error):
     [
         (ticks.LogSize(1, 4.0), log_size),
         (counts.LogExcess(0.7, 0.0), log_count),
-        (positive.LogLevel(2.0, 5.0, 0.8), lambda own, y, f: log_error(own, (np.log(y) - f) / 0.8)),
+        (positive.LogLevel(0.8), lambda own, y, f: stats.norm.logpdf(np.log(y), f, 0.8)),
         (positive.LogSpread(2.0, 5.0), lambda own, y, f: log_error(own, y * np.exp(-f)) - f),
     ],
 )

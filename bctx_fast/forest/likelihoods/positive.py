@@ -1,8 +1,7 @@
 """The mean and the spread of the log of an amount, and the base "positive".
 
 The log of a value above 0 is f + s e. The error e has the mean 0 and the variance 1, and is a standardised logit of a
-beta variable, so that the value itself is a GB2. Each tail of e falls exponentially at a rate of its own, and so the
-scores are bounded or nearly so.
+beta variable, so that the value itself is a GB2. Each tail of e falls exponentially at a rate of its own.
 """
 
 import math
@@ -28,7 +27,7 @@ from bctx_fast.forest.recipe import Recipe
 from bctx_fast.forest.stepping import draw_block
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.jit import jit
-from bctx_fast.utils.types import Floats, Parameters
+from bctx_fast.utils.types import Floats, Parameters, State
 
 # The beta's two parameters stay in this range. At its bottom e is nearly a Laplace, and at its top nearly normal.
 _LEAST_SHAPE = 0.4
@@ -48,18 +47,17 @@ _LEAST_ERROR = 1e-9
 # Logs stay within this of 0, so that squares of values are finite.
 _MOST_LOG = math.log(CEILING) * 1.5
 # A log counts as at most this many deviations from its forecast, and in learning the spread as the second.
-_MOST_DEVIATIONS = 6.0
+_MOST_DEVIATIONS = 5.0
 _MOST_SPREAD_DEVIATIONS = 4.5
-# The shape is fitted before these scoring steps.
-_LEVEL_SHAPE_STEP = 2
+# The shape is fitted before this scoring step.
 _SPREAD_SHAPE_STEP = 4
 _SPREAD_RECIPE = Recipe(4, 4)
 # Paths draw from a table of quantiles at levels whose log odds are within this of 0. That leaves out 3e-10 of them.
 _TABLE_REACH = 22.0
 _TABLE_INTERVALS = 880
 
-# The places of the nuisance parameters. The logit has the mean CENTER and the deviation WIDTH.
-LEFT, RIGHT, CENTER, WIDTH, SPREAD = range(5)
+# The places of the spread's nuisance parameters. The logit has the mean CENTER and the deviation WIDTH.
+LEFT, RIGHT, CENTER, WIDTH = range(4)
 
 
 def _logit_moments(left: float, right: float) -> tuple[float, float]:
@@ -104,48 +102,38 @@ def fitted_shape(errors: Floats, usual_spread: float) -> tuple[float, float, flo
     return left, right, deviation * unit
 
 
-class _LogitBeta(Likelihood):
-    """A likelihood with the error e. `spread` is the usual deviation of the logs."""
+class LogLevel(LogLink):
+    """log y has the mean f, and the deviation `spread`.
 
-    information_varies = False
-
-    def __init__(self, left: float = _STARTING_SHAPE, right: float = _STARTING_SHAPE, spread: float = 1.0) -> None:
-        super().__init__(left, right, *_logit_moments(left, right), spread)
-
-    def to_state(self) -> dict[str, list[float]]:
-        return {"nuisance": self.nuisance[[LEFT, RIGHT, SPREAD]].tolist()}
-
-
-class LogLevel(_LogitBeta, LogLink):
-    """log y = f + spread * e."""
+    It is learnt by least squares, whatever the shape of e. The likelihood of e discounts the large values, which are
+    those that decide the mean of y.
+    """
 
     kind = "mean log of an amount"
     recipe = Recipe(24, 6)
-    scoring_steps = 5
+    scoring_steps = 4
+    information_varies = False
     path_margins = (1.0, 0.5)
+
+    def __init__(self, spread: float = 1.0) -> None:
+        super().__init__(spread)
 
     @staticmethod
     @jit()
     def kernel(
         nuisance: Floats, target: float, forecast: float, offset: float, precision: float
     ) -> tuple[float, float, float]:
-        """The score is `_slope` / spread. For the logit itself, the information is left right / (left + right + 1)."""
-        spread = nuisance[SPREAD]
-        error = min(max((math.log(target) - forecast) / spread, -_MOST_DEVIATIONS), _MOST_DEVIATIONS)
-        of_logit = nuisance[LEFT] * nuisance[RIGHT] / (nuisance[LEFT] + nuisance[RIGHT] + 1)
-        information = of_logit * (nuisance[WIDTH] / spread) ** 2
-        return _slope(nuisance, error) / spread / information, information, forecast + spread * error
+        """The response is log y - f, clipped as in Huber's loss, and the information is 1 / spread^2."""
+        spread = nuisance[0]
+        error = min(max(math.log(target) - forecast, -_MOST_DEVIATIONS * spread), _MOST_DEVIATIONS * spread)
+        return error, 1 / spread**2, forecast + error
 
     def intercept(self, targets: Floats, offsets: Floats) -> float:
         return float(np.nanmedian(np.log(targets) - offsets))
 
     def refit(self, step: int, targets: Floats, forecasts: Floats, precisions: Floats) -> tuple[Self, float]:
-        values, log_levels = sampled(targets, forecasts)
-        errors = np.log(values) - log_levels
-        if step == _LEVEL_SHAPE_STEP:
-            return type(self)(*fitted_shape(errors, 1.0)), 0.0
-        spread = max(math.sqrt(np.mean(winsorised(errors) ** 2)), _LEAST_SPREAD)
-        return type(self)(self.nuisance[LEFT], self.nuisance[RIGHT], spread), 0.0
+        variance = np.nanmean(winsorised(np.log(targets) - forecasts) ** 2)
+        return type(self)(max(math.sqrt(variance), _LEAST_SPREAD)), 0.0
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
         return amounts.for_amount(terms)
@@ -154,15 +142,22 @@ class LogLevel(_LogitBeta, LogLink):
         return f"values {math.exp(outcomes.own - outcomes.usual):.2f} times usual, when not 0"
 
     def settings(self) -> dict[str, float]:
-        return {"deviation of the logs": self.nuisance[SPREAD].item()}
+        return {"deviation of the logs": self.nuisance.item()}
 
 
-class LogSpread(_LogitBeta):
-    """The error of a log is exp(f) e. The shape of e that is fitted here is the one that forecasts use."""
+class LogSpread(Likelihood):
+    """The error of a log is exp(f) e. The shape of e is fitted with it."""
 
     kind = "log spread of the log of an amount"
     recipe = _SPREAD_RECIPE
+    information_varies = False
     path_margins = (0.2, 0.1)
+
+    def __init__(self, left: float = _STARTING_SHAPE, right: float = _STARTING_SHAPE) -> None:
+        super().__init__(left, right, *_logit_moments(left, right))
+
+    def to_state(self) -> State:
+        return {"nuisance": self.nuisance[[LEFT, RIGHT]].tolist()}
 
     @staticmethod
     @jit()
@@ -183,7 +178,7 @@ class LogSpread(_LogitBeta):
         errors, log_spreads = sampled(targets, forecasts)
         usual_spread = math.exp(log_spreads.mean())
         left, right, deviation = fitted_shape(errors * np.exp(-log_spreads), usual_spread)
-        return type(self)(left, right, usual_spread * deviation), math.log(deviation)
+        return type(self)(left, right), math.log(deviation)
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
         return amounts.for_spread(terms)

@@ -139,6 +139,13 @@ def test_ticks_expect_a_stray_price_to_be_undone_however_far_it_is(rng):
     assert -0.65 < fit.forecast().mean[0] < -0.2
 
 
+@pytest.mark.parametrize("moves", [(-1, 1), (-1, 0, 1)])
+def test_moves_of_a_size_that_training_never_had_leave_the_forecast_sane(moves, rng):
+    ahead = bx.BCTForest("ticks").fit(rng.choice(moves, 400)).update([0, 40, -40, 1, 3, 0, 1, -1]).forecast(2)
+    assert (ahead.volatility > 0.5).all()
+    assert (ahead.volatility < 10).all()
+
+
 # Counts
 
 
@@ -159,7 +166,7 @@ def test_intermittent_demand_seldom_passes_its_99_percent_quantile(rng):
 @pytest.mark.parametrize("base", ["counts", "positive"])
 def test_zeros_that_training_never_had_are_soon_expected(base, rng):
     fit = bx.BCTForest(base).fit(rng.poisson(200, 1000))
-    assert fit.forecast().quantile(0.005) > 100
+    assert fit.forecast().volatility == pytest.approx(200**0.5, rel=0.15)
     assert fit.update(np.zeros(400)).forecast().median == 0
     assert fit.update(rng.poisson(200, 400)).forecast().median == pytest.approx(200, rel=0.1)
 

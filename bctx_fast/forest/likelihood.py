@@ -123,6 +123,13 @@ class Likelihood(Part):
         """The user's own regressors, on the scale of the link. The training rows start at `first`."""
         return self.signal_columns(regressors, terms)
 
+    def may_wake(self, regressor: Column) -> bool:
+        """Whether the root learns this regressor's weight once it moves, if it was constant in training.
+
+        The first step is as large as that row's working response, which some likelihoods cannot bear.
+        """
+        return True
+
     def screening_targets(self, targets: Floats, has_offset: bool) -> Floats:
         """What the columns of a wide context are screened against."""
         return targets

@@ -21,6 +21,8 @@ _CONSTANT_RIDGE = 1e-9
 _MOST_EXTRA_STEPS = 8
 # until no forecast moves by this many deviations.
 _LEAST_CHANGE = 0.5
+# In this unit, any move of a regressor is nothing.
+_FROZEN_UNIT = 1e-150
 
 
 class Root(NamedTuple):
@@ -35,6 +37,11 @@ class Root(NamedTuple):
     forecasts: Floats
     # The largest absolute value of each standardised regressor.
     extents: Floats
+
+    def freeze(self, regressor: int) -> None:
+        """If this regressor was constant in training, keep it from ever counting. Only a unit of 0 can be woken."""
+        if self.state[UNIT, 1 + regressor] == 0:
+            self.state[UNIT, 1 + regressor] = _FROZEN_UNIT
 
     def line(self) -> tuple[float, Floats]:
         """The intercept, and the slopes on the raw regressors."""

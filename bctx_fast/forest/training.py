@@ -192,6 +192,9 @@ def design_booster(
     table, memory = terms.run(program, first)
     if refinement is not None:
         root, response = _stable_root(terms, likelihood, program, table, memory, len(regressors), targets, recipe)
+    for number, column in enumerate(regressors):
+        if not likelihood.may_wake(column):
+            root.freeze(number)
     layout = Layout(
         program.names,
         program.forms,

@@ -25,6 +25,8 @@ _PROFILE_HALFLIVES = (3, 30)
 _STARTING_WEIGHT = 1
 # A frequency over w rows is kept about this many rows in w from 0 and 1, so that its log odds are finite.
 _PSEUDO_ROWS = 0.2
+# The chance of a 0 where training had none. Any more would swell the variance of a series that is far from 0.
+_UNSEEN_ZERO = 1e-6
 # An average over nonzero rows gives way to its fallback once their frequency is below this.
 _LEAST_FREQUENCY = 1e-3
 # Values are capped no lower than this many mean absolute values, so that an honest burst counts in full.
@@ -90,7 +92,7 @@ def by_half_hours(cycle: Cycle) -> Cycle:
 
 
 def _log_odds(terms: Terms, frequency: Term, halflife: float) -> Term:
-    floor = _PSEUDO_ROWS / (1 + halflife)
+    floor = _PSEUDO_ROWS / (1 + halflife) if has_zeros(terms) else _UNSEEN_ZERO
     return terms.minus(terms.log(frequency, floor), terms.log(terms.minus(terms.number(1.0), frequency), floor))
 
 

@@ -60,7 +60,14 @@ def sampled(targets: Floats, forecasts: Floats) -> tuple[Floats, Floats]:
     return targets[rows], forecasts[rows]
 
 
-class Occurrence(LogOdds):
+class RareOdds(LogOdds):
+    """Log odds of an event that may be rare, so that a working response can be 100."""
+
+    def may_wake(self, regressor: Column) -> bool:
+        return False
+
+
+class Occurrence(RareOdds):
     """The log odds that a value is above 0."""
 
     kind = "log odds of a nonzero value"
@@ -69,9 +76,14 @@ class Occurrence(LogOdds):
     path_margins = (1.0, 1.0)
 
     def intercept(self, targets: Floats, offsets: Floats) -> float:
-        """The log odds of all rows, with half an event of each kind added, less those that the offsets imply."""
+        """The log odds of all rows, with half an event of each kind added, less those that the offsets imply.
+
+        With no zero at all, the offsets stand as they are.
+        """
         is_known = ~np.isnan(targets)
         events = targets[is_known].sum()
+        if events == is_known.sum():
+            return 0.0
         implied = chance_of(offsets[is_known]).mean()
         return math.log((events + 0.5) / (is_known.sum() - events + 0.5)) - math.log(implied / (1 - implied))
 
@@ -100,6 +112,10 @@ class LogLink(Likelihood):
                 form = forms.Logged(column.form, floor.value).form()
                 columns[j] = Column(terms.log(column.term, floor), column.name, form)
         return columns
+
+    def may_wake(self, regressor: Column) -> bool:
+        """An event in exog may multiply the series. A feature of the series that never moved says nothing of it."""
+        return not regressor.term.reads
 
     def forecast_name(self, has_offset: bool) -> str:
         return "linear forecast over the recent level" if has_offset else "linear forecast"

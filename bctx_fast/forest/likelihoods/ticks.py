@@ -12,7 +12,7 @@ from bctx_fast.distributions.ticks import Ticks, nearest_ticks, size_above, size
 from bctx_fast.features.automatic import Features, ticks
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.program_paths import LANES
-from bctx_fast.features.terms import Terms
+from bctx_fast.features.terms import Column, Terms
 from bctx_fast.features.tick_size import find_tick
 from bctx_fast.forest.likelihood import Outcomes
 from bctx_fast.forest.likelihoods.hurdle import (
@@ -20,11 +20,11 @@ from bctx_fast.forest.likelihoods.hurdle import (
     HurdleForest,
     LogLink,
     Occurrence,
+    RareOdds,
     chance_of,
     sampled,
     share_above,
 )
-from bctx_fast.forest.likelihoods.odds import LogOdds
 from bctx_fast.forest.paths import Stepped, take_step
 from bctx_fast.forest.posterior import Quantity
 from bctx_fast.forest.recipe import Recipe
@@ -70,7 +70,7 @@ class Move(Occurrence):
         return ticks.for_move(terms)
 
 
-class Direction(LogOdds):
+class Direction(RareOdds):
     """The log odds that a move is up."""
 
     kind = "log odds of a rise"
@@ -141,6 +141,9 @@ class LogSize(LogLink):
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
         return ticks.for_size(terms, int(self.nuisance[0]))
+
+    def may_wake(self, regressor: Column) -> bool:
+        return False
 
     def effect(self, outcomes: Outcomes) -> str:
         return f"mean {outcomes.subject}: {outcomes.own:.3g} ticks, usually {outcomes.usual:.3g}"

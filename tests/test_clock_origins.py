@@ -115,6 +115,12 @@ def test_monthly_origins_on_daily_labels(every, day, form):
     assert list(run.index) == list(labels[expected])
 
 
+def test_quarterly_origins_on_the_last_working_days_of_months():
+    months = pd.date_range("2000-01-01", periods=60, freq="BME")
+    y = pd.Series(np.random.default_rng(0).standard_normal(60), months)
+    assert list(bx.backtest(Naive(), y, 24, every="1Q").index) == list(months[24::3])
+
+
 @pytest.mark.parametrize(("every", "start", "count"), [("1h", "00:00", 73), ("1D", "01:30", 3)])
 def test_the_hour_that_repeats(every, start, count):
     index = pd.date_range("2023-10-25", "2023-11-06 23:45", freq="15min", tz=ZONE)

@@ -17,6 +17,8 @@ from bctx_fast.utils.types import Ints
 _MICROSECOND = timedelta(microseconds=1)
 _HOUR = 3_600_000_000
 _DAY = 24 * _HOUR
+# Labels that are at least this far apart are of months or longer.
+_SHORTEST_MONTH = 20 * _DAY
 # pandas ties these units to Sundays and to month ends. Here they count from the start of the test.
 _OWN_UNITS = {"W": ("days", 7), "M": ("months", 1), "Q": ("months", 3), "Y": ("months", 12)}
 _OTHER_SPELLINGS = {"d": "D", "w": "W", "H": "h", "T": "min", "S": "s"}
@@ -110,6 +112,10 @@ class Clock(NamedTuple):
         if not is_intraday(stamps):
             # Daily stamps may carry an hour of closing, which moves with daylight saving.
             day = min(time, int(_local_times(stamps[start : start + 1])[0])) // _DAY
+            is_monthly = self.period.months and np.diff(_local_times(stamps)).min() >= _SHORTEST_MONTH
+            if is_monthly:
+                # The day of the month moves too, as when each month has its last working day.
+                day = int(_local_times(stamps[start : start + 1])[0]) // _DAY - stamps[start].day + 1
             return self._replace(first=day * _DAY)
         return self._replace(first=time, zone=zone)
 

@@ -130,6 +130,9 @@ class Race:
         if self._asked is not None:
             plan, test_start = self._asked
             converted._asked = (plan._replace(levels=True), test_start)
+            first_runs = next(iter(self._by_series().values()))
+            if any(isinstance(run.model, Pooled) for run in first_runs.values()) and self._many:
+                _keep_common_origins(runs, spans_gaps(plan.transform))
         return converted
 
     def _losses(self, runs: Mapping[Any, Backtest], loss: Loss, step: Step, q: float | None) -> Losses:

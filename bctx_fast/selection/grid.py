@@ -31,7 +31,7 @@ def grid_levels(grid: Grid) -> Floats | None:
 
 def grid_levels_in(grid: Grid, signal: Floats) -> Floats | None:
     """As `grid_levels`, but on ticks they are the quantiles of the midpoints that `grid_values` gives."""
-    splits = _splits_of_ticks(np.sort(signal), _percentiles(grid)) if _is_count(grid) else None
+    splits = _splits_of_ticks(np.sort(signal), grid) if _is_count(grid) else None
     return grid_levels(grid) if splits is None else (splits - 0.5) / (len(signal) - 1)
 
 
@@ -48,7 +48,7 @@ def grid_values(grid: Grid, signal: Floats) -> Floats:
     if isinstance(grid, Quantiles):
         return np.unique(np.quantile(ordered, np.array(grid.levels)))
     levels = _percentiles(grid)
-    splits = _splits_of_ticks(ordered, levels)
+    splits = _splits_of_ticks(ordered, grid)
     if splits is not None:
         warn(
             f"Most of the {len(levels):,} percentiles coincide, as on ticks, so the search tries "
@@ -75,12 +75,13 @@ def _percentiles(grid: Grid) -> Floats:
     return np.linspace(10, 90, count) / 100 if count > 1 else np.array([0.5])
 
 
-def _splits_of_ticks(ordered: Floats, levels: Floats) -> Ints | None:
+def _splits_of_ticks(ordered: Floats, grid: Grid) -> Ints | None:
     """Where to split sorted values if most of their percentiles coincide, as the number of values below each split.
 
-    There is a split between each pair of distinct neighbours, but no more splits than levels. None if the percentiles
-    serve, or if all the values are equal.
+    There is a split between each pair of distinct neighbours, but no more splits than points. None if the percentiles
+    serve, or if all the values are equal. Those of the default grid serve unless they all coincide.
     """
+    levels = _percentiles(grid)
     steps = np.diff(ordered)
     distinct = ordered[np.append(True, steps > 0)]
     # Wild values must not set the scale, and nor must the rounded copies of the commonest value.
@@ -88,7 +89,8 @@ def _splits_of_ticks(ordered: Floats, levels: Floats) -> Ints | None:
     tolerance = _ROUNDING * (distinct[-1 - outermost] - distinct[outermost])
     distinct_percentiles = 1 + np.count_nonzero(np.diff(np.quantile(ordered, levels)) > tolerance)
     splits = 1 + np.flatnonzero(steps > tolerance)
-    if 2 * distinct_percentiles > len(levels) or not len(splits):
+    too_few = 1 if grid is None else len(levels) // 2
+    if distinct_percentiles > too_few or not len(splits):
         return None
     if len(splits) <= len(levels):
         return splits

@@ -10,7 +10,6 @@ import numpy as np
 
 from bctx_fast.features.quantizers import resolve_thresholds
 from bctx_fast.selection.grid import Grid, grid_values
-from bctx_fast.selection.grid import grid_levels as grid_levels
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats

@@ -13,9 +13,10 @@ from bctx_fast.data.series import warn_if_few
 from bctx_fast.features.quantizers import Quantiles
 from bctx_fast.joint.forecast import JointForecast
 from bctx_fast.posterior.tracker import Tracker
+from bctx_fast.selection.grid import grid_levels
 from bctx_fast.selection.searchers import Searcher
 from bctx_fast.selection.selection import Selection
-from bctx_fast.selection.space import Position, Space, build_space, grid_levels, options_of
+from bctx_fast.selection.space import Position, Space, build_space, options_of
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import Axes, pd
 from bctx_fast.utils.runtime import Progress, checkpoint, collect_warnings, warn

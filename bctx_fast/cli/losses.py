@@ -45,16 +45,11 @@ def parse_loss(text: str) -> "Loss":
 
 def loss_at_step(loss: "Loss", step: str | None, horizon: int) -> "Loss":
     """The loss of one step or of the sums, as a function of the whole backtest. With no step it stays as it is."""
-    from bctx_fast.evaluation.losses import loss_name
+    from bctx_fast.evaluation.losses import LossAtStep
 
     if step is None:
         return loss
     is_a_step = step.isdecimal() and 1 <= int(step) <= horizon
     if step != "sum" and not is_a_step:
         raise InputError(f"--step must be sum, or a step from 1 to the horizon, which is {horizon:,}, not {step!r}.")
-
-    def of_step(run: Any) -> Any:
-        return (run._step_alone(int(step)) if is_a_step else run.cumulative()).losses(loss)
-
-    of_step.__name__ = f"step {step} {loss_name(loss)}" if is_a_step else f"cumulative {loss_name(loss)}"
-    return of_step
+    return LossAtStep(loss, int(step) if is_a_step else step)

@@ -1,6 +1,7 @@
 """The losses that a backtest is scored by: their names, those that suit a variance, and the user's own."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,23 @@ Loss = str | Callable[[Any], ArrayLike]
 
 class LackingFigureError(InputError):
     """A model's forecasts have no variance, density or distribution, and one was asked for."""
+
+
+@dataclass(frozen=True)
+class LossAtStep:
+    """A loss of one step, or of "sum", as a function of the whole backtest. A report takes it as it takes any other."""
+
+    loss: Loss
+    step: int | str
+
+    @property
+    def __name__(self) -> str:
+        part = "cumulative" if self.step == "sum" else f"step {self.step}"
+        return f"{part} {loss_name(self.loss)}"
+
+    def __call__(self, run: Any) -> Floats:
+        part = run.cumulative() if self.step == "sum" else run._step_alone(self.step)
+        return part.losses(self.loss)
 
 
 def checked_loss(loss: Loss) -> Loss:

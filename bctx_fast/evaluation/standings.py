@@ -10,7 +10,7 @@ import numpy as np
 from bctx_fast.evaluation.atoms import with_fewer_atoms
 from bctx_fast.evaluation.compare import at_step, equal_losses_test, fewest_losses, losses_at
 from bctx_fast.evaluation.frames import Step
-from bctx_fast.evaluation.losses import LackingFigureError, Loss, checked_loss, loss_name
+from bctx_fast.evaluation.losses import LackingFigureError, Loss, LossAtStep, checked_loss, loss_name
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
@@ -47,6 +47,8 @@ class Losses(NamedTuple):
 
     @classmethod
     def of(cls, runs: Mapping[Any, Backtest], loss: Loss, step: Step = None, q: float | None = None) -> "Losses":
+        if isinstance(loss, LossAtStep):
+            return cls.of(runs, loss.loss, loss.step, q)
         checked_loss(loss)
         columns = {}
         overlap = 0

@@ -36,7 +36,7 @@ class Forecasts(NamedTuple):
     variance: Floats | None = None
     log_density: Floats | None = None
     distributions: Distributions | None = None
-    # Whether the median is floored at 0, for all forecasts or for each.
+    # Whether quantiles are floored at 0, for all forecasts or for each.
     never_negative: bool | Bools = False
     # Which targets are scored by a probability and not by a density, if any are.
     atoms: Bools | None = None

@@ -30,7 +30,7 @@ from bctx_fast.evaluation.records import Forecasts, Targets
 from bctx_fast.report.findings import Report
 from bctx_fast.report.html import facts_html
 from bctx_fast.report.records import Line, Risk
-from bctx_fast.results.path_statistics import floored_quantile
+from bctx_fast.results.path_statistics import floored
 from bctx_fast.results.predictions import Predictions, checked_alpha
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
@@ -175,11 +175,11 @@ class Backtest(Predictions):
         return self._cache[figure, q].copy()
 
     def _quantile(self, q: float) -> Floats:
-        quantile = floored_quantile(self._cached("quantile", q), q, self._forecasts.never_negative)
+        quantile = floored(self._cached("quantile", q), self._forecasts.never_negative)
         return matched_on_grid(quantile, self.actual, self._forecasts.tick)
 
     def _tail_mean(self, q: float) -> Floats:
-        return self._cached("tail_mean", q)
+        return floored(self._cached("tail_mean", q), self._forecasts.never_negative)
 
     @property
     def horizon(self) -> int:

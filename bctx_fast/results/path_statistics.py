@@ -208,11 +208,6 @@ def floored(values: Floats, never_negative: bool | Bools) -> Floats:
     return np.where(never_negative, np.maximum(values, 0.0), values)
 
 
-def floored_quantile(quantile: Floats, q: float, never_negative: bool | Bools) -> Floats:
-    """`floored`, at any level q."""
-    return floored(quantile, never_negative)
-
-
 def floored_tail_mean(mixture: Mixture, q: float) -> Floats:
     """The mean of the lowest share q of max(Y, 0): that of Y, less E[Y; Y <= 0] / q. It is 0 where P(Y <= 0) >= q."""
     below_zero = mixture.compact()._partial_mean(np.zeros(mixture.n))

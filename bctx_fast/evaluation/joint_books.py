@@ -8,11 +8,12 @@ import numpy as np
 from bctx_fast.data.series import as_floats, is_pandas
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.evaluation.joint_walks import Followed, Leg, Walks, segment_pits, summary_of_draws
+from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.samples import WIDTH
 from bctx_fast.features.overlap import in_terms_of
 from bctx_fast.joint.books import Book, check_amounts, columns_of, read_weights, unit_profits
-from bctx_fast.joint.forecast import KeptPaths
+from bctx_fast.joint.protocol import JointPaths
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.times import is_dated, show
 from bctx_fast.utils.types import Floats
@@ -103,6 +104,17 @@ def _actual_profits(walks: Walks, leg: Leg, amounts: Floats, date: int) -> Float
     return np.where(np.isnan(values).all(axis=1), np.nan, profits)
 
 
+def _profit_paths(books: list[Book], paths: JointPaths, plan: Plan) -> Floats:
+    """Each book's profits, shape (books, horizon, paths). A series is simulated once, however many books hold it."""
+    profits = np.zeros((len(books), plan.horizon, plan.paths))
+    held = [dict(zip(book.places.tolist(), book.amounts.tolist(), strict=True)) for book in books]
+    for place in sorted(set().union(*held)):
+        gains = unit_profits(paths.of(place).samples, plan.transform, capped=True)
+        for own, amounts in zip(profits, held, strict=True):
+            own += amounts.get(place, 0.0) * gains
+    return profits
+
+
 def _summaries(
     walks: Walks, leg: Leg, books: Mapping[Hashable, Floats], followed: Mapping[Hashable, Followed]
 ) -> dict[Hashable, Floats]:
@@ -112,12 +124,9 @@ def _summaries(
         return {}
     summaries = {name: np.empty((len(leg.segment.origins), plan.horizon + 1, WIDTH)) for name in books}
     for number, (date, paths) in enumerate(walks.simulate(leg)):
-        shared = KeptPaths(paths)
-        for name, amounts in books.items():
+        at_origin = [_book_at(walks, leg, amounts, date) for amounts in books.values()]
+        for name, profits in zip(books, _profit_paths(at_origin, paths, plan), strict=True):
             own = followed[name]
-            profits = np.zeros((plan.horizon, plan.paths))
-            for position in _book_at(walks, leg, amounts, date).position_paths(shared):
-                profits += position
             sorted_pits = None if own.pits is None else own.pits.sorted_at(date - leg.segment.begin)
             summaries[name][number] = summary_of_draws(profits, own.actual[number], sorted_pits)
     return summaries

@@ -18,6 +18,7 @@ def results():
     fit = bx.BCTAR().fit(y)
     run = bx.backtest(bx.BCTAR(), y)
     many = bx.fit_many(bx.BCTAR(), {"a": y})
+    joint = bx.Joint(bx.BCTAR()).fit({"a": y, "b": y[::-1]})
     return {
         "fit": fit,
         "pooled fit": bx.Pooled(bx.BCTAR()).fit({"a": y, "b": -y}),
@@ -39,6 +40,9 @@ def results():
         "report": run.summary(),
         "change points": bx.change_points(y),
         "var fit": bx.BCTVAR().fit(y.reshape(-1, 2)),
+        "joint fit": joint,
+        "joint forecast": joint.forecast(2, paths=200),
+        "joint backtest": bx.backtest(bx.BCTVAR(), y.reshape(-1, 2), -5),
         "race": bx.race({"tree": bx.BCTAR(), "naive": bx.baselines.Naive()}, y),
     }
 

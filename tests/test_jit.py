@@ -155,3 +155,22 @@ def test_a_job_that_no_helper_can_run_is_run_here_and_a_failure_is_raised():
     for environment in (None, {}):
         with pytest.raises(ZeroDivisionError):
             run_jobs([int, partial(divmod, 1, 0)], environment=environment)
+
+
+def test_helpers_that_cannot_start_are_an_error_only_if_they_are_needed(monkeypatch):
+    def refuse(*_):
+        raise OSError("no semaphores")
+
+    monkeypatch.setattr("bctx_fast.cli.processes.ProcessPoolExecutor", refuse)
+    assert run_jobs([int, str]) == [0, ""]
+    with pytest.raises(OSError, match="no semaphores"):
+        run_jobs([int, str], environment={})
+
+
+def test_a_helper_ends_when_the_main_process_is_killed():
+    code = (
+        "import os; from bctx_fast.cli.processes import run_jobs\n"
+        "run_jobs([int], on_done=lambda: os._exit(7), environment={})"
+    )
+    # A helper holds the pipes too, so this returns only once it has ended.
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, timeout=120).returncode == 7

@@ -11,6 +11,8 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import cache
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 from bctx_fast.utils import kernel_cache
@@ -20,6 +22,8 @@ from bctx_fast.utils.workers import worker_count
 Job = Callable[[], Any]
 # Each process takes about 400 MB, and more than this many would mostly wait for each other's kernels.
 _MOST_PROCESSES = 6
+# How often to look for a helper that started after the others were ended.
+_POLL_SECONDS = 0.05
 
 
 def run_jobs(
@@ -54,9 +58,19 @@ def run_jobs(
         finally:
             kernel_cache.lock_folder = None
             queue.close()
-            for child in set(multiprocessing.active_children()) - others:
-                child.terminate()
+            _end(helpers, spared=others)
     return queue.results()
+
+
+def _end(helpers: list[threading.Thread], spared: set[BaseProcess]) -> None:
+    """End the helpers' processes. A thread that has just taken a job may start its process later, so this repeats."""
+    while True:
+        working = [helper for helper in helpers if helper.is_alive()]
+        for child in set(multiprocessing.active_children()) - spared:
+            child.terminate()
+        if not working:
+            return
+        working[0].join(_POLL_SECONDS)
 
 
 class _Queue:
@@ -108,9 +122,14 @@ def _run(job: Job) -> tuple[Any, list[str]]:
 
 def _serve(queue: _Queue, place: float, locks: str, environment: Mapping[str, str] | None) -> None:
     """Hand jobs to one new process. It stops at the first that fails, whose error the queue keeps."""
+
+    # It is made within a job, so that the queue also keeps the error of a process that cannot be started.
+    @cache
+    def helper() -> ProcessPoolExecutor:
+        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (locks, environment or {}))
+
     with suppress(Exception):
-        helper = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare, (locks, environment or {}))
-        queue.work(place, lambda job: helper.submit(_run, job).result())
+        queue.work(place, lambda job: helper().submit(_run, job).result())
 
 
 def _prepare(locks: str, environment: Mapping[str, str]) -> None:
@@ -118,3 +137,12 @@ def _prepare(locks: str, environment: Mapping[str, str]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.environ.update(environment)
     kernel_cache.lock_folder = locks
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    """A main process that is killed cannot end its helpers, which would wait for their next job for ever."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

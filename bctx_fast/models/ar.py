@@ -103,6 +103,6 @@ class BCTAR(Model):
         rows, _ = pipeline.advance(pipeline.start(), data.part(0, _BASIS_ROWS))
         assert rows.exog is not None
         values = rows.regressors[self.order :]
-        system = build_system(prior, self.order, self.intercept, values, rows.exog[self.order :])
+        system = build_system(prior, self.order, self.intercept, values, rows.exog)
         base = ARMABase(self.ma, self.order, self.intercept, column_names(data.exog_names, self.ma), prior, system)
         return TreePosterior(pipeline, base, self.beta)

@@ -176,3 +176,11 @@ def test_one_step_summaries_match_integrating_the_density(y):
 def test_degenerate_series_give_finite_results(y):
     fit = bx.BCTAR().fit(y)
     assert np.isfinite([fit.log_evidence, *fit.forecast(3).mean, *fit.update(1e40).forecast(3).variance]).all()
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+def test_a_near_perfect_fit_to_exog_keeps_its_noise(order):
+    noise, exog = np.random.default_rng(0).normal(size=(2, 1500))
+    vague = bx.NormalInverseGamma(1, 1e-3, 0, 1e22, center=0.0, scale=1.0)
+    fit = bx.BCTAR(order, 0, prior=vague).fit(1e8 * exog + noise, exog)
+    assert fit.forecast(exog=[0.0]).variance == pytest.approx(noise.var(), rel=0.02)

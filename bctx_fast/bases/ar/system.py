@@ -34,7 +34,7 @@ def user_order(order: int, n_exog: int, intercept: bool) -> list[int]:
 
 
 def build_system(prior: Prior, order: int, intercept: bool, y: Floats, exog: Floats) -> System:
-    """The kernels' constants, for a prior whose centre and scale are resolved.
+    """The kernels' constants, for a prior whose centre and scale are resolved. `exog` has a row for each value.
 
     Sums of squares cancel on prices near 1e9 and in near-perfect fits, so there the rows are whitened first.
     A unit lower-triangular change of basis leaves every pivot, and so the evidence, as it was.
@@ -42,7 +42,8 @@ def build_system(prior: Prior, order: int, intercept: bool, y: Floats, exog: Flo
     basis = plain_basis(prior, order, exog.shape[1])
     root, packed = prior_arrays(prior, order, exog.shape[1], intercept)
     values = y if len(y) > _SHORT else np.array(y)
-    mixing, collinear = pilot(values, exog, basis, root, intercept)
+    # Row i predicts y[order + i], and reads row i of the exog that it is given.
+    mixing, collinear = pilot(values, exog[order:], basis, root, intercept)
     if collinear:
         basis = _whitened(basis, mixing, y, exog)
         packed = pack_prior(mixing @ root, intercept)

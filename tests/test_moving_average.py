@@ -90,11 +90,23 @@ def test_paths_follow_future_exog():
     assert_allclose(ahead.variance, [1, 1.64, 1.64, 1.64], rtol=0.12)
 
 
+@pytest.mark.parametrize("first_move", [1e-15, 1e-6, 1e-3, 0.03, 1.0])
+def test_an_exog_column_may_start_with_a_tiny_move(first_move):
+    noise, exog = np.random.default_rng(0).normal(size=(2, 1500))
+    exog[1] = exog[0] + first_move
+    y = lfilter([1], [1, -0.9], lfilter([1, -0.6], [1], noise) + 2 * exog)
+    assert bx.backtest(bx.BCTAR(1, 2, ma=1), y, -500, exog=exog).mse < 1.02 * np.mean(noise[-500:] ** 2)
+
+
 @pytest.mark.parametrize(("unit", "level"), [(1e-30, 0.0), (1e30, 0.0), (1.0, 1e9)])
 def test_forecasts_do_not_depend_on_units(unit, level):
     y = arma(400)
     model = bx.BCTAR(1, 2, ma=1)
     assert_allclose((bx.backtest(model, level + unit * y).mean - level) / unit, bx.backtest(model, y).mean, atol=1e-4)
+
+
+def test_a_short_series_of_prices_can_be_fitted():
+    assert np.isfinite(bx.BCTAR(5, 0, intercept=False, ma=1).fit(1e6 + arma(8)).log_evidence)
 
 
 def test_intervals_hold_after_gaps():

@@ -34,6 +34,8 @@ _FORGETTING_DECAY = 0.99
 # The prior variance of a lag's weight. That of another regressor x is the second figure times s^2 / x^2.
 _LAG_VARIANCE = 0.25
 _LEVEL_VARIANCE = 100.0
+# A weight of exog starts afresh if it would add this many times s^2 to the variance of a forecast.
+_MOST_LEVEL_VARIANCE = 10 * _LEVEL_VARIANCE
 # s^2 is the mean of about this many of the latest squared errors.
 _SCALE_ROWS = 50.0
 # The inverse roots of the moving average stay within this, so that the filter forgets a residual.
@@ -185,6 +187,23 @@ def _forecast(shape: Filter, own: _Memory, exog: Floats, t: int) -> float:
 
 
 @jit(inline=True)
+def _restart_unlearnt(shape: Filter, own: _Memory, exog: Floats, t: int) -> None:
+    """Forget each weight of exog whose column was far smaller until row t. `_learn` then gives it a new prior.
+
+    Such a weight has only fitted noise, as when a column's first two values differ by rounding. Its forecast would
+    be so wild that s^2 would not recover.
+    """
+    k = len(own.weights)
+    for j in range(k - shape.n_exog, k):
+        x = _regressor(shape, own, exog, t, j)
+        if own.covariance[j * k + j] * x * x > _MOST_LEVEL_VARIANCE * own.counters[_MEAN_SQUARE]:
+            own.weights[j] = 0.0
+            for other in range(k):
+                own.covariance[j * k + other] = 0.0
+                own.covariance[other * k + j] = 0.0
+
+
+@jit(inline=True)
 def _shift_in(values: Floats, newest: float) -> None:
     for j in range(len(values) - 1, -1, -1):
         values[j] = values[j - 1] if j else newest
@@ -317,6 +336,7 @@ def _run(
         is_missing = len(imputed_variance) > 0 and imputed_variance[t] > 0
         if is_missing or own.counters[_IN_DOUBT]:
             _follow_doubts(shape, own, is_missing, work)
+        _restart_unlearnt(shape, own, exog, t)
         forecast = _forecast(shape, own, exog, t)
         residual = 0.0
         if is_missing:

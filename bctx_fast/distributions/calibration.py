@@ -35,7 +35,7 @@ _SCORE_INTERVALS = 1200
 
 def corrected_levels(ranked: Floats, q: float | Floats) -> Any:
     """The model's own level that has had a share q of the outcomes below it. It has the shape of q."""
-    levels = np.array(q, np.float64)
+    levels = np.array(q, np.float64, order="C")
     _correct_levels(ranked, levels.reshape(-1))
     return levels[()]
 

@@ -193,6 +193,7 @@ def test_calibrated_levels_follow_their_formula(seed, n):
     empirical = np.interp(levels * (n + 1), np.arange(n + 2), [0, *ranked, 1])
     corrected = calibration.corrected_levels(ranked, levels)
     assert_allclose(corrected, (n * empirical + 25 * levels) / (n + 25), rtol=1e-12)
+    assert (calibration.corrected_levels(ranked, levels.reshape(4, 5).T) == corrected.reshape(4, 5).T).all()
     assert_allclose([calibration.corrected_pit(ranked, level) for level in corrected], levels, rtol=1e-9)
 
     grid = np.linspace(-6, 6, 1201)

@@ -10,7 +10,7 @@ from typing import Annotated, TextIO
 import typer
 
 from bctx_fast import __version__
-from bctx_fast.cli import backtest, changes, compare, compile, demo, fit, forecast, race, reproduce, select, var
+from bctx_fast.cli import backtest, changes, compare, compile, demo, fit, forecast, race, reproduce, risk, select, var
 from bctx_fast.cli.entrants import entrants_option
 from bctx_fast.cli.groups import Command, option_names, with_groups
 from bctx_fast.cli.models import chosen_model, model_options
@@ -25,6 +25,7 @@ _COMMANDS: dict[str, Command] = {
     "backtest": backtest.command,
     "race": race.command,
     "compare": compare.command,
+    "risk": risk.command,
     "changes": changes.command,
     "var": var.command,
     "reproduce": reproduce.command,

@@ -5,13 +5,14 @@ series has no dates, the length and digest of each file read. A dated series ski
 """
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from bctx_fast.cli.inputs import InputOptions, Loaded, Source, WorkOptions, context_for
-from bctx_fast.cli.pooling import check_aligned, report_series
+from bctx_fast.cli.pooling import check_aligned, panel_of, report_series
 from bctx_fast.data.series import gather
 from bctx_fast.features.doubts import Doubt
 from bctx_fast.features.history import History
@@ -31,6 +32,7 @@ from bctx_fast.utils.times import is_dated
 if TYPE_CHECKING:
     import pandas as pd
 
+    from bctx_fast.joint.fit import JointFit
     from bctx_fast.models.base import Model
     from bctx_fast.pooled.model import Pooled
 
@@ -54,8 +56,8 @@ def remember(fit: Fit[Any], raw: "pd.Series", source: Source) -> None:
     fit._history.takes_raw = False
 
 
-def remember_panel(fit: PooledFit, loaded: Loaded) -> None:
-    """Note on a pooled fit how its series were read. The first file's flags and layout stay."""
+def remember_panel(fit: "PooledFit | JointFit", loaded: Loaded) -> None:
+    """Note on a fit of a panel how its series were read. The first file's flags and layout stay."""
     source = fit._source or _source_of_all(loaded)
     first = next(iter(loaded.raw.values()))
     fit._source = _source_after(source, first if is_dated(first.index) else _side_by_side(loaded.raw))
@@ -73,7 +75,7 @@ def _source_after(source: Source, raw: "pd.Series | pd.DataFrame") -> Source:
         all_files: list[list[Any]] = [*source.get("files", []), [len(raw), _digest(raw)]]
         first, *later = all_files
         files = [first, *later[-_REMEMBERED_FILES:]]
-    return {"flags": source["flags"], "usual": source["usual"], "files": files}
+    return source | {"files": files}
 
 
 def append_file(
@@ -119,6 +121,27 @@ def append_file(
     return loaded, {name for name, change in changes.items() if change.corrected or change.added}
 
 
+def append_to_book(
+    fit: "JointFit", path: str, reading: InputOptions, work: WorkOptions, strict: bool, revise: bool
+) -> tuple[Loaded, set[str]]:
+    """As `append_file`, for a joint fit. With `strict`, a value that is unreadable or revised is an error too."""
+    source = fit._source or {"flags": {}, "usual": {}}
+    loaded = _options_as_before(source, reading, True, None).read(path, source["usual"], allow_absent=True)
+    loaded.many = True
+    if strict and loaded.errors:
+        name, reason = next(iter(loaded.errors.items()))
+        raise InputError(
+            f"Nothing was saved, as {name!r} cannot be read. {reason} To go on without it, use --no-strict."
+        )
+
+    def update(rows: dict[Any, Series], workers: dict[str, Any]) -> None:
+        fit.update({name: own.y for name, own in rows.items()}, revise=revise, strict=strict, **workers)
+
+    changes = _append_panel(fit, loaded, None, update, work, revise)
+    _report(list(changes.values()), revise)
+    return loaded, {name for name, change in changes.items() if change.corrected or change.added}
+
+
 def _append_each(
     saved: Fit[Any] | ManyFits, loaded: Loaded, source: Source, transform: str | None, revise: bool
 ) -> dict[str, Changes]:
@@ -133,13 +156,35 @@ def _append_each(
     return loaded.each(append_one)
 
 
-def _rows_of(name: str, loaded: Loaded, model: "Model | Pooled") -> Series:
-    return Series(loaded.raw[name], loaded.exogs.get(name), context_for(model, loaded.contexts.get(name)))
+def _rows_of(name: str, loaded: Loaded, model: "Model | Pooled | None") -> Series:
+    """Without a `model`, there is no context."""
+    context = None if model is None else context_for(model, loaded.contexts.get(name))
+    return Series(loaded.raw[name], loaded.exogs.get(name), context)
 
 
 def _append_pooled(fit: PooledFit, loaded: Loaded, work: WorkOptions, revise: bool) -> dict[Any, Changes]:
-    """Update a pooled fit with all the series at once. A name that it has never seen starts a new series."""
-    before = fit._panel.history
+    def update(rows: dict[Any, Series], workers: dict[str, Any]) -> None:
+        values = {name: own.y for name, own in rows.items()}
+        exogs = {name: own.exog for name, own in rows.items()} if loaded.exogs else None
+        contexts = {name: own.context for name, own in rows.items()} if loaded.contexts else None
+        fit.update(values, exogs, contexts, revise=revise, **workers)
+
+    return _append_panel(fit, loaded, fit.model, update, work, revise)
+
+
+def _append_panel(
+    fit: "PooledFit | JointFit",
+    loaded: Loaded,
+    model: "Pooled | None",
+    update: Callable[[dict[Any, Series], dict[str, Any]], None],
+    work: WorkOptions,
+    revise: bool,
+) -> dict[Any, Changes]:
+    """Update a fit with all the series at once. A name that it has never seen starts a new series.
+
+    `update` gives the fit each series' unread rows, with these workers. `model` is the one that takes their context.
+    """
+    before = panel_of(fit).history
     # A fit that Python made may have names that are not text.
     names = {str(name): name for name in before.kept.names}
     loaded.check_any()
@@ -147,34 +192,29 @@ def _append_pooled(fit: PooledFit, loaded: Loaded, work: WorkOptions, revise: bo
     _check_columns(calendar_history(before), loaded.exogs or None, loaded.contexts or None)
     repeated = _repeated_panel_rows(fit, loaded, revise)
 
-    values = {}
-    exogs = {}
-    contexts = {}
+    unread = {}
     for text in loaded.raw:
-        rows = _rows_of(text, loaded, fit.model)
+        rows = _rows_of(text, loaded, model)
         # An undated revision keeps its row numbers, which say what it corrects.
         if is_dated(rows.y.index) or not revise:
             rows = _unread_rows(before, rows, repeated)
-        name = names.get(text, text)
-        values[name], exogs[name], contexts[name] = rows
+        unread[names.get(text, text)] = rows
     with work.workers() as workers, collect_warnings():
-        fit.update(
-            values, exogs if loaded.exogs else None, contexts if loaded.contexts else None, revise=revise, **workers
-        )
+        update(unread, workers)
     report_series(fit, loaded)
 
-    changes = _panel_changes(before.kept, fit._panel.history.kept)
+    changes = _panel_changes(before.kept, panel_of(fit).history.kept)
     if any(change.corrected or change.added for change in changes.values()):
         remember_panel(fit, loaded)
     return changes
 
 
-def _repeated_panel_rows(fit: PooledFit, loaded: Loaded, revise: bool) -> int:
+def _repeated_panel_rows(fit: "PooledFit | JointFit", loaded: Loaded, revise: bool) -> int:
     """How many of an undated file's first rows the fit has read. Refuses a file whose rows cannot be placed."""
     if is_dated(next(iter(loaded.raw.values())).index):
         return 0
     check_aligned(loaded)
-    history = fit._panel.history
+    history = panel_of(fit).history
     table = _side_by_side(loaded.raw)
     if unknown := sorted(set(table) - set(map(str, fit._order))):
         raise InputError(f"Without dates, the new series {unknown[0]!r} cannot be aligned. Fit the whole panel again.")

@@ -12,7 +12,9 @@ from bctx_fast.utils.runtime import collect_warnings, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+    from bctx_fast.joint.fit import JointFit
     from bctx_fast.pooled.fit import PooledFit
+    from bctx_fast.pooled.modelled import PanelState
 
 _MOST_NAMED = 10
 
@@ -91,14 +93,21 @@ def _training_parts(loaded: Loaded, rolling: RollingOptions) -> "list[pd.Series]
     return [series[series.index < labels[start]] for series in loaded.raw.values()]
 
 
-def report_series(fit: "PooledFit", loaded: Loaded) -> None:
+def panel_of(fit: "PooledFit | JointFit") -> "PanelState":
+    """What a fit keeps of its panel. A joint fit has it in its margins."""
+    from bctx_fast.pooled.fit import PooledFit
+
+    return fit._panel if isinstance(fit, PooledFit) else fit._tracker.margins
+
+
+def report_series(fit: "PooledFit | JointFit", loaded: Loaded) -> None:
     """Pass on what a fit or an update found in the series that were read.
 
     A series that waits for more values, as a new listing does, has a note and is no failure.
     """
     from bctx_fast.pooled.notes import waiting
 
-    too_short = waiting(fit._panel)
+    too_short = waiting(panel_of(fit))
     for name, reason in fit.errors.items():
         if str(name) in loaded.raw and reason != too_short.get(name):
             loaded.errors[str(name)] = reason

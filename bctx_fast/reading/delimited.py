@@ -11,8 +11,15 @@ from bctx_fast.reading.cells import Kind, Row, kind_of
 from bctx_fast.reading.layout import SAMPLE_ROWS, find_layout
 from bctx_fast.reading.numbers import PADDING
 from bctx_fast.reading.options import ReadOptions
-from bctx_fast.reading.separators import ONE_COLUMN, SPACES, find_separator, numbered_rows, split_rows
-from bctx_fast.reading.table import Table, as_preamble
+from bctx_fast.reading.separators import (
+    ONE_COLUMN,
+    SPACES,
+    find_separator,
+    likely_separators,
+    numbered_rows,
+    split_rows,
+)
+from bctx_fast.reading.table import Grid, Table, as_preamble
 from bctx_fast.reading.turned import header_across, turned_table
 from bctx_fast.utils.errors import InputError
 
@@ -52,6 +59,23 @@ def text_table(data: bytes, options: ReadOptions, wanted: str | None) -> Table:
     body = _Body(data[bytes_above:], separator, layout.width)
     first_line = lines_skipped + lines_above + 1
     return Table(layout, body.fetch, first_line, separator, body.overlong, as_preamble(sample[: layout.first_record]))
+
+
+def text_grids(data: bytes) -> list[Grid]:
+    """The text of a small file, split at each separator that it may have. The likeliest comes first."""
+    if _JSON_OR_MARKUP.match(data):
+        raise InputError("The file is JSON, XML or a web page, not a table. Export it as CSV.")
+    stated = _SEPARATOR_LINE.match(data)
+    # A blank line stands for the stated separator's, so that the others keep their numbers.
+    text = "\n" + data[stated.end() :].decode() if stated else data.decode()
+    grids = []
+    for separator in [stated[1].decode()] if stated else likely_separators(text):
+        numbered = numbered_rows(text, separator)
+        later_lines = [line for _, row in numbered for cell in row for line in cell.split("\n")[1:]]
+        if separator != SPACES and any(Kind.NUMBER in map(kind_of, line.split(separator)[1:]) for line in later_lines):
+            raise InputError("A quote takes in the rows after it. Close or remove it.")
+        grids.append(Grid([row for _, row in numbered], [before + 1 for before, _ in numbered], separator))
+    return grids
 
 
 def _first_lines(data: bytes) -> list[str]:

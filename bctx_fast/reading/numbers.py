@@ -73,6 +73,12 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
 
+def currency_of(cell: str) -> str:
+    """The currency's sign or code that a number is written with, or ""."""
+    found = re.search(_CURRENCY, cell)
+    return found[0] if found else ""
+
+
 def marks_that_read(cell: str) -> set[str]:
     """The decimal marks under which this cell is a number."""
     if not any(map(str.isdigit, cell)):

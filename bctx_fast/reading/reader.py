@@ -38,6 +38,12 @@ class NoValuesError(InputError):
     """A series' own column is blank. In a daily file of many series, that means only that it has nothing new."""
 
 
+class DroppedRows(str):
+    """The warning that a column has no value on some dates. Its type lets a command sum up those of many columns."""
+
+    __slots__ = ()
+
+
 class Records(NamedTuple):
     """A column's values in the file's order, and the row of the table that each is in."""
 
@@ -298,7 +304,7 @@ class Reader:
             is_record = is_record[rows[0] : rows[-1] + 1]
         dropped = int(is_record.sum()) - len(rows)
         if dropped:
-            warn(f"Dropped {_counted(dropped, 'row')} with no value in {self.name(j)!r}.")
+            warn(DroppedRows(f"Dropped {_counted(dropped, 'row')} with no value in {self.name(j)!r}."))
 
     def _check_per_cent(self, j: int, numbers: Numbers, rows: Ints) -> None:
         """If any value is in per cent, all but zeros must be."""

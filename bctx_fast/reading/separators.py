@@ -49,6 +49,12 @@ def split_rows(text: str, separator: str) -> list[Row]:
     return [cells for _, cells in numbered_rows(text, separator)]
 
 
+def likely_separators(text: str) -> list[str]:
+    """The separators that the text holds, starting with the one that splits it most tidily."""
+    held = [separator for separator in _SEPARATORS if separator in text]
+    return sorted(held, key=lambda separator: -_tidiness(text, separator)) or [ONE_COLUMN]
+
+
 def find_separator(text: str, decimal: str | None) -> str:
     """The separator that makes the most lines into rows of dates and numbers."""
     candidates = [separator for separator in _SEPARATORS if separator in text or separator == ONE_COLUMN]

@@ -34,5 +34,23 @@ class Table(NamedTuple):
         return f"{noun} {self.first_line + row}"
 
 
+class Grid(NamedTuple):
+    """All the rows of a small file as text, before any layout is looked for."""
+
+    rows: list[Row]
+    # The line of each row, counted from 1, if the file is text.
+    lines: Sequence[int] = ()
+    separator: str | None = None
+    sheet: str | None = None
+    # Whether its rows are the file's columns.
+    turned: bool = False
+
+    def place(self, row: int) -> str:
+        """Where a row is in the file, for messages: "line 12"."""
+        if self.turned:
+            return f"column {row + 1}"
+        return f"line {self.lines[row]}" if self.lines else f"row {row + 1}"
+
+
 def as_preamble(rows: list[Row]) -> str:
     return "\n".join(" ".join(row) for row in rows)

@@ -15,6 +15,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import bctx_fast as bx
+from bctx_fast.evaluation.book_risk import BookRisk, RiskRequest
+from bctx_fast.evaluation.pages.book import book_report
+from tests import panels
 from tests.pages import dated, prices_of
 
 BASE = bx.baselines
@@ -108,7 +111,24 @@ def many():
         return bx.backtest(bx.BCTVolatility(), prices, -400, transform="logreturn").summary()
 
 
-@pytest.fixture(scope="module", params=[risk, hourly, symbols, race, ranks, many], ids=lambda make: make.__name__)
+def book_of(prices):
+    amounts = dict(zip(prices, np.random.default_rng(0).normal(3e5, 1e6, prices.shape[1]).round(-3), strict=True))
+    fit = bx.Joint().fit(prices, transform="logreturn")
+    return book_report(fit, BookRisk.of(fit, amounts, RiskRequest(paths=1000)), True, {})
+
+
+def small_book():
+    return book_of(shares(3))
+
+
+def large_book():
+    return book_of(100 * np.exp(panels.returns(60, 500).cumsum()))
+
+
+REPORTS = [risk, hourly, symbols, race, ranks, many, small_book, large_book]
+
+
+@pytest.fixture(scope="module", params=REPORTS, ids=lambda make: make.__name__)
 def file(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("pages") / f"{request.param.__name__}.html"
     request.param().write_page(path)

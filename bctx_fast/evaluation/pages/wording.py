@@ -63,7 +63,11 @@ def subject_of(job: Job) -> str:
 
 def span_name(job: Job, steps: int) -> str:
     """Such as "10-day", or "10-step" where the labels do not tell how long a step is."""
-    labels = job.data.labels
+    return span_name_of(job.data.labels, steps)
+
+
+def span_name_of(labels: Any, steps: int) -> str:
+    """As `span_name`, for rows with these labels."""
     if isinstance(labels, pd.DatetimeIndex) and len(labels) > 1:
         hours = (labels[1:] - labels[:-1]).median() / pd.Timedelta(hours=1)
         for unit, (least, most) in _STEP_NAMES.items():

@@ -138,9 +138,8 @@ def dying_demand():
 def test_the_floor_holds_at_every_step_of_a_backtest(dying_demand, same_paths):
     run = bx.backtest(bx.AutoBCTAR(), dying_demand, 90, horizon=HORIZON, paths=PATHS)
     steps = [run.step(step) for step in range(1, HORIZON + 1)]
-    assert min(step._distributions.quantile(0.5).min() for step in steps) < 0
     for step in steps:
-        assert step.median.min() >= 0 and step.quantile(0.6).min() >= 0
+        assert step.quantile(0.01).min() == 0 <= step.median.min()
     forecast = bx.AutoBCTAR().fit(dying_demand[:90]).update(dying_demand[90:105]).forecast(HORIZON, paths=PATHS)
     for step in range(1, HORIZON + 1):
         assert_same_figures(run.step(step), 15, forecast, step, moments=False)

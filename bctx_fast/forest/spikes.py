@@ -9,7 +9,7 @@ import numpy as np
 from bctx_fast.data.series import Observed
 from bctx_fast.distributions.asinh_t import Asinh
 from bctx_fast.features.wild import wild_bound
-from bctx_fast.utils.types import Bools, Floats
+from bctx_fast.utils.types import Floats
 
 # Fewer values show too little of their tails. Of a long series, only the latest are read.
 _FEWEST_ROWS = 300
@@ -29,8 +29,8 @@ _FEWEST_LARGE = 4
 _LEAST_LARGE_CHANGE = 9.0
 # A series reverts to one level if the medians of its thirds are within this many robust deviations,
 _MOST_DRIFT = 2.0
-# and if it passes its median at least this often.
-_FEWEST_CROSSINGS = 30
+# and if its Dickey-Fuller statistic n (1 - autocorrelation) is above this. A random walk's is below 21 in 99% of cases.
+_LEAST_REVERSION = 30.0
 # Returns have heavy tails too. Spikes follow a persistent series, or lie on one side, by this ratio of the two tails.
 _LEAST_AUTOCORRELATION = 0.5
 _LEAST_TAIL_RATIO = 2.0
@@ -78,9 +78,9 @@ def _has_large_changes(y: Floats) -> bool:
 def _reverts(z: Floats) -> bool:
     """Whether the series keeps coming back to its median, which is 0. A trend or a random walk would leave it."""
     drift = np.ptp([np.median(third) for third in np.array_split(z, 3)])
-    is_above: Bools = z > 0
-    crossings = np.count_nonzero(is_above[1:] != is_above[:-1])
-    return bool(drift <= _MOST_DRIFT and crossings >= _FEWEST_CROSSINGS)
+    w = np.arcsinh(z)
+    reversion = np.sum(np.diff(w) ** 2) / (2 * w.var())
+    return bool(drift <= _MOST_DRIFT and reversion > _LEAST_REVERSION)
 
 
 def _is_like_returns(z: Floats) -> bool:

@@ -18,8 +18,8 @@ _LARGEST_SMALL_COUNT = 50
 _INTERMITTENT_SHARE = 0.15
 # Changes are ticks if this share of them are 0. Prices that are carried over weekends and holidays have 31%.
 _UNCHANGED_SHARE = 0.35
-# Zeros that come in fewer runs than this are halts or outages, and no part of the distribution.
-_FEWEST_RUNS = 5
+# So many of the longest runs of zeros are taken for halts or outages, and no part of the distribution.
+_HALTS = 4
 
 
 class Ties(NamedTuple):
@@ -60,10 +60,11 @@ def ties_of(y: Floats) -> Ties | None:
 
 
 def _share_of_zeros(values: Floats) -> float:
-    """The share of the values that are 0, or 0 if they come in only a few runs."""
-    is_zero = values == 0
-    runs = np.count_nonzero(is_zero[1:] & ~is_zero[:-1])
-    return float(is_zero.mean()) if runs >= _FEWEST_RUNS else 0.0
+    """The share of the values that are 0, without the longest runs of them."""
+    others = np.flatnonzero(values)
+    runs = np.diff(others, prepend=-1, append=len(values)) - 1
+    zeros = int(np.sort(runs)[:-_HALTS].sum())
+    return zeros / max(zeros + len(others), 1)
 
 
 def _are_small_counts(y: Floats) -> bool:

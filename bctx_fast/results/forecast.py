@@ -144,7 +144,10 @@ class Forecast(Predictions):
         if not self._is_linear:
             return self._simulated.moments.mean
         mean = self._with_later_steps(self._viewed(self._first.mean()), lambda paths: paths.moments.mean)
-        return np.maximum(mean, self._viewed(np.zeros(1))) if self._is_floored else mean
+        return self._at_least_floor(mean)
+
+    def _at_least_floor(self, figures: Floats) -> Floats:
+        return np.maximum(figures, self._viewed(np.zeros(1))) if self._is_floored else figures
 
     @property
     def variance(self) -> Floats:
@@ -191,7 +194,7 @@ class Forecast(Predictions):
         else:
             terms = [weight * self._first_quantile(q * point) for point, weight in tail_rule(_TAIL_POINTS)]
             first = np.sum(terms, axis=0)
-        return self._with_later_steps(first, lambda paths: paths.tail_mean(q))
+        return self._at_least_floor(self._with_later_steps(first, lambda paths: paths.tail_mean(q)))
 
     def standard_error(self, figure: str = "mean", *arguments: float) -> Floats:
         """The Monte Carlo standard error of a figure, from its spread over 8 independent sets of the paths.

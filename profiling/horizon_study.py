@@ -61,6 +61,8 @@ if __name__ == "__main__":
     parser.add_argument("--earlier", action="store_true")
     earlier = parser.parse_args().earlier
     warnings.simplefilter("ignore")
-    table = pd.DataFrame({name: scores(task.earlier() if earlier else task) for name, task in horizon_tasks().items()}).T
+    table = pd.DataFrame(
+        {name: scores(task.earlier() if earlier else task) for name, task in horizon_tasks().items()}
+    ).T
     table.loc["geometric mean"] = np.exp(np.log(table).mean())
     print(table.round(4))

@@ -54,6 +54,22 @@ def test_a_backtest_lifts_the_floor_only_after_the_negative_value(model, solar, 
     assert np.isfinite(run.log_density).all()
 
 
+def test_each_series_of_a_pooled_forest_has_its_own_floor(solar, rng):
+    panel = pd.DataFrame({name: solar * rng.uniform(0.5, 1.5, len(solar)) for name in "abc"})
+    panel.iloc[-24, 1] = -1.0
+    model = bx.Pooled(bx.BCTForest(depth=0))
+    fit = model.fit(panel[:-48])
+    assert fit.forecast(3, paths=400)["b"].samples.min() == 0
+    fit.update(panel[-48:])
+    forecasts = fit.forecast(3, paths=400)
+    assert forecasts["a"].samples.min() == 0 > forecasts["b"].samples.min()
+    assert list(np.sign(fit.forecast(1).to_frame()["lower"])) == [0, -1, 0]
+    runs = bx.backtest(model, panel, -26, horizon=2, paths=400)
+    for step in (1, 2):
+        lowest = runs["b"].step(step).quantile(0.001)
+        assert lowest[:3].min() == runs["a"].step(step).quantile(0.001).min() == 0 > lowest[3]
+
+
 def test_exog_keeps_the_floor(solar, rng):
     fit = bx.AutoBCTAR().fit(solar, exog=rng.normal(size=len(solar)))
     assert fit.forecast(exog=[0.0]).quantile(0.001) == 0

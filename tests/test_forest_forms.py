@@ -87,7 +87,9 @@ def test_a_spiky_series_is_forecast_in_its_own_units(rng, tmp_path):
     run = bx.backtest(bx.BCTForest(), y, 2000)
     assert np.mean(np.abs(run.pit - 0.5) < 0.45) == pytest.approx(0.9, abs=0.03)
     true_w = np.arcsinh((y - 40) / 10)
-    true_log_density = stats.norm.logpdf(true_w[2000:], 0.8 * true_w[1999:-1], 0.7) - np.log(np.hypot(10, y[2000:] - 40))
+    true_log_density = stats.norm.logpdf(true_w[2000:], 0.8 * true_w[1999:-1], 0.7) - np.log(
+        np.hypot(10, y[2000:] - 40)
+    )
     assert np.mean(run.log_density - true_log_density) > -0.06
 
     evidence = fit.log_evidence
@@ -109,9 +111,12 @@ def test_a_threshold_of_a_spiky_series_is_one_of_its_values(rng):
     w = np.zeros(N)
     for t in range(1, N):
         w[t] = (0.8 * w[t - 1] if w[t - 1] < 1.8 else 0.0) + 0.8 * rng.normal()
-    fit = bx.BCTForest(signals=[bx.Lag(1)], regressors=[bx.Lag(1)], depth=1).fit(40 + 10 * np.sinh(w))
+    y = 40 + 10 * np.sinh(w)
+    fit = bx.BCTForest(signals=[bx.Lag(1)], regressors=[bx.Lag(1)], depth=1).fit(y)
     assert "asinh" in fit.summary()
-    assert float(fit.questions()["question"][0].split()[-1]) == pytest.approx(40 + 10 * np.sinh(1.8), rel=0.06)
+    threshold = float(fit.questions()["question"][0].split()[-1])
+    # Thresholds are tried at every 32nd of the rows.
+    assert np.mean(y > threshold) == pytest.approx(np.mean(w > 1.8), abs=1 / 64)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -235,8 +235,9 @@ def _segment_pieces(
             pits = None if earlier_pits is None else _pits(earlier_pits[series], forecasts.values, forecasts.mixture)
             walks[series] = _SeriesWalk(forecasts.dates, forecasts.mixture, origins, pits)
     summaries = _simulated(tracker, whole, every_series, walks, plan, walk) if plan.horizon > 1 else {}
+    is_floored = tracker.is_floored
     return {
-        series: _piece(whole, every_series[series], own, summaries.get(series), plan, segment)
+        series: _piece(whole, every_series[series], own, summaries.get(series), plan, segment, is_floored[series])
         for series, own in walks.items()
     }
 
@@ -342,14 +343,24 @@ def _summarise(shared: tuple[PanelTracker, Family, Plan], origin: _Origin) -> Fl
     ahead = SeriesAhead(tracker, origin.series)
     request = origin.request
     paths = ahead.paths(request, Noise(plan.paths, plan.horizon, request.seed, origin.sorted_pits))
-    drawn = Ahead(paths.samples, None, family, paths.parameters)
+    is_floored = bool(tracker.is_floored[origin.series])
+    drawn = Ahead(paths.samples, None, family, paths.parameters, never_negative=is_floored)
     return summarise(drawn, origin.actual, origin.start, lambda: ahead.root_variance(request), plan.calibrate)
 
 
 def _piece(
-    whole: PanelHistory, own: _Series, walk: _SeriesWalk, summaries: Floats | None, plan: Plan, segment: Segment
+    whole: PanelHistory,
+    own: _Series,
+    walk: _SeriesWalk,
+    summaries: Floats | None,
+    plan: Plan,
+    segment: Segment,
+    is_floored: bool,
 ) -> Piece:
-    """One series' forecasts in a segment, in the form that the backtest of a single series joins."""
+    """One series' forecasts in a segment, in the form that the backtest of a single series joins.
+
+    `is_floored` says whether they were floored at 0 at the end of training.
+    """
     is_origin = np.zeros(len(walk.dates), bool)
     is_origin[walk.origins] = True
     mixture = walk.mixture.only(is_origin)
@@ -361,6 +372,8 @@ def _piece(
     first = Walked(figures, Stretch([mixture.compact()]), mixture.family.discrete)
     is_training = (segment.first <= own.dates) & (own.dates < walk.dates[0])
     scale = seasonal_naive_error(own.scored[is_training], whole.calendar, whole.kept.labels[own.dates[is_training]])
+    negative_dates = own.dates[(own.values < 0) & (own.dates >= segment.begin)]
+    last_floored_date = negative_dates.min(initial=segment.end)
     return Piece(
         actual=actual,
         labels=labels,
@@ -369,7 +382,7 @@ def _piece(
         notes=(),
         first=first,
         summaries=summaries,
-        never_negative=np.zeros(len(actual), bool),
+        never_negative=is_floored & (walk.dates[walk.origins] <= last_floored_date),
         pits=walk.pits,
         first_steps=None if own.starts is None else FirstSteps(own.starts.part(rows[:, 0]), modelled, actual[:, 0]),
     )

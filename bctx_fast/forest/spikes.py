@@ -17,7 +17,7 @@ _MOST_ROWS = 20_000
 # A normal's standard deviation over its median absolute deviation.
 _DEVIATIONS_PER_MAD = 1.4826
 # The width of the scale, in such robust deviations.
-_WIDTH = 2.0
+_WIDTH = 1.5
 # The scale reaches this multiple of the furthest training value, and at least this many widths.
 _TIMES_THE_FURTHEST = 2.0
 _LEAST_REACH = 50.0
@@ -38,6 +38,8 @@ _TAIL = 0.005
 
 # The trial model: an autoregression with t errors, whose scale is a blend of the usual and the recent absolute error.
 _LAGS = 4
+# Its scale is milder than the forest's, so that moderate spikes are enough to favour it.
+_TRIAL_WIDTH = 2.0
 _DF = 5.0
 _RECENT_SHARE = 0.7
 _RECENT_WEIGHTS = 0.05 * 0.95 ** np.arange(100)
@@ -61,7 +63,7 @@ def asinh_scale(data: Observed) -> Asinh | None:
     if not (_has_large_changes(z) and _reverts(z)) or _is_like_returns(z):
         return None
     exog = None if data.exog is None else data.present(data.exog)[is_kept]
-    if _gain_of_asinh(z / _WIDTH, exog) < -_MOST_COST:
+    if _gain_of_asinh(z / _TRIAL_WIDTH, exog) < -_MOST_COST:
         return None
     reach = max(_TIMES_THE_FURTHEST * float(np.abs(z).max()) / _WIDTH, _LEAST_REACH)
     return Asinh(centre, _WIDTH * deviation, reach)

@@ -17,6 +17,7 @@ from bctx_fast.pooled.series import Pasts
 from bctx_fast.pooled.tracker import PanelTracker
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.results.forecast import Forecast, Origin, forecast_of
+from bctx_fast.results.path_statistics import floored
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.types import Floats
 
@@ -50,7 +51,8 @@ class _Source(NamedTuple):
             noise = Noise(request.paths, request.horizon, seed, sorted_pits)
             paths = SeriesAhead(self.tracker, series).paths(request, noise)
         first = self.firsts.only(np.arange(self.firsts.n) == self.places[name])
-        origin = Origin(self.pasts.of(series), request.paths, seed, labels, sorted_pits=sorted_pits)
+        is_floored = bool(self.tracker.is_floored[series])
+        origin = Origin(self.pasts.of(series), request.paths, seed, labels, is_floored, sorted_pits)
         return forecast_of(first, paths, origin)
 
 
@@ -121,8 +123,10 @@ class PooledForecasts(ManyForecasts):
         source = self._source
         mean, variance = source.firsts.moments()
         tail = (1 - source.level) / 2
-        columns = {"mean": mean, "variance": variance, "volatility": np.sqrt(variance)}
-        columns |= {"lower": source.firsts.quantile(tail), "upper": source.firsts.quantile(1 - tail)}
+        is_floored = source.tracker.is_floored[sorted(asked.series for asked in source.asked.values())]
+        columns = {"mean": floored(mean, is_floored), "variance": variance, "volatility": np.sqrt(variance)}
+        columns["lower"] = floored(source.firsts.quantile(tail), is_floored)
+        columns["upper"] = floored(source.firsts.quantile(1 - tail), is_floored)
         places = [source.places[name] for name in self]
         keys = {"unique_id": list(self), "ds": self._first_label().repeat(len(places))}
         return pd.DataFrame(keys | {name: column[places] for name, column in columns.items()})

@@ -41,6 +41,8 @@ _MEAN_RECIPE = Recipe(48, 5, per_stage=4, prior_rows=1000.0, doubles_when_short=
 class ForestPooling(Pooling):
     """Pools a `BCTForest` with a named base."""
 
+    floors_at_zero = True
+
     def __init__(self, base: type[Forest], given: Given, has_market: bool) -> None:
         self._base = SkewedVolatilityForest if base is VolatilityForest else base
         self._given = given

@@ -79,6 +79,8 @@ class Pooling(ABC):
     # Whether each series is instead divided by a unit of its own, by which the predictive's `scale` is multiplied.
     has_unit = False
     models_returns = False
+    # Whether the forecasts of a series that has never been negative are floored at 0.
+    floors_at_zero = False
     # How often a series must have changed before its units are fixed. Fewer moves would leave its scale, which never
     # changes again, wrong by more than half.
     fewest_moves = 3

@@ -27,6 +27,8 @@ class Marks(NamedTuple):
     last_value: Floats
     unrest: Floats
     is_unsettled: Bools
+    # Whether no modelled value so far was below 0.
+    never_negative: Bools
 
     @classmethod
     def unread(cls, count: int) -> Self:
@@ -37,6 +39,7 @@ class Marks(NamedTuple):
             last_value=np.full(count, np.nan),
             unrest=np.ones(count),
             is_unsettled=np.zeros(count, bool),
+            never_negative=np.ones(count, bool),
         )
 
     def copy(self) -> "Marks":
@@ -129,5 +132,8 @@ def _read_columns(raw: Floats, start: int, marks: Marks, transform: str | None) 
     zeros = count - np.maximum.accumulate(np.where(np.abs(values) > 0, count, -marks.zeros), axis=0)
     is_halted = is_zero & (zeros > _ZEROS_BEFORE_HALT)
     last_zeros = zeros[-1] if len(raw) else marks.zeros
-    after = marks._replace(last_row=last_row[-1], last_raw=last_raw[-1], zeros=last_zeros)
+    never_negative = marks.never_negative & ~(values < 0).any(axis=0)
+    after = marks._replace(
+        last_row=last_row[-1], last_raw=last_raw[-1], zeros=last_zeros, never_negative=never_negative
+    )
     return Modelled(start, values, gaps, is_halted, after)

@@ -60,7 +60,9 @@ class PanelTracker(NamedTuple):
     @classmethod
     def from_state(cls, pooling: Pooling, state: State) -> Self:
         history = PanelHistory.from_state(state["history"])
-        marks = Marks(**state["marks"])
+        # Older files do not say whether a series has been negative, and so get no floor.
+        unfloored = {"never_negative": np.zeros(len(history.kept.names), bool)}
+        marks = Marks(**unfloored | state["marks"])
         units = Units(**state["units"])
         if {len(column) for column in (*marks, *units, state["starts"])} != {len(history.kept.names)}:
             raise TypeError("its series are inconsistent")
@@ -71,6 +73,11 @@ class PanelTracker(NamedTuple):
     def has_started(self) -> Bools:
         """For each series, whether it has had enough values to be forecast."""
         return self.starts != _NEVER
+
+    @property
+    def is_floored(self) -> Bools:
+        """For each series, whether its forecasts are floored at 0."""
+        return self.marks.never_negative & (self.pooling.floors_at_zero and self.history.alphabet is None)
 
     @property
     def scales_spans(self) -> bool:

@@ -137,6 +137,8 @@ class AutoregressionPooling(TreePooling):
 class UserForestPooling(Pooling):
     """Pools a forest of ordinary trees. Its questions are chosen on a sample of series, laid end to end."""
 
+    floors_at_zero = True
+
     def __init__(self, model: BCTForest, hold_back: int) -> None:
         self._model = model
         self._hold_back = hold_back

@@ -57,6 +57,8 @@ class CompressedMean(Mean):
     """The mean of a spiky series on its asinh scale."""
 
     kind = "compressed mean"
+    # Tuned on hourly power prices.
+    recipe = Mean.recipe._replace(prior_rows=100.0)
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
         return automatic.for_mean(terms, _SPIKE_TOLERANCE)

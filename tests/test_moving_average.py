@@ -1,5 +1,7 @@
 """BCTAR with moving-average terms."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -121,6 +123,16 @@ def test_intervals_hold_after_gaps():
         after_gap = bx.BCTAR(1, 2, ma=1).fit(np.append(y[:2000], [np.nan] * 3 + [y[1999]])).forecast(2)
     assert after_gap.samples[:, 0].var() == pytest.approx(after_gap.variance[0], rel=0.1)
     assert after_gap.variance[0] > 1.2
+
+
+def test_it_still_learns_when_every_second_value_is_missing():
+    y = arma(3000, ar=0.8, ma=0.5)
+    y[1::2] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        run = bx.backtest(bx.BCTAR(1, 2, ma=1), y)
+        assert run.mse < 1.15 * bx.backtest(bx.BCTAR(2, 2), y).mse
+    observed = run.pit[~np.isnan(run.pit)]
+    assert 0.85 < np.mean(np.abs(observed - 0.5) < 0.45) < 0.95
 
 
 def test_a_search_and_a_stream_give_the_evidence_of_a_fit():

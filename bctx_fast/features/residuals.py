@@ -46,8 +46,10 @@ _NEGLIGIBLE = 1e-6
 _MOST_EXCESS = 1e12
 # The states do not learn from a row that missing values widen by this factor, as it would inflate their variances.
 _MOST_LEARNT_WIDENING = 1.2
-# The filter's counters: values seen, errors learnt from, s^2, and whether any lag is in doubt.
-_SEEN, _LEARNT, _MEAN_SQUARE, _IN_DOUBT, _COUNTERS = range(5)
+# The usual widening rises toward each observed row's at this rate, and falls to it at once.
+_WIDENING_RATE = 0.03
+# The filter's counters: values seen, errors learnt from, s^2, whether any lag is in doubt, and the usual widening.
+_SEEN, _LEARNT, _MEAN_SQUARE, _IN_DOUBT, _USUAL_WIDENING, _COUNTERS = range(6)
 # The vectors that a step of learning needs room for.
 _VECTORS = 5
 _NO_EXOG = np.zeros((0, 0))
@@ -222,6 +224,18 @@ def _excess_variance(own: _Memory) -> float:
     return min(max(excess, 0.0), _MOST_EXCESS)
 
 
+@jit(inline=True)
+def _relative_widening(own: _Memory, excess: float) -> float:
+    """Where nearly every value follows a gap, the states have learnt a variance that holds the usual widening."""
+    return max(math.sqrt(1 + excess) / own.counters[_USUAL_WIDENING], 1.0)
+
+
+@jit(inline=True)
+def _note_widening(own: _Memory, widening: float) -> None:
+    usual = own.counters[_USUAL_WIDENING]
+    own.counters[_USUAL_WIDENING] = min(widening, usual + _WIDENING_RATE * (widening - usual))
+
+
 @jit()
 def _follow_doubts(shape: Filter, own: _Memory, is_missing: bool, work: Floats) -> None:
     """Move the covariance of the errors d in the lags past one row.
@@ -327,13 +341,16 @@ def _run(
                 own.anchors[column] = exog[t, column] if shape.intercept else 0.0
             for lag in range(shape.order):
                 own.lags[lag] = values[t]
+            own.counters[_USUAL_WIDENING] = 1.0
         own.counters[_SEEN] += 1
         excess = _excess_variance(own)
         for lag in range(shape.ma):
             table[t, lag] = own.lags[shape.order + lag]
-        table[t, shape.ma] = math.sqrt(1 + excess)
+        table[t, shape.ma] = _relative_widening(own, excess)
 
         is_missing = len(imputed_variance) > 0 and imputed_variance[t] > 0
+        if not is_missing:
+            _note_widening(own, math.sqrt(1 + excess))
         if is_missing or own.counters[_IN_DOUBT]:
             _follow_doubts(shape, own, is_missing, work)
         _restart_unlearnt(shape, own, exog, t)
@@ -354,7 +371,7 @@ def _fill_row(shape: Filter, memory: Floats, t: int, row: Floats) -> None:
     own = _views(shape, memory)
     for j in range(len(own.lags)):
         row[j] = own.lags[j]
-    row[-1] = math.sqrt(1 + _excess_variance(own)) if t == 0 else 1.0
+    row[-1] = _relative_widening(own, _excess_variance(own)) if t == 0 else 1.0
 
 
 @push.register(Filter)

@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 
 from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.hurdle import HIGHEST_LEVEL
-from bctx_fast.utils.types import Floats, Parameters
+from bctx_fast.utils.types import Bools, Floats, Parameters
 
 # A value within this share of a tick is on the grid. Prices in single precision are off by less, up to 10^5 ticks.
 ON_GRID = 0.01
@@ -90,7 +90,7 @@ class Ticks(Family):
         return p[side], p[f"{side} width"], p[f"{side} tail"]
 
     @classmethod
-    def _sides(cls, is_up: Floats, p: Parameters) -> list[Floats]:
+    def _sides(cls, is_up: Bools, p: Parameters) -> list[Floats]:
         """Those of `_side`, for the side that each member is on."""
         return [np.where(is_up, up, down) for up, down in zip(cls._side("up", p), cls._side("down", p), strict=True)]
 

@@ -30,6 +30,8 @@ _SPIKE_TOLERANCE = 3.0
 class AutoMeanForest(MeanForest):
     """What `BCTForest("ar")` names. A pooled forest always takes the plain form."""
 
+    warm_up_samples = ("regimes", "counts")
+
     @classmethod
     def suited_to(cls, data: Observed) -> type[Forest]:
         ties = ties_of(data.present(data.values))

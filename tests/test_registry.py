@@ -66,6 +66,8 @@ def test_compile_runs_the_warm_ups_of_each_entry(strided, monkeypatch):
     fitted = []
     monkeypatch.setattr(Strided, "fit", lambda model, y: fitted.append((model.stride, len(y))))
     monkeypatch.setattr(registry, "MODELS", {})
+    # A helper process would not see the patch.
+    monkeypatch.setattr("bctx_fast.cli.processes.worker_count", lambda _: 1)
     registry.register("strided", Strided, warm_ups=[registry.WarmUp("counts", {"stride": 2.0}, 99, "fit")])
     assert run(["compile"]) == 0
     assert fitted == [(2.0, 99)]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,8 @@ from bctx_fast.evaluation.compare import Comparison, compare
 from bctx_fast.evaluation.forecasters import takes_exog
 from bctx_fast.evaluation.frames import Step
 from bctx_fast.evaluation.losses import Loss, loss_name
-from bctx_fast.evaluation.pages.backtest import job_of
 from bctx_fast.evaluation.pages.race import Outcome, race_report
-from bctx_fast.evaluation.pages.settings import python_call
+from bctx_fast.evaluation.pages.settings import given_inputs, race_command
 from bctx_fast.evaluation.pages.wording import attributed, by_series
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.pooled import panel_start
@@ -48,6 +47,15 @@ from bctx_fast.utils.runtime import collect_warnings, warn
 _ROUNDING = 1e-7
 
 
+class _Asked(NamedTuple):
+    """The arguments of `race`, for the command in its report."""
+
+    # "exog" and "context", if they were given. Not every model takes them.
+    inputs: list[str]
+    plan: Plan
+    test_start: TestStart
+
+
 class Race:
     """Backtests of several models on the same origins. Made by `race`.
 
@@ -65,9 +73,9 @@ class Race:
         self.runs = runs
         self.errors = errors
         self._many = isinstance(next(iter(runs.values())), Backtests)
-        # For its report: the warnings, and the plan and the `test_start` that were asked for.
+        # For its report.
         self._warnings: list[str] = []
-        self._asked: tuple[Plan, TestStart] | None = None
+        self._asked: _Asked | None = None
 
     def _failures(self) -> dict[str, str]:
         """Why each model failed, altogether or on one series."""
@@ -128,8 +136,8 @@ class Race:
         converted = Race(runs, dict(self.errors))
         converted._warnings = self._warnings
         if self._asked is not None:
-            plan, test_start = self._asked
-            converted._asked = (plan._replace(levels=True), test_start)
+            plan = self._asked.plan
+            converted._asked = self._asked._replace(plan=plan._replace(levels=True))
             first_runs = next(iter(self._by_series().values()))
             if any(isinstance(run.model, Pooled) for run in first_runs.values()) and self._many:
                 _keep_common_origins(runs, spans_gaps(plan.transform))
@@ -244,11 +252,7 @@ class Race:
         report = replace(report, failures=self._failures(), warnings=[*self._warnings, *report.warnings])
         if self._asked is None:
             return report
-        plan, test_start = self._asked
-        first_run = next(iter(outcome.first_runs.values()))
-        call = python_call("race", "models", job_of(first_run), plan, test_start)
-        written_loss = loss_name(loss) if callable(loss) else repr(loss)
-        return replace(report, command=f"{call}.report(path, {written_loss}, {alpha!r})")
+        return replace(report, command=race_command(*self._asked, loss, alpha))
 
     def report(self, path: str | os.PathLike[str], loss: Loss | None = None, alpha: float = 0.01) -> None:
         """Write `summary` as one self-contained HTML page, with charts and states.
@@ -334,7 +338,7 @@ def race(
     ours = [own for own in map(_own_model, models.values()) if own is not None]
     if context is not None and not any(model._wide_context for model in ours):
         raise InputError("In a race the context goes to forests, and there is none. Add a BCTForest, or leave it out.")
-    asked = (plan, test_start)
+    asked = _Asked(given_inputs(exog, context), plan, test_start)
     pooled = [model for model in models.values() if isinstance(model, Pooled)]
     if not is_many(y):
         # A fault in the series or in the sizes is raised here, as it is no model's.

@@ -64,7 +64,8 @@ def _in_words(bounds: Bounds, subject: Subject) -> str:
     if bounds.low is not None and bounds.high is not None and bounds.low >= bounds.high:
         return f"{signal} is in an empty range"
     if bounds.form == "flag":
-        return signal if bounds.low is not None else signal.replace(_WAS, " was not ", 1)
+        # The series' own name may hold the same word, so it goes in last.
+        return signal if bounds.low is not None else subject.named(bounds.signal.replace(_WAS, " was not ", 1))
     if bounds.form == forms.SIGN:
         return f"{signal} is {_sign_words(bounds)}"
     if bounds.form in _NAMED_READINGS:

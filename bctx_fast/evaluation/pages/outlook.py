@@ -8,9 +8,11 @@ import numpy as np
 
 from bctx_fast.data.streams import join
 from bctx_fast.evaluation.external import is_external
+from bctx_fast.evaluation.forecasters import is_function
 from bctx_fast.evaluation.pages.risk_tests import ES_ALPHA
 from bctx_fast.evaluation.pages.wording import named_rows, percent, span_name, subject_of
 from bctx_fast.evaluation.rolling import Job, run_job
+from bctx_fast.features.calendar import Calendar
 from bctx_fast.models.base import Model
 from bctx_fast.report.canvas import rendered
 from bctx_fast.report.digits import within_error
@@ -98,9 +100,14 @@ def _risks_of_fit(job: Job, fit: Fit[Any], alpha: float) -> _Risks:
 
 def _risks_of_external(job: Job, alpha: float) -> _Risks:
     """One step only, as the backtest of one more row. That row repeats the last, and no forecast reads it."""
-    data = job.data._replace(labels=None)
+    data = job.data
     n = len(data.values)
     longer = join([data, data.part(n - 1)])
+    if data.labels is not None:
+        following = Calendar.of(data.labels).following(data.labels, 1)
+        if following is None and is_function(job.model):
+            raise InputError("The label of the next value cannot be told. Call the function on the whole series.")
+        longer = longer._replace(labels=None if following is None else data.labels.append(following))
     plan = job.plan._replace(start=n, horizon=1, stop=None, clock=None, clock_rows=None)
     run = run_job(Job(job.model, longer, None, plan), n_jobs=1, executor=None)
     figures = np.append(run.value_at_risk(alpha), run.expected_shortfall(ES_ALPHA))

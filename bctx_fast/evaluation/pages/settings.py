@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ import numpy as np
 from bctx_fast import __version__
 from bctx_fast.evaluation.external import is_external
 from bctx_fast.evaluation.forecasters import is_sktime, name_of
+from bctx_fast.evaluation.losses import Loss, loss_name
 from bctx_fast.evaluation.pages.wording import named_rows, subject_of
 from bctx_fast.evaluation.plan import Plan
 from bctx_fast.evaluation.rolling import Job
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.features.transform import NAMES
+from bctx_fast.models.base import Model
 from bctx_fast.report.records import Table
 from bctx_fast.report.text import figure
 from bctx_fast.report.words import counted, listed
@@ -95,16 +97,26 @@ def _described(model: object) -> str:
     return repr(model) if dataclasses.is_dataclass(model) or is_sktime(model) else name_of(model)
 
 
+def _is_of_panel(job: Job) -> bool:
+    """Whether its model is pooled or joint. The job then holds only one series' values, of all that the model saw."""
+    return not isinstance(job.model, Model) and not is_external(job.model)
+
+
+def _inputs_in_words(job: Job) -> dict[str, str]:
+    if _is_of_panel(job):
+        return {"context": "not recorded", "exog": "not recorded"}
+    data = job.data
+    context = listed(data.context_names) or "one series"
+    return {"context": "none" if data.context is None else context, "exog": listed(data.exog_names) or "none"}
+
+
 def _model_row(job: Job, run: Backtest) -> dict[str, str]:
     """What the model was given, which may be less than was asked: a point forecast cannot be calibrated."""
-    data = job.data
     method = "map" if job.plan.use_map else "average"
-    context = listed(list(data.context_names)) if data.context_names else "one series"
     return {
         "calibrated": "yes" if run._has("crps") and run._distributions.calibrated else "no",
         "method": "-" if is_external(job.model) else method,
-        "context": "none" if data.context is None else context,
-        "exog": listed(list(data.exog_names)) if data.exog_names else "none",
+        **_inputs_in_words(job),
         "settings": _described(job.model),
     }
 
@@ -120,7 +132,30 @@ def _written(time: Any) -> str:
     return f"{figure(time.replace(tzinfo=None))} {zone}" if "/" in zone else figure(time)
 
 
+def backtest_command(job: Job, alpha: float) -> str | None:
+    """The Python that writes a backtest's page, or None if it took other series too."""
+    if _is_of_panel(job):
+        return None
+    plan = job.plan
+    test_start = plan.start + job.data.skipped if plan.clock is None else plan.clock.test_start
+    return f"{python_call('backtest', 'model', job, plan, test_start)}.report(path, {alpha!r})"
+
+
+def race_command(inputs: Sequence[str], plan: Plan, test_start: Any, loss: Loss, alpha: float) -> str:
+    """The Python that writes a race's page. `inputs` has "exog" and "context" if they were given."""
+    written_loss = loss_name(loss) if callable(loss) else repr(loss)
+    return f"{_call('race', 'models', inputs, plan, test_start)}.report(path, {written_loss}, {alpha!r})"
+
+
+def given_inputs(exog: object, context: object) -> list[str]:
+    return [name for name, given in (("exog", exog), ("context", context)) if given is not None]
+
+
 def python_call(function: str, models: str, job: Job, plan: Plan, test_start: Any) -> str:
+    return _call(function, models, given_inputs(job.data.exog, job.data.context), plan, test_start)
+
+
+def _call(function: str, models: str, inputs: Sequence[str], plan: Plan, test_start: Any) -> str:
     """A call of `backtest` or `race`, with each argument that is not at its default. The data are named, not given."""
     is_position = isinstance(test_start, int | np.integer)
     arguments = [models, "y"]
@@ -128,7 +163,7 @@ def python_call(function: str, models: str, job: Job, plan: Plan, test_start: An
         arguments.append(str(test_start) if is_position else repr(_written(test_start)))
     if plan.use_map:
         arguments.append("method='map'")
-    arguments += [f"{name}={name}" for name in ("exog", "context") if getattr(job.data, name) is not None]
+    arguments += [f"{name}={name}" for name in inputs]
     settings = {name: getattr(plan, name) for name in _ARGUMENTS}
     if plan.clock is not None:
         settings["every"] = plan.clock.text

@@ -55,8 +55,6 @@ class Standing(NamedTuple):
 
 def lead_in_words(claim: str, p_values: Mapping[Any, float], confidence_set: list[Any] | None) -> Verdict:
     """Finish a claim such as "gjr ranks first" by `_RULE`. `p_values` has each other model's test against it."""
-    if not p_values:
-        return Verdict(f"{claim}.")
     if confidence_set is None or any(map(math.isnan, p_values.values())):
         return Verdict(f"{claim}, but there are too few origins to tell whether that is chance.")
     rivals = [model for model, p_value in p_values.items() if p_value >= SIGNIFICANCE or model in confidence_set]
@@ -77,10 +75,26 @@ def _membership(models: Any, confidence_set: list[Any]) -> list[str]:
     return ["yes" if model in confidence_set else "no" for model in models]
 
 
+def _losses_headline(tests: "pd.DataFrame", loss: Loss, confidence_set: list[Any] | None) -> Verdict:
+    """From `Losses.against_best`."""
+    best = tests.index[0]
+    if len(tests) == 1:
+        return Verdict(f"Only {best} is scored by the {loss_words(loss)}, so nothing is compared.")
+    is_finite = np.isfinite(tests["mean_loss"])
+    if not is_finite.any():
+        return Verdict(f"No model has a finite mean {loss_words(loss)}, so none leads. Try another loss.", "doubtful")
+    # A model with an infinite loss has no test, and needs none.
+    p_values = tests["p_value"].where(is_finite, 0.0).iloc[1:].to_dict()
+    return lead_in_words(f"{best} has the lowest {loss_words(loss)}", p_values, confidence_set)
+
+
 def standing_by_losses(losses: Losses, loss: Loss, is_simulated: bool) -> Standing:
-    """On one series: Diebold-Mariano tests against the model with the lowest mean loss."""
+    """On one series: Diebold-Mariano tests against the model with the lowest mean loss.
+
+    `is_simulated` says that the backtests have steps after the first.
+    """
     tests = losses.against_best()
-    best, *others = tests.index
+    others = list(tests.index[1:])
     try:
         confidence_set = losses.confidence_set(CONFIDENCE)
         warnings = []
@@ -88,9 +102,7 @@ def standing_by_losses(losses: Losses, loss: Loss, is_simulated: bool) -> Standi
         confidence_set = None
         warnings = [str(error)]
 
-    # A model with an infinite loss has no test, and needs none.
-    p_values = tests["p_value"].where(np.isfinite(tests["mean_loss"]), 0.0).iloc[1:].to_dict()
-    headline = lead_in_words(f"{best} has the lowest {loss_words(loss)}", p_values, confidence_set)
+    headline = _losses_headline(tests, loss, confidence_set)
     verdicts = []
     if others and not math.isnan(tests["p_value"].iloc[1]):
         p_value = p_phrase(p_cell(tests["p_value"].iloc[1]))
@@ -101,7 +113,10 @@ def standing_by_losses(losses: Losses, loss: Loss, is_simulated: bool) -> Standi
     if others and confidence_set:
         verdicts.append(_set_verdict(confidence_set))
         frame[_IN_SET] = _membership(frame.index, confidence_set)
-    table = Table("standing", "Diebold-Mariano tests against the best", frame, _RULE)
+    caption = "Diebold-Mariano tests against the best"
+    if is_simulated and not callable(loss):
+        caption += ", on each origin's mean loss over the steps"
+    table = Table("standing", caption, frame, _RULE)
     table = table.with_formats({"statistic": decimals(2), "p-value": p_cell})
     if is_simulated:
         table = table.with_formats({mean: simulated_score})

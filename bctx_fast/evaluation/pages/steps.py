@@ -21,22 +21,32 @@ from bctx_fast.evaluation.standings import usual_loss
 from bctx_fast.report.records import Chapter, Chart, Pen, Table, Verdict
 from bctx_fast.report.score_plots import draw_by_step
 from bctx_fast.report.text import figure
-from bctx_fast.report.words import counted
+from bctx_fast.report.words import counted, listed
 from bctx_fast.utils.lazy import pd
 
 _COVERAGE = 0.9
 # A coverage within this much of its target is about right, however long the backtest.
 _COVERAGE_TOLERANCE = 0.01
+# A coverage that is within chance still shows little if it is further off than this,
+_WIDEST_CHANCE = 0.05
+# or if it rests on fewer separate forecasts than this. They should miss 2.5 times, as is asked of a value at risk.
+_FEWEST_SEPARATE = 25
 _RIGHT = "about right"
+_UNCLEAR = "unclear"
 _COVERAGE_RULE = (
     f"Intervals are {_RIGHT} if their coverage is within {_COVERAGE_TOLERANCE} of {_COVERAGE}, or within "
-    f"chance at the {SIGNIFICANCE:.0%} level, allowing for the number of steps and for forecasts that overlap."
+    f"chance at the {SIGNIFICANCE:.0%} level, allowing for the number of steps and for forecasts that overlap. "
+    f"They are {_UNCLEAR} if such a coverage is over {_WIDEST_CHANCE} off, or rests on fewer than {_FEWEST_SEPARATE} "
+    "separate forecasts. Those of discrete values hold more than 90% by construction, and are never too wide."
 )
 _DIGITS_NOTE = "Steps after the first are simulated, so their scores have three digits."
 
 
 def coverages(run: Backtest) -> "pd.DataFrame":
-    """For each step that has intervals: their `coverage`, the number `n` of values, and their `quality` in words."""
+    """A row for each step that has intervals.
+
+    It has their `coverage`, its `gap` from the target, the number `n` of values, and their `quality` in words.
+    """
     from scipy.special import ndtri
 
     # Bonferroni's correction, as the verdict follows the worst step.
@@ -46,13 +56,22 @@ def coverages(run: Backtest) -> "pd.DataFrame":
         if not each._has("crps"):
             continue
         coverage = each._coverage_90()
+        gap = coverage - _COVERAGE
+        if each._distributions.discrete:
+            gap = min(gap, 0.0)
         separate = max(len(each._non_overlapping(each.actual)), 1)
-        standard_error = math.sqrt(_COVERAGE * (1 - _COVERAGE) / separate)
-        quality = "too narrow" if coverage < _COVERAGE else "too wide"
-        if abs(coverage - _COVERAGE) < max(_COVERAGE_TOLERANCE, critical_score * standard_error):
-            quality = _RIGHT
-        rows[step] = (coverage, len(each._present(each.actual)), quality)
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="step"), ["coverage", "n", "quality"])
+        rows[step] = (coverage, gap, len(each._present(each.actual)), _quality(gap, separate, critical_score))
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="step"), ["coverage", "gap", "n", "quality"])
+
+
+def _quality(gap: float, separate: int, critical_score: float) -> str:
+    """By `_COVERAGE_RULE`. `separate` is the number of forecasts that do not overlap."""
+    chance = critical_score * math.sqrt(_COVERAGE * (1 - _COVERAGE) / separate)
+    if abs(gap) >= max(_COVERAGE_TOLERANCE, chance):
+        return "too narrow" if gap < 0 else "too wide"
+    if abs(gap) > _WIDEST_CHANCE or separate < _FEWEST_SEPARATE:
+        return _UNCLEAR
+    return _RIGHT
 
 
 def _tone_of(quality: str) -> str:
@@ -61,25 +80,32 @@ def _tone_of(quality: str) -> str:
 
 def coverage_verdicts(table: "pd.DataFrame") -> tuple[Verdict, list[Verdict]]:
     """From `coverages`: a headline for all the steps, and a verdict on the first, the worst and the last."""
-    wrong = table[table["quality"] != _RIGHT]
-    worst_step = ((wrong if len(wrong) else table)["coverage"] - _COVERAGE).abs().idxmax()
-    verdicts = []
-    for step in sorted({table.index[0], worst_step, table.index[-1]}):
-        coverage, n, quality = table.loc[step]
-        is_within_chance = quality == _RIGHT and abs(coverage - _COVERAGE) >= _COVERAGE_TOLERANCE
-        finding = "within chance of 90%" if is_within_chance else quality
-        text = f"{counted(step, 'step')} ahead they held {coverage:.1%} of {counted(n, 'value')}: {finding}."
-        verdicts.append(Verdict(text, _tone_of(quality)))
+    doubted = table[table["quality"] != _RIGHT]
+    rejected = doubted[doubted["quality"] != _UNCLEAR]
+    worst_steps = next(steps for steps in (rejected, doubted, table) if len(steps))
+    worst_step = worst_steps["gap"].abs().idxmax()
+    told = sorted({table.index[0], worst_step, table.index[-1]})
+    verdicts = [_step_verdict(step, *table.loc[step]) for step in told]
 
     quality = table.loc[worst_step, "quality"]
     if len(table) == 1:
-        return Verdict(f"The 90% intervals are {quality}.", _tone_of(quality)), verdicts
-    if len(wrong):
-        counts = wrong["quality"].value_counts()
-        finding = " and ".join(f"{each} at {count}" for each, count in counts.items()) + f" of the {len(table)} steps"
+        finding = quality
+    elif len(doubted):
+        counts = doubted["quality"].value_counts()
+        finding = listed(f"{each} at {count}" for each, count in counts.items()) + f" of the {len(table)} steps"
     else:
         finding = f"{_RIGHT} at each of the {len(table)} steps"
     return Verdict(f"The 90% intervals are {finding}.", _tone_of(quality)), verdicts
+
+
+def _step_verdict(step: int, coverage: float, gap: float, n: int, quality: str) -> Verdict:
+    finding = quality
+    if quality == _UNCLEAR:
+        finding = "there are too few separate forecasts to tell whether that is right"
+    elif quality == _RIGHT and abs(gap) >= _COVERAGE_TOLERANCE:
+        finding = "within chance of 90%"
+    text = f"{counted(step, 'step')} ahead they held {coverage:.1%} of {counted(n, 'value')}: {finding}."
+    return Verdict(text, _tone_of(quality))
 
 
 def _step_table(name: str, caption: str, frame: "pd.DataFrame") -> Table:

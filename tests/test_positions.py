@@ -103,6 +103,7 @@ def test_a_workbook_and_parquet():
         ("NA,1\nNET,2\nTotal SA,7\n", "no prices of 'Total SA'"),
         ("NA,lots\nNET,2\n7203,1\n", "'NA' in line 1, 'lots', is not a number"),
         ("NA,1\nNET,\n", "'NET' in line 2"),
+        ("NA,1\nNET,2\nGSK.L;3\n", "position in line 3"),
         ("NA,1\n,7\n", "line 2 has no name"),
         ("NA,10%\nNET,5\n", "per cent, but not in line 2"),
         ("name,amount\nNA,1,500\nNET,20\n", "more cells in line 2"),

@@ -10,7 +10,7 @@ from bctx_fast.cli.inputs import Source
 from bctx_fast.utils.errors import InputError
 
 if TYPE_CHECKING:
-    from bctx_fast.evaluation.book_risk import RiskRequest
+    from bctx_fast.evaluation.book.risk import RiskRequest
     from bctx_fast.joint.fit import JointFit
 
 _option = partial(typer.Option, rich_help_panel="Positions", show_default=False)

@@ -19,7 +19,7 @@ from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import collect_warnings, warn
 
 if TYPE_CHECKING:
-    from bctx_fast.evaluation.book_risk import BookRisk, RiskRequest
+    from bctx_fast.evaluation.book.risk import BookRisk, RiskRequest
     from bctx_fast.joint.fit import JointFit
     from bctx_fast.report.findings import Report
 
@@ -44,7 +44,7 @@ class RiskOptions:
     seed: Annotated[int | None, _option(help="For those paths. Default: 0.")] = None
 
     def over(self, saved: dict[str, Any]) -> "RiskRequest":
-        from bctx_fast.evaluation.book_risk import RiskRequest
+        from bctx_fast.evaluation.book.risk import RiskRequest
 
         given = {name: value for name, value in asdict(self).items() if value is not None}
         request = RiskRequest(**(saved | given))
@@ -89,8 +89,8 @@ def command(
 ) -> int:
     """The value at risk and expected shortfall of a book of positions, and each position's part."""
     from bctx_fast.cli.locking import locked
-    from bctx_fast.evaluation.book_risk import BookRisk
-    from bctx_fast.evaluation.pages.book import book_report
+    from bctx_fast.evaluation.book.report import book_report
+    from bctx_fast.evaluation.book.risk import BookRisk
     from bctx_fast.persistence.archive import is_saved_fit
 
     is_saved = is_saved_fit(file)
@@ -235,7 +235,7 @@ def _with_staleness(record: "Report", has_news: bool) -> "Report":
 
 
 def _write_files(record: "Report", risk: "BookRisk", out: OutputOptions, page: str | None, tables: str | None) -> None:
-    from bctx_fast.evaluation.pages.book import contributions_chart, positions_frame
+    from bctx_fast.evaluation.book.report import contributions_chart, positions_frame
     from bctx_fast.report.canvas import axes
 
     def picture() -> Any:

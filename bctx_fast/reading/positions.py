@@ -87,6 +87,7 @@ def _entries(found: PositionLayout, column: int, known: KnownNames) -> list[_Ent
         has_amount = kind_of(row[column]) == Kind.NUMBER
         has_spoilt_amount = kind_of(row[column]) == Kind.TEXT and re.fullmatch(r"\S*\d\S*|#.*", row[column])
         if not (is_known or has_amount or has_spoilt_amount):
+            _check_is_note(entry, known)
             ignored.append(entry)
             continue
         if header_width and any(row[header_width:]):
@@ -99,6 +100,17 @@ def _entries(found: PositionLayout, column: int, known: KnownNames) -> list[_Ent
         texts = [next(filter(None, entry.row))[:40] for entry in ignored]
         warn(f"Ignored the rows that have no amount and name no series, from {ignored[0].place}: {listing(texts)}.")
     return entries
+
+
+def _check_is_note(entry: _Entry, known: KnownNames) -> None:
+    """Refuse to ignore a position whose row is laid out unlike the others."""
+    words = [word for cell in entry.row for word in re.split(r"[;,|\s]+", cell) if word]
+    has_name = known.count([*entry.row, *words[:1]]) > 0
+    if has_name and Kind.NUMBER in map(kind_of, words):
+        raise InputError(
+            f"There seems to be a position in {entry.place}, with other columns or another separator than the rest. "
+            "Write all rows alike."
+        )
 
 
 def _decimal_mark(cells: pa.Array, found: PositionLayout, options: ReadOptions) -> str:

@@ -14,8 +14,8 @@ from bctx_fast.utils.types import Floats, Ints
 
 MOST_BARS = 15
 # What fits in a chart of correlations: names along an axis, and rows of cells that show their values.
-_MOST_NAMES = 20
-_MOST_NAMES_ON_A_PHONE = 12
+_MOST_NAMES = 15
+_MOST_NAMES_ON_A_PHONE = 9
 _MOST_NUMBERED_ROWS = 8
 _MOST_NUMBERED_ROWS_ON_A_PHONE = 4
 _LONGEST_NAME = 16
@@ -68,9 +68,9 @@ def draw_correlations(ax: Axes, names: Sequence[Any], matrix: Floats) -> None:
     most_names = _MOST_NAMES_ON_A_PHONE if is_narrow(ax) else _MOST_NAMES
     ticks = np.arange(0, len(order), math.ceil(len(order) / most_names))
     labels = [_label(names[position], ax) for position in order[ticks]]
-    ax.set_yticks(ticks, labels, fontsize=8)
-    ax.set_xticks(ticks, labels, fontsize=8, rotation=90)
+    ax.set_yticks(ticks, labels)
+    ax.set_xticks(ticks, labels, rotation=90)
     if len(order) <= (_MOST_NUMBERED_ROWS_ON_A_PHONE if is_narrow(ax) else _MOST_NUMBERED_ROWS):
         for (row, column), value in np.ndenumerate(ordered):
             colour = "white" if abs(value) > _DARK_FROM else "black"
-            ax.text(column, row, f"{value:.2f}", ha="center", va="center", fontsize=9, color=colour)
+            ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour)

@@ -15,8 +15,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import bctx_fast as bx
-from bctx_fast.evaluation.book_risk import BookRisk, RiskRequest
-from bctx_fast.evaluation.pages.book import book_report
+from bctx_fast.evaluation.book.report import book_report
+from bctx_fast.evaluation.book.risk import BookRisk, RiskRequest
 from tests import panels
 from tests.pages import dated, prices_of
 

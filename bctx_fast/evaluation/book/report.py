@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from bctx_fast import __version__
-from bctx_fast.evaluation.book_risk import FIRST_STEP_ERROR, BookRisk, SpanRisk
-from bctx_fast.evaluation.pages.book_backtest import BookBacktest, book_backtest
+from bctx_fast.evaluation.book.backtest import BookBacktest, book_backtest
+from bctx_fast.evaluation.book.risk import FIRST_STEP_ERROR, BookRisk, SpanRisk
 from bctx_fast.evaluation.pages.risk_tests import ES_ALPHA
-from bctx_fast.evaluation.pages.wording import decimals, named_rows, percent, span_name_of
+from bctx_fast.evaluation.pages.wording import named_rows, percent, span_name_of
 from bctx_fast.features.transform import NAMES
 from bctx_fast.joint.fit import JointFit
 from bctx_fast.joint.model import Joint
@@ -28,7 +28,7 @@ _PAIRS_SHOWN = 10
 # A chart of bars is this high for its axis, and then for each bar.
 _AXIS_INCHES = 0.6
 _BAR_INCHES = 0.24
-_CORRELATIONS_INCHES = 3.8
+_CORRELATIONS_INCHES = 4.4
 
 
 def book_report(fit: JointFit, risk: BookRisk, is_tested: bool, workers: Mapping[str, Any]) -> Report:
@@ -160,11 +160,11 @@ def _correlation_chapters(risk: BookRisk) -> list[Chapter]:
     pairs = {f"{names[first[k]]} and {names[second[k]]}": {"correlation": correlations[k]} for k in closest}
     table = Table("pairs", "The most closely related pairs", named_rows(pairs, "pair"))
     mean = correlations.mean()
-    note = f"Forecast for the next date, between the series, whether held long or short. The mean is {mean:.2f}."
+    note = f"Forecast for the next date, between the series, whether held long or short. The mean is {mean:z.2f}."
     draw = partial(draw_correlations, names=names, matrix=values)
     chart = Chart("Correlations, with similar series side by side", draw, height_inches=_CORRELATIONS_INCHES)
     return [
-        Chapter("Correlations", note, [table.with_formats({"correlation": decimals(2)})], charts=[chart]),
+        Chapter("Correlations", note, [table.with_formats({"correlation": "{:z.2f}".format})], charts=[chart]),
         Chapter("Correlation matrix", tables=[Table("correlations", "Correlations", matrix)], is_shown=False),
     ]
 

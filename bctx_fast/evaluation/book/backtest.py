@@ -7,12 +7,12 @@ import numpy as np
 
 from bctx_fast import baselines
 from bctx_fast.evaluation.backtest import backtest
-from bctx_fast.evaluation.book_risk import BookRisk
+from bctx_fast.evaluation.book.risk import BookRisk
 from bctx_fast.evaluation.pages.backtest import job_of
 from bctx_fast.evaluation.pages.chapters import calibration_chapters, rival_risk_chapter
 from bctx_fast.evaluation.pages.risk import breaches_chart, breaches_table
 from bctx_fast.evaluation.pages.risk_tests import RiskTests
-from bctx_fast.evaluation.pages.wording import named_rows, some_of
+from bctx_fast.evaluation.pages.wording import named_rows, percent, some_of
 from bctx_fast.evaluation.rolling import run_job
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.joint.fit import JointFit
@@ -30,6 +30,8 @@ _MOST_TEST_DATES = 1000
 # The GARCH margins of DCC need 100 training values.
 _FEWEST_TEST_DATES = 101
 _BREACHES_SHOWN = 20
+# A past date's value at risk comes from fewer scenarios than today's, and has an error of about this share.
+_LIMIT_ERROR = 0.01
 # Means are shown to three digits, which an error of this share allows.
 _MEAN_ERROR = 0.005
 
@@ -60,16 +62,22 @@ class BookBacktest(NamedTuple):
         note = (
             f"Today's amounts, bought afresh on each date from {figure(dates[0])} to {figure(dates[-1])}. "
             "Each forecast is from earlier dates alone. DCC has GJR-t margins and a t copula, and historical "
-            "simulation draws from the book's last 250 profits."
+            "simulation draws from the book's last 250 profits. Here a value at risk is named by its tail: "
+            f"{percent(own.alpha)} for {percent(1 - own.alpha)}."
         )
         rivals = rival_risk_chapter("Backtest", {name: [tests] for name, tests in self.tests.items()}, pens)
         tables = [table._replace(note=rivals.note) for table in rivals.tables]
         charts = [breaches_chart(own, pens[OWN]), *rivals.charts]
         return [
             Chapter("Backtest", note, [*tables, self._losses_table()], charts=charts),
-            Chapter("Breaches", tables=[breaches_table(own, _BREACHES_SHOWN)]),
+            Chapter("Breaches", tables=[self._breaches_table()]),
             *calibration_chapters({name: tests.run for name, tests in self.tests.items()}, pens),
         ]
+
+    def _breaches_table(self) -> Table:
+        table = breaches_table(self.tests[OWN], _BREACHES_SHOWN)
+        errors = _LIMIT_ERROR * table.frame["value at risk"].abs()
+        return table._replace(written={name: list(map(within_error, own, errors)) for name, own in table.frame.items()})
 
     def _losses_table(self) -> Table:
         """The quantile loss is (alpha - [profit < q]) (profit - q), where q is minus the value at risk."""

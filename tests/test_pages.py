@@ -327,3 +327,53 @@ def test_the_command_line_writes_latex_and_spares_its_input(bctx, shares):
     assert r"log\_score" in Path("scores.tex").read_text()
     assert "holds an input" in bctx("backtest shares.csv --column A --tables .", status=2).err
     assert "needs a folder" in bctx("backtest shares.csv --column A --tables scores.tex", status=2).err
+
+
+@pytest.mark.parametrize("dates", [True, False])
+def test_a_verdict_says_if_the_latest_values_are_not_tested(dates):
+    returns = dated(returns_with_breaches(700, range(692, 700)))
+    y = returns if dates else returns.to_numpy()
+    end = returns.index[690].date() if dates else 690
+    one_step, ten_steps = bx.backtest(NORMAL, y, 300, horizon=10, paths=100).summary().verdicts
+    assert one_step.text.endswith(f"Values after {end} are not tested.")
+    assert "not tested" not in ten_steps.text
+    assert "not tested" not in bx.backtest(NORMAL, y, 300).summary().verdicts[0].text
+
+
+@pytest.mark.parametrize("wrong", [0.0, -37.0])
+def test_prices_with_one_wrong_entry_are_still_prices(wrong):
+    prices = prices_of(bx.simulate("arch_b", 500, 0))
+    prices.iloc[400] = wrong
+    with pytest.warns(UserWarning):
+        run = bx.backtest(bx.BCTVolatility(), prices)
+        race = bx.race({"ours": bx.BCTVolatility(), "ewma": BASE.EWMA()}, prices)
+    for headline in (run.summary().headline, race.summary().headline):
+        assert headline.tone == "bad" and "look like prices" in headline.text
+
+
+def test_a_race_on_many_series_names_each_value_at_risk_that_fails():
+    breaches = {"calm": range(350, 1300, 100), "red": range(1060, 1300, 20)}
+    table = pd.DataFrame({name: dated(returns_with_breaches(1300, rows)) for name, rows in breaches.items()})
+    report = bx.race({"normal": NORMAL, "ewma": BASE.EWMA()}, table, 300).summary()
+    assert ("The 1-day 1% value at risk of normal fails on red.", "bad") in report.verdicts
+    assert report.to_dict()["tables"]["risk_1_step"][0] == {"model": "normal", "passes": 1, "doubtful": 0, "fails": 1}
+
+
+def test_each_next_forecast_has_its_date():
+    table = pd.DataFrame({name: dated(returns_with_breaches(400, [350])) for name in ("live", "stopped")})
+    table.iloc[-3:, 1] = np.nan
+    after = bx.backtest(NORMAL, table, 300).summary().tables["next"]["after"]
+    assert after.to_dict() == {"live": table.index[-1], "stopped": table.index[-4]}
+
+
+def test_a_confidence_given_as_alpha_is_warned_of_in_the_report():
+    returns = dated(returns_with_breaches(400, [350]))
+    results = [
+        bx.backtest(NORMAL, returns, 300),
+        bx.backtest(NORMAL, pd.DataFrame({"a": returns, "b": returns}), 300),
+        bx.race({"normal": NORMAL, "ewma": BASE.EWMA()}, returns, 300),
+    ]
+    for result in results:
+        with pytest.warns(UserWarning, match="looks at gains"):
+            report = result.summary(alpha=0.99)
+        assert sum("looks at gains" in warning for warning in report.warnings) == 1

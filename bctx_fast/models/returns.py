@@ -35,7 +35,7 @@ _STARTING_DF = 7.0
 _NEAR_COLLAPSE = 0.8
 # The changes of a price have a small variance beside its own; those of returns have twice theirs.
 _MOST_CHANGE_VARIANCE_OF_PRICES = 0.2
-_LEAST_ROWS_TO_TELL_PRICES = 30
+LEAST_ROWS_TO_TELL_PRICES = 30
 
 
 class ReturnsModel(Model):
@@ -141,10 +141,11 @@ def _error_sample(regressors: VolatilityFilter, data: Observed, hold_back: int) 
     return screened.regressors.take(used, axis=1), data.values[used]
 
 
-def _look_like_prices(y: Floats) -> bool:
+def look_like_prices(y: Floats) -> bool:
+    """Whether values, with none missing, are all above 0 or move as slowly as prices do."""
     if y.min() > 0:
         return True
-    return len(y) > _LEAST_ROWS_TO_TELL_PRICES and bool(np.diff(y).var() < _MOST_CHANGE_VARIANCE_OF_PRICES * y.var())
+    return len(y) > LEAST_ROWS_TO_TELL_PRICES and bool(np.diff(y).var() < _MOST_CHANGE_VARIANCE_OF_PRICES * y.var())
 
 
 def check_returns(y: Floats, hold_back: int, df: float | None) -> None:
@@ -167,7 +168,7 @@ def check_returns(y: Floats, hold_back: int, df: float | None) -> None:
         )
     if zeros > _MANY_ZEROS:
         warn(f"{found}, which no density describes well. {remedy}.")
-    if _look_like_prices(y):
+    if look_like_prices(y):
         warn(
             "These look like prices, and a volatility model needs returns. "
             "Use transform='logreturn', or --transform logreturn."

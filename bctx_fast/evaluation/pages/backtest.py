@@ -17,7 +17,7 @@ from bctx_fast.evaluation.pages.chapters import (
 )
 from bctx_fast.evaluation.pages.outlook import final_fit, next_risk_chapter, states_chapters
 from bctx_fast.evaluation.pages.risk import breaches_table, tests_chapters
-from bctx_fast.evaluation.pages.risk_tests import risk_tests
+from bctx_fast.evaluation.pages.risk_tests import alpha_warnings, risk_tests
 from bctx_fast.evaluation.pages.settings import models_table, one_series_settings, python_call
 from bctx_fast.evaluation.pages.standing import standing_by_losses
 from bctx_fast.evaluation.pages.steps import own_steps_chapter, rival_steps_chapter
@@ -61,7 +61,7 @@ class BacktestPage:
             title=f"Backtest of {name} on {subject_of(job)}",
             headline=found.headline,
             verdicts=found.verdicts,
-            warnings=list(dict.fromkeys(run._warnings)),
+            warnings=list(dict.fromkeys([*alpha_warnings(alpha), *run._warnings])),
             settings=one_series_settings(job, run),
             command=f"{call}.report(path, {alpha!r})",
             _chapters=chapters,

@@ -9,6 +9,7 @@ from bctx_fast.evaluation.pages.assessment import Assessment
 from bctx_fast.evaluation.pages.backtest import job_of
 from bctx_fast.evaluation.pages.outlook import final_fit, next_risk_chapter
 from bctx_fast.evaluation.pages.risk import breaches_chart, breaches_table, by_horizon, risk_note, side_by_side
+from bctx_fast.evaluation.pages.risk_tests import alpha_warnings
 from bctx_fast.evaluation.pages.settings import data_facts, data_table, many_series_settings, models_table
 from bctx_fast.evaluation.pages.steps import own_steps_chapter
 from bctx_fast.evaluation.pages.wording import RESULTS, by_series, named_rows, percent, some_of
@@ -50,7 +51,7 @@ def panel_report(
         title=f"Backtests of {model} on {len(runs) + len(errors):,} series",
         headline=_headline(found, errors),
         verdicts=_verdicts(found),
-        warnings=list(dict.fromkeys(by_series(warnings))),
+        warnings=list(dict.fromkeys([*alpha_warnings(alpha), *by_series(warnings)])),
         failures={str(name): error for name, error in errors.items()},
         settings=many_series_settings(first.job, len(runs) + len(errors)),
         _chapters=chapters,
@@ -139,6 +140,8 @@ def _next_chapters(found: Mapping[Any, Assessment]) -> list[Chapter]:
         column: [cell for table in tables.values() for cell in table.written[column]] for column in first.written
     }
     frame = _stacked({name: table.frame for name, table in tables.items()})
+    # A series that stopped before the others has an older forecast.
+    frame["after"] = [found[name].risk[0].last_label for name in frame.index]
     table = Table("next", "The risk after each series' last value", frame, written=written)
     notes = [Verdict(f"{name}: {chapter.note}") for name, chapter in own.items() if name not in tables]
     return [Chapter("The next forecasts", "Losses in the units of each modelled series.", [table], verdicts=notes)]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +18,14 @@ from bctx_fast.evaluation.pages.chapters import (
 )
 from bctx_fast.evaluation.pages.outlook import final_fit, states_chapters
 from bctx_fast.evaluation.pages.risk import by_horizon, risk_note
-from bctx_fast.evaluation.pages.risk_tests import PRICES_VERDICT, RiskTests, is_of_returns, mistakes_prices, risk_tests
+from bctx_fast.evaluation.pages.risk_tests import (
+    PRICES_VERDICT,
+    RiskTests,
+    alpha_warnings,
+    is_of_returns,
+    mistakes_prices,
+    risk_tests,
+)
 from bctx_fast.evaluation.pages.settings import (
     data_facts,
     data_table,
@@ -54,6 +62,8 @@ from bctx_fast.utils.runtime import collect_warnings
 _MODELS_WITH_STATES = 2
 
 _Runs = Mapping[Any, Backtest]
+# At one horizon: by model, and then by series.
+_TestsByModel = dict[Any, dict[Any, RiskTests]]
 
 
 class Outcome(NamedTuple):
@@ -80,8 +90,13 @@ def race_report(outcome: Outcome, loss: Loss, alpha: float) -> Report:
     losses = {name: Losses.of(runs, loss) for name, runs in outcome.series.items()}
     pens = pens_of(outcome.first_runs)
     if len(outcome.series) == 1:
-        return _one_series_report(outcome, losses, loss, alpha, pens)
-    return _many_series_report(outcome, losses, loss, alpha, pens)
+        report = _one_series_report(outcome, losses, loss, alpha, pens)
+    else:
+        report = _many_series_report(outcome, losses, loss, alpha, pens)
+    if any(map(_are_prices, outcome.series.values())):
+        # A lead over a model that misreads the series shows nothing, so it is not the headline.
+        report = replace(report, headline=PRICES_VERDICT, verdicts=[report.headline, *report.verdicts])
+    return replace(report, warnings=[*alpha_warnings(alpha), *report.warnings])
 
 
 def _title(outcome: Outcome, subject: str) -> str:
@@ -177,8 +192,6 @@ def _one_series_report(
     if tested := _tested(runs, alpha):
         chapters.append(rival_risk_chapter("Tests of the value at risk", tested, pens))
         verdicts += map(_risk_verdict, by_horizon(tested))
-    elif _are_prices(runs):
-        verdicts.insert(0, PRICES_VERDICT)
 
     tests = _tests_by_series(losses) if outcome.is_of_many else standing.tests
     return Report(
@@ -219,8 +232,11 @@ def _many_series_report(
     scores = mean_scores_table(outcome.scores, first.horizon, len(outcome.series))
     chapters = [Chapter("Scores", SCORES_NOTE, [scores])]
     verdicts = _omissions(outcome)
-    if any(map(_are_prices, outcome.series.values())):
-        verdicts.insert(0, PRICES_VERDICT)
+    if horizons := _tests_by_horizon(outcome, alpha):
+        tables = [_risk_counts_table(horizon) for horizon in horizons]
+        chapters.append(Chapter("Tests of the value at risk", risk_note(alpha), tables))
+        failures = [verdict for horizon in horizons for verdict in _risk_failures(horizon)]
+        verdicts = [*failures, *verdicts]
 
     if len(means.columns) > 1:
         ranks = compare(means, False, CONFIDENCE)
@@ -242,7 +258,7 @@ def _many_series_report(
         warnings=_without_loss(runs, means, loss),
         settings=many_series_settings(job_of(first), len(outcome.series)),
         _chapters=chapters,
-        _details=partial(_many_series_details, outcome, means, loss, alpha, pens),
+        _details=partial(_many_series_details, outcome, means, loss, pens),
         _figures=figures,
         _setting_tables=[_models_table(runs), data_table(data)],
     )
@@ -255,12 +271,10 @@ def _ranks_chart(ranks: Comparison, pens: Mapping[Any, Pen]) -> Chart:
     return Chart(caption, draw, height_inches=ranks_height(ordered.index))
 
 
-def _many_series_details(
-    outcome: Outcome, means: "pd.DataFrame", loss: Loss, alpha: float, pens: Mapping[Any, Pen]
-) -> list[Chapter]:
-    """Counts of the series on which each value at risk holds, scores by step, and each series' mean loss."""
+def _many_series_details(outcome: Outcome, means: "pd.DataFrame", loss: Loss, pens: Mapping[Any, Pen]) -> list[Chapter]:
+    """Scores by step, and each series' mean loss."""
     horizon = next(iter(outcome.first_runs.values())).horizon
-    chapters = _risk_counts_chapters(outcome, alpha)
+    chapters = []
     table = Table("loss_by_series", f"Mean {loss_words(loss)} on each series", means)
     if horizon > 1:
         chapters.append(rival_steps_chapter(list(outcome.series.values()), loss, pens))
@@ -268,20 +282,38 @@ def _many_series_details(
     return [*chapters, Chapter("Each series", tables=[table])]
 
 
-def _risk_counts_chapters(outcome: Outcome, alpha: float) -> list[Chapter]:
-    """For each horizon and model, on how many series of returns its value at risk has each result."""
-    counts: dict[int, dict[Any, Counter[str]]] = {}
-    spans = {}
-    for runs in outcome.series.values():
-        for model, horizons in _tested(runs, alpha).items():
-            for tests in horizons:
-                counts.setdefault(tests.steps, {}).setdefault(model, Counter())[tests.tone] += 1
-                spans[tests.steps] = tests.span
-    tables = []
-    for steps, by_model in counts.items():
-        rows = {
-            model: {RESULTS[tone]: own[tone] for tone in ("good", "doubtful", "bad")} for model, own in by_model.items()
-        }
-        caption = f"The number of series by the result of the {spans[steps]} {percent(alpha)} value at risk"
-        tables.append(Table(f"risk_{steps}_step", caption, named_rows(rows, "model")))
-    return [Chapter("Tests of the value at risk", risk_note(alpha), tables)] if tables else []
+def _tests_by_horizon(outcome: Outcome, alpha: float) -> list[_TestsByModel]:
+    """For each horizon, each model's tests on each series of returns."""
+    horizons: dict[int, _TestsByModel] = {}
+    for series, runs in outcome.series.items():
+        for model, own in _tested(runs, alpha).items():
+            for tests in own:
+                horizons.setdefault(tests.steps, {}).setdefault(model, {})[series] = tests
+    return list(horizons.values())
+
+
+def _first_tests(horizon: _TestsByModel) -> RiskTests:
+    return next(tests for own in horizon.values() for tests in own.values())
+
+
+def _risk_failures(horizon: _TestsByModel) -> list[Verdict]:
+    """For each model whose value at risk fails on some series, a verdict that names them."""
+    first = _first_tests(horizon)
+    subject = f"The {first.span} {percent(first.alpha)} value at risk"
+    verdicts = []
+    for model, own in horizon.items():
+        failed = [series for series, tests in own.items() if tests.tone == "bad"]
+        if failed:
+            verdicts.append(Verdict(f"{subject} of {model} fails on {some_of(failed)}.", "bad"))
+    return verdicts
+
+
+def _risk_counts_table(horizon: _TestsByModel) -> Table:
+    """For each model, on how many series its value at risk has each result."""
+    first = _first_tests(horizon)
+    rows = {}
+    for model, own in horizon.items():
+        counts = Counter(tests.tone for tests in own.values())
+        rows[model] = {RESULTS[tone]: counts[tone] for tone in ("good", "doubtful", "bad")}
+    caption = f"The number of series by the result of the {first.span} {percent(first.alpha)} value at risk"
+    return Table(f"risk_{first.steps}_step", caption, named_rows(rows, "model"))

@@ -38,6 +38,13 @@ def risk_note(alpha: float) -> str:
     )
 
 
+def _early_end_note(horizon: Mapping[Any, RiskTests]) -> str:
+    endings = {tests.early_end for tests in horizon.values()}
+    if len(endings) == 1:
+        return endings.pop()
+    return "The tests of some stop before their latest values."
+
+
 def _overlap_note(tests: RiskTests) -> str:
     return "Sums overlap, so only those that share no step are tested." if tests.run._targets.overlap else ""
 
@@ -117,11 +124,16 @@ def by_horizon(tested: Mapping[Any, Sequence[RiskTests]]) -> list[dict[Any, Risk
 def side_by_side(horizon: Mapping[Any, RiskTests], row_title: str) -> Table:
     """A row of tests for each model or series, at one horizon."""
     first = next(iter(horizon.values()))
+    notes = [
+        "Independence and conditional coverage are Christoffersen's tests.",
+        _overlap_note(first),
+        _early_end_note(horizon),
+    ]
     table = Table(
         name=f"risk_{first.steps}_step",
         caption=f"The {first.span} {percent(first.alpha)} value at risk of each {row_title}",
         frame=named_rows({name: _row(tests) for name, tests in horizon.items()}, row_title),
-        note=f"Independence and conditional coverage are Christoffersen's tests. {_overlap_note(first)}".strip(),
+        note=" ".join(filter(None, notes)),
         tones=[tests.tone for tests in horizon.values()],
     )
     formats = dict.fromkeys(_P_COLUMNS, p_cell) | {_P_COLUMNS[-1]: simulated_p_cell}

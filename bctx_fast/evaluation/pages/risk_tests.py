@@ -22,10 +22,14 @@ from bctx_fast.evaluation.pages.wording import (
 from bctx_fast.evaluation.rolling import Job
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.features.transform import are_returns
+from bctx_fast.models.returns import LEAST_ROWS_TO_TELL_PRICES, look_like_prices
 from bctx_fast.report.records import Verdict, worst
+from bctx_fast.report.text import figure
 from bctx_fast.report.words import counted, listed
+from bctx_fast.results.predictions import checked_alpha
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.runtime import collect_warnings
 from bctx_fast.utils.types import Floats, Ints
 
 # Basel's tail probability for the expected shortfall.
@@ -61,6 +65,8 @@ class RiskTests:
     light: TrafficLight
     # None where some expected shortfall is not a loss.
     shortfall: EsTest | None
+    # The label of the series' last value, which the tests may stop short of.
+    last_label: Any
 
     @classmethod
     def of(cls, job: Job, run: Backtest, steps: int, alpha: float) -> "RiskTests":
@@ -70,7 +76,8 @@ class RiskTests:
             with suppress(InputError):
                 shortfall = run.es_test(ES_ALPHA)
         paths = job.plan.paths if steps > 1 else None
-        return cls(run, steps, span_name(job, steps), paths, coverage, run.traffic_light(alpha), shortfall)
+        light = run.traffic_light(alpha)
+        return cls(run, steps, span_name(job, steps), paths, coverage, light, shortfall, _last_label(job))
 
     @property
     def alpha(self) -> float:
@@ -147,7 +154,19 @@ class RiskTests:
         sentences += [f"{check.name}: {check.finding}." for check in self.checks if check.tone != "good"]
         if self._has_few_forecasts:
             sentences.append("With so few expected, the tests have little power.")
+        if self.early_end:
+            sentences.append(self.early_end)
         return Verdict(" ".join(sentences), self.tone)
+
+    @property
+    def early_end(self) -> str:
+        """A sentence, if the latest values are not tested. Origins stop where no whole horizon follows them."""
+        if not len(self.tested_rows):
+            return ""
+        last_tested = self.run.index[self.tested_rows[-1]]
+        if last_tested == self.last_label:
+            return ""
+        return f"Values after {figure(last_tested)} are not tested."
 
     @cached_property
     def tested_rows(self) -> Ints:
@@ -197,6 +216,13 @@ class RiskTests:
         }
 
 
+def _last_label(job: Job) -> Any:
+    """That of the last value that is not missing, or its position if the series has no labels."""
+    data = job.data
+    row = int(np.flatnonzero(~np.isnan(data.values))[-1])
+    return data.skipped + row if data.labels is None else data.labels[row]
+
+
 def _breaches(count: int) -> str:
     return counted(count, "breach", "breaches")
 
@@ -218,10 +244,22 @@ def is_of_returns(job: Job, run: Backtest) -> bool:
 
 
 def mistakes_prices(job: Job, run: Backtest) -> bool:
-    """Whether values are taken as returns although all of them are above 0, as prices are."""
+    """Whether values are taken as returns although they look like prices, all together or in training."""
     if job.plan.transform not in (None, "log") or not is_of_returns(job, run):
         return False
-    return bool(np.nanmin(job.data.values) > 0)
+    values = job.data.values
+    training = values[: job.plan.start]
+    training = training[~np.isnan(training)]
+    if len(training) > LEAST_ROWS_TO_TELL_PRICES and look_like_prices(training):
+        return True
+    return look_like_prices(values[~np.isnan(values)])
+
+
+def alpha_warnings(alpha: float) -> list[str]:
+    """What `checked_alpha` warns of, for a report to keep."""
+    with collect_warnings() as notes:
+        checked_alpha(alpha)
+    return notes
 
 
 PRICES_VERDICT = Verdict(

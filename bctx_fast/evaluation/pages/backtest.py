@@ -18,7 +18,7 @@ from bctx_fast.evaluation.pages.chapters import (
 from bctx_fast.evaluation.pages.outlook import final_fit, next_risk_chapter, states_chapters
 from bctx_fast.evaluation.pages.risk import breaches_table, tests_chapters
 from bctx_fast.evaluation.pages.risk_tests import alpha_warnings, risk_tests
-from bctx_fast.evaluation.pages.settings import models_table, one_series_settings, python_call
+from bctx_fast.evaluation.pages.settings import backtest_command, models_table, one_series_settings
 from bctx_fast.evaluation.pages.standing import standing_by_losses
 from bctx_fast.evaluation.pages.steps import own_steps_chapter, rival_steps_chapter
 from bctx_fast.evaluation.pages.wording import SCORES_NOTE, subject_of
@@ -54,16 +54,13 @@ class BacktestPage:
 
         chapters = [next_risk_chapter(job, fit(), alpha)] if found.risk else []
         chapters += own_chapters(found, name)
-        clock = job.plan.clock
-        test_start = job.plan.start + job.data.skipped if clock is None else clock.test_start
-        call = python_call("backtest", "model", job, job.plan, test_start)
         return Report(
             title=f"Backtest of {name} on {subject_of(job)}",
             headline=found.headline,
             verdicts=found.verdicts,
             warnings=list(dict.fromkeys([*alpha_warnings(alpha), *run._warnings])),
             settings=one_series_settings(job, run),
-            command=f"{call}.report(path, {alpha!r})",
+            command=backtest_command(job, alpha),
             _chapters=chapters,
             _details=lambda: _details(found, name, fit()),
             _figures=found.figures,

@@ -12,7 +12,7 @@ from bctx_fast.evaluation.pages.risk import breaches_chart, breaches_table, by_h
 from bctx_fast.evaluation.pages.risk_tests import alpha_warnings
 from bctx_fast.evaluation.pages.settings import data_facts, data_table, many_series_settings, models_table
 from bctx_fast.evaluation.pages.steps import own_steps_chapter
-from bctx_fast.evaluation.pages.wording import RESULTS, by_series, named_rows, percent, some_of
+from bctx_fast.evaluation.pages.wording import RESULTS, by_series, decimals, named_rows, percent, some_of
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.report.charts import pens_of
 from bctx_fast.report.findings import Report
@@ -102,9 +102,9 @@ def _overview(found: Mapping[Any, Assessment], errors: Mapping[Any, str]) -> Tab
         scores = {_SCORE_NAMES.get(key, key): score for key, score in each.scores.items()}
         rows[name] = {"result": RESULTS[each.headline.tone], **scores}
     tones = ["bad"] * len(errors) + [each.headline.tone for each in found.values()]
-    return Table(
-        "series", "The result of each series, and its one-step scores", named_rows(rows, "series"), tones=tones
-    )
+    caption = "The result of each series, and its one-step scores"
+    table = Table("series", caption, named_rows(rows, "series"), tones=tones)
+    return table.with_formats({"test values": decimals(0)})
 
 
 def _details(found: Mapping[Any, Assessment], model: str) -> list[Chapter]:

@@ -185,7 +185,8 @@ def _one_series_report(
     (own_losses,) = losses.values()
     standing = standing_by_losses(own_losses, loss, first.horizon > 1)
     tables = [mean_scores_table(outcome.scores, first.horizon), *standing.tables]
-    charts = excess_loss_charts(runs, loss, standing.order[0], pens)
+    compared = {name: runs[name] for name in standing.order}
+    charts = excess_loss_charts(compared, loss, standing.order[0], pens)
     chapters = [Chapter("Scores", SCORES_NOTE, tables, charts=charts)]
 
     verdicts = [*standing.verdicts, *_omissions(outcome)]

@@ -245,7 +245,7 @@ def is_of_returns(job: Job, run: Backtest) -> bool:
 
 def mistakes_prices(job: Job, run: Backtest) -> bool:
     """Whether values are taken as returns although they look like prices, all together or in training."""
-    if job.plan.transform not in (None, "log") or not is_of_returns(job, run):
+    if job.plan.transform is not None or not is_of_returns(job, run):
         return False
     values = job.data.values
     training = values[: job.plan.start]

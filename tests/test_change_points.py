@@ -20,6 +20,11 @@ N = 400
 T = np.arange(N)
 LATE = T >= 200
 WAVE = 3 * np.sin(2 * np.pi * T / 12)
+GAP = np.where(abs(T - 125) < 25, np.nan, 0.0)
+
+
+def wave(period, amplitude):
+    return amplitude * np.sin(2 * np.pi * T / period)
 
 
 def autoregression(noise, coefficient):
@@ -62,6 +67,9 @@ UNCHANGED = {
     "constant": lambda noise: np.full(N, 0.1),
     "exact line": lambda noise: 0.1 * T,
     "exact season": lambda noise: WAVE,
+    "strong season with a gap": lambda noise: noise + wave(24, 30) + GAP,
+    "strong fractional season": lambda noise: noise + wave(18.85, 30),
+    "nearly exact fractional season": lambda noise: noise + wave(30.44, 300),
 }
 # A series, its changes, how near they must be found, and a word that must describe the first.
 CHANGED = {
@@ -70,6 +78,9 @@ CHANGED = {
     "trend": (lambda noise: noise + 0.1 * (T - 200) * LATE, [200], 20, "slope rises"),
     "persistence": (lambda noise: np.where(LATE, 0.5 * autoregression(noise, 0.85), noise), [200], 20, "autocorrel"),
     "under a season": (lambda noise: noise + WAVE - 3 * LATE, [200], 2, "level falls"),
+    "under a strong season": (lambda noise: noise + wave(18.85, 30) + 3 * LATE + GAP, [200], 2, "level rises"),
+    "larger than its season": (lambda noise: noise + wave(52, 10) + 30 * LATE, [200], 0, "level rises"),
+    "in a rate of yes and no": (lambda noise: 1.0 * (noise > 1.3 - 2 * LATE), [200], 10, "level rises"),
     "in a persistent series": (lambda noise: autoregression(noise, 0.9) + 12 * LATE, [200], 0, "level rises"),
     "near the start": (lambda noise: noise + 8 * (T < 4), [4], 0, "level falls"),
     "near the end": (lambda noise: noise + 8 * (T >= N - 4), [N - 4], 0, "level rises"),
@@ -212,6 +223,31 @@ def test_very_short_series(rng, n):
     assert "Segments" in str(found.summary())
 
 
+def test_short_series_seldom_have_wild_values(rng):
+    assert sum(len(change_points(values).outliers) > 0 for values in rng.normal(size=(40, 8))) <= 4
+    assert change_points([0.3, -1.0, 0.8, 500.0, -0.2, 1.1, 0.1, -0.7]).outliers.tolist() == [3]
+
+
+def test_a_fractional_period_is_found_closely(rng):
+    assert change_points(rng.normal(size=N) + wave(18.85, 30)).periods == pytest.approx([18.85], abs=0.005)
+
+
+def test_floating_point_error_is_no_season_and_no_noise():
+    found = change_points(3 + 0.1 * np.arange(100))
+    assert found.periods == ()
+    assert found.to_frame().loc[0, "description"] == "rises from 3 to 12.9, deviation 0"
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_wild_value_does_not_flatten_the_picture(shifted):
+    shifted.iloc[50] = 1e6
+    ax = change_points(shifted).plot()
+    bottom, top = ax.get_ylim()
+    plt.close(ax.figure)
+    assert 90 < bottom < shifted.min()
+    assert shifted.drop(shifted.index[50]).max() < top < 125
+
+
 def test_the_result_owns_its_data_and_pickles(shifted):
     values = shifted.to_numpy().copy()
     found = change_points(values)
@@ -227,6 +263,7 @@ def test_the_result_owns_its_data_and_pickles(shifted):
         ({"model": bx.AutoBCTAR()}, "learns its structure"),
         ({"model": bx.Pooled(bx.BCTAR())}, "model of one series"),
         ({"model": bx.BCTAR(), "period": 12}, "period goes with no model"),
+        ({"model": bx.BCTAR}, r"Write BCTAR\(\)"),
         ({"exog": T}, "need a model"),
         ({"period": 200}, "needs 600 values"),
         ({"period": 1.5}, "at least 2"),

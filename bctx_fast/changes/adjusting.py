@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bctx_fast.changes.backfitting import fit_seasons
 from bctx_fast.changes.regressions import Points, Prior, RegressionEvidence, past_ewmas
-from bctx_fast.changes.season import Season, find_seasons, season_of
+from bctx_fast.changes.season import Season
 from bctx_fast.changes.wild import rounding_unit, tamed
 from bctx_fast.features.wild import wild_bound
 from bctx_fast.utils.types import Floats, Ints
@@ -57,8 +58,7 @@ def adjust(series: Floats, period: float | None, from_calendar: Sequence[float])
 def _seasons(rows: Ints, values: Floats, period: float | None, from_calendar: Sequence[float]) -> list[Season]:
     """The seasons from the first of these rows to the last."""
     scale = np.ptp(values) or 1.0
-    whole = np.interp(np.arange(rows[0], rows[-1] + 1), rows, (values - values.mean()) / scale)
-    seasons = find_seasons(whole, from_calendar) if period is None else [season_of(whole, period)]
+    seasons = fit_seasons(rows - rows[0], (values - values.mean()) / scale, period, from_calendar)
     return [Season(season.period, scale * season.effect) for season in seasons]
 
 

@@ -25,6 +25,8 @@ _MOST_STATES = 40
 
 
 def checked_model(model: Any) -> Model:
+    if isinstance(model, type):
+        raise InputError(f"change_points needs a model, and was given its class. Write {model.__name__}().")
     if not isinstance(model, Model):
         raise InputError(
             f"change_points needs a model of one series, such as BCTAR(), and was given {model!r:.40}. "

@@ -12,6 +12,8 @@ from bctx_fast.utils.types import Floats, Ints
 
 # An axis names at most this many symbols.
 _MOST_SYMBOLS = 12
+# The axis follows a wild value this far beyond the other values, as a share of their range.
+_OUTLIER_REACH = 0.5
 
 
 class Picture(NamedTuple):
@@ -46,8 +48,24 @@ def draw_segments(picture: Picture, ax: Axes) -> None:
         if line is not None:
             ax.plot(x[[start, stop - 1]], line, color=BLUE, linewidth=2)
     ax.vlines(x[picture.edges[1:-1]], 0, 1, transform=ax.get_xaxis_transform(), color=RED, linewidth=1)
-    ax.plot(x[picture.outliers], picture.values[picture.outliers], "x", color="black", markersize=5)
+    if len(picture.outliers):
+        _mark_outliers(picture, x, ax)
     tidy_dates(ax, x)
+
+
+def _mark_outliers(picture: Picture, x: Any, ax: Axes) -> None:
+    """A wild value that would flatten the rest is left off the axis, and its cross is at the edge."""
+    tame = np.delete(picture.values, picture.outliers)
+    wild = picture.values[picture.outliers]
+    low = np.nanmin(tame)
+    high = np.nanmax(tame)
+    reach = _OUTLIER_REACH * (high - low)
+    shown = wild.clip(low - reach, high + reach)
+    if reach and (shown != wild).any():
+        margin = ax.margins()[1] * (high - low)
+        ax.set_ylim(min(low - margin, shown.min()), max(high + margin, shown.max()))
+        wild = shown
+    ax.plot(x[picture.outliers], wild, "x", color="black", markersize=5, clip_on=False)
 
 
 def draw_probability(picture: Picture, ax: Axes) -> None:

@@ -13,8 +13,6 @@ from bctx_fast.utils.types import Floats, Ints
 
 # With fewer cycles than this, a season cannot be told from a few changes.
 LEAST_CYCLES = 3
-# Such as a day and a week.
-_MOST_SEASONS = 2
 # Periods are looked for in this many of the latest values, and are at most this long unless the calendar gives them.
 _SEARCHED_ROWS = 16_000
 _LONGEST = 800
@@ -31,6 +29,14 @@ _NEARBY = 10
 _FLAT_ROWS = 15
 # Except at these periods: the day of half-hourly and quarter-hourly rows, and the week of those and of hourly ones.
 _CLOCK_PERIODS = (48, 96, 168, 336, 672)
+# A season is evident if it explains this share of the steps' variance. The F test misses one that lags predict as well.
+_EVIDENT_SHARE = 0.9
+# Fewer steps than this can reach that share by chance.
+_FEWEST_STEPS = 30
+# Steps that differ by less than this, in a series of range 1, differ only by floating-point error.
+_LEAST_VARIATION = 1e-10
+# A pattern is read between its slots from a curve with this many points to a slot.
+_CURVE_POINTS = 32
 
 
 class Season(NamedTuple):
@@ -40,36 +46,58 @@ class Season(NamedTuple):
     effect: Floats
 
 
-def find_seasons(values: Floats, from_calendar: Sequence[float]) -> list[Season]:
-    """The seasons of a series with no gaps. The calendar's periods are tried, and those that the values suggest."""
-    seasons: list[Season] = []
-    for _ in range(_MOST_SEASONS):
-        period = _best_period(values[-_SEARCHED_ROWS:], from_calendar)
-        if period is None:
-            break
-        is_estimate = period != round(period) and period not in from_calendar
-        if is_estimate and len(values) > _SEARCHED_ROWS:
-            period = _sharpened(values, period)
-        seasons.append(season_of(values, period))
-        values = values - seasons[-1].effect
-    return seasons
+def find_period(values: Floats, from_calendar: Sequence[float]) -> float | None:
+    """The best period of a series with no gaps, among the calendar's and those that the values suggest, or None."""
+    period = _best_period(values[-_SEARCHED_ROWS:], from_calendar)
+    if period is None:
+        return None
+    is_estimate = period != round(period) and period not in from_calendar
+    return _sharpened(values, period) if is_estimate and len(values) > _SEARCHED_ROWS else period
 
 
-def season_of(values: Floats, period: float) -> Season:
+def season_of(values: Floats, period: float, observed: Ints, jumps: Floats | float = 0.0) -> Season:
     """Each slot's mean distance from the moving average, times an amplitude that is linear in that average.
 
-    The amplitude lets a season grow with the level, as most do.
+    The amplitude lets a season grow with the level, as most do. It is fitted to the `observed` rows, as the others
+    were filled in. `jumps` is a part of the level that is known to move abruptly, and is not smoothed.
     """
-    trend = extrapolated(moving_average(values, period), period)
+    trend = trend_of(values, period, jumps)
     detrended = values - trend
-    slots = _slots(len(values), period)
-    effect = _pattern(detrended, slots)[slots]
+    effect = _repeating_part(detrended, period)
     growth = effect * (trend - trend.mean())
     design = np.column_stack((effect, growth))
-    coefficients = np.linalg.lstsq(design, effect + winsorised(detrended - effect))[0]
+    target = effect[observed] + winsorised((detrended - effect)[observed])
+    coefficients = np.linalg.lstsq(design[observed], target)[0]
     effect = design @ coefficients
     # Where the amplitude varies much, the first pattern is rough.
-    return Season(period, effect + _pattern(detrended - effect, slots)[slots])
+    return Season(period, effect + _repeating_part(detrended - effect, period))
+
+
+def trend_of(values: Floats, period: float, jumps: Floats | float = 0.0) -> Floats:
+    """The moving average over one period, extended to both ends, with the `jumps` kept sharp."""
+    return jumps + extrapolated(moving_average(values - jumps, period), period)
+
+
+def _repeating_part(detrended: Floats, period: float) -> Floats:
+    """The pattern at each row. With a fractional period rows fall between slots, and it is interpolated there."""
+    slots = _slots(len(detrended), period)
+    if period == round(period):
+        return _pattern(detrended, slots)[slots]
+    places = _places(len(detrended), period)
+    effect = _interpolated(_pattern(detrended, slots), places)
+    # A slot's mean flattens the curve within it. A second pass restores most of that.
+    return effect + _interpolated(_pattern(detrended - effect, slots), places)
+
+
+def _interpolated(pattern: Floats, places: Floats) -> Floats:
+    """The sum of harmonics that passes through the pattern, at these places."""
+    size = len(pattern)
+    harmonics = np.fft.rfft(pattern)
+    if size % 2 == 0:
+        # A longer inverse transform counts the highest harmonic twice.
+        harmonics[-1] /= 2
+    curve = _CURVE_POINTS * np.fft.irfft(harmonics, _CURVE_POINTS * size)
+    return np.interp(places, np.arange(len(curve)) / _CURVE_POINTS, curve, period=size)
 
 
 def _places(n: int, period: float) -> Floats:
@@ -96,11 +124,12 @@ def _pattern(detrended: Floats, slots: Ints) -> Floats:
 def _best_period(values: Floats, from_calendar: Sequence[float]) -> float | None:
     """Of the periods that pass an F test, that with the best AIC. None if there is none, or if it is level shifts."""
     n = len(values)
-    if n < 2 * LEAST_CYCLES or not np.ptp(values):
+    if n < 2 * LEAST_CYCLES or np.ptp(np.diff(values)) < _LEAST_VARIATION:
         return None
     periods = {*from_calendar, *likely_periods(values), *_spectral_periods(values)}
     possible = sorted(period for period in periods if 2 <= period <= n / LEAST_CYCLES)
     passed = _significant(values, possible) or _significant(_evened_steps(values), possible)
+    passed = passed or _evident(values, possible)
     if not passed:
         return None
     best = min(passed, key=lambda period: _criterion(values, period))
@@ -112,6 +141,19 @@ def _significant(values: Floats | None, periods: list[float]) -> list[float]:
     if values is None:
         return []
     return [p for p in periods if seasonality_score(values, round(p), _places(len(values), p)) > _LEAST_SCORE]
+
+
+def _evident(values: Floats, periods: list[float]) -> list[float]:
+    """The periods whose slots explain nearly all the variance of the steps, by the adjusted R squared."""
+    steps = winsorised(np.diff(values))
+    if len(steps) < _FEWEST_STEPS:
+        return []
+    evident = []
+    for period in periods:
+        unexplained = np.var(_less_slot_means(steps, _slots(len(steps), period)), ddof=round(period))
+        if unexplained < (1 - _EVIDENT_SHARE) * steps.var():
+            evident.append(period)
+    return evident
 
 
 def _evened_steps(values: Floats) -> Floats | None:
@@ -162,14 +204,17 @@ def _criterion(values: Floats, period: float) -> float:
     """Hannan and Quinn's criterion for an AR(1) about a mean for each slot. It is lower for a better period."""
     n = len(values)
     slots = _slots(n, period)[1:]
-    counts = np.bincount(slots).clip(1)
-    current = values[1:] - (np.bincount(slots, values[1:]) / counts)[slots]
-    lag = values[:-1] - (np.bincount(slots, values[:-1]) / counts)[slots]
+    current = _less_slot_means(values[1:], slots)
+    lag = _less_slot_means(values[:-1], slots)
     residuals = current - lag * np.linalg.lstsq(lag[:, None], current)[0]
     # An exact season leaves only rounding, which must not choose among its multiples.
     variance = max(residuals.var(), 1e-12 * values.var())
     parameters = round(period) + (period != round(period))
     return n * math.log(variance) + 2 * parameters * math.log(math.log(n))
+
+
+def _less_slot_means(values: Floats, slots: Ints) -> Floats:
+    return values - (np.bincount(slots, values) / np.bincount(slots).clip(1))[slots]
 
 
 def _is_level_shifts(values: Floats, period: float) -> bool:
@@ -178,7 +223,7 @@ def _is_level_shifts(values: Floats, period: float) -> bool:
     if size < 2 * _FLAT_ROWS:
         return False
     slots = _slots(len(values), period)
-    detrended = values - extrapolated(moving_average(values, period), period)
+    detrended = values - trend_of(values, period)
     pattern = np.bincount(slots, detrended) / np.bincount(slots)
     noise = max(np.var(detrended - pattern[slots]) * size / (len(values) - size), 1e-12 * pattern.var())
     cost = noise * math.log(size)

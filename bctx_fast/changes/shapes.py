@@ -33,7 +33,7 @@ class Shapes(Segmenter):
         values = data.unfilled()
         observed = np.flatnonzero(~np.isnan(values))
         if len(observed) < 2:
-            raise InputError(f"The series has {len(observed)} observed values, too few to have a change. Give more.")
+            raise InputError("The series has fewer than two observed values, too few to have a change. Give more.")
         spanned = int(observed[-1] - observed[0]) + 1
         if period is not None and period > 1 and spanned < LEAST_CYCLES * period:
             raise InputError(
@@ -53,7 +53,7 @@ class Shapes(Segmenter):
         if penalty is not None:
             return found
         steps = np.diff(self._adjusted.unclipped)
-        weight = tail_weight(np.delete(steps, self._firsts[found.changes] - 1))
+        weight = tail_weight(np.delete(steps, self._firsts[found.changes] - 1), self._adjusted.unit)
         if weight < _HEAVY:
             return found
         return search(self._evidence, found.penalty + (weight - 1) * math.log(found.rows), min_length)

@@ -16,6 +16,8 @@ _SCALE_ROWS = 20
 # independent normal values a local scale is about 1.25 standard deviations.
 _CLIPPED = 2.0
 _WILD = 5.0
+# In a series shorter than the local scale's rows, a value within this many median steps of the median is not moved.
+_FEW_ROWS_BOUND = 2.0
 # The kurtosis leaves out this share of the steps, and at least this many.
 _SHARE_LEFT_OUT = 0.002
 _FEWEST_LEFT_OUT = 2
@@ -47,10 +49,14 @@ def tamed(values: Floats) -> Tamed:
     if len(values) <= _WINDOW:
         return Tamed(values, np.zeros(len(values), bool))
     steps = np.abs(np.diff(values))
+    least = rounding_unit(values)
+    if len(values) < _SCALE_ROWS:
+        # So few steps lie to either side of a value that its local scale can be near 0 by chance.
+        least = max(least, _FEW_ROWS_BOUND * float(np.median(steps)))
     # A wild value must not hide its neighbour by raising the scale.
     steps = np.minimum(steps, wild_bound(steps))
     result = Tamed(np.array(values), np.zeros(len(values), bool))
-    _tame(np.array(values), np.append(0.0, steps.cumsum()), rounding_unit(values), result)
+    _tame(np.array(values), np.append(0.0, steps.cumsum()), least, result)
     return result
 
 
@@ -94,11 +100,12 @@ def _tame(values: Floats, travelled: Floats, least: float, out: Tamed) -> None:
             out.values[t] = median + np.sign(deviation) * bound
 
 
-def tail_weight(steps: Floats) -> float:
+def tail_weight(steps: Floats, unit: float) -> float:
     """How many times heavy tails inflate the evidence for a change of variance: 1 for normal steps.
 
     The variance of a sample variance is proportional to the kurtosis less 1, so this is (kurtosis - 1) / 2. The
     kurtosis is that of the steps over their local scale. The few largest are left out, as one value makes two.
+    The variance of rounding to `unit` is added to each square, as in the evidence, so rare counts are no heavy tail.
     """
     if len(steps) < _SCALE_ROWS:
         return 1.0
@@ -108,7 +115,9 @@ def tail_weight(steps: Floats) -> float:
     first = np.maximum(rows - _SCALE_ROWS, 0)
     last = np.minimum(rows + _SCALE_ROWS + 1, len(sizes))
     scales = (travelled[last] - travelled[first]) / (last - first)
-    ratios = np.divide(sizes, scales, out=np.zeros(len(sizes)), where=scales > 0)
+    # A step has the rounding of two values.
+    padded = np.hypot(sizes, unit / np.sqrt(6))
+    ratios = np.divide(padded, scales, out=np.zeros(len(sizes)), where=scales > 0)
     kept = len(ratios) - max(_FEWEST_LEFT_OUT, int(_SHARE_LEFT_OUT * len(ratios)))
     squares = np.partition(ratios, kept)[:kept] ** 2
     if not squares.any():

@@ -11,6 +11,8 @@ from bctx_fast.utils.types import Floats, Ints
 _CLEAR = 3.0
 # Standard errors allow for an autocorrelation of at most this, at which they are still finite.
 _MOST_PERSISTENCE = 0.98
+# Residuals within this share of the largest value are floating-point error.
+_FLOAT_ERROR = 1e-14
 
 
 class Shape(NamedTuple):
@@ -37,23 +39,24 @@ class Shape(NamedTuple):
         times = rows - rows.mean()
         spread = float(times @ times)
         slope = float(times @ (values - mean)) / spread
-        deviation, autocorrelation = _noise(values - mean - slope * times)
+        least = _FLOAT_ERROR * float(np.abs(values).max())
+        deviation, autocorrelation = _noise(values - mean - slope * times, least)
         slope_error = _long_run(deviation, autocorrelation, n) / math.sqrt(spread)
-        has_trend = abs(slope) > _CLEAR * slope_error
+        has_trend = abs(slope) > max(_CLEAR * slope_error, least / n)
         # An end of a line has twice the standard error of its middle.
         end_error = 2 * _long_run(deviation, autocorrelation, n) / math.sqrt(n)
         ends = (mean + slope * times[0], mean + slope * times[-1])
         if not has_trend:
-            deviation, autocorrelation = _noise(values - mean)
+            deviation, autocorrelation = _noise(values - mean, least)
             end_error = _long_run(deviation, autocorrelation, n) / math.sqrt(n)
             ends = (mean, mean)
         return cls(n, mean, slope, deviation, autocorrelation, has_trend, ends, slope_error, end_error)
 
 
-def _noise(residuals: Floats) -> tuple[float, float]:
-    """The standard deviation and the first autocorrelation."""
+def _noise(residuals: Floats, least: float) -> tuple[float, float]:
+    """The standard deviation and the first autocorrelation. Both are 0 if no residual is beyond `least`."""
     scale = float(np.abs(residuals).max())
-    if not scale:
+    if scale <= least:
         return 0.0, 0.0
     scaled = residuals / scale
     return scale * float(scaled.std(ddof=1)), float(scaled[1:] @ scaled[:-1] / (scaled @ scaled))

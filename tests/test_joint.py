@@ -262,3 +262,32 @@ def test_calibration_mends_a_copula_that_misses_a_books_tails():
     ahead = model.fit(returns[:-1]).forecast(2, calibrate=True)
     assert ahead.portfolio(spread).value_at_risk(0.2)[0] == pytest.approx(calibrated.value_at_risk(0.2)[-1], rel=0.2)
     assert ahead.contributions(spread).sum() == pytest.approx(ahead.portfolio(spread).expected_shortfall(0.025)[0])
+
+
+def test_the_standard_error_of_a_first_step_is_its_spread_across_seeds(fit):
+    books = [fit.forecast(1, paths=16, seed=seed).portfolio(BOOK).cumulative() for seed in range(30)]
+    for figure, arguments in [("value_at_risk", [0.01]), ("expected_shortfall", [0.025])]:
+        spread = np.std([getattr(book, figure)(*arguments) for book in books], ddof=1)
+        stated = np.mean([book.standard_error(figure, *arguments) for book in books])
+        assert stated == pytest.approx(spread, rel=0.4)
+
+
+def test_an_exact_first_step_has_no_standard_error():
+    book = bx.BCTVAR(depth=0).fit(PRICES.diff()[1:]).forecast(2, paths=100).portfolio(BOOK)
+    first, second = book.standard_error("value_at_risk", 0.01)
+    assert first == 0 < second
+
+
+def test_a_short_wide_panel_gives_about_the_true_risk_on_every_date():
+    rng = np.random.default_rng(0)
+    returns = pd.DataFrame(rng.normal(size=(100, 1)) + rng.normal(size=(100, 120)))
+    deviations = np.sqrt(bx.backtest(bx.Joint(), returns, 60).covariance.mean(axis=(1, 2)))
+    assert deviations == pytest.approx(np.ones(40), abs=0.35)
+
+
+@pytest.mark.parametrize("model", [POOLED, POOLED.margins, bx.Joint(bx.baselines.EWMA())])
+def test_prices_without_a_transform_are_warned_of(model):
+    with pytest.warns(UserWarning, match="look like prices"):
+        model.fit(PRICES)
+    with pytest.warns(UserWarning, match="look like prices"):
+        bx.backtest(model, PRICES, 495)

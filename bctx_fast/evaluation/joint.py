@@ -16,7 +16,7 @@ from bctx_fast.joint.protocol import JointModel, WalkOptions, modelled_values
 from bctx_fast.joint.record import Record
 from bctx_fast.panel.batch import Outcome, warn_of_failures
 from bctx_fast.pooled.history import PanelHistory, checked_history
-from bctx_fast.pooled.notes import doubts, joined, warn_by_series
+from bctx_fast.pooled.notes import doubts, joined, warn_by_series, warn_of_prices
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import Progress
 from bctx_fast.utils.workers import Spreading
@@ -44,6 +44,8 @@ def joint_backtest(
         model = model._for_panel(panel.names)
         plan = plan.placed(test_start, Observed(np.zeros(len(panel.labels)), labels=panel.labels))
         history, faults = checked_history(panel, plan.start, plan.transform, shape)
+        if model._models_returns:
+            warn_of_prices(history)
         segments = plan.segments(len(panel.labels))
         with Progress("Backtesting", len(segments)) as progress:
             legs = [_leg(model, history, plan, segment) for segment in progress.track(segments)]

@@ -39,7 +39,7 @@ from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.pooled.learner import Walk
 from bctx_fast.pooled.model import Pooled
 from bctx_fast.pooled.modelled import Marks, read_on
-from bctx_fast.pooled.notes import doubts, joined, warn_by_series
+from bctx_fast.pooled.notes import doubts, joined, warn_by_series, warn_of_prices
 from bctx_fast.pooled.panel import Reading
 from bctx_fast.pooled.tracker import Forecasts, PanelTracker, train
 from bctx_fast.posterior.protocol import Request
@@ -132,6 +132,8 @@ def _outcomes(
         check_size(origins, plan)
         history, faults = model._history(reading, shape, plan.start, plan.transform)
         every_series = list(_each_series(history, plan))
+        if model._models_returns:
+            warn_of_prices(history)
         pieces: list[list[Piece]] = [[] for _ in every_series]
         segments = plan.segments(len(labels))
         with Progress("Backtesting", len(segments)) as progress:

@@ -7,8 +7,9 @@ import numpy as np
 
 from bctx_fast.data.series import as_floats, is_pandas
 from bctx_fast.distributions.mixture import Mixture
+from bctx_fast.distributions.noise import REPLICATES
 from bctx_fast.joint.protocol import JointPaths, JointStep, places_of
-from bctx_fast.joint.scenarios import Sampling
+from bctx_fast.joint.scenarios import Sampling, Scenarios
 from bctx_fast.joint.tabulated import point_mass_table, quantile_table, tabulated
 from bctx_fast.utils.checks import MAX_MAGNITUDE
 from bctx_fast.utils.errors import InputError
@@ -47,7 +48,10 @@ def check_amounts(amounts: Floats, given: Sequence[Any]) -> None:
     """Refuse weights, with a last axis over the names given, that are not finite or that hold nothing."""
     is_bad = ~(np.abs(np.atleast_2d(amounts)) <= MAX_MAGNITUDE).all(axis=0)
     if is_bad.any():
-        raise InputError(f"The weight of {given[int(is_bad.argmax())]!r} is NaN or infinite. Give 0 for no position.")
+        raise InputError(
+            f"The weight of {given[int(is_bad.argmax())]!r} is NaN or infinite, or past the limit of "
+            f"{MAX_MAGNITUDE:g}. Give 0 for no position."
+        )
     if not amounts.any():
         raise InputError("The portfolio is empty. Give at least one weight that is not 0.")
 
@@ -94,15 +98,30 @@ class Book(NamedTuple):
         """The distribution of the first profit: exact where the model has it, and otherwise from scenarios."""
         if not len(self.places):
             return tabulated(point_mass_table()[None])
-        exact = None if self._compounds_logs else step.exact_sum(self.places, self.amounts)
+        exact = self._exact_first_step(step)
+        return self._profit_in(self._scenarios(step, sampling)) if exact is None else exact
+
+    def replicated_first_step(self, step: JointStep, sampling: Sampling) -> tuple[Mixture, list[Mixture]]:
+        """`first_step`, and the same from each independent set of its scenarios. An exact one has no such sets."""
+        exact = self._exact_first_step(step)
         if exact is not None:
-            return exact
-        drawn = step.scenarios(self.places, self.amounts, self._compounds_logs, sampling)
+            return exact, []
+        drawn = self._scenarios(step, sampling)
+        replicates = [self._profit_in(drawn.one_in(REPLICATES, number)) for number in range(REPLICATES)]
+        return self._profit_in(drawn), replicates
+
+    def _exact_first_step(self, step: JointStep) -> Mixture | None:
+        return None if self._compounds_logs else step.exact_sum(self.places, self.amounts)
+
+    def _scenarios(self, step: JointStep, sampling: Sampling) -> Scenarios:
+        return step.scenarios(self.places, self.amounts, self._compounds_logs, sampling)
+
+    def _profit_in(self, drawn: Scenarios) -> Mixture:
         return tabulated(quantile_table(drawn.values @ self.amounts, drawn.probabilities)[None])
 
     def first_tail_losses(self, step: JointStep, sampling: Sampling, alpha: float) -> Floats:
         """Each position's mean loss on the first step, in the worst share alpha of the book's outcomes."""
-        drawn = step.scenarios(self.places, self.amounts, self._compounds_logs, sampling)
+        drawn = self._scenarios(step, sampling)
         return -self.amounts * (tail_weights(drawn.values @ self.amounts, drawn.probabilities, alpha) @ drawn.values)
 
     def position_paths(self, paths: JointPaths) -> Iterator[Floats]:

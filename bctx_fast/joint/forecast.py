@@ -1,6 +1,6 @@
 """The joint forecast of many series, and of any portfolio of them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from bctx_fast.data.series import as_floats, is_pandas
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.paths import Paths
 from bctx_fast.features.history import Past
+from bctx_fast.features.transform import Transform
 from bctx_fast.joint.books import Book, columns_of, read_weights, summing_to, tail_weights, unit_profits
 from bctx_fast.joint.protocol import JointPaths, JointStep, places_of
 from bctx_fast.joint.record import Record
@@ -53,7 +54,29 @@ class Outlook(NamedTuple):
 
 
 class DrawnForecast(Forecast):
-    """A forecast whose paths come without their conditional distributions. Their own quantiles give its densities."""
+    """A forecast whose paths come without their conditional distributions. Their own quantiles give its densities.
+
+    If the first step is simulated too, `first_replicates` has it from each independent set of its scenarios.
+    """
+
+    def __init__(
+        self,
+        first: Mixture,
+        paths: Paths | None,
+        origin: Origin,
+        view: Transform | None = None,
+        first_replicates: Sequence[Mixture] = (),
+    ) -> None:
+        super().__init__(first, paths, origin, view)
+        self._first_replicates = first_replicates
+        self._first_is_simulated = bool(first_replicates)
+
+    def _replicates(self) -> list[Forecast]:
+        replicates = super()._replicates()
+        if not self._first_is_simulated:
+            return replicates
+        pairs = zip(self._first_replicates, replicates, strict=True)
+        return [Forecast(first, own._paths, self._origin, self._view) for first, own in pairs]
 
     def _simulated_log_density(self, points: Floats) -> Floats:
         tables = np.array([quantile_table(draws) for draws in self._simulated.values])
@@ -66,7 +89,7 @@ class DrawnForecast(Forecast):
         return self._as_drawn(super().levels())
 
     def _as_drawn(self, viewed: Forecast) -> Forecast:
-        return DrawnForecast(self._first, self._paths, self._origin, viewed._view)
+        return DrawnForecast(self._first, self._paths, self._origin, viewed._view, self._first_replicates)
 
 
 class JointForecast(Mapping[Any, Forecast]):
@@ -263,7 +286,8 @@ class JointForecast(Mapping[Any, Forecast]):
         sorted_pits = None if outlook.record is None else np.sort(outlook.record.book_pits(amounts, outlook.seed))
         profits = calibrated_paths(np.asarray(sum(book.position_paths(self._paths))), sorted_pits)
         origin = Origin(self._book_past(amounts), outlook.n_paths, outlook.seed, outlook.labels, False, sorted_pits)
-        forecast = DrawnForecast(book.first_step(outlook.step, self._sampling), Paths(profits, {}), origin)
+        first, replicates = book.replicated_first_step(outlook.step, self._sampling)
+        forecast = DrawnForecast(first, Paths(profits, {}), origin, first_replicates=replicates)
         self._latest_book = {amounts.tobytes(): forecast}
         return forecast
 

@@ -18,7 +18,7 @@ from bctx_fast.models.base import Model
 from bctx_fast.models.forest import BCTForest
 from bctx_fast.pooled.history import PanelHistory, checked_history, without_strays
 from bctx_fast.pooled.model import Pooled
-from bctx_fast.pooled.notes import doubts
+from bctx_fast.pooled.notes import doubts, warn_of_prices
 from bctx_fast.pooled.panel import Reading
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.types import Floats
@@ -95,6 +95,8 @@ class Joint(JointModel):
         panel, strays = without_strays(reading.panel.until_last_value(), 0)
         panel = panel.until_last_value()
         history, errors = checked_history(panel, len(panel.labels), transform, self._shape)
+        if self._models_returns:
+            warn_of_prices(history)
         fit = JointFit(self, self._train(history), [name for name in panel.names if name not in errors])
         fit._note(reading.errors | strays | errors, reading.warnings, doubts(history, spares_crashes=True))
         return fit

@@ -38,6 +38,11 @@ class Scenarios(NamedTuple):
     # Shape (draws,). They sum to 1.
     probabilities: Floats
 
+    def one_in(self, count: int, first: int) -> "Scenarios":
+        """Every `count`th draw from `first` on. They cover the same strata on a coarser grid."""
+        probabilities = self.probabilities[first::count]
+        return Scenarios(self.values[first::count], probabilities / probabilities.sum())
+
 
 def t_of_normal(scores: Floats, df: float) -> Floats:
     """The standard t's quantiles at the levels of these normal scores."""

@@ -16,7 +16,7 @@ from bctx_fast.pooled.fit import PooledFit
 from bctx_fast.pooled.forest_training import ForestPooling
 from bctx_fast.pooled.history import PanelHistory, checked_history, without_strays
 from bctx_fast.pooled.learner import Pooling
-from bctx_fast.pooled.notes import doubts
+from bctx_fast.pooled.notes import doubts, warn_of_prices
 from bctx_fast.pooled.panel import Reading, read_panel
 from bctx_fast.pooled.tracker import train
 from bctx_fast.pooled.tree_training import CANNOT_POOL, AutoregressionPooling, TreePooling, UserForestPooling
@@ -110,6 +110,8 @@ class Pooled:
         panel, strays = without_strays(reading.panel.until_last_value(), 0)
         panel = panel.until_last_value()
         history, errors = self._history(reading._replace(panel=panel), shape, len(panel.labels), transform)
+        if self._models_returns:
+            warn_of_prices(history)
         tracker = train(self._pooling(), history._replace(keeps_all=keep), hold_back)
         fit = PooledFit(self, tracker, [name for name in reading.panel.names if name not in errors])
         fit._note(reading.errors | strays | errors, reading.warnings, doubts(history))

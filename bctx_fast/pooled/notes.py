@@ -16,6 +16,8 @@ from bctx_fast.utils.types import Bools, Ints
 # Every kind of doubt needs a far larger one.
 _SUSPECT_STEPS = 5
 _EARLIER_DATES = 20
+# The chance that this many returns are all positive is about 1 in 4,000.
+_FEWEST_TO_TELL_PRICES = 12
 
 
 def waiting(panel: PanelState) -> dict[Any, str]:
@@ -35,6 +37,21 @@ def staleness(panel: PanelState) -> dict[Any, str]:
         dates = "date" if missed[series] == 1 else f"{missed[series]:,} dates"
         notes[panel.history.kept.names[series]] = f"It is stale: it has no value on the panel's last {dates}."
     return notes
+
+
+def warn_of_prices(history: PanelHistory) -> None:
+    """For a model of returns: warn if most series are positive throughout, and no change of them is taken."""
+    if history.transform not in (None, "log"):
+        return
+    values = history.kept.values
+    counts = np.count_nonzero(~np.isnan(values), axis=0)
+    is_judged = counts >= _FEWEST_TO_TELL_PRICES
+    is_positive = np.count_nonzero(values > 0, axis=0) == counts
+    if 2 * np.count_nonzero(is_judged & is_positive) > np.count_nonzero(is_judged):
+        warn(
+            "These look like prices, and a volatility model needs returns. "
+            "Use transform='logreturn', or --transform logreturn."
+        )
 
 
 def doubts(

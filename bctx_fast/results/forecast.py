@@ -70,6 +70,8 @@ class Forecast(Predictions):
     simulated paths: see `standard_error`.
     """
 
+    _first_is_simulated = False
+
     def __init__(self, first: Mixture, paths: Paths | None, origin: Origin, view: Transform | None = None) -> None:
         self._first = first
         # None for a forecast of one step.
@@ -223,7 +225,7 @@ class Forecast(Predictions):
             with collect_warnings():
                 return member(*arguments) if takes_level else member
 
-        first_is_exact = self._is_linear or figure not in _MOMENTS
+        first_is_exact = not self._first_is_simulated and (self._is_linear or figure not in _MOMENTS)
         if self._paths is None and first_is_exact:
             return np.zeros_like(value_in(self))
         checks.whole("For a standard error, paths", self._origin.paths, 2 * REPLICATES)

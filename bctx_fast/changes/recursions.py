@@ -19,8 +19,6 @@ from bctx_fast.engine.passes import log_add
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
 
-# The distribution of the number of changes is kept over this many numbers about its mean.
-COUNTS_KEPT = 128
 # A share below exp(-40) is lost beside 1 in a double.
 _NEGLIGIBLE = -40.0
 
@@ -28,7 +26,7 @@ _NEGLIGIBLE = -40.0
 class Block(NamedTuple):
     """The segments that end at some consecutive boundaries."""
 
-    # The boundaries at which they start, in ascending order.
+    # The boundaries at which they start, in ascending order. The last of them are the stops themselves.
     starts: Ints
     first_stop: int
     # Shape (starts, stops). It is minus infinity where there is no such segment.
@@ -78,8 +76,11 @@ def add_counts(block: Block, log_odds: Floats, forward: Floats, means: Floats, l
 
         P(K(j) = k) = sum_i P(K(i) = k - 1) F(i) E(i, j) w(j) / F(j)
 
-    chances[j, c] is that of k = lowest[j] + c, and means[j] is the mean.
+    means[j] is its mean, and only a window about that is kept. `chances` has shape (starts, window): if j is the
+    block's start number r, chances[r, c] is that of k = lowest[j] + c. The rows of the stops must come as zeros.
     """
+    window = chances.shape[1]
+    first_stop_row = len(block.starts) - block.log_evidence.shape[1]
     for column in range(block.log_evidence.shape[1]):
         stop = block.first_stop + column
         total = forward[stop] - log_odds[stop]
@@ -87,7 +88,7 @@ def add_counts(block: Block, log_odds: Floats, forward: Floats, means: Floats, l
             log_share = forward[block.starts[row]] + block.log_evidence[row, column] - total
             if log_share > _NEGLIGIBLE:
                 means[stop] += math.exp(log_share) * (means[block.starts[row]] + 1)
-        lowest[stop] = max(0, int(means[stop]) - COUNTS_KEPT // 2)
+        lowest[stop] = max(0, int(means[stop]) - window // 2)
 
         for row in range(len(block.starts)):
             start = block.starts[row]
@@ -95,5 +96,5 @@ def add_counts(block: Block, log_odds: Floats, forward: Floats, means: Floats, l
             if log_share > _NEGLIGIBLE:
                 share = math.exp(log_share)
                 shift = lowest[start] + 1 - lowest[stop]
-                for place in range(max(0, -shift), min(COUNTS_KEPT, COUNTS_KEPT - shift)):
-                    chances[stop, place + shift] += share * chances[start, place]
+                for place in range(max(0, -shift), min(window, window - shift)):
+                    chances[first_stop_row + column, place + shift] += share * chances[row, place]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bctx_fast.changes.recursions import COUNTS_KEPT, Block, add_backward, add_best, add_counts, add_forward
+from bctx_fast.changes.recursions import Block, add_backward, add_best, add_counts, add_forward
 from bctx_fast.utils.runtime import checkpoint
 from bctx_fast.utils.types import Bools, Floats, Ints
 
@@ -32,6 +32,10 @@ _LEAST_PRIOR_ROWS = 50
 _RATE_PRIOR_POWER = 2.0
 # A credible interval leaves out this much on each side.
 _TAIL = 0.025
+# The number of changes is followed over a window of this many numbers about its mean, at first.
+_COUNT_WINDOW = 128
+# The window is doubled until it loses no more than this probability. Rounding alone loses less, even in a long series.
+_MOST_LOST = 1e-5
 
 # Given the numbers of some boundaries, as starts and as stops, the log evidence of each pair: shape (starts, stops).
 # It is minus infinity for a segment that is too short.
@@ -112,6 +116,7 @@ class Segmentations:
         self.rows = evidence.rows
         self.cells = cells
         self.is_exact = beam is None
+        # Cell c is boundary c + 1. Block b has the stops from boundary 1 + b * batch.
         self._boundaries = np.concatenate(([0], cells.middle, [evidence.rows]))
         self._batch = evidence.effort.batch
         self._score = evidence.scorer(self._boundaries, min_length)
@@ -147,15 +152,29 @@ class Segmentations:
 
     def count(self) -> Floats:
         """The probability of 0, 1, 2, ... changes."""
-        size = len(self._boundaries)
-        means = np.zeros(size)
-        lowest = np.zeros(size, np.int64)
-        chances = np.zeros((size, COUNTS_KEPT))
+        window = _COUNT_WINDOW
+        count = self._count_within(window)
+        while count.sum() < 1 - _MOST_LOST and window < 2 * len(self._boundaries):
+            window *= 2
+            count = self._count_within(window)
+        return count / count.sum()
+
+    def _count_within(self, window: int) -> Floats:
+        """`count`, less the segmentations whose running number of changes leaves this window about its mean."""
+        means = np.zeros(len(self._boundaries))
+        lowest = np.zeros(len(self._boundaries), np.int64)
+        starts = np.zeros(1, np.int64)
+        chances = np.zeros((1, window))
         chances[0, 0] = 1.0
         for block in self._blocks:
+            checkpoint()
+            followed = block.starts[block.starts < block.first_stop]
+            of_stops = np.zeros((block.log_evidence.shape[1], window))
+            chances = np.concatenate((chances[starts.searchsorted(followed)], of_stops))
+            starts = block.starts
             add_counts(block, self._log_odds, self._forward, means, lowest, chances)
         by_segments = np.concatenate((np.zeros(lowest[-1]), chances[-1]))
-        return by_segments[1:] / by_segments.sum()
+        return by_segments[1:]
 
     @cached_property
     def intervals(self) -> list[Interval]:
@@ -186,6 +205,7 @@ class Segmentations:
         return min(float(total), 1.0)
 
     def _log_odds_at(self, penalty: float) -> Floats:
+        """The log prior odds of a change at each boundary, summed over the rows of its cell."""
         return np.concatenate(([0.0], np.log(self.cells.width) - penalty, [0.0]))
 
     def _forward_at(self, penalty: float) -> Floats:

@@ -1,7 +1,7 @@
 """The posterior over segmentations, against a list of every segmentation and the evidence from its formula."""
 
 import math
-from functools import cache
+from functools import cache, partial
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import bctx_fast as bx
-from bctx_fast.changes import change_points
+from bctx_fast.changes import change_points, trees
 from bctx_fast.changes.regressions import EWMA_RATE, TAU, Points, Prior, RegressionEvidence, past_ewmas
-from bctx_fast.changes.search import Cells, Segmentations, search
+from bctx_fast.changes.search import Cells, Effort, Segmentations, search
 from bctx_fast.changes.wild import tamed
 from tests import naive
 from tests.mean_model import MeanModel
@@ -82,6 +82,50 @@ def test_the_regressions_match_enumeration(rng, penalty):
     for earliest, latest, probability in found.intervals:
         within = [chance for own, chance in posterior.items() if any(earliest <= row <= latest for row in own)]
         assert probability == pytest.approx(sum(within))
+
+
+def test_an_interval_holds_the_middle_of_a_changes_posterior(rng):
+    n = 60
+    points = points_of(rng.normal(size=n) + 2.5 * (np.arange(n) >= 30), np.arange(n))
+    prior = Prior(0.5, 0.0)
+    (interval,) = search(RegressionEvidence(points, prior), 3.0, 3).intervals
+    rows = np.arange(3, n - 2)
+    log_evidence = partial(regression_log_evidence, points, prior)
+    shares = special.softmax([log_evidence(0, row) + log_evidence(row, n) for row in rows]).cumsum()
+    assert interval.earliest == rows[shares >= 0.025][0]
+    assert interval.latest == rows[shares >= 0.975][0] > interval.earliest
+
+
+class Indifferent:
+    """An `Evidence` that is 1 for every segment, so that the posterior is the prior."""
+
+    effort = Effort(exact_rows=1000, cell_width=1.0, beam=8, cheap_segments=0, batch=16, resolution=0.01)
+    rows = 600
+
+    def scorer(self, boundaries, min_length):
+        return lambda starts, stops: np.where(stops > starts[:, None], 0.0, -np.inf)
+
+
+def test_the_count_of_indifferent_evidence_is_binomial():
+    count = search(Indifferent(), 0.1, 1).count()
+    expected = stats.binom.pmf(np.arange(len(count)), Indifferent.rows - 1, special.expit(-0.1))
+    np.testing.assert_allclose(count, expected, atol=1e-6)
+
+
+class AllOrNothing(Indifferent):
+    """Either no change or one at every other row, and at a penalty of 1 the two are equally probable."""
+
+    def scorer(self, boundaries, min_length):
+        def score(starts, stops):
+            lengths = boundaries[stops] - boundaries[starts, None]
+            return np.select([lengths == self.rows, lengths == 2], [1.0, 1.0], -np.inf)
+
+        return score
+
+
+def test_a_count_with_distant_modes_keeps_both():
+    count = search(AllOrNothing(), 1.0, 1).count()
+    assert count[[0, 299]] == pytest.approx([0.5, 0.5])
 
 
 def test_a_short_segment_late_in_a_long_series_keeps_its_digits(rng):
@@ -165,3 +209,16 @@ def test_cells_and_a_beam_come_close_to_the_exact_posterior(rng):
     assert rough.changes.tolist() == exact.changes.tolist()
     np.testing.assert_allclose(rough.probability(), exact.probability(), atol=0.01)
     np.testing.assert_allclose(rough.count()[:8], exact.count()[:8], atol=0.02)
+
+
+@pytest.mark.parametrize("kept_bytes", [1 << 28, 0])
+def test_the_search_with_a_tree_comes_close_to_the_exact_posterior(rng, monkeypatch, kept_bytes):
+    y = (rng.random(240) < np.repeat([0.15, 0.85], 120)).astype(int)
+    monkeypatch.setattr(trees, "_MOST_KEPT_BYTES", kept_bytes)
+    rough = change_points(y, bx.BCT(2))
+    monkeypatch.setattr(trees.TreeEvidence, "effort", trees.TreeEvidence.effort._replace(exact_rows=240))
+    exact = change_points(y, bx.BCT(2))
+    assert exact.is_exact
+    assert not rough.is_exact
+    assert rough.positions.tolist() == exact.positions.tolist()
+    np.testing.assert_allclose(rough.probability, exact.probability, atol=0.02)

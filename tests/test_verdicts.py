@@ -73,10 +73,11 @@ def test_a_races_command_has_the_exog_that_its_first_model_does_not_take(rng):
     assert race.summary().command == "bx.race(models, y, -30, exog=exog).report(path, 'crps', 0.01)"
 
 
-def test_one_series_of_a_pooled_backtest_claims_no_inputs(rng):
+def test_one_series_of_a_pooled_backtest_claims_no_inputs_and_no_command(rng):
     panel = pd.DataFrame({name: dated(rng.normal(size=100)) for name in "abc"})
     report = bx.backtest(bx.Pooled(bx.BCTAR(1, 1)), panel, -30)["a"].summary()
     assert report.to_dict()["tables"]["models"][0]["exog"] == "not recorded"
+    assert report.command is None
 
 
 def test_a_flag_is_denied_in_the_right_place():

@@ -138,7 +138,8 @@ def backtest_command(job: Job, alpha: float) -> str | None:
         return None
     plan = job.plan
     test_start = plan.start + job.data.skipped if plan.clock is None else plan.clock.test_start
-    return f"{python_call('backtest', 'model', job, plan, test_start)}.report(path, {alpha!r})"
+    inputs = given_inputs(job.data.exog, job.data.context)
+    return f"{_call('backtest', 'model', inputs, plan, test_start)}.report(path, {alpha!r})"
 
 
 def race_command(inputs: Sequence[str], plan: Plan, test_start: Any, loss: Loss, alpha: float) -> str:
@@ -149,10 +150,6 @@ def race_command(inputs: Sequence[str], plan: Plan, test_start: Any, loss: Loss,
 
 def given_inputs(exog: object, context: object) -> list[str]:
     return [name for name, given in (("exog", exog), ("context", context)) if given is not None]
-
-
-def python_call(function: str, models: str, job: Job, plan: Plan, test_start: Any) -> str:
-    return _call(function, models, given_inputs(job.data.exog, job.data.context), plan, test_start)
 
 
 def _call(function: str, models: str, inputs: Sequence[str], plan: Plan, test_start: Any) -> str:

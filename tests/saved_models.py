@@ -55,6 +55,17 @@ def cases():
             {"context": SIGNAL},
             {},
         ),
+        "arma": (bx.BCTAR(1, 2, ma=2), driven, {"exog": EXOG}, {}),
+        "forest-ticks": (bx.BCTForest("ticks", 1, 2), (2 * np.sin(LONG**1.7)).round() / 4, {}, {}),
+        "forest-counts": (bx.BCTForest("counts", 1, 2), STATES.abs().round(), {"context": SIGNAL}, {}),
+        "forest-positive": (bx.BCTForest("positive", 1, 2), STATES.clip(lower=0), {"context": SIGNAL}, {}),
+        "forest-tied": (bx.BCTForest(trees=1, depth=2), STATES.round().clip(lower=0), {}, {}),
+        "forest-spiky": (
+            bx.BCTForest(trees=1, depth=2),
+            50 + np.tan(1.56 * np.sin(LONG**1.7)) * (LONG % 9 == 0) + np.sin(LONG**1.5),
+            {},
+            {},
+        ),
         "custom": (bx.BCTX(documented_base()(), 2), NOISE, {}, {}),
     }
 

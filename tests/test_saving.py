@@ -11,7 +11,7 @@ import pytest
 import bctx_fast as bx
 from bctx_fast.cli import run
 from bctx_fast.persistence.archive import VERSION
-from tests import saved_models, saved_panels
+from tests import saved_joint, saved_models, saved_panels
 from tests.examples import documented_base
 from tests.saved_fits import FIXTURES, carry_on, make_fits, write_prices
 
@@ -163,6 +163,17 @@ def test_a_saved_pooled_model_carries_on_as_it_did(file, tmp_path):
     bx.load(file, base).save(tmp_path / "again.bctx")
     for fit in (bx.load(file, base), bx.load(tmp_path / "again.bctx", base)):
         assert np.array(saved_panels.trail(fit, file.stem)) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "file", sorted(FIXTURES.glob("joint-*/*.bctx")), ids=lambda file: f"{file.parent.name}/{file.stem}"
+)
+def test_a_saved_joint_model_carries_on_as_it_did(file, tmp_path):
+    expected = np.array(json.loads(file.with_suffix(".json").read_text()))
+    bx.load(file).save(tmp_path / "again.bctx")
+    for fit in (bx.load(file), bx.load(tmp_path / "again.bctx")):
+        assert np.array(saved_joint.trail(fit)) == pytest.approx(expected, rel=1e-7)
 
 
 def test_the_format_page_names_every_field_that_is_written():

@@ -12,7 +12,7 @@ from bctx_fast.changes.season import LEAST_CYCLES
 from bctx_fast.changes.segmenter import Description, Segmenter, Span
 from bctx_fast.changes.series import Series
 from bctx_fast.changes.wild import tail_weight
-from bctx_fast.changes.words import Shape, change_words, shape_words
+from bctx_fast.changes.words import Outline, change_words, shape_words
 from bctx_fast.models.ar import BCTAR
 from bctx_fast.results.fit import Fit
 from bctx_fast.seasons.cycles import calendar_cycles
@@ -90,9 +90,9 @@ class Shapes(Segmenter):
             settings["wild values set aside"] = len(self.wild_rows)
         return settings
 
-    def _shape(self, span: Span) -> Shape:
+    def _shape(self, span: Span) -> Outline:
         """Wild values are left out, and the others count in full."""
         adjusted = self._adjusted
         own = slice(*adjusted.rows.searchsorted(span))
         is_wild = np.isin(adjusted.rows[own], adjusted.wild_rows)
-        return Shape.of(adjusted.rows[own], np.where(is_wild, adjusted.values[own], adjusted.unclipped[own]))
+        return Outline.of(adjusted.rows[own], np.where(is_wild, adjusted.values[own], adjusted.unclipped[own]))

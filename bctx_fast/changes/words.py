@@ -15,7 +15,7 @@ _MOST_PERSISTENCE = 0.98
 _FLOAT_ERROR = 1e-14
 
 
-class Shape(NamedTuple):
+class Outline(NamedTuple):
     """What describes a segment. `deviation` and `autocorrelation` are about its line, or if flat its mean."""
 
     length: int
@@ -32,7 +32,7 @@ class Shape(NamedTuple):
     end_error: float
 
     @classmethod
-    def of(cls, rows: Ints, values: Floats) -> "Shape":
+    def of(cls, rows: Ints, values: Floats) -> "Outline":
         """From the values observed at these rows, of which there are at least two."""
         n = len(values)
         mean = float(values.mean())
@@ -76,7 +76,7 @@ def _number(value: float, unit: float = 0.0) -> str:
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e15 else f"{value:,.{digits}g}"
 
 
-def shape_words(shape: Shape) -> str:
+def shape_words(shape: Outline) -> str:
     """Such as "level 850, deviation 125"."""
     first, last = shape.ends
     if shape.has_trend:
@@ -103,7 +103,7 @@ def _in_errors(difference: float, error: float) -> float:
     return abs(difference) / error if error else math.inf
 
 
-def change_words(before: Shape, after: Shape) -> str:
+def change_words(before: Outline, after: Outline) -> str:
     """What clearly differs between two consecutive segments, or failing that what differs most."""
     jump = _in_errors(after.ends[0] - before.ends[1], math.hypot(before.end_error, after.end_error))
     scores = {_move_words("the level", before.ends[1], after.ends[0]): jump}

@@ -129,8 +129,3 @@ def _origins_by_steps(run: "bx.Backtest", arguments: list[Any]) -> "pd.DataFrame
     import pandas as pd
 
     return pd.DataFrame(run.by_step(*arguments), run.index, [f"step_{h}" for h in range(1, run.horizon + 1)])
-
-
-def backtest_text(run: "bx.Backtest", alpha: float) -> str:
-    """The verdicts and tables that the command prints."""
-    return run.summary(alpha)._results_text()

@@ -151,7 +151,7 @@ def command(
     began = time.monotonic()
     jobs = [warm_up_job(entry, run) for entry in registry.MODELS.values() for run in entry.warm_up_runs()]
     # These have no entry in the registry. They go in the middle, which the processes reach last.
-    others = [_find_changes, partial(_use_joint, bx.BCTVAR()), partial(_use_joint, bx.Joint())]
+    others: list[Job] = [_find_changes, partial(_use_joint, bx.BCTVAR()), partial(_use_joint, bx.Joint())]
     middle = len(jobs) // 2
     jobs[middle:middle] = [partial(_quietly_for_this_processor, job) for job in others]
     console = Console(stderr=True)

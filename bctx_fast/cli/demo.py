@@ -5,7 +5,6 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import bctx_fast as bx
-from bctx_fast.cli.backtest import backtest_text
 from bctx_fast.cli.fit import fit_record
 from bctx_fast.cli.outputs import OutputOptions
 from bctx_fast.cli.processes import run_jobs
@@ -83,7 +82,7 @@ def _risk() -> _Part:
     _, returns = _sp500()
     run = bx.backtest(bx.BCTVolatility(), returns, -_TEST_DAYS, refit_every=20)
     title = "4. Risk: BCTVolatility on the S&P 500 daily returns that arch ships, in per cent"
-    return _Part([title, backtest_text(run, 0.01)], {"log_score": run.log_score})
+    return _Part([title, run.summary()._results_text()], {"log_score": run.log_score})
 
 
 def _pooling() -> _Part:

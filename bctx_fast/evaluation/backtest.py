@@ -33,11 +33,12 @@ from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import Outcome, Results, is_many, run_each
 from bctx_fast.panel.seeds import series_seed
 from bctx_fast.pooled.model import Pooled
-from bctx_fast.report.findings import Report, recorded_warnings
+from bctx_fast.report.findings import Report
 from bctx_fast.results.requests import METHODS
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
+from bctx_fast.utils.runtime import recorded_warnings
 
 # A position, or a date in any form that pandas reads.
 TestStart = int | np.integer | str | date | np.datetime64 | None

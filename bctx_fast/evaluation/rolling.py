@@ -30,10 +30,9 @@ from bctx_fast.features.history import Admitted, History
 from bctx_fast.features.transform import checked_transform
 from bctx_fast.models.base import Model
 from bctx_fast.posterior.tracker import Tracker
-from bctx_fast.report.findings import recorded_warnings
 from bctx_fast.results.path_statistics import floored
 from bctx_fast.results.pits import next_pits, training_pits
-from bctx_fast.utils.runtime import Progress, collect_warnings, warn
+from bctx_fast.utils.runtime import Progress, collect_warnings, recorded_warnings, warn
 from bctx_fast.utils.types import Bools, Floats, Ints
 from bctx_fast.utils.workers import Spreading, run_tasks
 

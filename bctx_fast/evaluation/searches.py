@@ -6,8 +6,9 @@ from typing import Any
 
 def as_model(model: Any) -> Any:
     """For a `Selection`, or those of many series, the model that repeats its search. Anything else stays as it is."""
-    selection = next(iter(model.values()), None) if isinstance(model, Mapping) else model
-    return selection._repeated() if hasattr(selection, "_repeated") and not isinstance(model, type) else model
+    selection: Any = next(iter(model.values()), None) if isinstance(model, Mapping) else model
+    is_selection = hasattr(selection, "_repeated") and not isinstance(model, type)
+    return selection._repeated() if is_selection else model
 
 
 def search_arguments(model: Any) -> Any:

@@ -1,8 +1,7 @@
 """The one record from which a result's text, JSON, page and exported tables are all drawn."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +14,6 @@ from bctx_fast.report.text import facts_text, json_ready, printable
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
-from bctx_fast.utils.runtime import collect_warnings, warn
 from bctx_fast.utils.writing import replacing, without_formulas
 
 
@@ -187,15 +185,3 @@ def _named_tables(chapters: Sequence[Chapter]) -> dict[str, Table]:
 
 def _rows(table: Table) -> list[dict[str, Any]]:
     return list(table.frame.reset_index(allow_duplicates=True).to_dict("records"))
-
-
-@contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """Gather the warnings of a block for a report, and give them as usual when the block ends."""
-    notes: list[str] = []
-    try:
-        with collect_warnings() as notes:
-            yield notes
-    finally:
-        for note in notes:
-            warn(note)

@@ -46,6 +46,18 @@ def collect_warnings() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Gather the warnings of a block for a report, and give them as usual when the block ends."""
+    notes: list[str] = []
+    try:
+        with collect_warnings() as notes:
+            yield notes
+    finally:
+        for note in notes:
+            warn(note)
+
+
 def checkpoint() -> None:
     """Raise KeyboardInterrupt in a worker thread that was asked to stop. Only the main thread receives Ctrl-C."""
     signal = stop_signal.get()

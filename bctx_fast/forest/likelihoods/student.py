@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.distributions.families import StudentT
+from bctx_fast.distributions.families import Family, StudentT
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths, PathStore
 from bctx_fast.distributions.scores import error_at, error_table
@@ -24,7 +24,7 @@ from bctx_fast.utils.types import Floats, Parameters
 class StudentForest(Forest):
     """The last booster is the log scale of the errors. One before it is the mean, which is otherwise 0."""
 
-    family = StudentT()
+    family: Family = StudentT()
 
     @property
     def _has_mean(self) -> bool:

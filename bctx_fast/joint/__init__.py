@@ -20,6 +20,7 @@ These make up `Joint`, a dynamic t copula over a model of each series:
     blend, dcc       how that matrix moves, for `Joint` and for `baselines.DCC`
     likelihood       the copula's density
     blend_training   the estimation of the blend's weights
+    spans            the correlation of changes that span different numbers of dates
     copula           the next step and the paths, from the margins and a correlation
     tracker          all that state together
     model, fit       what users hold

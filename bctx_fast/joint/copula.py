@@ -8,11 +8,12 @@ import numpy as np
 from bctx_fast.distributions.mixture import Mixture
 from bctx_fast.distributions.noise import Noise
 from bctx_fast.distributions.paths import Paths
-from bctx_fast.joint.correlation import DrawSeries, Prospect
+from bctx_fast.joint.correlation import Correlation, DrawSeries, Prospect
 from bctx_fast.joint.likelihood import copula_log_density, normal_scores, t_scores
 from bctx_fast.joint.margins import Margins
 from bctx_fast.joint.protocol import JointPaths, JointStep
 from bctx_fast.joint.scenarios import SCORE_CAP, Sampling, Scenarios, mixing_draws, stratified_scores
+from bctx_fast.joint.spans import over_spans, stretch_weights
 from bctx_fast.panel.seeds import series_seed
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.utils.jit import jit
@@ -73,9 +74,15 @@ def _to_values(table: Floats, reach: float, knots: Floats, scores: Floats) -> No
 
 
 class CopulaStep(JointStep):
-    """`margins` has a step for each of `series`, and `prospect` their correlation."""
+    """`margins` has a step for each of `series`, and `prospect` their correlation over one date.
 
-    def __init__(self, series: Ints, margins: Mixture, prospect: Prospect, df: float) -> None:
+    `spans` has the number of dates that each one's value spans, by default 1.
+    """
+
+    def __init__(
+        self, series: Ints, margins: Mixture, prospect: Prospect, df: float, spans: Ints | None = None
+    ) -> None:
+        self.spans = np.ones(len(series), int) if spans is None else spans
         self.series = series
         self.prospect = prospect
         self.df = df
@@ -83,6 +90,9 @@ class CopulaStep(JointStep):
 
     def margins(self) -> Mixture:
         return self._margins
+
+    def _correlation(self, places: Ints) -> Correlation:
+        return over_spans(self.prospect.correlation().among(places), self.spans[places])
 
     @cached_property
     def _knots(self) -> Floats:
@@ -102,13 +112,13 @@ class CopulaStep(JointStep):
             capped = (self._knots - (self._knots @ weights)[:, None]) ** 2 @ weights
             variances = np.where(np.isfinite(variances), variances, capped)
         deviations = np.sqrt(variances)
-        return self.prospect.correlation().matrix() * np.outer(deviations, deviations)
+        return self._correlation(np.arange(len(self.series))).matrix() * np.outer(deviations, deviations)
 
     def log_density(self, values: Floats) -> float:
         known = np.flatnonzero(~np.isnan(values))
         filled = np.nan_to_num(values)
         scores = t_scores(normal_scores(self._margins.cdf(filled)[known]), self.df)
-        distance, log_determinant = self.prospect.correlation().among(known).distance_and_log_determinant(scores)
+        distance, log_determinant = self._correlation(known).distance_and_log_determinant(scores)
         of_margins = self._margins.log_density(filled)[known].sum()
         return float(of_margins + copula_log_density(scores, distance, log_determinant, self.df))
 
@@ -119,7 +129,7 @@ class CopulaStep(JointStep):
         # A position's part in the direction is its amount times its spread, between the scores -1.9 and 1.9.
         middle = len(_KNOTS) // 2
         direction = amounts * (knots[:, middle + 4] - knots[:, middle - 4])
-        loadings, unique = self.prospect.correlation().among(places)
+        loadings, unique = self._correlation(places)
         drawn = stratified_scores(loadings, unique, self.df, direction, sampling)
         _to_values(*_normal_table(self.df), knots, drawn.values)
         return drawn
@@ -164,6 +174,22 @@ class CopulaPaths(JointPaths):
         series = int(self._step.series[place])
         name = self._margins.history.kept.names[series]
         rng = np.random.default_rng([*self._seed, series_seed(0, name)])
-        scores = mixing * draw(place, rng)
+        normals = draw(place, rng)
+        if self._step.spans[place] > self._step.spans.min():
+            normals[0] = self._with_missed_dates(normals[0], place, rng)
+        scores = mixing * normals
         _to_normal_scores(*_normal_table(self._step.df), scores.reshape(-1))
         return self._margins.paths(series, self._request, GivenNoise(scores, rng))
+
+    def _with_missed_dates(self, latest: Floats, place: int, own_rng: np.random.Generator) -> Floats:
+        """A series' first normal draws over its whole span, from those of the dates that all series share."""
+        loadings, unique = self._step.prospect.correlation()
+        weights = stretch_weights(self._step.spans)[place]
+        draws = weights[0] * latest
+        for stretch in range(1, np.count_nonzero(weights)):
+            # Series that missed the same dates draw the same factors for them.
+            shared_rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=[stretch]))
+            factors = shared_rng.standard_normal((loadings.shape[1], len(latest)))
+            own = np.sqrt(unique[place]) * own_rng.standard_normal(len(latest))
+            draws += weights[stretch] * (loadings[place] @ factors + own)
+        return draws

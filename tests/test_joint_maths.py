@@ -14,7 +14,7 @@ from bctx_fast.joint.correlation import Correlation
 from bctx_fast.joint.dcc import DynamicCorrelation, trained_dcc
 from bctx_fast.joint.likelihood import log_likelihood
 from bctx_fast.joint.mixtures import steps_of
-from bctx_fast.joint.moments import RATES, PairMoments
+from bctx_fast.joint.moments import RATES, FactorMoments, PairMoments
 from bctx_fast.joint.scenarios import Sampling
 from bctx_fast.joint.student import StudentStep
 from bctx_fast.joint.tabulated import quantile_table, tabulated
@@ -136,6 +136,27 @@ def test_the_blend_finds_two_factors_through_gaps_and_late_starts(count):
     assert np.abs(errors[:2]).mean() < 0.07
     assert blend.df >= 28
     assert correlation.loadings.shape[1] == 12
+
+
+@pytest.mark.parametrize(
+    "missing",
+    [np.s_[::28, :-1], np.s_[:700, 10:], np.s_[:700, 75:], np.s_[500:, :90]],
+    ids=["one series trades on the holidays", "most start late", "half start late", "most are delisted"],
+)
+def test_dates_that_few_series_have_do_not_distort_the_factors(missing):
+    sectors = np.eye(5)[np.arange(150) % 5]
+    loadings = 0.5 * np.column_stack((np.ones(150), sectors))
+    loadings[-1] = 0.0
+    scores = factor_scores(1000, loadings)
+    scores[missing] = np.nan
+    live = np.flatnonzero(~np.isnan(scores[-1]))
+    moments = FactorMoments.for_panel(scores).after(scores)
+    matrix = moments.correlation(live, np.ones(len(live)), 0.5, 0.45).matrix()
+    truth = Correlation(loadings[live], np.zeros(len(live))).matrix()
+    ratio = np.linalg.solve(matrix, truth)
+    # The Kullback-Leibler divergence for each series. With no score missing it is about 0.008.
+    divergence = (np.trace(ratio) - np.linalg.slogdet(ratio)[1] - len(live)) / (2 * len(live))
+    assert divergence < 0.015
 
 
 def test_the_blend_finds_heavy_joint_tails():

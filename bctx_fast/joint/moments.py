@@ -31,6 +31,13 @@ _MOST_FACTORS = 12
 _ITERATIONS = 8
 # Added to the factors' variances, as a panel may have fewer directions than factors.
 _RIDGE = 1e-6
+# A date's weight is its coverage to this power. On simulated panels with sectors and late starts, lower powers left the
+# correlations too high.
+_COVERAGE_POWER = 4
+# A factor is divided by the share of it that is present, but by no less than this part of the date's coverage.
+_LEAST_SHARE = 0.5
+# The usual coverage is the median of this many of the last training dates.
+_USUAL_DATES = 60
 _TINY = 1e-12
 
 
@@ -146,6 +153,9 @@ class FactorMoments(Moments):
 
     A date's factors f are its scores times `basis`, which training fixes. For each series there are the sums of s f,
     of s^2 and of 1, and for the panel those of f f' and of 1.
+
+    A date's coverage is the share of the squared basis that its series hold, which is 1 on a usual date. Where it is
+    low, as on a holiday of most series, the factors are mostly noise, and the date has little weight in every sum.
     """
 
     kind = "factor moments"
@@ -167,16 +177,22 @@ class FactorMoments(Moments):
         rates = len(RATES)
         by_series = np.zeros((rates, 0))
         basis = principal_components(scores, count)
+        coverages = ~np.isnan(scores) @ np.mean(basis**2, axis=1)
+        basis /= np.sqrt(np.median(coverages[coverages > 0][-_USUAL_DATES:]))
         products = np.zeros((rates, 0, count))
         return cls(basis, products, by_series, by_series, np.zeros((rates, count, count)), np.zeros(rates))
 
     def after(self, scores: Floats) -> Self:
+        """See `Moments.after`. A series that training did not see has no part in the factors."""
         weights, kept = _date_weights(len(scores), RATES)
         present = ~np.isnan(scores)
         filled = np.nan_to_num(scores)
         basis = _padded(self.basis, (scores.shape[1], self.basis.shape[1]))
+        shares = present @ basis**2
+        coverages = shares.mean(axis=1)
         # Divided by the share of each component that is present, so that a holiday does not shrink it.
-        factors = filled @ basis / (present @ basis**2 + _TINY)
+        factors = filled @ basis / (np.maximum(shares, _LEAST_SHARE * coverages[:, None]) + _TINY)
+        weights = weights * np.minimum(coverages, 1.0) ** _COVERAGE_POWER
         weighted = weights[:, :, None] * factors
 
         def added(sums: Floats, new: Floats) -> Floats:
@@ -188,7 +204,7 @@ class FactorMoments(Moments):
             added(self.squares, weights @ filled**2),
             added(self.counts, weights @ present),
             added(self.factors, factors.T @ weighted),
-            added(self.dates, weights @ present.any(axis=1)),
+            added(self.dates, weights.sum(axis=1)),
         )
 
     def correlation(self, series: Ints, signs: Floats, fast_weight: float, shrinkage: float) -> Correlation:

@@ -62,6 +62,18 @@ def test_the_page_has_the_terminal_s_figures_and_three_backtests(bctx, prices):
     assert matrix.loc["s0", "s3"] == pytest.approx(fitted(prices).forecast().correlation[0, 0, 3])
 
 
+def test_the_backtest_says_what_it_leaves_out(bctx, prices, monkeypatch):
+    """The position s2 has five prices before the first test date, which are too few to start it."""
+    monkeypatch.setattr("bctx_fast.evaluation.book.backtest._MOST_DCC_POSITIONS", 2)
+    prices.loc[: prices.index[153], "s2"] = np.nan
+    prices[:-2].to_csv("old.csv")
+    found = bctx(f"{FIRST} --report page.html --json")
+    verdicts = " ".join(verdict["text"] for verdict in Page("page.html").verdicts)
+    assert list(found["backtest"]) == ["this model", "historical simulation"]
+    assert "up to 2 positions" in verdicts
+    assert "lacks s2" in verdicts
+
+
 def test_one_series_with_too_few_dates_for_a_backtest(bctx, prices):
     prices[["s0"]][:150].to_csv("old.csv")
     Path("book.csv").write_text("s0,1\n")
@@ -128,14 +140,15 @@ def test_a_position_with_no_new_price_is_marked(bctx, prices, saved):
     assert [row["name"] for row in bctx(f"{DAILY} --json")["positions"] if row["stale"]] == ["s2"]
 
 
-def test_a_late_failure_saves_nothing_and_the_lock_is_held(bctx, saved, monkeypatch):
+@pytest.mark.parametrize("line", [DAILY, "risk job.bctx --positions book.csv --save ./job.bctx"])
+def test_a_late_failure_saves_nothing_and_the_lock_is_held(bctx, saved, monkeypatch, line):
     def refuse(self, path):
         with pytest.raises(filelock.Timeout):
             filelock.FileLock(".job.bctx.lock").acquire(timeout=0)
         raise bx.InputError("The disk is full.")
 
     monkeypatch.setattr("bctx_fast.report.findings.Report.write_page", refuse)
-    assert "disk is full" in bctx(f"{DAILY} --report page.html", 2).err
+    assert "disk is full" in bctx(f"{line} --report page.html", 2).err
     assert Path("job.bctx").read_bytes() == saved
 
 

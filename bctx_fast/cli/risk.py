@@ -98,7 +98,8 @@ def command(
     _check_files(file, is_saved, [book.positions, daily.append], out, report, tables, save)
     _check_reading(reading)
 
-    with locked(file) if daily.append else nullcontext():
+    saves_in_place = is_saved and save is not None and _resolved(save) == _resolved(file)
+    with locked(file) if daily.append or saves_in_place else nullcontext():
         with collect_warnings() as notes:
             if is_saved:
                 fit = _saved_fit(file)
@@ -127,6 +128,10 @@ def command(
     return give(record, out, None, None)
 
 
+def _resolved(path: str) -> Path:
+    return Path(path).expanduser().resolve()
+
+
 def _check_files(
     file: str,
     is_saved: bool,
@@ -143,7 +148,7 @@ def _check_files(
     out.check(file, *others)
     check_report_destinations(report, tables, file, *others)
     check_destination(save, *(others if is_saved else [file, *others]))
-    written = [Path(path).expanduser().resolve() for path in (out.output, out.plot, report, save) if path is not None]
+    written = [_resolved(path) for path in (out.output, out.plot, report, save) if path is not None]
     if len(set(written)) < len(written):
         raise InputError("Two of --output, --plot, --report and --save name the same file. Give each its own.")
 

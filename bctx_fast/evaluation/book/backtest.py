@@ -29,6 +29,8 @@ OWN = "this model"
 _MOST_TEST_DATES = 1000
 # The GARCH margins of DCC need 100 training values.
 _FEWEST_TEST_DATES = 101
+# DCC keeps a full matrix for each test date, which for 500 positions would take 2 GB.
+_MOST_DCC_POSITIONS = 200
 _BREACHES_SHOWN = 20
 # A past date's value at risk comes from fewer scenarios than today's, and has an error of about this share.
 _LIMIT_ERROR = 0.01
@@ -104,6 +106,8 @@ def book_backtest(fit: JointFit, risk: BookRisk, workers: Mapping[str, Any]) -> 
     notes = []
 
     def rival_dcc() -> Backtest:
+        if len(amounts) > _MOST_DCC_POSITIONS:
+            raise InputError(f"It takes up to {_MOST_DCC_POSITIONS} positions, and the book has {len(amounts):,}.")
         run = backtest(baselines.DCC(), prices[list(amounts)], len(prices) - test_dates, **options).portfolio(amounts)
         if run.actual.shape != own.actual.shape:
             raise InputError("The positions' prices end before those of the other series.")
@@ -125,7 +129,8 @@ def book_backtest(fit: JointFit, risk: BookRisk, workers: Mapping[str, Any]) -> 
             try:
                 tests[name] = RiskTests.of(job, rival(), 1, request.alpha)
             except InputError as cause:
-                notes.append(f"The baseline {name} failed, and is left out. {cause}")
-    if late := [name for name in amounts if prices[name].iloc[:-test_dates].isna().all()]:
+                notes.append(f"The baseline {name} is left out. {cause}")
+    first_means = dict(zip(joint.names, joint.mean[0], strict=True))
+    if late := [name for name in amounts if np.isnan(first_means[name])]:
         notes.insert(0, f"The backtest's book lacks {some_of(late)} until there are enough prices.")
     return BookBacktest(tests, notes)

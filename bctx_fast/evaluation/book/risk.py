@@ -94,7 +94,10 @@ def _spans(ahead: JointForecast, amounts: Mapping[Any, float], index: "pd.Index"
         last = steps - 1
         positions = pd.DataFrame({key: [own[key][last] for own in alone] for key in book}, index)
         positions["contribution"] = contributions[steps].to_numpy()
-        values = [float(book[key][last]) for key in book]
-        own_errors = [float(errors[key][last]) if last else FIRST_STEP_ERROR * abs(book[key][0]) for key in book]
-        spans.append(SpanRisk(steps, values[0], values[1], own_errors[0], own_errors[1], positions))
+        figures = {}
+        for key, by_step in book.items():
+            least_error = FIRST_STEP_ERROR * abs(by_step[0]) if steps == 1 else 0.0
+            figures[key] = float(by_step[last])
+            figures[f"{key}_error"] = float(max(errors[key][last], least_error))
+        spans.append(SpanRisk(steps=steps, positions=positions, **figures))
     return spans

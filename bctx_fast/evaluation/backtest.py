@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import asdict
 from datetime import date, timedelta
 from functools import partial
-from typing import Any, Protocol, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, Protocol, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,8 +17,6 @@ from bctx_fast.data.series import Shape, observe
 from bctx_fast.data.streams import join
 from bctx_fast.evaluation.external import is_external
 from bctx_fast.evaluation.forecasters import name_of, takes_exog
-from bctx_fast.evaluation.joint import joint_backtest
-from bctx_fast.evaluation.joint_run import JointBacktest
 from bctx_fast.evaluation.pages.backtest import BacktestPage
 from bctx_fast.evaluation.pages.panel import panel_report
 from bctx_fast.evaluation.plan import Plan
@@ -27,7 +25,6 @@ from bctx_fast.evaluation.rolling import Job, run_job
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.searches import as_model, search_arguments
 from bctx_fast.evaluation.start import Position
-from bctx_fast.joint.model import as_joint_model
 from bctx_fast.joint.protocol import JointModel
 from bctx_fast.models.base import Model
 from bctx_fast.panel.batch import Outcome, Results, is_many, run_each
@@ -39,6 +36,9 @@ from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
 from bctx_fast.utils.runtime import recorded_warnings
+
+if TYPE_CHECKING:
+    from bctx_fast.evaluation.joint_run import JointBacktest
 
 # A position, or a date in any form that pandas reads.
 TestStart = int | np.integer | str | date | np.datetime64 | None
@@ -170,7 +170,7 @@ def backtest(
     method: str = "average",
     refit_every: int = 1,
     **options: Unpack[_Options],
-) -> JointBacktest: ...
+) -> "JointBacktest": ...
 
 
 @overload
@@ -227,7 +227,7 @@ def backtest(
     seed: int = 0,
     n_jobs: int = -1,
     executor: Executor | None = None,
-) -> Backtest | Backtests | JointBacktest:
+) -> "Backtest | Backtests | JointBacktest":
     """Fit on the values before `test_start`, then forecast from each later origin in turn.
 
     Parameters
@@ -297,7 +297,12 @@ def backtest(
         seed=seed,
     )
     plan = plan.spaced(every, test_start).checked()
-    if (joint := as_joint_model(model)) is not None:
+    if isinstance(model, JointModel | DCC):
+        from bctx_fast.evaluation.joint import joint_backtest
+        from bctx_fast.joint.model import as_joint_model
+
+        joint = as_joint_model(model)
+        assert joint is not None
         return joint_backtest(model, joint, y, exog, context, plan, test_start, n_jobs, executor)
     check_model(model, plan, exog, context)
     if is_many(y) or isinstance(model, Pooled):
@@ -310,7 +315,7 @@ def backtest(
 
 def check_model(model: object, plan: Plan, exog: object, context: object) -> None:
     """Refuse what is no forecaster, and options that this one cannot honour."""
-    if as_joint_model(model) is not None:
+    if isinstance(model, JointModel | DCC):
         raise InputError(
             f"{name_of(model)} forecasts a whole panel jointly. Run backtest on it, and compare its portfolios' runs."
         )

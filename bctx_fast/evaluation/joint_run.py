@@ -9,13 +9,15 @@ import numpy as np
 from bctx_fast.evaluation.joint_books import book_backtests, read_amounts
 from bctx_fast.evaluation.joint_series import series_backtests
 from bctx_fast.evaluation.joint_walks import Walks
+from bctx_fast.evaluation.pages.wording import some_of
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.joint.protocol import places_of
 from bctx_fast.report.html import facts_html
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import pd
-from bctx_fast.utils.runtime import checkpoint
-from bctx_fast.utils.types import Floats
+from bctx_fast.utils.runtime import checkpoint, warn
+from bctx_fast.utils.times import show
+from bctx_fast.utils.types import Bools, Floats
 
 
 class JointBacktest(Mapping[Any, Backtest]):
@@ -133,7 +135,8 @@ class JointBacktest(Mapping[Any, Backtest]):
         """The backtest of a portfolio that is bought afresh at each origin, and held over the horizon.
 
         Its values are profits, as in `JointForecast.portfolio`. A position whose series has no value on a date makes
-        no profit then, and is left out of that date's one-step forecast.
+        no profit then, and is left out of that date's one-step forecast. One whose series has too few values to be
+        forecast is left out of both, with a warning.
 
         Parameters
         ----------
@@ -168,7 +171,30 @@ class JointBacktest(Mapping[Any, Backtest]):
         for book, run in runs.items():
             held = [name for name, series in self._columns.items() if amounts[book][:, series].any()]
             run._warnings = [note for name in held for note in self.warnings.get(name, [])]
+            if note := self._note_of_left_out(amounts[book]):
+                run._warnings.append(note)
+                warn(note)
         return runs
+
+    @cached_property
+    def _lacks_forecast(self) -> Bools:
+        """Where a series has a value and no forecast of it, shape (n, series)."""
+        is_lacking = ~np.isnan(self._walks.values[self._dates])
+        for row, (_, step) in zip(is_lacking, self._walks.origins(), strict=True):
+            row[step.series] = False
+        return is_lacking[:, self._series]
+
+    def _note_of_left_out(self, amounts: Floats) -> str | None:
+        """A warning if these amounts, by date and series, are held of a series before it can be forecast."""
+        is_left_out = self._lacks_forecast & (amounts[np.ix_(self._dates, self._series)] != 0)
+        if not is_left_out.any():
+            return None
+        names = [name for name, own in zip(self, is_left_out.T, strict=True) if own.any()]
+        last = self.index[is_left_out.any(axis=1)][-1]
+        return (
+            f"The portfolio's profits and forecasts leave out {some_of(names)} on dates up to {show(last)}, for too "
+            "few earlier values. To test the whole portfolio, start after that date."
+        )
 
     def scores(self) -> "pd.DataFrame":
         """The scores of every series alone.

@@ -7,7 +7,7 @@ from bctx_fast.evaluation.joint_walks import Followed, Leg, Walks, segment_pits,
 from bctx_fast.evaluation.plan import check_size
 from bctx_fast.evaluation.run import Backtest
 from bctx_fast.evaluation.samples import WIDTH
-from bctx_fast.joint.mixtures import steps_of
+from bctx_fast.joint.mixtures import grouped, steps_of
 from bctx_fast.utils.types import Floats
 
 
@@ -38,15 +38,21 @@ def _followed(walks: Walks, leg: Leg, wanted: list[int]) -> dict[int, Followed]:
         earlier_pits = leg.earlier.series_pits()
         own_pits = walks.record(leg, range(segment.begin, segment.end)).series_pits()
 
+    groups = grouped(mixture, series_of_rows, np.argsort(series_of_rows, kind="stable"))
+    forecasts = {series: (dates_of_rows[rows], own) for series, rows, own in groups}
+    no_rows = np.zeros(0, int)
+    no_forecasts = (no_rows, steps_of(mixture, no_rows))
+
     followed = {}
     for series in wanted:
+        dates, own_mixture = forecasts.get(series, no_forecasts)
         column = walks.values[:, series]
         last = np.flatnonzero(~np.isnan(column))[-1]
-        rows = np.flatnonzero((series_of_rows == series) & (dates_of_rows <= last))
-        origins = dates_of_rows[rows]
+        rows = np.flatnonzero(dates <= last)
+        origins = dates[rows]
         actual = column[origins[:, None] + np.arange(walks.plan.horizon)]
         pits = None if leg.earlier is None else segment_pits(earlier_pits[:, series], own_pits[:, series])
-        followed[series] = Followed(origins, steps_of(mixture, rows), actual, pits)
+        followed[series] = Followed(origins, steps_of(own_mixture, rows), actual, pits)
     return followed
 
 

@@ -3,7 +3,7 @@
 import os
 import threading
 from concurrent.futures import Executor
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bctx_fast.features.doubts import Doubt
 from bctx_fast.features.transform import NAMES
 from bctx_fast.joint.copula import CopulaPaths
 from bctx_fast.joint.forecast import JointForecast, Outlook
-from bctx_fast.joint.protocol import JointWalk, WalkOptions
+from bctx_fast.joint.protocol import JointModel, JointWalk, WalkOptions
 from bctx_fast.joint.record import Record
 from bctx_fast.joint.tracker import JointTracker
 from bctx_fast.panel.batch import Outcome, warn_of_failures
@@ -67,8 +67,8 @@ class JointFit:
         self._tracker = tracker
         # The names as the user ordered them.
         self._order = order
-        # The latest one-step forecasts, once a calibrated forecast has asked for them. They are too large to save.
-        self._record: Record | None = None
+        # The latest one-step forecasts by `use_map`, once a calibrated forecast has asked. They are too large to save.
+        self._records: dict[bool, Record] = {}
         # How the command line read the series and the positions, so that it can read more in the same way.
         self._source: State | None = None
         self._lock = threading.RLock()
@@ -102,9 +102,9 @@ class JointFit:
         return f"JointFit({self.model!r}, {len(self.names)} series, {len(self.errors)} errors)"
 
     @property
-    def model(self) -> Any:
-        """The description that was fitted."""
-        return self._model
+    def model(self) -> JointModel:
+        """The `Joint` that was fitted."""
+        return cast(JointModel, self._model)
 
     @property
     def _history(self) -> PanelHistory:
@@ -231,17 +231,17 @@ class JointFit:
             n_paths=request.paths,
             seed=seed,
             labels=origin.labels,
-            record=self._latest_record() if checks.flag("calibrate", calibrate) else None,
+            record=self._latest_record(request.use_map) if checks.flag("calibrate", calibrate) else None,
         )
         forecast = JointForecast(outlook)
         forecast.errors = {name: reason for name, reason in self.errors.items() if name not in forecast}
         forecast.warnings = {name: [note] for name, note in staleness(margins).items()}
         return forecast
 
-    def _latest_record(self) -> Record:
-        if self._record is None:
-            self._record = Record.latest(self.model, self._history, WalkOptions())
-        return self._record
+    def _latest_record(self, use_map: bool) -> Record:
+        if use_map not in self._records:
+            self._records[use_map] = Record.latest(self.model, self._history, WalkOptions(use_map=use_map))
+        return self._records[use_map]
 
     @locked
     def to_frame(self) -> "pd.DataFrame":

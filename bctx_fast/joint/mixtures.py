@@ -21,16 +21,22 @@ def steps_of(mixture: Mixture, steps: Ints) -> Mixture:
     return Mixture(mixture.family, len(steps), new_steps, mixture.log_weights[components], parameters)
 
 
-def by_date(blocks: Sequence[Forecasts]) -> Iterator[tuple[int, Ints, Mixture]]:
-    """Each date that was forecast, with its series in order and their distributions."""
-    series = np.concatenate([block.series for block in blocks])
-    dates = np.concatenate([block.dates for block in blocks])
-    order = np.lexsort((series, dates))
-    mixture = steps_of(Mixture.chain([block.mixture for block in blocks]), order)
-    numbers, firsts, counts = np.unique(dates[order], return_index=True, return_counts=True)
-    for date, first, count in zip(numbers.tolist(), firsts.tolist(), counts.tolist(), strict=True):
+def grouped(mixture: Mixture, keys: Ints, order: Ints) -> Iterator[tuple[int, Ints, Mixture]]:
+    """Each distinct key, with the numbers of the steps that have it, and those steps. `order` must sort the keys."""
+    mixture = steps_of(mixture, order)
+    distinct, firsts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    for key, first, count in zip(distinct.tolist(), firsts.tolist(), counts.tolist(), strict=True):
         own = slice(*np.searchsorted(mixture.steps, np.array([first, first + count], np.int32)))
         parameters = {name: column[own] for name, column in mixture.parameters.items()}
         steps = mixture.steps[own] - np.int32(first)
         own_mixture = Mixture(mixture.family, count, steps, mixture.log_weights[own], parameters)
-        yield date, series[order[first : first + count]], own_mixture
+        yield key, order[first : first + count], own_mixture
+
+
+def by_date(blocks: Sequence[Forecasts]) -> Iterator[tuple[int, Ints, Mixture]]:
+    """Each date that was forecast, with its series in order and their distributions."""
+    series = np.concatenate([block.series for block in blocks])
+    dates = np.concatenate([block.dates for block in blocks])
+    mixture = Mixture.chain([block.mixture for block in blocks])
+    for date, rows, own_mixture in grouped(mixture, dates, np.lexsort((series, dates))):
+        yield date, series[rows], own_mixture

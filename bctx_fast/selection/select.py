@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, Protocol, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, Protocol, TypedDict, Unpack, overload
 
 from numpy.typing import ArrayLike
 
 from bctx_fast.data.series import warn_if_few
 from bctx_fast.data.streams import join
+from bctx_fast.joint.protocol import JointModel
 from bctx_fast.panel.batch import Results, is_many, run_each
 from bctx_fast.pooled.model import Pooled
 from bctx_fast.selection.grid import Grid
@@ -15,9 +16,12 @@ from bctx_fast.selection.pooled import PooledSearch, PooledSelection, select_poo
 from bctx_fast.selection.search import Search, SearchArguments
 from bctx_fast.selection.selection import ModelT, Selection
 from bctx_fast.selection.space import Wholes
-from bctx_fast.selection.var import VARSelection, select_var
+from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.runtime import warn
-from bctx_fast.var.model import BCTVAR
+
+if TYPE_CHECKING:
+    from bctx_fast.selection.var import VARSelection
+    from bctx_fast.var.model import BCTVAR
 
 Betas = float | Iterable[float | None] | None
 
@@ -43,7 +47,7 @@ class _Keywords(TypedDict, total=False):
 
 @overload
 def select(
-    model: BCTVAR,
+    model: "BCTVAR",
     y: Any,
     orders: Wholes | None = ...,
     grid: Grid = ...,
@@ -51,7 +55,7 @@ def select(
     n_jobs: int = ...,
     executor: Any = ...,
     **keywords: Unpack[_Keywords],
-) -> VARSelection: ...
+) -> "VARSelection": ...
 
 
 @overload
@@ -94,7 +98,7 @@ def select(
 
 
 def select(
-    model: ModelT | Pooled | BCTVAR,
+    model: "ModelT | Pooled | BCTVAR",
     y: Any,
     orders: Wholes | None = None,
     grid: Grid = None,
@@ -109,7 +113,7 @@ def select(
     context: Any = None,
     hold_back: int | None = None,
     transform: Any = None,
-) -> Selection[ModelT] | Results[Selection[ModelT]] | PooledSelection | VARSelection:
+) -> "Selection[ModelT] | Results[Selection[ModelT]] | PooledSelection | VARSelection":
     """Score every combination of thresholds and order by its evidence, on the same values.
 
     Parameters
@@ -165,7 +169,12 @@ def select(
     }
     # An iterator could be read only once, and each series, and any backtest, reads these again.
     axes = {name: list(given) if isinstance(given, Iterator) else given for name, given in axes.items()}
-    if isinstance(model, BCTVAR):
+    if isinstance(model, JointModel):
+        from bctx_fast.selection.var import select_var
+        from bctx_fast.var.model import BCTVAR
+
+        if not isinstance(model, BCTVAR):
+            raise InputError(f"{type(model).__name__} has no thresholds or orders to select. Fit it as it is.")
         return select_var(model, y, axes, exog, context, hold_back, transform, n_jobs, executor)
     arguments = SearchArguments(axes, hold_back, transform, exog is not None, context is not None)
     if isinstance(model, Pooled):

@@ -218,3 +218,20 @@ def test_arrays_of_origins_by_steps():
     for arguments in (["mse"], ["mean", 0.5], ["quantile"]):
         with pytest.raises(bx.InputError):
             run.by_step(*arguments)
+
+
+def test_an_infinite_loss_of_the_users_own_is_named():
+    def relative(run):
+        return np.where(np.arange(len(run.actual)) == 3, np.inf, run.losses("absolute"))
+
+    table = bx.race({"tree": bx.BCTAR(), "naive": Naive()}, prices(), START)
+    with pytest.warns(UserWarning, match="relative loss is infinite at 1 of 30 origins"):
+        table.diebold_mariano(relative)
+
+
+def test_the_test_of_a_value_at_risk_on_a_grid_warns_of_its_ties():
+    changes = np.random.default_rng(0).choice([-1.0, 0.0, 1.0], 600, p=[0.2, 0.6, 0.2])
+    run = bx.backtest(bx.BCTForest("ticks"), changes, START)
+    ties = np.count_nonzero(changes[START:] == -1)
+    with pytest.warns(UserWarning, match=f"met exactly {ties} times"):
+        assert run.var_test(0.01).breaches == 0

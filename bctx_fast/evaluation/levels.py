@@ -4,7 +4,6 @@ They are those of `Forecast.levels`. The exponential of a Student t has no mean,
 moments leave out 0.1% of each tail.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -31,6 +30,7 @@ from bctx_fast.evaluation.samples import (
 from bctx_fast.features.imputation import WINDOW, carried_forward
 from bctx_fast.features.transform import Transform
 from bctx_fast.results.path_statistics import fenced_moments, floored, log_mean_density
+from bctx_fast.results.smoothing import smoothed_log_density
 from bctx_fast.utils.types import Floats, Ints
 
 # An exact first step is solved for this many quantiles, and a spline through them gives the middles of the slices.
@@ -40,10 +40,6 @@ _SLICES = 400
 _FORECASTS_PER_BLOCK = 2048
 # A level on a grid of ticks is a sum of changes, and may differ from the price by this share of it through rounding.
 _ROUNDING = 1e-11
-# The density of a sum of exponentials is smoothed by a t kernel, whose tails keep it above 0 far from the paths.
-_KERNEL_DF = 4
-# Silverman's bandwidth is this times the interquartile range, over the fifth root of the number of draws.
-_BANDWIDTH_PER_RANGE = 0.9 / 1.349
 
 
 class Starts(NamedTuple):
@@ -251,7 +247,7 @@ def _summarise_levels(
         if ahead.parameters:
             summary[:, LOG_DENSITY] = _log_densities(ahead, start, levels, targets)
         if ahead.parameters and steps > 1 and not is_linear:
-            summary[steps, LOG_DENSITY] = _smoothed_log_density(ordered[steps], targets[steps])
+            summary[steps, LOG_DENSITY] = smoothed_log_density(ordered[steps], targets[steps])
     # The exponential of a mean is no mean, but it is all that a point forecast has.
     if ahead.mean is not None and (is_linear or ahead.samples is None):
         summary[:, MEAN] = with_sum(_finite_levels(start, ahead.mean))
@@ -278,23 +274,6 @@ def _log_densities(ahead: Ahead, start: Transform, levels: Floats, targets: Floa
     with np.errstate(all="ignore"):
         by_path = ahead.family.log_density(np.nan_to_num(changes).ravel(), parameters).reshape(changes.shape)
         return log_mean_density(by_path if ahead.family.discrete else by_path + log_slopes)
-
-
-def _smoothed_log_density(ordered: Floats, actual: float) -> float:
-    """A kernel estimate of the log density of sorted positive draws, made on their logs.
-
-    The conditional density of a sum is no use for positive levels: it is 0 on each path whose earlier levels have
-    passed the target, and that may be all of them.
-    """
-    tiny = np.finfo(float).tiny
-    logs = np.log(np.maximum(ordered, tiny))
-    log_actual = math.log(max(actual, tiny))
-    n = len(logs)
-    bandwidth = max(_BANDWIDTH_PER_RANGE * (logs[3 * n // 4] - logs[n // 4]) / n**0.2, np.finfo(float).eps)
-    df = _KERNEL_DF
-    log_constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
-    log_kernels = log_constant - (df + 1) / 2 * np.log1p(((logs - log_actual) / bandwidth) ** 2 / df)
-    return log_mean_density(log_kernels[None]).item() - math.log(bandwidth) - log_actual
 
 
 def summarise_quantile_levels(forecast: Quantiles, actual: Floats, start: Transform, ranked: Floats | None) -> Floats:

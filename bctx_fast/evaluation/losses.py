@@ -81,6 +81,11 @@ def own_losses(function: Callable[[Any], ArrayLike], run: Any) -> Floats:
         )
     if np.isnan(losses).all():
         raise InputError(f"The {name} loss returned NaN for every origin, so there is nothing to compare.")
+    if infinite := np.count_nonzero(np.isinf(losses)):
+        warn(
+            f"The {name} loss is infinite at {infinite:,} of {n:,} origins, so it has no finite mean to test. "
+            "Return NaN to leave an origin out."
+        )
     return losses
 
 

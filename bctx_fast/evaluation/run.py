@@ -35,7 +35,7 @@ from bctx_fast.results.predictions import Predictions, checked_alpha
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
 from bctx_fast.utils.lazy import Axes, pd
-from bctx_fast.utils.runtime import collect_warnings
+from bctx_fast.utils.runtime import collect_warnings, warn
 from bctx_fast.utils.times import is_dated
 from bctx_fast.utils.types import Bools, Floats
 
@@ -438,7 +438,19 @@ class Backtest(Predictions):
         VarTest
             The count of breaches, and each test's statistic and p-value.
         """
-        return var_test(self._breaches(alpha), alpha)
+        test = var_test(self._breaches(alpha), alpha)
+        if self._randomises_pits and test.breaches < test.expected:
+            self._warn_of_ties(alpha)
+        return test
+
+    def _warn_of_ties(self, alpha: float) -> None:
+        """Where the value at risk is itself a likely value, a true model has fewer breaches than the share alpha."""
+        ties = np.count_nonzero(self._non_overlapping(self.actual == -self.value_at_risk(alpha)))
+        if ties:
+            warn(
+                f"The value at risk was met exactly {ties:,} times, and those are no breaches. So Kupiec's test may "
+                "reject a true model of such values for too few. Judge it by the share of pit below alpha."
+            )
 
     def traffic_light(self, alpha: float = 0.01, window: int | None = 250) -> TrafficLight:
         """The Basel zone of the value at risk, on forecasts that do not overlap.

@@ -32,6 +32,8 @@ class Transform(NamedTuple):
     stale: bool = False
     # The factor by which `levels` stretches its first change. Only `resumed` sets it, and it is not saved.
     stretch: float = 1.0
+    # Whether `levels` gives the running sums of the raw values. Only a forecast sets it, and it is not saved.
+    summed: bool = False
 
     @property
     def gives_returns(self) -> bool:
@@ -100,7 +102,14 @@ class Transform(NamedTuple):
         return Transform(self.name, start, stretch=stretch)
 
     def levels(self, values: Floats) -> Floats:
-        """The raw values that would give these, with time along the first axis."""
+        """The raw values that would give these, or if `summed` their running sums, with time along the first axis."""
+        raw = self._undone(values)
+        if not self.summed:
+            return raw
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.cumsum(raw, axis=0)
+
+    def _undone(self, values: Floats) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
             if self.name == "log":
                 return np.exp(values)

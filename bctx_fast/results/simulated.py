@@ -19,6 +19,7 @@ from bctx_fast.results.path_statistics import (
     tail_means,
     trimmed_moments,
 )
+from bctx_fast.results.smoothing import smoothed_log_density
 from bctx_fast.utils.types import Floats, Parameters
 
 # The number of values in a block of steps, and the most whose sorted copy is kept between calls.
@@ -90,8 +91,13 @@ class Simulated:
         }
 
     def _previous_levels(self, steps: slice) -> Floats:
-        """The level of each path one step before each of these steps."""
+        """The level of each path one step before each of these steps.
+
+        For sums of levels after "diff", it is the sum that a change of 0 would give at each of these steps.
+        """
         assert self._transform is not None
+        if self._transform.summed:
+            return self._unfloored[steps, : self._kept] - self.paths.samples[steps, : self._kept]
         stop = min(steps.stop, len(self.values)) - 1
         if steps.start:
             return self._unfloored[steps.start - 1 : stop, : self._kept]
@@ -145,6 +151,8 @@ class Simulated:
 
     def log_density(self, points: Floats) -> Floats:
         """The log of the paths' mean conditional density, at one point for each step."""
+        if self._transform is not None and self._transform.summed and not self.is_linear:
+            return self._smoothed_log_density(points)
         blocks = []
         for steps in self._blocks():
             x = points[steps, None].repeat(self._kept, axis=1)
@@ -155,3 +163,10 @@ class Simulated:
                 by_path = self._family.log_density(x.ravel(), self._conditionals(steps)).reshape(x.shape)
                 blocks.append(log_mean_density(by_path + log_jacobian))
         return np.concatenate(blocks)
+
+    def _smoothed_log_density(self, points: Floats) -> Floats:
+        """A kernel estimate for sums of positive levels, at one point for each step."""
+        log_densities = np.full(len(points), -np.inf)
+        for step in np.flatnonzero(points > 0).tolist():
+            log_densities[step] = smoothed_log_density(np.sort(self.values[step]), points[step])
+        return log_densities

@@ -30,8 +30,8 @@ from bctx_fast.utils.lazy import Axes, pd
 from bctx_fast.utils.runtime import collect_warnings
 from bctx_fast.utils.types import Floats, Seed
 
-# Running sums are the levels of differences from 0.
-_SUMS = Transform("diff", 0.0)
+# Running sums are the levels of differences from 0. No resumed transform is stale, so none equals this one.
+_SUMS = Transform("diff", 0.0, stale=True)
 # The figures that have a standard error.
 _MOMENTS = ("mean", "variance", "volatility")
 _FIGURES_OF_A_LEVEL = ("quantile", "value_at_risk", "expected_shortfall")
@@ -149,7 +149,7 @@ class Forecast(Predictions):
         return self._at_least_floor(mean)
 
     def _at_least_floor(self, figures: Floats) -> Floats:
-        return np.maximum(figures, self._viewed(np.zeros(1))) if self._is_floored else figures
+        return np.maximum(figures, self._viewed(np.zeros(len(figures)))) if self._is_floored else figures
 
     @property
     def variance(self) -> Floats:
@@ -297,11 +297,16 @@ class Forecast(Predictions):
         Returns
         -------
         Forecast
-            Its step h is the sum of the next h values.
+            Its step h is the sum of the next h values, or after `levels` that of the next h levels.
         """
-        if self._view is not None:
-            raise InputError("This forecast is already of running sums or levels. Use it as it is.")
-        return Forecast(self._first, self._paths, self._origin, _SUMS)
+        if self._is_of_sums:
+            raise InputError("This forecast is already of running sums. Use it as it is.")
+        view = _SUMS if self._view is None else self._view._replace(summed=True)
+        return Forecast(self._first, self._paths, self._origin, view)
+
+    @property
+    def _is_of_sums(self) -> bool:
+        return self._view == _SUMS or (self._view is not None and self._view.summed)
 
     def levels(self) -> "Forecast":
         """The forecast of the series before its transform, such as prices, from the same paths.
@@ -311,14 +316,23 @@ class Forecast(Predictions):
         Returns
         -------
         Forecast
-            This forecast, if the fit has no transform.
+            This forecast, if the fit has no transform or it is of levels already.
         """
         transform = self._origin.past.transform
-        if transform is None:
+        if transform is None or self._is_of_levels:
             return self
+        # Summed changes lead to a level, but summed logs do not.
+        if self._is_of_sums and not transform.takes_differences:
+            raise InputError(
+                "These sums of logs have no levels. For the sums of the levels, use levels().cumulative()."
+            )
         if transform.takes_differences and math.isnan(transform.last):
             raise InputError("This fit does not know its last raw value. Fit the raw series again, with transform=.")
         return Forecast(self._first, self._paths, self._origin, transform.resumed(self._origin.past.recent))
+
+    @property
+    def _is_of_levels(self) -> bool:
+        return self._view is not None and self._view != _SUMS
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """The forecast as a table.
@@ -338,8 +352,7 @@ class Forecast(Predictions):
 
     def _columns(self, level: float) -> dict[str, Floats]:
         lower, upper = self.interval(level)
-        is_of_levels = self._view is not None and self._view != _SUMS
-        columns = {"median": self.median} if is_of_levels else {}
+        columns = {"median": self.median} if self._is_of_levels else {}
         columns |= {"mean": self.mean, "variance": self.variance, "volatility": self.volatility}
         return columns | {"lower": lower, "upper": upper}
 
@@ -393,7 +406,7 @@ class Forecast(Predictions):
         if history is not None and not isinstance(history, bool):
             data = observe(history, None, None, Shape(past.alphabet))
             return Line(data.name, data.values, data.labels)
-        if history is False or self._view == _SUMS:
+        if history is False or self._is_of_sums:
             return Line(past.name, past.recent[:0], None)
         values = past.recent
         if self._view is not None and past.transform is not None:
@@ -407,7 +420,7 @@ class Forecast(Predictions):
             return f"forecast{scale}"
         if self._view == _SUMS:
             return f"forecast of running sums{scale}"
-        return "forecast (level)"
+        return "forecast of running sums (level)" if self._is_of_sums else "forecast (level)"
 
     def _repr_html_(self) -> str:
         return table_html(within_errors(self.to_frame(), self._frame_errors(_SHOWN_LEVEL)))

@@ -59,7 +59,7 @@ def members(holder):
         name
         for name in dir(holder)
         if (name[0] != "_" and name not in dir(tuple) + dir(Mapping))
-        or (name == "index" and not isinstance(holder, tuple) and hasattr(holder, name))
+        or (name in ("count", "index") and not isinstance(holder, tuple | str) and hasattr(holder, name))
     ]
 
 

@@ -24,7 +24,7 @@ class RollingOptions:
     horizon: Annotated[int, _option(help="Steps from each origin.")] = 1
     every: Annotated[
         str, _option(help="Between origins: a number of rows, or a time such as 1h, 1D or 1W from --test-start on.")
-    ] = "1"
+    ] = 1  # type: ignore[assignment]
     refit_every: Annotated[int, _option(help="How often the nodes take in new values.")] = 1
     retrain_every: Annotated[int | None, _option(help="How often all defaults are fixed afresh.")] = None
     window: Annotated[int | None, _option(help="Train on only this many of the latest values.")] = None
@@ -41,7 +41,7 @@ class RollingOptions:
 
         arguments = asdict(self)
         del arguments["report"], arguments["tables"]
-        if self.every.removeprefix("-").isdecimal():
+        if str(self.every).removeprefix("-").isdecimal():
             arguments["every"] = int(self.every)
         if self.test_start and self.test_start.removeprefix("-").isdecimal():
             arguments["test_start"] = int(self.test_start)

@@ -1,7 +1,6 @@
 """The series' own models, under a copula: what `Joint` asks of them, and those of a pooled model."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any, Self
 
 from bctx_fast.distributions.mixture import Mixture
@@ -16,10 +15,6 @@ from bctx_fast.pooled.tracker import Forecasts, PanelTracker, train
 from bctx_fast.posterior.protocol import Request
 from bctx_fast.utils.parts import Part
 from bctx_fast.utils.types import Bools, Ints, State
-
-# Market features have one value a date, however many series share it. Fitted to 60 dates of 120 simulated series, they
-# put a book's volatility at 0.4 to 6 times the true one. On 250 dates that was 0.7 to 1.3.
-_FEWEST_MARKET_DATES = 250
 
 
 class Margins(Part):
@@ -66,9 +61,6 @@ class PooledMargins(Margins):
     @classmethod
     def trained(cls, model: Pooled, history: PanelHistory, hold_back: int | None) -> tuple[Self, list[Forecasts]]:
         """Also returns the forecasts of the training dates, which are in sample."""
-        is_short = history.n_dates - history.first_row < _FEWEST_MARKET_DATES
-        if is_short and model._models_returns:
-            model = replace(model, market=False)
         forecasts: list[Forecasts] = []
         return cls(model, train(model._pooling(), history, model._hold_back(hold_back), forecasts)), forecasts
 
@@ -102,7 +94,4 @@ class PooledMargins(Margins):
         return SeriesAhead(self._tracker, series).paths(request, noise)
 
     def findings(self) -> dict[str, Any]:
-        findings = {"values learnt from": f"{self._tracker.learner.posterior.nobs:,}"}
-        if not self._model.market:
-            findings["market features"] = "none"
-        return findings
+        return {"values learnt from": f"{self._tracker.learner.posterior.nobs:,}"}

@@ -28,6 +28,9 @@ SAMPLE_ROWS = 100_000
 FEWEST_SERIES = 20
 # With fewer values than this in all, a forest is refused, as that of one series is.
 _FEWEST_VALUES = 32
+# Market features have one value a date, however many series share it. Fitted to 60 dates of 120 simulated series, they
+# put a book's volatility at 0.4 to 6 times the true one. On 250 dates that was 0.7 to 1.3.
+_FEWEST_MARKET_DATES = 250
 # The root gives half its weight to later rows after about this many dates, or after this many rows if that is more.
 _ROOT_MEMORY_DATES = 2000
 _LEAST_ROOT_MEMORY = 20_000
@@ -72,7 +75,8 @@ class ForestPooling(Pooling):
                 f"Too few values: the series have {training.counts.sum()} to learn from, and a forest needs "
                 f"{_FEWEST_VALUES}. Give longer series, or more."
             )
-        market = _recorded_market(training) if self._has_market else None
+        is_too_short = self.models_returns and training.n_dates - training.first_date < _FEWEST_MARKET_DATES
+        market = _recorded_market(training) if self._has_market and not is_too_short else None
         sample = training.rows(spread_sample(training.counts, SAMPLE_ROWS, FEWEST_SERIES, self._given.seed))
         sample = with_panel_columns(sample, market)
         forest = self._base.untrained(sample.only(sample.learns).data, training.alphabet)

@@ -91,10 +91,19 @@ def test_the_wheel_runs_the_demo_where_no_cache_can_be_written(tmp_path):
 
 def test_after_bctx_compile_a_new_process_compiles_nothing(capsys):
     assert run(["compile"]) == 0 and "in the cache" in capsys.readouterr().out
-    code = (
-        "import bctx_fast as bx; y = bx.simulate('sim1', 70_000, 1);"
-        "[m.fit(y).update(0.1).forecast(5).interval() for m in (bx.BCTAR(), bx.BCTVolatility(), bx.BCTForest())]"
-    )
+    code = """
+import numpy as np
+import bctx_fast as bx
+
+y = bx.simulate("sim1", 110_000, 1)
+for model in (bx.BCTAR(), bx.BCTAR(0), bx.BCTVolatility(), bx.BCTForest()):
+    model.fit(y[:70_000]).update(0.1).forecast(5).interval()
+with_gaps = np.where(y > 1, np.nan, y)
+bx.BCTAR().fit(with_gaps)
+bx.BCTForest().fit(with_gaps[:2000]).forecast(5).interval()
+bx.BCTForest(base=bx.BCTAR(1)).fit(y[:2000]).forecast(5).interval()
+bx.BCTForest(base=bx.BCT()).fit(np.digitize(y[:2000], [0])).forecast(5).to_frame()
+"""
     assert "data saved" not in python(code, env=os.environ | {"NUMBA_DEBUG_CACHE": "1"})
 
 

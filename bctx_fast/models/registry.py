@@ -149,8 +149,9 @@ def _ar_warm_ups() -> Iterator[WarmUp]:
     """Long series have kernels of their own, some of them compiled for each order."""
     yield WarmUp()
     yield WarmUp("gaps", length=400)
+    yield WarmUp("gaps", length=120_000, task="fit")
     yield WarmUp(settings={"ma": 1})
-    for order in range(1, 7):
+    for order in range(7):
         for thresholds in (0.0, (-0.5, 0.5)):
             yield WarmUp(settings={"order": order, "depth": 6, "thresholds": thresholds}, length=120_000, task="fit")
     deep_tree = {"thresholds": (-0.5, 0.0, 0.5)}
@@ -166,11 +167,16 @@ def _ar_warm_ups() -> Iterator[WarmUp]:
 
 def _forest_warm_ups() -> Iterator[WarmUp]:
     from bctx_fast.forest.likelihoods import BASES
+    from bctx_fast.models.ar import BCTAR
+    from bctx_fast.models.discrete import BCT
 
     for name, base in BASES.items():
         for sample in base.warm_up_samples:
             yield WarmUp(cast(Sample, sample), {"base": name})
             yield WarmUp(cast(Sample, sample), {"base": name}, task="pooled")
+    yield WarmUp("gaps", length=400)
+    yield WarmUp("regimes", {"base": BCTAR()})
+    yield WarmUp("two symbols", {"base": BCT()})
     yield WarmUp("regimes", length=10_000, task="fit")  # Long enough to be trained in single precision.
 
 

@@ -58,3 +58,27 @@ def test_calibration_leaves_a_sound_forecast_of_zeros_nearly_as_it_was(rng):
     assert np.mean(calibrated.quantile(0.05) == 0) > 0.95
     assert calibrated.median.mean() == pytest.approx(plain.median.mean(), rel=0.1)
     assert stats.kstest(calibrated.pit, "uniform").statistic < 0.1
+
+
+def test_a_change_off_the_grid_has_the_pit_of_the_nearest_tick(rng):
+    on_grid = rng.choice([-1.0, 0.0, 1.0], 700, p=[0.1, 0.8, 0.1])
+    off_grid = on_grid.copy()
+    off_grid[600::3] -= 0.3
+    model = bx.BCTForest("ticks", depth=0)
+    found = bx.backtest(model, off_grid, 600, horizon=2, paths=128)
+    expected = bx.backtest(model, on_grid, 600, horizon=2, paths=128)
+    assert_array_equal(found.by_step("pit"), expected.by_step("pit"))
+
+
+def test_levels_of_amounts_have_atoms_where_they_stand_still(rng):
+    meter = 100 + np.cumsum((rng.random(800) < 0.5) * rng.gamma(4, 1, 800))
+    run = bx.backtest(bx.BCTForest("positive", depth=0), meter, 700, transform="diff", horizon=2, paths=128)
+    assert run.levels().pit == pytest.approx(run.pit)
+    assert run.levels().step(2).to_frame().attrs["atoms"] == np.sum(run.cumulative().actual == 0) > 0
+
+
+def test_a_sum_of_amounts_has_its_density_when_its_last_step_is_0(rng):
+    """Two gammas of shape 4 and two zeros add up to a gamma of shape 8."""
+    y = rng.gamma(4, 1, 1200) * (np.arange(1200) % 4 < 2)
+    sums = bx.backtest(bx.BCTForest("positive"), y, 1000, horizon=4, every=4, paths=400).cumulative()
+    assert sums.log_density.mean() == pytest.approx(stats.gamma(8).logpdf(sums.actual).mean(), abs=0.15)

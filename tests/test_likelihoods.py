@@ -249,3 +249,27 @@ def test_the_command_takes_each_base(base, rng, tmp_path, capsys):
     assert run(["backtest", str(tmp_path / "y.csv"), "--model", "forest", "--base", base, "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["log_score"] == pytest.approx(bx.backtest(bx.BCTForest(base), y, -printed["n"]).log_score)
+
+
+@pytest.mark.parametrize("base", ["counts", "discrete", "ar"])
+@pytest.mark.parametrize("start", [600, 701], ids=["in an update", "in training"])
+@pytest.mark.filterwarnings("ignore:.*small counts")
+def test_the_effect_of_an_event_does_not_overshoot_its_first_row(base, start, rng):
+    y = (rng.random(900) < 0.5).astype(float)
+    y[::150] = 2
+    y[700] = 2 if base == "discrete" else 6
+    event = np.zeros(900)
+    event[700::5] = 1
+    run = bx.backtest(bx.BCTForest(base, depth=0), y, start, exog=event)
+    assert run.mean.max() < 8
+    assert run.variance.max() < 1000
+    if base == "discrete":
+        assert run.log_density.min() > -10
+
+
+def test_the_chance_of_a_count_follows_an_event_that_training_never_saw(rng):
+    event = np.zeros(1000)
+    event[600:] = rng.random(400) < 0.2
+    y = rng.poisson(np.where(event, 4.0, 0.1))
+    run = bx.backtest(bx.BCTForest("counts", depth=0), y, 590, exog=event)
+    assert run.mean[-100:][event[-100:] == 1].mean() == pytest.approx(4, rel=0.25)

@@ -45,6 +45,8 @@ class Family(ABC):
     has_cheap_moments = False
     # Whether its moments, and those of its paths, leave out the far tails, as those of exponentiated values do.
     has_trimmed_moments = False
+    # Whether its values are never negative and have a density above 0, so that the density of a sum is smoothed.
+    has_smoothed_sums = False
 
     @abstractmethod
     def mean(self, p: Parameters) -> Floats: ...
@@ -78,6 +80,10 @@ class Family(ABC):
     def at_atoms(self, x: Floats) -> Bools:
         """Which of these values `log_density` scores by a probability. The others have a density."""
         return np.full(len(x), self.discrete)
+
+    def as_scored(self, x: Floats, p: Parameters) -> Floats:
+        """The values that `log_density` scores in place of these."""
+        return x
 
     def tick(self, p: Parameters) -> float | None:
         """For members on one grid whose points may have rounding errors, the step of that grid."""

@@ -109,6 +109,8 @@ class Amounts(Hurdle):
     parameters must keep above 2. A 0 is scored by its probability, and any other value by its density.
     """
 
+    has_smoothed_sums = True
+
     def at_atoms(self, x: Floats) -> Bools:
         return x == 0
 

@@ -127,6 +127,10 @@ class Mixture(NamedTuple):
         """Each step's log density, from that of each component."""
         return _log_average(self.steps, self.log_weights, log_densities, self.n)
 
+    def pit(self, x: Floats) -> Floats:
+        """The CDF at the value that `log_density` scores, so that the two can give a randomised PIT value."""
+        return self.cdf(self.family.as_scored(x, self.parameters))
+
     def cdf(self, x: Floats) -> Floats:
         return self._average(self.family.cdf(x[self.steps], self.parameters))
 

@@ -36,12 +36,6 @@ def values_of(ticks: Floats, tick: float | Floats) -> Floats:
     return np.where(is_whole, ticks / np.maximum(whole, 1.0), ticks * tick) + 0.0
 
 
-def without_rounding_errors(values: Floats, tick: float | Floats) -> Floats:
-    """Values that are on the grid, as `values_of` gives them. The others stay as they are."""
-    ticks = nearest_ticks(values, tick)
-    return np.where(np.abs(values / tick - ticks) <= ON_GRID, values_of(ticks, tick), values)
-
-
 def _log_survival(k: float | Floats, width: Floats, tail: Floats) -> Floats:
     return -tail * np.log1p(k / width)
 
@@ -97,6 +91,10 @@ class Ticks(Family):
     @staticmethod
     def _ticks_at_most(x: Floats, p: Parameters) -> Floats:
         return np.floor(x / p["scale"] + ON_GRID)
+
+    def as_scored(self, x: Floats, p: Parameters) -> Floats:
+        tick = self.tick(p)
+        return values_of(nearest_ticks(x, tick), tick)
 
     def tick(self, p: Parameters) -> float:
         return float(p["scale"].flat[0])

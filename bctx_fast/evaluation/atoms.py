@@ -18,7 +18,10 @@ NOT_COMPARABLE = "A probability cannot be ranked against a density. Compare them
 
 
 def with_atoms(forecasts: Forecasts, actual: Floats, first: Stretch) -> Forecasts:
-    """One step's forecasts, with their `atoms` and `tick`. `first` has some one-step forecasts of the same model."""
+    """One step's forecasts, with their `atoms` and `tick`. `first` has some one-step forecasts of the same model.
+
+    For levels, `actual` is measured from the level that modelled values of 0 give.
+    """
     if forecasts.distributions is None:
         return forecasts
     is_known = ~np.isnan(actual)

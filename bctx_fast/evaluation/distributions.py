@@ -128,7 +128,7 @@ class Mixtures(Distributions):
         return np.concatenate(figures, axis=-1)
 
     def pit(self, actual: Floats) -> Floats:
-        return self.evaluate(Mixture.cdf, actual)
+        return self.evaluate(Mixture.pit, actual)
 
     def quantiles(self, levels: Floats) -> Floats:
         def of_mixture(mixture: Mixture, rows: Floats) -> Floats:

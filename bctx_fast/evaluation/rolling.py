@@ -22,7 +22,7 @@ from bctx_fast.evaluation.levels import FirstSteps, Starts, exact_levels
 from bctx_fast.evaluation.plan import Plan, Prepared, Segment, naive_error, prepare, scored_values
 from bctx_fast.evaluation.records import Forecasts, Targets
 from bctx_fast.evaluation.run import Backtest
-from bctx_fast.evaluation.samples import VARIANCE, forecasts_of
+from bctx_fast.evaluation.samples import VARIANCE, forecasts_of, with_sum
 from bctx_fast.evaluation.symbol_run import SymbolBacktest
 from bctx_fast.evaluation.walks import Origins, Simulation, Walked, one_step, simulate_origins
 from bctx_fast.features.doubts import Doubt, doubt_of
@@ -344,6 +344,13 @@ def _overlap(labels: Any, first_labels: Any, step: int, plan: Plan) -> int:
     return int(np.quantile(later_origins, _USUAL_ORIGINS, method="lower"))
 
 
+def _moves_of_levels(levels: Floats, pieces: list[Piece]) -> list[Floats]:
+    """For each step and then for their sum, how far the levels are from those that modelled values of 0 give."""
+    starts = Starts.joined([piece.first_steps.starts for piece in pieces if piece.first_steps is not None])
+    unmoved = starts.first_levels(np.zeros((1, len(levels))))
+    return list(with_sum(levels.T - unmoved))
+
+
 def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
     """Join the pieces. The result is that of the first step, and holds those of the later steps and of their sum."""
     plan = job.plan
@@ -363,7 +370,8 @@ def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
         targets.append(sums)
     if pieces[0].first is not None:
         first = pieces[0].first.stretch
-        forecasts = [with_atoms(own, target.actual, first) for own, target in zip(forecasts, targets, strict=True)]
+        moves = _moves_of_levels(actual, pieces) if plan.undoes_transform else [target.actual for target in targets]
+        forecasts = [with_atoms(own, moved, first) for own, moved in zip(forecasts, moves, strict=True)]
 
     if job.alphabet is None:
         run = Backtest(job.model, targets[0], forecasts[0])

@@ -12,6 +12,7 @@ import numpy as np
 
 from bctx_fast.distributions.families import Family
 from bctx_fast.distributions.paths import MEAN_PROBABILITIES, Ahead
+from bctx_fast.distributions.ticks import nearest_ticks
 from bctx_fast.evaluation.atoms import matched_on_grid
 from bctx_fast.evaluation.distributions import Distributions
 from bctx_fast.evaluation.records import Forecasts
@@ -25,6 +26,7 @@ from bctx_fast.results.path_statistics import (
     tail_means,
     trimmed_moments,
 )
+from bctx_fast.results.sum_densities import amount_log_density
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints, Parameters
 
@@ -84,8 +86,8 @@ def _summarise_draws(
     values = drawn = with_sum(ahead.samples) if ahead.joint else ahead.samples
     if ahead.never_negative and ahead.samples.min() < 0:
         values = with_sum(floored(ahead.samples, True))
-    if ahead.family is not None and ahead.parameters:
-        values = matched_on_grid(values, targets[: len(values), None], ahead.family.tick(ahead.parameters))
+    tick = ahead.family.tick(ahead.parameters) if ahead.family is not None and ahead.parameters else None
+    values = matched_on_grid(values, targets[: len(values), None], tick)
     ordered = np.ascontiguousarray(np.sort(values, axis=1))
     if ahead.family is not None and ahead.family.has_trimmed_moments:
         moments = moments_without_tails(drawn)
@@ -93,6 +95,9 @@ def _summarise_draws(
         means, variances = _path_moments(ahead, drawn, calibrated)
         moments = fenced_moments(means, variances, least_variance or (lambda: widest_squared_deviation(ordered[0])))
     fill_from_values(values, ordered, moments, ahead.family, targets, summary[: len(values)])
+    if tick is not None:
+        # A target off the grid has the probability of the nearest tick, and so its PIT value too.
+        summary[:, PIT] = np.mean(nearest_ticks(values, tick) <= nearest_ticks(targets, tick)[:, None], axis=1)
 
 
 def moments_without_tails(values: Floats) -> Moments:
@@ -207,7 +212,10 @@ def _log_densities(ahead: Ahead, targets: Floats) -> Floats:
     if quick is not None:
         return quick
     with np.errstate(all="ignore"):
-        return log_mean_density(ahead.family.log_density(points.ravel(), parameters).reshape(points.shape))
+        log_densities = log_mean_density(ahead.family.log_density(points.ravel(), parameters).reshape(points.shape))
+    if ahead.family.has_smoothed_sums and len(targets) > len(ahead.samples):
+        log_densities[-1] = amount_log_density(ahead.samples.sum(axis=0), targets[-1], log_densities[-1])
+    return log_densities
 
 
 def _summarise_symbols(family: Family, probabilities: Floats, actual: Floats, summary: Floats) -> None:

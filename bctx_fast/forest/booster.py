@@ -109,7 +109,8 @@ class Booster(Part):
         nuisance = self.likelihood.nuisance
         root_targets = targets if with_root else _UNKNOWN.repeat(len(table))
         forecasts = np.empty(len(table))
-        kernels.walk_root(address, nuisance, self.root, self.limits, table, root_targets, forecasts)
+        are_ratios = self.likelihood.responses_are_ratios
+        kernels.walk_root(address, nuisance, self.root, self.limits, table, root_targets, forecasts, are_ratios)
         kernels.walk_trees(address, nuisance, self.trees, table, targets, forecasts)
         return forecasts
 

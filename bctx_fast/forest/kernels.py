@@ -34,6 +34,8 @@ _LEAST_MOVE = 1e-9
 # Its weight's prior variance is the squared response less this many variances of noise, and at least this many.
 _EXPLAINED_BY_NOISE = 4.0
 _LEAST_PRIOR = 0.1
+# A step of a log up to this size is nearly that of the ratio, and needs no limit.
+_SMALL_STEP = 0.25
 # How many rows ahead a pass asks for the scattered entries that it will read.
 _PREFETCH = 16
 # At this share of a row's precision, no response is clipped.
@@ -107,7 +109,14 @@ def _watch_for_shift(root: Floats, response: float, weight: float) -> None:
 
 @jit(heap=True)
 def walk_root(
-    address: int, nuisance: Floats, root: Floats, limits: Floats, table: Floats, targets: Floats, out: Floats
+    address: int,
+    nuisance: Floats,
+    root: Floats,
+    limits: Floats,
+    table: Floats,
+    targets: Floats,
+    out: Floats,
+    responses_are_ratios: bool,
 ) -> None:
     """Forecast each row into `out`, then learn from it: an extended Kalman filter on the weights w.
 
@@ -117,6 +126,7 @@ def walk_root(
 
     A regressor that was constant in training gets a wide prior when it first moves. Its rows are spared the last
     factor of g, and their responses are clipped by the predictive's deviation and not by that of the noise.
+    If `responses_are_ratios`, such a row moves its own forecast by at most log(1 + |r|).
     """
     size = root.shape[1]
     x = np.zeros(size)
@@ -150,6 +160,9 @@ def walk_root(
             else:
                 # A row far from all others would set the weights by itself.
                 gain /= weight * leverage
+        step = abs(gain * leverage * response)
+        if responses_are_ratios and step > _SMALL_STEP and _has_late_regressor(root, x, len(limits)):
+            response *= min(math.log1p(abs(response)) / step, 1.0)
         for j in range(len(limits)):
             root[WEIGHTS, j] += gain * direction[j] * response
             for at in range(0, size, WIDTH):

@@ -58,6 +58,8 @@ class Likelihood(Part):
     information_varies: ClassVar[bool] = True
     # Whether the root's constant starts afresh when its errors lean one way: see `walk_root`.
     follows_shifts: ClassVar[bool] = False
+    # Whether f is a log and the working response a relative error, which may be 100 where f is off by only log(100).
+    responses_are_ratios: ClassVar[bool] = False
     # How far below and above the range of the training forecasts a simulated path may go.
     path_margins: ClassVar[tuple[float, float]] = (math.inf, math.inf)
 
@@ -124,10 +126,7 @@ class Likelihood(Part):
         return self.signal_columns(regressors, terms)
 
     def may_wake(self, regressor: Column) -> bool:
-        """Whether the root learns this regressor's weight once it moves, if it was constant in training.
-
-        The first step is as large as that row's working response, which some likelihoods cannot bear.
-        """
+        """Whether the root learns this regressor's weight once it moves, if it was constant in training."""
         return True
 
     def screening_targets(self, targets: Floats, has_offset: bool) -> Floats:

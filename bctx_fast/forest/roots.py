@@ -21,6 +21,8 @@ _CONSTANT_RIDGE = 1e-9
 _MOST_EXTRA_STEPS = 8
 # until no forecast moves by this many deviations.
 _LEAST_CHANGE = 0.5
+# A step overshoots a row if it moves its log this much further than the row's own ratio asks.
+_OVERSHOOT = 1.0
 # In this unit, any move of a regressor is nothing.
 _FROZEN_UNIT = 1e-150
 
@@ -71,6 +73,25 @@ def _ridge(information: Floats, score: Floats, weights: Floats, least: float) ->
     return penalties
 
 
+def _without_overshoot(move: Floats, slope: Floats, curvature: Floats, design: DesignMatrix, working: Floats) -> Floats:
+    """The scoring step `move`, which is curvature^-1 slope, taken again if it overshoots some rows.
+
+    A row that decides a weight alone, as one of a rare event does, moves its log by its response r, where log(1 + r)
+    would fit it. Later steps come back by only about 1 each. Such a row gets r / log(1 + r) times its information,
+    which shortens the step and leaves the optimum where it is.
+    """
+    changes = design.times(move)
+    rows = np.flatnonzero(np.abs(changes) > _OVERSHOOT)
+    responses = working[RESPONSE, rows]
+    is_overshot = changes[rows] * np.sign(responses) > np.log1p(np.abs(responses)) + _OVERSHOOT
+    if not is_overshot.any():
+        return move
+    rows = rows[is_overshot]
+    sizes = np.abs(responses[is_overshot])
+    extra = working[WEIGHT, rows] * (sizes / np.log1p(sizes) - 1)
+    return np.linalg.solve(curvature + design.gram_of(rows, extra), slope)
+
+
 def fit_root(
     likelihood: Likelihood, table: Floats, size: int, targets: Floats, memory: float, least_ridge: float = 0.0
 ) -> Root:
@@ -111,7 +132,11 @@ def fit_root(
         score = design.moments(working[RESPONSE] * working[WEIGHT])
         penalties = _ridge(information, score, weights, least_ridge)
         covariance = np.linalg.inv(information + np.diag(penalties))
-        weights += covariance @ (score - penalties * weights)
+        slope = score - penalties * weights
+        move = covariance @ slope
+        if likelihood.responses_are_ratios:
+            move = _without_overshoot(move, slope, information + np.diag(penalties), design, working)
+        weights += move
         change = offsets + design.times(weights) - forecasts
         forecasts += change
         has_converged = np.max(change**2 * working[WEIGHT]) < _LEAST_CHANGE**2

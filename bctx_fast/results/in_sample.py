@@ -41,7 +41,7 @@ class InSample:
     def errors(self) -> Residuals:
         """The residuals and PIT values of the scored rows. A discrete value's PIT is randomised, with a fixed seed."""
         values = self.data.values
-        pit = self.mixture.cdf(values)
+        pit = self.mixture.pit(values)
         atoms = self.mixture.family.at_atoms(values)
         if atoms.any():
             pit = randomised_pits(pit, self.mixture.log_density(values), atoms)

@@ -192,7 +192,7 @@ def test_a_root_walks_as_an_extended_kalman_filter(name, size, rng):
             covariance = covariance + share * (updated - covariance) + np.diag(start[kernels.DRIFT])
 
     found = np.empty(60)
-    kernels.walk_root(likelihood.address, nuisance, root.state, root.limits, table[200:], targets[200:], found)
+    kernels.walk_root(likelihood.address, nuisance, root.state, root.limits, table[200:], targets[200:], found, False)
     assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
     assert_allclose(root.state[kernels.WEIGHTS, : size + 1], weights, atol=1e-7)
     assert_allclose(root.state[kernels.COVARIANCE :, : size + 1], covariance, atol=1e-9)

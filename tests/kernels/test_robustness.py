@@ -169,7 +169,9 @@ def root_and_rows(rng, late_regressor):
 def walked(root, table, targets):
     forecasts = np.empty(len(table))
     likelihood = root.likelihood
-    kernels.walk_root(likelihood.address, likelihood.nuisance, root.state, root.limits, table, targets, forecasts)
+    kernels.walk_root(
+        likelihood.address, likelihood.nuisance, root.state, root.limits, table, targets, forecasts, False
+    )
     return forecasts
 
 

@@ -59,6 +59,7 @@ class LogExcess(LogLink):
     kind = "log mean excess of a count"
     recipe = Recipe(16, 6)
     path_margins = (1.0, 0.5)
+    responses_are_ratios = True
 
     def __init__(self, log_shape: float = 0.0, power: float = 0.0) -> None:
         super().__init__(log_shape, power)

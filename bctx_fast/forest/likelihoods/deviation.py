@@ -39,6 +39,7 @@ class MatchedScale(LogScale):
 
     kind = "matched log scale"
     scoring_steps = 10
+    responses_are_ratios = True
 
     def __init__(self, df: float = LEAST_DF, kurtosis: float = _LEAST_KURTOSIS) -> None:
         Likelihood.__init__(self, df, kurtosis)

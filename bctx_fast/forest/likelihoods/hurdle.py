@@ -61,10 +61,11 @@ def sampled(targets: Floats, forecasts: Floats) -> tuple[Floats, Floats]:
 
 
 class RareOdds(LogOdds):
-    """Log odds of an event that may be rare, so that a working response can be 100."""
+    """Log odds of an event that may be so rare that some of its features never move in training."""
 
     def may_wake(self, regressor: Column) -> bool:
-        return False
+        """As in `LogLink.may_wake`."""
+        return not regressor.term.reads
 
 
 class Occurrence(RareOdds):

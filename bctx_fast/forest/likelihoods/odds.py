@@ -42,6 +42,7 @@ class LogOdds(Likelihood):
 
     kind = "log odds"
     recipe = Recipe(16, 6)
+    responses_are_ratios = True
 
     @staticmethod
     @jit()

@@ -152,6 +152,7 @@ class LogSpread(Likelihood):
     recipe = _SPREAD_RECIPE
     information_varies = False
     path_margins = (0.2, 0.1)
+    responses_are_ratios = True
 
     def __init__(self, left: float = _STARTING_SHAPE, right: float = _STARTING_SHAPE) -> None:
         super().__init__(left, right, *_logit_moments(left, right))

@@ -12,7 +12,7 @@ from bctx_fast.distributions.ticks import Ticks, nearest_ticks, size_above, size
 from bctx_fast.features.automatic import Features, ticks
 from bctx_fast.features.cursor import Cursor
 from bctx_fast.features.program_paths import LANES
-from bctx_fast.features.terms import Column, Terms
+from bctx_fast.features.terms import Terms
 from bctx_fast.features.tick_size import find_tick
 from bctx_fast.forest.likelihood import Outcomes
 from bctx_fast.forest.likelihoods.hurdle import (
@@ -89,6 +89,7 @@ class LogSize(LogLink):
     regressor_limit = 4.0
     scoring_steps = 9
     path_margins = (0.5, 0.0)
+    responses_are_ratios = True
 
     def __init__(self, side: float, tail: float = _STARTING_TAIL) -> None:
         """`side` is 1 for rises, and -1 for falls."""
@@ -141,9 +142,6 @@ class LogSize(LogLink):
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
         return ticks.for_size(terms, int(self.nuisance[0]))
-
-    def may_wake(self, regressor: Column) -> bool:
-        return False
 
     def effect(self, outcomes: Outcomes) -> str:
         return f"mean {outcomes.subject}: {outcomes.own:.3g} ticks, usually {outcomes.usual:.3g}"

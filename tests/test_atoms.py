@@ -82,3 +82,7 @@ def test_a_sum_of_amounts_has_its_density_when_its_last_step_is_0(rng):
     y = rng.gamma(4, 1, 1200) * (np.arange(1200) % 4 < 2)
     sums = bx.backtest(bx.BCTForest("positive"), y, 1000, horizon=4, every=4, paths=400).cumulative()
     assert sums.log_density.mean() == pytest.approx(stats.gamma(8).logpdf(sums.actual).mean(), abs=0.15)
+    ahead = bx.BCTForest("positive").fit(y).forecast(4).cumulative()
+    assert ahead.log_density(8.0)[1:] == pytest.approx(stats.gamma(8).logpdf(8.0), abs=0.2)
+    meter = bx.backtest(bx.BCTForest("positive"), y.cumsum(), 1000, transform="diff", horizon=4, every=4, levels=True)
+    assert meter.step(4).log_density.mean() == pytest.approx(sums.log_density.mean(), abs=0.1)

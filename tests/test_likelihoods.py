@@ -273,3 +273,11 @@ def test_the_chance_of_a_count_follows_an_event_that_training_never_saw(rng):
     y = rng.poisson(np.where(event, 4.0, 0.1))
     run = bx.backtest(bx.BCTForest("counts", depth=0), y, 590, exog=event)
     assert run.mean[-100:][event[-100:] == 1].mean() == pytest.approx(4, rel=0.25)
+
+
+def test_the_first_row_of_an_event_does_not_widen_later_amounts(rng):
+    y = (rng.random(900) < 0.5) * rng.gamma(9, 1 / 9, 900)
+    y[700] = 20
+    event = np.zeros(900)
+    event[700::5] = 1
+    assert bx.backtest(bx.BCTForest("positive", depth=0), y, 600, exog=event).mean.max() < 20

@@ -30,7 +30,7 @@ from bctx_fast.evaluation.samples import (
 from bctx_fast.features.imputation import WINDOW, carried_forward
 from bctx_fast.features.transform import Transform
 from bctx_fast.results.path_statistics import fenced_moments, floored, log_mean_density
-from bctx_fast.results.smoothing import smoothed_log_density
+from bctx_fast.results.smoothing import amount_log_density, smoothed_log_density
 from bctx_fast.utils.types import Floats, Ints
 
 # An exact first step is solved for this many quantiles, and a spline through them gives the middles of the slices.
@@ -246,6 +246,12 @@ def _summarise_levels(
         fill_from_values(values, ordered, moments, ahead.family, targets, summary)
         if ahead.parameters:
             summary[:, LOG_DENSITY] = _log_densities(ahead, start, levels, targets)
+        if is_linear and ahead.family is not None and ahead.family.has_smoothed_sums:
+            unmoved = with_sum(np.full(steps, start.last))
+            for row in range(1, len(targets)):
+                sums = drawn[row] - unmoved[row]
+                conditional = summary[row, LOG_DENSITY]
+                summary[row, LOG_DENSITY] = amount_log_density(sums, targets[row] - unmoved[row], conditional)
         if ahead.parameters and steps > 1 and not is_linear:
             summary[steps, LOG_DENSITY] = smoothed_log_density(ordered[steps], targets[steps])
     # The exponential of a mean is no mean, but it is all that a point forecast has.

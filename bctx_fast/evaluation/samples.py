@@ -26,7 +26,7 @@ from bctx_fast.results.path_statistics import (
     tail_means,
     trimmed_moments,
 )
-from bctx_fast.results.sum_densities import amount_log_density
+from bctx_fast.results.smoothing import amount_log_density
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints, Parameters
 

@@ -19,7 +19,7 @@ from bctx_fast.results.path_statistics import (
     tail_means,
     trimmed_moments,
 )
-from bctx_fast.results.smoothing import smoothed_log_density
+from bctx_fast.results.smoothing import amount_log_density, smoothed_log_density
 from bctx_fast.utils.types import Floats, Parameters
 
 # The number of values in a block of steps, and the most whose sorted copy is kept between calls.
@@ -162,7 +162,13 @@ class Simulated:
             with np.errstate(over="ignore", invalid="ignore"):
                 by_path = self._family.log_density(x.ravel(), self._conditionals(steps)).reshape(x.shape)
                 blocks.append(log_mean_density(by_path + log_jacobian))
-        return np.concatenate(blocks)
+        log_densities = np.concatenate(blocks)
+        if self._family.has_smoothed_sums and self._transform is not None and self.is_linear:
+            unmoved = self._transform.levels(np.zeros(len(points)))
+            for step in range(1, len(points)):
+                sums = self.values[step] - unmoved[step]
+                log_densities[step] = amount_log_density(sums, points[step] - unmoved[step], log_densities[step])
+        return log_densities
 
     def _smoothed_log_density(self, points: Floats) -> Floats:
         """A kernel estimate for sums of positive levels, at one point for each step."""

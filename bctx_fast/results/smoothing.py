@@ -1,4 +1,4 @@
-"""The density of a sum of positive levels, from its draws alone."""
+"""The density of a sum of positive levels or of amounts, from its draws alone."""
 
 import math
 
@@ -11,6 +11,8 @@ from bctx_fast.utils.types import Floats
 _KERNEL_DF = 4
 # Silverman's bandwidth is this times the interquartile range, over the fifth root of the number of draws.
 _BANDWIDTH_PER_RANGE = 0.9 / 1.349
+# Fewer draws than this have no interquartile range to speak of.
+_FEWEST_DRAWS = 8
 
 
 def smoothed_log_density(ordered: Floats, actual: float) -> float:
@@ -28,3 +30,15 @@ def smoothed_log_density(ordered: Floats, actual: float) -> float:
     log_constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
     log_kernels = log_constant - (df + 1) / 2 * np.log1p(((logs - log_actual) / bandwidth) ** 2 / df)
     return log_mean_density(log_kernels[None]).item() - math.log(bandwidth) - log_actual
+
+
+def amount_log_density(sums: Floats, point: float, conditional: float) -> float:
+    """The log density at a point, from draws of a sum of amounts, some of which may be 0.
+
+    `conditional` is the estimate from the last step's distributions. It stands at 0 and below, where it is right, and
+    where too few sums are above 0 to smooth. Elsewhere it would miss the paths whose last step is 0.
+    """
+    above_zero = np.sort(sums[sums > 0])
+    if point <= 0 or len(above_zero) < _FEWEST_DRAWS:
+        return conditional
+    return math.log(len(above_zero) / len(sums)) + smoothed_log_density(above_zero, point)

@@ -17,7 +17,7 @@ from bctx_fast.distributions.hurdle import Amounts, logit_beta_log_density, logi
 from bctx_fast.distributions.paths import CEILING
 from bctx_fast.features.automatic import Features, amounts
 from bctx_fast.features.program_paths import LANES
-from bctx_fast.features.terms import Terms
+from bctx_fast.features.terms import Column, Terms
 from bctx_fast.features.wild import wild_bound, winsorised
 from bctx_fast.forest.likelihood import Likelihood, Outcomes
 from bctx_fast.forest.likelihoods.hurdle import HurdleForest, LogLink, Occurrence, chance_of, sampled, share_above
@@ -183,6 +183,10 @@ class LogSpread(Likelihood):
 
     def default_features(self, terms: Terms, alphabet: Alphabet | None) -> Features:
         return amounts.for_spread(terms)
+
+    def may_wake(self, regressor: Column) -> bool:
+        """The first row of an event has a large error, which is the level's to learn. A wide spread raises the mean."""
+        return False
 
     def effect(self, outcomes: Outcomes) -> str:
         return f"errors {outcomes.own / outcomes.usual:.2f} times usual"

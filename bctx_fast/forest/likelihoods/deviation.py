@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bctx_fast.distributions.special import t_log_mode_density
+from bctx_fast.distributions.special import t_mean_abs
 from bctx_fast.features.wild import winsorised
 from bctx_fast.forest.likelihood import Likelihood
 from bctx_fast.forest.likelihoods.scale import LEAST_DF, LogScale
@@ -28,7 +28,7 @@ def _deviation(df: float) -> float:
 
 def _mean_absolute_share(df: float) -> float:
     """A t's mean absolute value over its standard deviation."""
-    return 2 * math.exp(t_log_mode_density(df)) / (1 - 1 / df) / _deviation(df)
+    return t_mean_abs(df) / _deviation(df)
 
 
 class MatchedScale(LogScale):

@@ -291,3 +291,22 @@ def test_prices_without_a_transform_are_warned_of(model):
         model.fit(PRICES)
     with pytest.warns(UserWarning, match="look like prices"):
         bx.backtest(model, PRICES, 495)
+
+
+def test_a_hedge_does_not_cover_the_dates_that_one_leg_missed():
+    prices = PRICES[:-1].copy()
+    prices.iloc[-3:, :2] = np.nan
+    prices.iloc[-1:, 2] = np.nan
+    fit = fitted(prices[:-5]).update(prices[-5:])
+    ahead = fit.forecast(1)
+    spans = np.array([4, 4, 2, 1])
+    shared = np.minimum.outer(spans, spans) / np.sqrt(np.outer(spans, spans))
+    daily = fit._tracker.dependence.prospect(np.array([3, 0, 2, 1])).correlation().matrix()
+    assert ahead.correlation[0] == pytest.approx(daily * shared)
+    assert np.corrcoef(ahead.samples[:, 0].T) == pytest.approx(daily * shared, abs=0.04)
+    hedge = np.array([1, 0, 0, -1])
+    variance = ahead.portfolio({"d": 1, "b": -1}).variance[0]
+    assert variance == pytest.approx(hedge @ ahead.covariance[0] @ hedge, rel=0.05)
+
+    run = bx.backtest(POOLED, pd.concat([prices, PRICES[-1:]]), len(prices) - 5, transform="logreturn")
+    assert run.covariance[-1] == pytest.approx(ahead.covariance[0])

@@ -12,6 +12,7 @@ from bctx_fast.joint.likelihood import normal_scores
 from bctx_fast.joint.margins import Margins
 from bctx_fast.joint.mixtures import by_date
 from bctx_fast.joint.protocol import JointPaths, JointWalk, WalkOptions
+from bctx_fast.joint.spans import spans_by_date
 from bctx_fast.pooled.history import PanelHistory
 from bctx_fast.pooled.learner import Walk
 from bctx_fast.pooled.modelled import Marks, read_on
@@ -77,7 +78,8 @@ class JointTracker(NamedTuple):
         """The joint distribution of the next date, for the series that have started."""
         series = np.flatnonzero(self.margins.has_started)
         margins = self.margins.first_steps(series, request)
-        return CopulaStep(series, margins, self.dependence.prospect(series), self.dependence.df)
+        spans = spans_by_date(self.margins.history)[-1, series]
+        return CopulaStep(series, margins, self.dependence.prospect(series), self.dependence.df, spans)
 
 
 class CopulaWalk(JointWalk):
@@ -93,10 +95,12 @@ class CopulaWalk(JointWalk):
         _, forecasts = tracker.margins.advance(history, self._walk)
         scores = scores_of(forecasts, history, begin)
         dependence = tracker.dependence
+        spans = spans_by_date(history)
         self.steps = []
         with Progress("Backtesting", len(scores)) as progress:
             for date, series, margins in progress.track(by_date(forecasts)):
-                self.steps.append(CopulaStep(series, margins, dependence.prospect(series), dependence.df))
+                own_spans = spans[date - history.first_row, series]
+                self.steps.append(CopulaStep(series, margins, dependence.prospect(series), dependence.df, own_spans))
                 dependence = dependence.after(scores[date - begin, None])
 
     def paths(self, dates: Sequence[int], horizon: int, paths: int, seed: int) -> Iterator[JointPaths]:

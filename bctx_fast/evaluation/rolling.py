@@ -359,6 +359,7 @@ def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
     scale = pieces[0].naive_error
     labels = [_joined_labels(pieces, step) for step in range(plan.horizon)]
     shared = Targets(actual[:, 0], labels[0], job.data.name, scale, transform=plan.transform, in_levels=plan.levels)
+    shared = shared._replace(alphabet=job.alphabet)
     targets = [
         shared._replace(actual=actual[:, step], labels=own, overlap=_overlap(own, labels[0], step, plan))
         for step, own in enumerate(labels)
@@ -376,7 +377,7 @@ def backtest_of(job: Job, pieces: list[Piece]) -> Backtest:
     if job.alphabet is None:
         run = Backtest(job.model, targets[0], forecasts[0])
     else:
-        run = SymbolBacktest(job.model, targets[0]._replace(alphabet=job.alphabet), forecasts[0])
+        run = SymbolBacktest(job.model, targets[0], forecasts[0])
     run._later = [Backtest(job.model, targets[step], forecasts[step]) for step in range(1, plan.horizon)]
     if plan.horizon > 1:
         run._sums = Backtest(job.model, targets[-1], forecasts[-1])

@@ -215,3 +215,13 @@ def test_under_300_values_even_a_plain_state_is_not_asked_about():
 
 def test_a_straight_line_is_continued():
     assert bx.BCTForest().fit(np.arange(400.0)).forecast().mean == pytest.approx([400])
+
+
+@pytest.mark.parametrize("level", [1e9, -1e10])
+def test_the_root_follows_a_level_far_above_the_noise(level):
+    y = bx.simulate("sim1", 1000, seed=0)
+    root = bx.BCTForest(depth=0)
+    plain = root.fit(y).forecast()
+    moved = root.fit(y + level).forecast()
+    assert moved.mean[0] - level == pytest.approx(plain.mean[0], abs=0.005 * plain.volatility[0])
+    assert moved.variance[0] == pytest.approx(plain.variance[0], rel=0.05)

@@ -17,6 +17,8 @@ from bctx_fast.utils.types import Floats
 _RIDGES = 2.0 ** np.arange(-6, 24) / 1e4
 # The constant's penalty, likewise. It only keeps the matrix invertible.
 _CONSTANT_RIDGE = 1e-9
+# That penalty moves the constant by at most this many deviations, or it would bias a series far above its noise.
+_MOST_CONSTANT_BIAS = 0.002
 # While responses are clipped, scoring takes up to this many more steps,
 _MOST_EXTRA_STEPS = 8
 # until no forecast moves by this many deviations.
@@ -92,6 +94,15 @@ def _without_overshoot(move: Floats, slope: Floats, curvature: Floats, design: D
     return np.linalg.solve(curvature + design.gram_of(rows, extra), slope)
 
 
+def _shrinkage(penalties: Floats, weights: Floats, total_information: float, rows: int) -> Floats:
+    """Kw, which draws the weights towards 0, with the constant's entry capped."""
+    deviation = np.sqrt(rows / total_information)
+    cap = _MOST_CONSTANT_BIAS * deviation * total_information
+    shrinkage = penalties * weights
+    shrinkage[0] = np.clip(shrinkage[0], -cap, cap)
+    return shrinkage
+
+
 def fit_root(
     likelihood: Likelihood, table: Floats, size: int, targets: Floats, memory: float, least_ridge: float = 0.0
 ) -> Root:
@@ -132,7 +143,7 @@ def fit_root(
         score = design.moments(working[RESPONSE] * working[WEIGHT])
         penalties = _ridge(information, score, weights, least_ridge)
         covariance = np.linalg.inv(information + np.diag(penalties))
-        slope = score - penalties * weights
+        slope = score - _shrinkage(penalties, weights, information[0, 0], len(table))
         move = covariance @ slope
         if likelihood.responses_are_ratios:
             move = _without_overshoot(move, slope, information + np.diag(penalties), design, working)

@@ -171,7 +171,7 @@ def test_a_sum_that_holds_part_of_a_change_is_missing():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("negative", "is_floored"), [(-9999, True), (-0.5, False)])
+@pytest.mark.parametrize(("negative", "is_floored"), [(0.0, True), (-9999, False), (-0.5, False)])
 def test_medians_are_floored_as_the_fit_floors_them(negative, is_floored):
     y = np.maximum(np.linspace(30, -3, 200) + np.random.default_rng(1).standard_normal(200), 0)
     y[180] = negative

@@ -140,7 +140,9 @@ class Program(Regressors):
     def reads_series(self) -> Bools:
         """For each column, whether it depends on the series' own values."""
         operations = self.code.operations
-        return np.isin(self.code.outputs, operations[operations[:, READS] & READS_SERIES > 0, OUT])
+        reads_series = np.zeros(len(self.blank) + 1, bool)
+        reads_series[operations[operations[:, READS] & READS_SERIES > 0, OUT]] = True
+        return reads_series[self.code.outputs]
 
     def start(self) -> Floats:
         return self.blank.copy()

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from bctx_fast.data.series import read_only
 from bctx_fast.engine.trie import Contexts
 from bctx_fast.features.parts import ContextRule
 from bctx_fast.utils import checks
 from bctx_fast.utils.errors import InputError
+from bctx_fast.utils.jit import jit
 from bctx_fast.utils.runtime import warn
 from bctx_fast.utils.types import Floats, State, Symbols
 
@@ -25,8 +27,6 @@ _FEWEST_TO_NARROW = 200_000
 _SAMPLE_STRIDE = 101
 # The bracket spans this many standard deviations of the sample median's rank, on each side.
 _BRACKET_DEVIATIONS = 5
-# Values are compared in pieces that stay in the cache.
-_CACHED_VALUES = 1 << 15
 
 
 def _increasing(name: str, values: Any) -> tuple[float, ...]:
@@ -109,15 +109,23 @@ def _near_median(signal: Floats, middle: int) -> tuple[Floats, int]:
     margin = int(_BRACKET_DEVIATIONS * math.sqrt(len(sample)) / 2)
     low = sample[len(sample) // 2 - margin]
     high = sample[len(sample) // 2 + margin]
-    inside = []
-    rank = middle
-    for start in range(0, len(signal), _CACHED_VALUES):
-        values = signal[start : start + _CACHED_VALUES]
-        is_below = values < low
-        rank -= int(np.count_nonzero(is_below))
-        inside.append(values.compress((values <= high) ^ is_below))
-    near = np.concatenate(inside)
-    return (near, rank) if 1 <= rank < len(near) else (signal, middle)
+    # Only the pages that are written take memory.
+    near = np.empty(len(signal) + 1)
+    below, inside = _sift(read_only(signal), low, high, near)
+    rank = middle - below
+    return (near[:inside], rank) if 1 <= rank < inside else (signal, middle)
+
+
+@jit()
+def _sift(signal: Floats, low: float, high: float, near: Floats) -> tuple[int, int]:
+    """Count the values below `low`, and copy those from `low` to `high` to the start of `near`. Returns both counts."""
+    below = 0
+    inside = 0
+    for value in signal:
+        near[np.uint64(inside)] = value
+        below += value < low
+        inside += (low <= value) & (value <= high)
+    return below, inside
 
 
 def cuts_of(thresholds: Sequence[float], ties: str) -> Floats:

@@ -14,6 +14,7 @@ from functools import cache
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -27,6 +28,8 @@ _RESULT = types.UniTuple(types.float64, 3)
 # The `cfunc` takes the nuisance parameters and their number, the other four arguments, and room for the result.
 _POINTER = types.CPointer(types.float64)
 _C_SIGNATURE = types.void(_POINTER, types.intp, *_ARGUMENTS[1:], _POINTER)
+# By kernel and `_type_key`.
+_addresses: dict[Any, int] = {}
 
 
 @cache
@@ -57,13 +60,25 @@ def _entry_point(kernel: Any, argument_types: tuple[Any, ...]) -> int:
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
-def address_for(kernel: Any, argument_types: tuple[Any, ...]) -> int:
-    """The address that `calls_by_address` needs to call this kernel with arguments of these Numba types."""
+def address_for(kernel: Any, *examples: Any) -> int:
+    """The address that `calls_by_address` needs to call this kernel with arguments like these."""
     if numba.config.DISABLE_JIT or not numba_is_tested():
         return 0
-    if argument_types not in kernel.overloads:
+    key = kernel, _type_key(examples)
+    if key not in _addresses:
+        argument_types = tuple(map(numba.typeof, examples))
         kernel.compile(argument_types)
-    return _entry_point(kernel, argument_types)
+        _addresses[key] = _entry_point(kernel, argument_types)
+    return _addresses[key]
+
+
+def _type_key(value: Any) -> Any:
+    """All that decides a value's Numba type. It is found in a small share of the time that `typeof` takes."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return type(value), *map(_type_key, value)
+    return type(value)
 
 
 def calls_by_address(kernel: Kernel) -> Any:

@@ -5,7 +5,6 @@ Paths are stepped in blocks of LANES, with a path in each lane of the SIMD vecto
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from bctx_fast.features.program import COLUMNS, Program, Running, take_value, write_row
@@ -52,6 +51,8 @@ class Stepped(NamedTuple):
     forecasts: Floats
     leaves: Floats
     coefficients: Floats
+    # That tree's inputs less their centres, with a row for each.
+    inputs: Floats
     # Where the kernels are that forecast a step, and that take it.
     forecast_address: int = 0
     take_address: int = 0
@@ -87,11 +88,11 @@ def stepped(booster: Booster, program: Program, memory: Floats, request: Request
         forecasts=np.zeros(LANES),
         leaves=np.zeros(LANES),
         coefficients=simd.aligned_empty(WIDTH, LANES),
+        inputs=simd.aligned_empty(WIDTH, LANES),
     )
-    part_type = numba.typeof(part)
     return part._replace(
-        forecast_address=address_for(_forecast_step, (part_type, numba.int64)),
-        take_address=address_for(_take_step, (part_type, numba.int64, numba.float64[::1])),
+        forecast_address=address_for(_forecast_step, part, 0),
+        take_address=address_for(_take_step, part, 0, part.forecasts),
     )
 
 
@@ -123,9 +124,9 @@ def _write_idle_rows(program: Running, memory: Floats, table: Floats) -> None:
 
 
 @jit(inline=True)
-def _column(part: Stepped, column: int, lane: int) -> Vector:
-    """One column of the table, on WIDTH paths."""
-    return simd.load(part.memories, part.program.code.outputs[np.uint32(column)] * LANES + lane)
+def _start_of(part: Stepped, column: int) -> int:
+    """Where the paths' entries in one column of the table start, in `part.memories`."""
+    return part.program.code.outputs[np.uint32(column)] * LANES
 
 
 @jit(inline=True)
@@ -138,9 +139,10 @@ def _start_with_root(part: Stepped) -> None:
     """`kernels.root_forecast`, for every path."""
     root, limits = part.booster.root, part.booster.limits
     for lane in range(0, LANES, WIDTH):
-        forecast = _column(part, OFFSET, lane) + root[WEIGHTS, 0]
+        forecast = simd.load(part.memories, _start_of(part, OFFSET) + lane) + root[WEIGHTS, 0]
         for j in range(1, len(limits)):
-            standardised = (_column(part, REGRESSORS + j - 1, lane) - root[CENTER, j]) * root[UNIT, j]
+            regressor = simd.load(part.memories, _start_of(part, REGRESSORS + j - 1) + lane)
+            standardised = (regressor - root[CENTER, j]) * root[UNIT, j]
             forecast += simd.clipped(standardised, limits[j]) * root[WEIGHTS, j]
         simd.store(part.forecasts, lane, forecast)
 
@@ -149,32 +151,51 @@ def _start_with_root(part: Stepped) -> None:
 def _find_coefficients(part: Stepped, tree: int) -> None:
     """Write the coefficients of each path's leaf to `part.coefficients`, with a row for each regressor."""
     trees = part.booster.trees
+    depth = trees.shapes[tree, DEPTH]
+    # A path starts at the first leaf, and each answer of yes moves it past all the leaves below a no.
+    passed = WIDTH << depth
     for lane in range(0, LANES, WIDTH):
-        leaf = simd.spread(1.0)
-        for level in range(trees.shapes[tree, DEPTH]):
-            signal = _column(part, trees.columns[tree, level], lane)
-            leaf += leaf + simd.if_below(trees.cuts[tree, level], signal, 1.0, 0.0)
-        simd.store(part.leaves, lane, leaf * WIDTH)
+        simd.store(part.leaves, lane, passed)
+    for level in range(depth):
+        passed //= 2
+        signals = _start_of(part, trees.columns[tree, level])
+        cut = trees.cuts[tree, level]
+        for lane in range(0, LANES, WIDTH):
+            moves = simd.if_below(cut, simd.load(part.memories, signals + lane), passed, 0.0)
+            simd.store(part.leaves, lane, simd.load(part.leaves, lane) + moves)
     nodes = trees.nodes[trees.shapes[tree, FIRST_NODE] :]
     for lane in range(0, LANES, WIDTH):
         simd.gather_rows(nodes, simd.load(part.leaves, lane), part.coefficients, lane, LANES)
 
 
+@jit(inline=True)
+def _add_regressor(part: Stepped, mixing: Floats, k: int, rate: float) -> None:
+    """Add regressor k times its coefficient to each path's forecast. It is whitened from the first k inputs alone."""
+    limit = mixing[LIMITS, k]
+    for lane in range(0, LANES, WIDTH):
+        z = mixing[1, k] * simd.load(part.inputs, LANES + lane)
+        for j in range(2, k + 1):
+            z += mixing[j, k] * simd.load(part.inputs, j * LANES + lane)
+        term = simd.clipped(z, limit) * simd.load(part.coefficients, k * LANES + lane)
+        _add_to_forecasts(part, lane, rate * term)
+
+
 @jit()
 def _add_tree(part: Stepped, tree: int) -> None:
-    """Add one tree's share to each path's forecast. Regressor k is whitened from the inputs up to the k-th alone."""
+    """Add one tree's share to each path's forecast."""
     trees = part.booster.trees
     mixing = trees.mixing[tree]
-    inputs = trees.inputs[tree]
+    rate = trees.rates[tree]
+    for j in range(1, WIDTH):
+        start = _start_of(part, trees.inputs[tree, j - 1])
+        center = mixing[INPUT_CENTERS, j]
+        for lane in range(0, LANES, WIDTH):
+            simd.store(part.inputs, j * LANES + lane, simd.load(part.memories, start + lane) - center)
+    constant = rate * mixing[0, 0]
     for lane in range(0, LANES, WIDTH):
-        total = mixing[0, 0] * simd.load(part.coefficients, lane)
-        for k in range(1, WIDTH):
-            z = simd.spread(0.0)
-            for j in range(1, WIDTH):
-                if j <= k:
-                    z += (_column(part, inputs[j - 1], lane) - mixing[INPUT_CENTERS, j]) * mixing[j, k]
-            total += simd.clipped(z, mixing[LIMITS, k]) * simd.load(part.coefficients, k * LANES + lane)
-        _add_to_forecasts(part, lane, trees.rates[tree] * total)
+        _add_to_forecasts(part, lane, constant * simd.load(part.coefficients, lane))
+    for k in range(1, WIDTH):
+        _add_regressor(part, mixing, k, rate)
 
 
 @jit()

@@ -33,7 +33,7 @@ class _Part(NamedTuple):
 def command(out: OutputOptions) -> int:
     """Fit real series and a simulated market, explain their states and score their forecasts."""
     out.check()
-    print("The first run compiles the kernels, which can take half a minute; later runs load them.", file=sys.stderr)
+    print("If this is the first run, the kernels are compiled, which takes about half a minute.", file=sys.stderr)
     (fit, states), risk, errors, pooling, forest = run_jobs([_states, _risk, _errors, _pooling, _forest])
     sections = [
         *states.sections,

@@ -1,11 +1,10 @@
-"""The standardised regressors of a root's training rows, and their products, a block of rows to a task."""
+"""The standardised regressors of a root's training rows, and their products."""
 
 import numpy as np
 
-from bctx_fast.forest.kernels import REGRESSORS, TABLE_BLOCK
+from bctx_fast.forest.kernels import REGRESSORS
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.types import Floats, Ints
-from bctx_fast.utils.workers import by_blocks
 
 # A centre need not be exact, so it is the mean of at most this many rows.
 _CENTER_ROWS = 20_000
@@ -26,20 +25,17 @@ class DesignMatrix:
         n = len(table)
         stride = 1 + n // _CENTER_ROWS
         self.centers = table[::stride, REGRESSORS : REGRESSORS + size].mean(axis=0)
-        spreads = np.array(by_blocks(lambda rows: _spreads(table[rows], self.centers), n, TABLE_BLOCK))
-        deviations = np.sqrt(spreads[:, 0].sum(axis=0) / n)
+        squares, farthest = _spreads(table, self.centers)
+        deviations = np.sqrt(squares / n)
         varies = deviations > _ROUNDING * np.abs(self.centers)
         self.units = varies / np.maximum(deviations, 1e-150)
-        self.extents = spreads[:, 1].max(axis=0) * self.units
+        self.extents = farthest * self.units
         self._x = np.empty((n, 1 + size))
-        by_blocks(
-            lambda rows: _standardise(table[rows], self.centers, self.units, limit, self._x[rows]), n, TABLE_BLOCK
-        )
+        _standardise(table, self.centers, self.units, limit, self._x)
 
     def gram(self, weights: Floats) -> Floats:
         """X'WX, for a weight for each row."""
-        blocks = by_blocks(lambda rows: _gram(self._x[rows], weights[rows]), len(weights), TABLE_BLOCK)
-        return np.sum(blocks, axis=0)
+        return _gram(self._x, weights)
 
     def gram_of(self, rows: Ints, weights: Floats) -> Floats:
         """X'WX over these rows alone."""

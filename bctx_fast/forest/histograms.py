@@ -14,13 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bctx_fast.forest.kernels import TABLE_BLOCK
 from bctx_fast.forest.nodes import RESPONSE, WEIGHT
 from bctx_fast.utils import simd
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.simd import WIDTH, Vector
 from bctx_fast.utils.types import Floats, Ints, Symbols
-from bctx_fast.utils.workers import by_blocks, run_tasks
+from bctx_fast.utils.workers import run_tasks
 
 MOST_CUTS = 31
 # Signals share each pass over the rows, whose reading is most of the cost.
@@ -65,7 +64,7 @@ class Binned(NamedTuple):
             cuts[j, : len(own)] = own
             counts[j] = len(own)
         binned = cls(np.array(columns, np.int64), cuts, counts, np.empty((len(columns), len(table)), np.uint8))
-        by_blocks(lambda rows: _fill_bins(binned, table, rows.start, rows.stop), len(table), TABLE_BLOCK)
+        _fill_bins(binned, table)
         return binned
 
 
@@ -101,10 +100,10 @@ class HistogramScorer:
 
 
 @jit()
-def _fill_bins(binned: Binned, table: Floats, start: int, stop: int) -> None:
-    for first in range(start, stop, _BINNED_TOGETHER):
+def _fill_bins(binned: Binned, table: Floats) -> None:
+    for first in range(0, len(table), _BINNED_TOGETHER):
         for j in range(len(binned.columns)):
-            for t in range(first, min(first + _BINNED_TOGETHER, stop)):
+            for t in range(first, min(first + _BINNED_TOGETHER, len(table))):
                 value = table[t, binned.columns[j]]
                 below = simd.spread(0.0)
                 for at in range(0, binned.counts[j], WIDTH):

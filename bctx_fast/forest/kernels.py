@@ -17,8 +17,6 @@ from bctx_fast.utils.simd import WIDTH
 from bctx_fast.utils.types import Floats, Ints
 
 OFFSET, PRECISION, REGRESSORS = range(3)
-# A pass over a table is cut into tasks of this many rows, each of which takes about a millisecond.
-TABLE_BLOCK = 8192
 # Columns of a tree's shape: its first node, its depth, and whether a stage starts with it.
 FIRST_NODE, DEPTH, NEW_STAGE = range(3)
 # Rows of a root: each regressor's centre and unit, the weights, how fast they drift, then their covariance.

@@ -19,7 +19,7 @@ _POLL_SECONDS = 0.1
 _ASK_SECONDS = 1
 _PATIENCE_SECONDS = 15
 _CONNECTION_LOST = "The connection to the Dask scheduler was lost. Check that it is running, and run this again."
-# By default, the rows in each task of `by_blocks`.
+# The rows in each task of `by_blocks`.
 _BLOCK = 1 << 21
 _workers: ContextVar[tuple[int, Any]] = ContextVar("workers", default=(1, None))
 
@@ -58,11 +58,11 @@ def current_workers() -> tuple[int, Any]:
     return _workers.get()
 
 
-def by_blocks(function: Callable[[slice], Any], n: int, size: int = _BLOCK) -> list[Any]:
+def by_blocks(function: Callable[[slice], Any], n: int) -> list[Any]:
     """`function` of each block of n rows, on threads. The blocks are the same for any number of threads."""
-    if n <= size:
+    if n <= _BLOCK:
         return [function(slice(0, n))]
-    blocks = [slice(start, min(start + size, n)) for start in range(0, n, size)]
+    blocks = [slice(start, start + _BLOCK) for start in range(0, n, _BLOCK)]
     n_jobs, _ = current_workers()
     return run_tasks(lambda _, block: function(block), None, blocks, "Reading", n_jobs, executor=None)
 

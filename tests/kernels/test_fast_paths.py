@@ -139,14 +139,14 @@ def test_single_precision_serves_a_series_in_any_unit(unit):
 
 
 def test_a_forest_is_the_same_on_any_number_of_threads():
-    y, exog, context = hourly(2 * kernels.TABLE_BLOCK + 100)
+    y, exog, context = hourly(growing._FEWEST_FOR_SINGLE + 100)
     fits = [bx.BCTForest(trees=6).fit(y, exog, context, n_jobs=n_jobs) for n_jobs in (1, 2, 5)]
     assert len(fits[0]._tracker.posterior.members()) > 1
     assert state_of(fits[0]) == state_of(fits[1]) == state_of(fits[2])
 
 
 def test_a_design_matrix_in_blocks_is_the_plain_one(rng):
-    n = kernels.TABLE_BLOCK + 77
+    n = 3077
     table = rng.standard_t(3, (n, 6)) * [1, 1, 5, 0, 1e-9, 1] + [0, 0, 1e6, 4, 0, 0]
     raw = table[:, 2:5]
     standardised = (raw - raw.mean(axis=0)) / np.where([True, False, True], raw.std(axis=0), np.inf)

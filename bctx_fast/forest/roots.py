@@ -91,7 +91,7 @@ def _without_overshoot(move: Floats, slope: Floats, curvature: Floats, design: D
     rows = rows[is_overshot]
     sizes = np.abs(responses[is_overshot])
     extra = working[WEIGHT, rows] * (sizes / np.log1p(sizes) - 1)
-    return np.linalg.solve(curvature + design.gram_of(rows, extra), slope)
+    return np.linalg.solve(curvature + design.gram_of(rows, extra), slope)  # type: ignore[return-value]
 
 
 def _shrinkage(penalties: Floats, weights: Floats, total_information: float, rows: int) -> Floats:

@@ -40,5 +40,5 @@ def over_spans(daily: Correlation, spans: Ints) -> Correlation:
     loadings = np.hstack([daily.loadings * weights[:, None] for weights in stretch_weights(spans).T])
     if loadings.shape[1] > len(loadings):
         # These give the same matrix from a factor for each series.
-        loadings = np.linalg.qr(loadings.T, mode="r").T
+        loadings = np.linalg.qr(loadings.T, mode="r").T  # type: ignore[attr-defined]
     return Correlation(loadings, daily.unique)

@@ -1,7 +1,7 @@
 """Origins by the clock: one in each period of time, whatever rows the series lacks."""
 
 import re
-from datetime import timedelta, tzinfo
+from datetime import tzinfo
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from bctx_fast.utils.times import is_intraday, show
 from bctx_fast.utils.types import Ints
 
 # Times are counted in microseconds.
-_MICROSECOND = timedelta(microseconds=1)
 _HOUR = 3_600_000_000
 _DAY = 24 * _HOUR
 # Labels that are at least this far apart are of months or longer.

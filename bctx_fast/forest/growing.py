@@ -186,8 +186,8 @@ class _Grower:
         shuffled = np.append(self._inputs[:1], attempt.rng.permutation(self._inputs[1:]))
         inputs = np.resize(shuffled, (1, WIDTH - 1))
         mixing = self._mixing(inputs[0])[None]
-        precision = np.float32 if len(self._table) >= _FEWEST_FOR_SINGLE else np.float64
-        z = simd.aligned_empty(len(self._table), WIDTH, dtype=precision)
+        dtype = np.float32 if len(self._table) >= _FEWEST_FOR_SINGLE else np.float64
+        z = simd.aligned_empty(len(self._table), WIDTH, dtype=dtype)
         kernels.fill_regressors(self._table, inputs, mixing, z)
 
         search = self._search.fork(attempt.rng)

@@ -46,14 +46,15 @@ class Stepped(NamedTuple):
     # Forecasts stay between these, so that no path explodes or dies.
     lowest: float
     highest: float
-    # For each path: the flags of what it lacks, its forecast, and where its leaf in one tree starts, and what it holds.
+    # For each path: the flags of what its row lacks, and its forecast.
     unknown: Ints
     forecasts: Floats
+    # In the tree in hand: where each path's leaf starts among the nodes, and that leaf's coefficients.
     leaves: Floats
     coefficients: Floats
     # That tree's inputs less their centres, with a row for each.
     inputs: Floats
-    # Where the kernels are that forecast a step, and that take it.
+    # The addresses of the compiled `_forecast_step` and `_take_step`.
     forecast_address: int = 0
     take_address: int = 0
 

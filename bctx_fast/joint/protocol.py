@@ -62,16 +62,6 @@ class JointPaths(ABC):
         """
 
 
-class DrawnPaths(JointPaths):
-    """Paths that were drawn for all series at once, shape (series, horizon, paths)."""
-
-    def __init__(self, samples: Floats) -> None:
-        self._samples = samples
-
-    def of(self, place: int) -> Paths:
-        return Paths(self._samples[place], {})
-
-
 class WalkOptions(NamedTuple):
     """The settings of `backtest` that a model must honour."""
 

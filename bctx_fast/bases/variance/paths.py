@@ -15,18 +15,16 @@ from bctx_fast.distributions.scores import error_at
 from bctx_fast.engine.draws import scramble, symbol_of, uniform
 from bctx_fast.engine.passes import PE, PW, STOP
 from bctx_fast.engine.routing import ROOT, UNSEEN
+from bctx_fast.features.program_paths import LANES
 from bctx_fast.features.volatility import AVERAGES, LAST_RETURN, lane_regressor, lane_volatility, take_lanes
 from bctx_fast.utils import simd
 from bctx_fast.utils.jit import jit
 from bctx_fast.utils.simd import WIDTH, Vector
 from bctx_fast.utils.types import Floats, Ints, Symbols
 
-# The paths that are stepped together.
-_LANES = 64
-
 
 class _Block(NamedTuple):
-    """The state of _LANES paths. Tables have a column for each."""
+    """The state of LANES paths. Tables have a column for each."""
 
     memories: Floats
     # The last `depth` symbols, and room for the horizon.
@@ -47,12 +45,12 @@ def draw_paths(sampler: VarianceSampler, origin: Origin, scores: Floats, keys: I
     tree = origin.tree
     # Every level above the deepest has the same prior.
     stops = np.exp(tree.rules[0, STOP] + tree.scores[:, PE] - tree.scores[:, PW])
-    starts, errors, values, loc, scale, signals = np.zeros((6, _LANES))
+    starts, errors, values, loc, scale, signals = np.zeros((6, LANES))
     block = _Block(
-        memories=np.empty((len(origin.memory), _LANES)),
-        symbols=np.repeat(origin.symbols[:, None], _LANES, axis=1),
+        memories=np.empty((len(origin.memory), LANES)),
+        symbols=np.repeat(origin.symbols[:, None], LANES, axis=1),
         starts=starts,
-        coefficients=np.empty((WIDTH, _LANES)),
+        coefficients=np.empty((WIDTH, LANES)),
         errors=errors,
         values=values,
         loc=loc,
@@ -88,7 +86,7 @@ def _mode_and_spread(sampler: VarianceSampler, block: _Block, lane: int, reverts
     damping, refill, deviation, familiar = sampler.reversion
     variance = simd.spread(0.0)
     for j in range(AVERAGES):
-        variance += simd.load(block.coefficients, (j + 1) * _LANES + lane) * lane_regressor(block.memories, lane, j)
+        variance += simd.load(block.coefficients, (j + 1) * LANES + lane) * lane_regressor(block.memories, lane, j)
     if reverts:
         if simd.total(variance) > familiar:
             slowed = familiar * (1.0 + simd.log(simd.larger(variance / familiar, 1.0)))
@@ -100,7 +98,7 @@ def _mode_and_spread(sampler: VarianceSampler, block: _Block, lane: int, reverts
         return simd.spread(0.0), spread
 
     volatility = lane_volatility(block.memories, lane)
-    last_return = simd.load(block.memories, LAST_RETURN * _LANES + lane)
+    last_return = simd.load(block.memories, LAST_RETURN * LANES + lane)
     mode = sampler.location[0] * volatility + sampler.location[1] * last_return
     if reverts:
         mode_to_mean = spread * sampler.error_mean
@@ -112,14 +110,14 @@ def _mode_and_spread(sampler: VarianceSampler, block: _Block, lane: int, reverts
 @jit()
 def _step_block(sampler: VarianceSampler, block: _Block, reverts: bool) -> None:
     """Draw each path's return from its coefficients and its error, and move its filter past that."""
-    for lane in range(0, _LANES, WIDTH):
-        simd.gather_rows(sampler.coefficients, simd.load(block.starts, lane), block.coefficients, lane, _LANES)
-    for lane in range(0, _LANES, WIDTH):
+    for lane in range(0, LANES, WIDTH):
+        simd.gather_rows(sampler.coefficients, simd.load(block.starts, lane), block.coefficients, lane, LANES)
+    for lane in range(0, LANES, WIDTH):
         mode, spread = _mode_and_spread(sampler, block, lane, reverts)
         simd.store(block.loc, lane, sampler.unit * mode)
         simd.store(block.scale, lane, sampler.unit * spread)
         simd.store(block.values, lane, mode + spread * simd.load(block.errors, lane))
-    for lane in range(0, _LANES, WIDTH):
+    for lane in range(0, LANES, WIDTH):
         x = simd.load(block.values, lane)
         simd.store(block.signals, lane, take_lanes(block.memories, lane, x))
         simd.store(block.values, lane, sampler.unit * x)
@@ -137,11 +135,11 @@ def _draw_paths(
     scale: Floats,
 ) -> None:
     depth = len(origin.tree.rules) - 1
-    for first in range(0, len(keys), _LANES):
-        count = np.uint64(min(_LANES, len(keys) - first))
+    for first in range(0, len(keys), LANES):
+        count = np.uint64(min(LANES, len(keys) - first))
         for j in range(len(origin.memory)):
-            for lane in range(0, _LANES, WIDTH):
-                simd.store(block.memories, j * _LANES + lane, origin.memory[j])
+            for lane in range(0, LANES, WIDTH):
+                simd.store(block.memories, j * LANES + lane, origin.memory[j])
         own_keys = keys[first:]
         for t in range(len(values)):
             reverts = t > 0 and sampler.reversion.deviation < np.inf
